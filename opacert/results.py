@@ -1,0 +1,70 @@
+"""What a check, a threshold search and an audit give back."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import TYPE_CHECKING
+
+from opacity_model.model import Model
+from opacity_model.runs import Run
+
+if TYPE_CHECKING:
+    from certify.checker import Certificate
+
+
+@dataclass(frozen=True)
+class Result:
+    """A verdict: `opaque` or `not_opaque` with a certificate that the checker accepted, or `unknown`."""
+
+    model: Model
+    delta: Fraction
+    verdict: str
+    reason: str
+    """How the verdict was proved, or why there is none."""
+    certificate: Certificate | None = None
+    suspected: str | None = None
+    """The search's guess, `opaque` or `not_opaque`; None if no search ran."""
+    witness: Run | None = None
+    """The secret run that leaks, or that is suspected to."""
+    best_decoy: Run | None = None
+    gap: float | None = None
+    """The largest gap that the search found between a secret run and its best decoy."""
+    tried: tuple[str, ...] = ()
+    """Each proof that was attempted and failed, with how far it got."""
+    seed: int = 0
+    seconds: float = 0.0
+
+
+@dataclass(frozen=True)
+class Bracket:
+    """The threshold lies between `lower`, proved not opaque, and `upper`, proved opaque. None is an open end."""
+
+    model: Model
+    lower: Fraction | None = None
+    upper: Fraction | None = None
+    lower_certificate: Certificate | None = None
+    upper_certificate: Certificate | None = None
+    reason: str = ""
+    """Why the bracket stopped tightening."""
+    estimate: float | None = None
+    """The search's guess at the threshold."""
+    seed: int = 0
+    seconds: float = 0.0
+
+
+@dataclass(frozen=True)
+class Audit:
+    """Someone's barrier and policy are `proved`, `refuted` or `unknown`."""
+
+    model: Model
+    delta: Fraction
+    verdict: str
+    reason: str
+    certificate: Certificate | None = None
+    obligation: str | None = None
+    """The obligation that fails, in words."""
+    point: Mapping[str, Fraction] | None = None
+    """An exact point that breaks it. The decoy's x is `hat(x)`."""
+    seconds: float = 0.0

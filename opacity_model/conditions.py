@@ -1,0 +1,55 @@
+"""Sets as conditions: comparisons joined by `and` and `or`, with every `not` pushed into the comparisons."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from opacity_model.expressions import Expr
+
+
+@dataclass(frozen=True)
+class Compare:
+    """`left op right`, where `op` is one of `<`, `<=`, `==`, `>=`, `>`."""
+
+    left: Expr
+    op: str
+    right: Expr
+
+
+@dataclass(frozen=True)
+class And:
+    """Every part holds. With no parts it is true."""
+
+    parts: tuple[Condition, ...]
+
+
+@dataclass(frozen=True)
+class Or:
+    """Some part holds. With no parts it is false."""
+
+    parts: tuple[Condition, ...]
+
+
+Condition = Compare | And | Or
+EVERYWHERE = And(())
+_OPPOSITE = {"<": ">=", "<=": ">", ">=": "<", ">": "<="}
+
+
+def complement(condition: Condition) -> Condition:
+    if isinstance(condition, And):
+        return Or(tuple(map(complement, condition.parts)))
+    if isinstance(condition, Or):
+        return And(tuple(map(complement, condition.parts)))
+    left, right = condition.left, condition.right
+    if condition.op == "==":
+        return Or((Compare(left, "<", right), Compare(left, ">", right)))
+    return Compare(left, _OPPOSITE[condition.op], right)
+
+
+def comparisons(condition: Condition) -> Iterator[Compare]:
+    if isinstance(condition, Compare):
+        yield condition
+    else:
+        for part in condition.parts:
+            yield from comparisons(part)

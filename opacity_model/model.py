@@ -1,0 +1,83 @@
+"""A discrete-time control system with a secret."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from fractions import Fraction
+from functools import cached_property
+
+from opacity_model.conditions import EVERYWHERE, And, Compare, Condition, complement
+from opacity_model.expressions import Const, Expr, Var
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A state or an input with its closed range. `None` stands for no bound."""
+
+    name: str
+    low: Fraction | None
+    high: Fraction | None
+
+
+@dataclass(frozen=True)
+class Model:
+    """x+ = f(x, u), y = h(x), with x in X, u in U, starts in X0 and secret starts in Xs.
+
+    `dynamics` follows the order of `states`. Names are identifiers, and no two states or inputs share one.
+    """
+
+    states: tuple[Variable, ...]
+    inputs: tuple[Variable, ...]
+    dynamics: tuple[Expr, ...]
+    outputs: Mapping[str, Expr]
+    secret: Condition
+    initial: Condition = EVERYWHERE
+    state_condition: Condition = EVERYWHERE
+    input_condition: Condition = EVERYWHERE
+    parameters: Mapping[str, Expr] = field(default_factory=dict)
+    definitions: Mapping[str, Expr] = field(default_factory=dict)
+    delta: Fraction | None = None
+    expect: str = "opaque"
+    name: str = "model"
+    sampling: str | None = None
+    """For a model built from derivatives, how it was sampled, in words that a verdict can quote."""
+
+    @cached_property
+    def state_names(self) -> tuple[str, ...]:
+        return tuple(state.name for state in self.states)
+
+    @cached_property
+    def input_names(self) -> tuple[str, ...]:
+        return tuple(entry.name for entry in self.inputs)
+
+    @cached_property
+    def state_set(self) -> Condition:
+        """X."""
+        return And((within_ranges(self.states), self.state_condition))
+
+    @cached_property
+    def input_set(self) -> Condition:
+        """U."""
+        return And((within_ranges(self.inputs), self.input_condition))
+
+    @cached_property
+    def secret_starts(self) -> Condition:
+        """X and X0 and Xs."""
+        return And((self.state_set, self.initial, self.secret))
+
+    @cached_property
+    def decoy_starts(self) -> Condition:
+        """X and X0 and not Xs."""
+        return And((self.state_set, self.initial, complement(self.secret)))
+
+
+def within_ranges(entries: tuple[Variable, ...]) -> Condition:
+    return And(
+        tuple(
+            Compare(Var(entry.name), op, Const(bound))
+            for entry in entries
+            for op, bound in ((">=", entry.low), ("<=", entry.high))
+            if bound is not None
+        )
+    )
