@@ -1,0 +1,176 @@
+"""What a certificate holds. docs/certificates.md gives the meaning of each part."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Generic, TypeVar
+
+from flint import fmpq
+
+from certify.checker.formulas import Atom
+from opacity_model.polynomials import Monomial, Poly
+from opacity_model.runs import Run
+
+T = TypeVar("T")
+
+
+def hat(name: str) -> str:
+    """The decoy's copy of a state or input."""
+    return name + "'"
+
+
+@dataclass(frozen=True)
+class Branch(Generic[T]):
+    """A node of a decision tree: `then` where test >= 0, and `otherwise` where test < 0."""
+
+    test: Poly
+    then: Branch[T] | T
+    otherwise: Branch[T] | T
+
+
+def leaves(tree: Branch[T] | T, path: tuple[Atom, ...] = ()) -> Iterator[tuple[tuple[Atom, ...], T]]:
+    """Each leaf, with the tests that lead to it."""
+    if isinstance(tree, Branch):
+        yield from leaves(tree.then, (*path, Atom(tree.test)))
+        yield from leaves(tree.otherwise, (*path, Atom(-tree.test, ">")))
+    else:
+        yield path, tree
+
+
+@dataclass(frozen=True)
+class Move:
+    """The decoy's start (by state name) or its input (by input name), and the mode that the pair enters."""
+
+    values: Mapping[str, Poly]
+    mode: int
+
+
+@dataclass(frozen=True)
+class Mode:
+    invariant: tuple[Atom, ...]
+    policy: Branch[Move] | Move
+
+
+@dataclass(frozen=True)
+class Opacity:
+    """A decoy for every secret run."""
+
+    start: Branch[Move] | Move
+    modes: tuple[Mode, ...]
+
+
+Routing = Branch[int | None] | int | None
+"""Sends a decoy, by tests on the state that it arrives in, to a cell of that step. None: no close decoy arrives."""
+
+
+@dataclass(frozen=True)
+class Cell:
+    invariant: tuple[Atom, ...]
+    following: Routing
+
+
+@dataclass(frozen=True)
+class LeakAlongRun:
+    """A secret run of T steps, and the cells that hold the close decoys at steps 0 to T - 1. Step T has none."""
+
+    witness: Run
+    start: Routing
+    stages: tuple[tuple[Cell, ...], ...]
+
+
+@dataclass(frozen=True)
+class LeakByDescent:
+    """A secret start and feedback under which `barrier` falls by `fall` at each step, but stays above `floor`."""
+
+    start: tuple[Fraction, ...]
+    policy: Mapping[str, Poly]
+    barrier: Poly
+    invariant: tuple[Atom, ...]
+    fall: fmpq
+    floor: fmpq
+
+
+Argument = Opacity | LeakAlongRun | LeakByDescent
+
+
+@dataclass(frozen=True)
+class Squares:
+    """The sum over k of weights[k] (rows[k] . basis)^2."""
+
+    basis: tuple[Monomial, ...]
+    rows: tuple[tuple[fmpq, ...], ...]
+    weights: tuple[fmpq, ...]
+
+
+@dataclass(frozen=True)
+class Term:
+    """A multiplier times the product of some facts, which are given by their place in the list of facts."""
+
+    multiplier: fmpq | Squares | Poly
+    facts: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Identity:
+    """Terms that are each at least 0, but whose sum is negative on the box that the facts give.
+
+    Each (v, q) of `where` trades the variable v for `@v`, which stands for q: a polynomial, or that of a fact.
+    """
+
+    terms: tuple[Term, ...]
+    where: tuple[tuple[str, int | Poly], ...] = ()
+
+
+@dataclass(frozen=True)
+class Split:
+    test: Poly
+    then: Proof
+    otherwise: Proof
+
+
+@dataclass(frozen=True)
+class Cases:
+    fact: int
+    proofs: tuple[Proof, ...]
+
+
+@dataclass(frozen=True)
+class Lemma:
+    atom: Atom
+    proof: Proof
+
+
+@dataclass(frozen=True)
+class Enclose:
+    """Ask for facts on a call: its `value`, its `definition`, or its `slope` from the argument `anchor`."""
+
+    kind: str
+    call: str
+    anchor: Poly | None = None
+
+
+@dataclass(frozen=True)
+class Derive:
+    steps: tuple[Lemma | Enclose, ...]
+    proof: Proof
+
+
+Proof = Identity | Split | Cases | Derive
+
+
+@dataclass(frozen=True, repr=False)
+class Certificate:
+    """An argument for a verdict at `delta`, and a proof for each obligation that the argument gives rise to."""
+
+    delta: Fraction
+    argument: Argument
+    proofs: Mapping[str, Proof]
+
+    @property
+    def verdict(self) -> str:
+        return "opaque" if isinstance(self.argument, Opacity) else "not_opaque"
+
+    def __repr__(self) -> str:
+        return f"<Certificate: {self.verdict} at delta = {self.delta}, {len(self.proofs)} proofs>"

@@ -1,0 +1,156 @@
+"""Polynomial formulas, and the translation of a model's expressions and sets into them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from hashlib import sha256
+from operator import mul
+
+from flint import fmpq
+
+from opacity_model.conditions import And, Compare, Condition
+from opacity_model.expressions import Const, Expr, Power, Var, fold
+from opacity_model.intervals import Interval, Undefined, image, rational
+from opacity_model.polynomials import Poly
+
+
+class Rejected(Exception):
+    """The certificate does not prove its claim."""
+
+
+def direction(poly: Poly) -> tuple[str, fmpq]:
+    """(key, a) with poly = a q + constant, where the key names q. For one variable the key is its name."""
+    terms = sorted(term for term in poly.terms.items() if term[0])
+    if not terms:
+        return "", fmpq(1)
+    (first, scale), *rest = terms
+    return "*".join(first) + "".join(f" {c / scale} {'*'.join(monomial)}" for monomial, c in rest), scale
+
+
+@dataclass(frozen=True)
+class Atom:
+    """`poly >= 0`, `poly > 0` or `poly == 0`."""
+
+    poly: Poly
+    relation: str = ">="
+
+    def __post_init__(self) -> None:
+        if self.relation not in (">=", ">", "=="):
+            raise ValueError("a relation is one of >=, > and ==")
+
+    @cached_property
+    def limits(self) -> tuple[str, fmpq | None, fmpq | None]:
+        """The direction that the atom bounds, with the lower and upper bound that it gives."""
+        key, scale = direction(self.poly)
+        bound, both = -self.poly.constant / scale, self.relation == "=="
+        return key, bound if both or scale > 0 else None, bound if both or scale < 0 else None
+
+
+@dataclass(frozen=True)
+class AllOf:
+    parts: tuple[Formula, ...]
+
+
+@dataclass(frozen=True)
+class AnyOf:
+    parts: tuple[Formula, ...]
+
+
+Formula = Atom | AllOf | AnyOf
+TRUE, FALSE = AllOf(()), AnyOf(())
+
+
+def join(kind: type[AllOf] | type[AnyOf], parts: Iterable[Formula]) -> Formula:
+    """A conjunction or disjunction, with those of the same kind inside it spliced in."""
+    flat: list[Formula] = []
+    for part in parts:
+        flat.extend(part.parts if isinstance(part, kind) else [part])
+    return flat[0] if len(flat) == 1 else kind(tuple(flat))
+
+
+def negation(formula: Formula) -> Formula:
+    if not isinstance(formula, Atom):
+        return join(AnyOf if isinstance(formula, AllOf) else AllOf, map(negation, formula.parts))
+    if formula.relation == "==":
+        return AnyOf((Atom(formula.poly, ">"), Atom(-formula.poly, ">")))
+    return Atom(-formula.poly, ">=" if formula.relation == ">" else ">")
+
+
+@dataclass(frozen=True)
+class Call:
+    """A function of one argument. `recip` is 1/x, and `ramp` is max(x, 0)."""
+
+    function: str
+    argument: Poly
+
+
+class Lifting:
+    """Makes expressions polynomial by naming each call of a function. Equal calls get the same variable.
+
+    Outside its function's domain such a variable has an arbitrary value, and no rule says anything about it.
+    """
+
+    def __init__(self) -> None:
+        self.calls: dict[str, Call] = {}
+
+    def call(self, function: str, argument: Poly) -> Poly:
+        if argument.degree == 0:
+            try:
+                low, high = image(function, Interval(argument.constant, argument.constant))
+                if low == high:
+                    return Poly.const(low)
+            except Undefined:
+                pass
+        name = f"{function}#{sha256(repr(argument).encode()).hexdigest()[:12]}"
+        if self.calls.setdefault(name, Call(function, argument)).argument != argument:
+            raise Rejected(f"two different calls are both named {name}")
+        return Poly.var(name)
+
+    def polys(self, roots: Sequence[Expr], values: Mapping[str, Poly]) -> list[Poly]:
+        def combine(node: Expr, args: list[Poly]) -> Poly:
+            if isinstance(node, Const):
+                return Poly.const(rational(node.value))
+            if isinstance(node, Var):
+                return values[node.name]
+            if isinstance(node, Power):
+                return args[0] ** node.exponent
+            match op := getattr(node, "op", ""):
+                case "add":
+                    return Poly.sum(args)
+                case "mul":
+                    return reduce(mul, args)
+                case "neg":
+                    return -args[0]
+                case "div":
+                    return args[0] * self.call("recip", args[1])
+                case "abs":
+                    return self.call("ramp", args[0]) * 2 - args[0]
+                case "max":
+                    return reduce(lambda a, b: b + self.call("ramp", a - b), args)
+                case "min":
+                    return reduce(lambda a, b: a - self.call("ramp", a - b), args)
+            return self.call(op, args[0])
+
+        return fold(roots, combine)
+
+    def formula(self, condition: Condition, values: Mapping[str, Poly]) -> Formula:
+        if not isinstance(condition, Compare):
+            kind: type[AllOf] | type[AnyOf] = AllOf if isinstance(condition, And) else AnyOf
+            return join(kind, (self.formula(part, values) for part in condition.parts))
+        left, right = self.polys((condition.left, condition.right), values)
+        if condition.op in ("<", "<="):
+            return Atom(right - left, condition.op.replace("<", ">"))
+        return Atom(left - right, condition.op)
+
+    def domains(self) -> Formula:
+        """That each call made so far has its argument in the function's domain."""
+        needs: list[Formula] = []
+        for call in list(self.calls.values()):
+            if call.function in ("sqrt", "log"):
+                needs.append(Atom(call.argument, ">=" if call.function == "sqrt" else ">"))
+            elif call.function in ("recip", "tan"):
+                divisor = call.argument if call.function == "recip" else self.call("cos", call.argument)
+                needs.append(negation(Atom(divisor, "==")))
+        return join(AllOf, needs)
