@@ -1,4 +1,4 @@
-"""What a check, a threshold search and an audit give back."""
+"""What a check, a threshold search and an audit are asked, and what they give back."""
 
 from __future__ import annotations
 
@@ -12,6 +12,29 @@ from opacity_model.runs import Run
 
 if TYPE_CHECKING:
     from certify.checker import Certificate
+
+
+FORMS = ("relation", "boxes", "stationary", "staged", "run")
+"""The kinds of argument that can be asked for. `run` proves leaks, `stationary` either verdict, the rest opacity."""
+
+
+@dataclass(frozen=True)
+class Options:
+    """How to look for a proof. The defaults leave every choice to opacert."""
+
+    seed: int = 0
+    claim: str | None = None
+    """Try only this verdict: `opaque` or `not_opaque`."""
+    form: str | None = None
+    degree: int | None = None
+    """Of the barrier."""
+    solver: str | None = None
+    """`clarabel` or `scs`."""
+    witness: Run | None = None
+    earlier: tuple[Certificate, ...] = ()
+    """Certificates for an earlier version of the model. Their witnesses and maps are tried before any search."""
+    search: bool = True
+    """If False, the falsifier runs only when a leak is to be proved and no witness is given."""
 
 
 @dataclass(frozen=True)

@@ -33,8 +33,9 @@ class Branch(Generic[T]):
 def leaves(tree: Branch[T] | T, path: tuple[Atom, ...] = ()) -> Iterator[tuple[tuple[Atom, ...], T]]:
     """Each leaf, with the tests that lead to it."""
     if isinstance(tree, Branch):
-        yield from leaves(tree.then, (*path, Atom(tree.test)))
-        yield from leaves(tree.otherwise, (*path, Atom(-tree.test, ">")))
+        branch: Branch[T] = tree
+        yield from leaves(branch.then, (*path, Atom(branch.test)))
+        yield from leaves(branch.otherwise, (*path, Atom(-branch.test, ">")))
     else:
         yield path, tree
 

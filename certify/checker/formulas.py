@@ -15,6 +15,8 @@ from opacity_model.expressions import Const, Expr, Power, Var, fold
 from opacity_model.intervals import Interval, Undefined, image, rational
 from opacity_model.polynomials import Poly
 
+_PARITY = {"sin": -1, "tan": -1, "atan": -1, "tanh": -1, "recip": -1, "cos": 1, "ramp": 1}
+
 
 class Rejected(Exception):
     """The certificate does not prove its claim."""
@@ -103,6 +105,10 @@ class Lifting:
                     return Poly.const(low)
             except Undefined:
                 pass
+        elif function in _PARITY and direction(argument)[1] < 0:
+            # One sign for each argument, so that a call and its mirror image share a variable.
+            mirrored = self.call(function, -argument) * _PARITY[function]
+            return mirrored + argument if function == "ramp" else mirrored
         name = f"{function}#{sha256(repr(argument).encode()).hexdigest()[:12]}"
         if self.calls.setdefault(name, Call(function, argument)).argument != argument:
             raise Rejected(f"two different calls are both named {name}")
