@@ -1,0 +1,122 @@
+"""A set as a union of cells: exact boxes, each cut by whatever comparisons are not bounds on one variable."""
+
+from __future__ import annotations
+
+import math
+import random
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from fractions import Fraction
+
+from opacity_model.conditions import And, Compare, Condition, Or
+from opacity_model.expressions import Apply, Const, Expr, Named, Power, Var, fold
+
+MAX_CELLS = 512
+Bound = tuple[Fraction, bool]
+"""A number, and whether the comparison with it is strict."""
+_Affine = dict[str, Fraction] | None
+"""Coefficients by name, with the constant under ''; None for what is not affine."""
+_FLIPPED = {"<": ">", "<=": ">=", "==": "==", ">=": "<=", ">": "<"}
+
+
+@dataclass(frozen=True)
+class Cell:
+    low: Mapping[str, Bound] = field(default_factory=dict)
+    high: Mapping[str, Bound] = field(default_factory=dict)
+    curves: tuple[Compare, ...] = ()
+
+
+def cells(condition: Condition) -> list[Cell]:
+    """Cells whose union is the set, less those with empty boxes. Past `MAX_CELLS`, a fixed sample of them."""
+    if isinstance(condition, Compare):
+        unfolded = _unfold(condition)
+        return _compare(condition) if unfolded is None else cells(unfolded)
+    parts = [cells(part) for part in condition.parts]
+    if isinstance(condition, Or):
+        return _thin([cell for part in parts for cell in part])
+    found = list(_meet([part[0] for part in parts if len(part) == 1]))
+    for part in parts:
+        if len(part) != 1:
+            found = _thin([cell for a in found for b in part for cell in _meet([a, b])])
+    return found
+
+
+def difference(compare: Compare) -> Expr:
+    """An expression that is at most 0 where the comparison holds, and just 0 for an equation."""
+    small, large = (compare.right, compare.left) if ">" in compare.op else (compare.left, compare.right)
+    return Apply("add", (small, Apply("neg", (large,))))
+
+
+def _thin(found: list[Cell]) -> list[Cell]:
+    return found if len(found) <= MAX_CELLS else random.Random(0).sample(found, MAX_CELLS)
+
+
+def _meet(parts: list[Cell]) -> Iterator[Cell]:
+    low: dict[str, Bound] = {}
+    high: dict[str, Bound] = {}
+    for part in parts:
+        for name, bound in part.low.items():
+            low[name] = max(low.get(name, bound), bound)
+        for name, bound in part.high.items():
+            high[name] = min(high.get(name, bound), bound, key=lambda b: (b[0], not b[1]))
+    for name in low.keys() & high.keys():
+        (a, a_strict), (b, b_strict) = low[name], high[name]
+        if a > b or (a == b and (a_strict or b_strict)):
+            return
+    yield Cell(low, high, tuple(curve for part in parts for curve in part.curves))
+
+
+def _unfold(compare: Compare) -> Condition | None:
+    """An inequality on `abs`, `min` or `max`, as inequalities on the arguments."""
+    for side, op, other in (
+        (compare.left, compare.op, compare.right),
+        (compare.right, _FLIPPED[compare.op], compare.left),
+    ):
+        while isinstance(side, Named):
+            side = side.body
+        if isinstance(side, Apply) and side.op in ("abs", "min", "max") and op != "==":
+            args = (*side.args, Apply("neg", side.args)) if side.op == "abs" else side.args
+            join = And if (side.op == "min") == (">" in op) else Or
+            return join(tuple(Compare(arg, op, other) for arg in args))
+    return None
+
+
+def _compare(compare: Compare) -> list[Cell]:
+    (form,) = fold([difference(compare)], _affine)
+    names = [name for name, c in (form or {}).items() if name and c]
+    if form is None or len(names) > 1:
+        return [Cell(curves=(compare,))]
+    offset, strict, equal = form.get("", Fraction(0)), compare.op in ("<", ">"), compare.op == "=="
+    if not names:
+        return [Cell()] if (offset == 0 and not strict) or (offset < 0 and not equal) else []
+    slope = form[names[0]]
+    bound = {names[0]: (-offset / slope, strict)}
+    return [Cell(bound if equal or slope < 0 else {}, bound if equal or slope > 0 else {})]
+
+
+def _affine(node: Expr, args: list[_Affine]) -> _Affine:
+    if isinstance(node, Const):
+        return {"": node.value}
+    if isinstance(node, Var):
+        return {node.name: Fraction(1)}
+    forms = [form for form in args if form is not None]
+    if len(forms) < len(args):
+        return None
+    varying = [form for form in forms if form.keys() != {""}]
+    if isinstance(node, Power):
+        return None if varying else {"": forms[0][""] ** node.exponent}
+    op = node.op if isinstance(node, Apply) else ""
+    if op == "add":
+        total: dict[str, Fraction] = {}
+        for form in forms:
+            for name, c in form.items():
+                total[name] = total.get(name, 0) + c
+        return total
+    if op == "neg":
+        return {name: -c for name, c in forms[0].items()}
+    if op == "mul" and len(varying) <= 1:
+        factor = math.prod(form[""] for form in forms if form.keys() == {""})
+        return {name: c * factor for name, c in (varying[0] if varying else {"": Fraction(1)}).items()}
+    if op == "div" and forms[1].keys() == {""} and forms[1][""]:
+        return {name: c / forms[1][""] for name, c in forms[0].items()}
+    return None

@@ -1,0 +1,151 @@
+"""The inner search: the decoy that follows one secret run most closely."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from falsify.descent import Goal, Outcome, descend
+from falsify.plant import INSIDE
+from falsify.populations import Population, breed, steer
+from falsify.problem import Path, Problem, distances
+from falsify.tape import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Duel:
+    """A secret run against the best decoy found for it."""
+
+    secret: Path
+    outputs: Array
+    decoy: Path | None
+    gap: float
+    """`inf` when the decoy cannot stay in X for as long."""
+    pull: Array
+    """The slope of the gap in the secret's outputs."""
+    settled: bool = True
+    """False when the search for a decoy broke off or met an overflow, so that the gap suggests nothing."""
+    effort: int = 0
+
+
+class Opponent:
+    """Finds decoys, and remembers the good ones, since they tend to serve again."""
+
+    def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
+        self.problem, self.rng = problem, rng
+        self.remembered: deque[Path] = deque(maxlen=8)
+        self.given: deque[Path] = deque(maxlen=16)
+        self._starts = problem.decoys.draw(rng, problem.lanes(24, 64)) if problem.decoys.pieces else None
+
+    def reply(self, secret: Path, hints: Sequence[Path | None] = (), effort: int = 0, enough: float = 0.0) -> Duel:
+        """The best decoy, or the first whose gap is at most `enough`.
+
+        Effort 0 refines a few likely decoys. More tries every piece of the decoys' starts and, unless the problem
+        is convex, adds Monte Carlo, a beam search and refinement from scattered decoys.
+        """
+        problem = self.problem
+        target = problem.observe(secret)[0]
+        duel = Duel(secret, target, None, np.inf, np.zeros(target.shape), effort=effort)
+        if not problem.decoys.pieces:
+            return duel
+        known = [problem.resized(hint, secret.steps) for hint in hints if hint is not None]
+        crowd = self._likely(secret, known)
+        order = np.argsort(crowd.merits(problem, target), kind="stable")
+        firsts = order[np.sort(np.unique(crowd.which[order], return_index=True)[1])]
+        best = self._refine(crowd, firsts[: 2 + 30 * effort], target, None, enough)
+        if effort and not problem.convex and _gap(best) > enough:
+            best, crowd = self._scour(secret, target, crowd, best, effort, enough)
+        settled = (best.settled or _gap(best) <= enough) and not crowd.overflows(problem, target, _gap(best))
+        if np.isfinite(_gap(best)) and not any(np.array_equal(best.path.start, p.start) for p in self.remembered):
+            self.remembered.append(best.path)
+        return replace(duel, decoy=best.path, gap=_gap(best), pull=best.pull, settled=settled)
+
+    def _refine(self, crowd: Population, lanes: Array, target: Array, best: Outcome | None, enough: float) -> Outcome:
+        for lane in lanes:
+            if best is not None and _gap(best) <= max(enough, 1e-9 * self.problem.unit):
+                break
+            found = descend(self.problem, crowd.path(lane), self.problem.decoys.pieces[crowd.which[lane]], Goal(target))
+            if best is None or (_gap(found), found.excess) < (_gap(best) * (1 - 1e-9), best.excess):
+                best = found
+            elif found.settled and _gap(found) <= _gap(best) * (1 + 1e-4):
+                best = replace(best, settled=True)
+        if best is None:
+            raise ValueError("there is no decoy to refine")
+        return best
+
+    def _likely(self, secret: Path, hints: list[Path]) -> Population:
+        """Near, mirrored, remembered and scattered starts, each under the secret's inputs and variations of them."""
+        problem = self.problem
+        others = [problem.resized(path, secret.steps) for path in (*self.given, *self.remembered)]
+        low, high = problem.decoys.window
+        wanted = np.array([secret.start, -secret.start, low + high - secret.start]).T
+        landed = [piece.project(wanted) for piece in problem.decoys.pieces]
+        known = np.array([path.start for path in hints + others]).reshape(-1, len(low)).T
+        known, where = problem.decoys.project(known)
+        drawn = self._starts or (known[:, :0], where[:0])
+        starts = np.hstack([points for points, _ in landed] + [known, drawn[0]])
+        which = np.concatenate([np.where(ok, i, -1) for i, (_, ok) in enumerate(landed)] + [where, drawn[1]])
+        own = np.array([path.inputs for path in hints + others]).reshape(len(where), *secret.inputs.shape)
+        crowd = Population(known, where, problem.admissible(own.transpose(1, 2, 0)))
+        low, high = problem.inputs.window
+        same, still = secret.inputs, np.zeros(secret.inputs.shape)
+        kinds = [same, 0.9 * same + 0.1 * problem.rest, -same, low + high - same, still + low, still + high]
+        kinds = (kinds + [path.inputs for path in hints]) if same.size else [same]
+        room = problem.lanes(len(which) * len(kinds), secret.steps, 0.25)
+        lanes = np.arange(max(room, min(len(which), 3 * len(landed))))
+        inputs = problem.admissible(np.stack(kinds, axis=2))[:, :, lanes // len(which)]
+        crowd = crowd.joined(Population(starts[:, lanes % len(which)], which[lanes % len(which)], inputs))
+        return crowd.taken(np.flatnonzero(crowd.which >= 0))
+
+    def _scour(
+        self, secret: Path, target: Array, crowd: Population, best: Outcome, effort: int, enough: float
+    ) -> tuple[Outcome, Population]:
+        problem, rng = self.problem, self.rng
+        size = problem.lanes(768 * effort, secret.steps, effort / 4)
+        starts, which = problem.decoys.draw(rng, size)
+        inputs = crowd.inputs[:, :, rng.integers(len(crowd.which), size=len(which))]
+        inputs[:, :, ::2] = secret.inputs[:, :, None]
+        crowd = crowd.joined(Population(starts, which, inputs))
+        bar = min(_gap(best) * 0.999, 1e9 * problem.unit)
+        if secret.inputs.size and secret.steps <= 256:
+            crowd = crowd.joined(steer(problem, rng, secret, target, crowd, bar, effort))
+        scattered = crowd.taken(rng.integers(len(crowd.which), size=2 * effort))
+        crowd = breed(problem, rng, target, crowd, bar, size)
+        leaders = _apart(problem, crowd, np.argsort(crowd.merits(problem, target), kind="stable"), 2 * effort)
+        best = self._refine(crowd, leaders, target, best, enough)
+        if not problem.plant.linear or len(problem.inputs.pieces) == 1:
+            best = self._refine(scattered, np.arange(2 * effort), target, best, enough)
+        return best, crowd
+
+    def shortest(self, duel: Duel, goal: float) -> Duel:
+        """The shortest beginning of the secret run whose gap reaches `goal`, as far as a quick search can tell."""
+        short, long = -1, duel
+        if duel.decoy is not None:
+            # The decoy at hand already answers every beginning up to where it falls behind.
+            outputs, excess = self.problem.observe(duel.decoy)
+            short = int(np.argmax(~((distances(outputs, duel.outputs) < goal) & (excess <= INSIDE)))) - 1
+        stride = 1
+        while long.secret.steps - short > 1:
+            steps = min(short + stride, (short + long.secret.steps + 1) // 2)
+            trial = self.reply(self.problem.resized(duel.secret, steps), [long.decoy], enough=goal * (1 - 1e-12))
+            if trial.gap >= goal:
+                long = trial
+            else:
+                short, stride = steps, 4 * stride
+        return long
+
+
+def _gap(outcome: Outcome) -> float:
+    return outcome.value if outcome.excess <= INSIDE else np.inf
+
+
+def _apart(problem: Problem, crowd: Population, order: Array, count: int) -> Array:
+    """The first few lanes in `order` whose starts are not close to one another."""
+    chosen, starts = [], crowd.starts / problem.decoys.extent[:, None]
+    while len(order) and len(chosen) < count:
+        chosen.append(order[0])
+        order = order[np.abs(starts[:, order] - starts[:, order[:1]]).max(axis=0) > 0.02]
+    return np.array(chosen)

@@ -1,0 +1,118 @@
+"""Many runs at once, and two searches for decoys that need no slopes: breeding, and a beam."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from falsify.plant import INSIDE
+from falsify.problem import Path, Problem, distances
+from falsify.tape import Array
+
+_GENERATIONS = 8
+_OPTIONS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    starts: Array
+    which: Array
+    """The piece that each start lies in."""
+    inputs: Array
+
+    def path(self, lane: int) -> Path:
+        return Path(self.starts[:, lane].copy(), self.inputs[:, :, lane].copy())
+
+    def taken(self, lanes: Array) -> Population:
+        return Population(self.starts.take(lanes, axis=1), self.which[lanes], self.inputs.take(lanes, axis=2))
+
+    def joined(self, other: Population) -> Population:
+        return Population(
+            np.hstack([self.starts, other.starts]),
+            np.concatenate([self.which, other.which]),
+            np.concatenate([self.inputs, other.inputs], axis=2),
+        )
+
+    def errors(self, problem: Problem, target: Array) -> tuple[Array, Array]:
+        """The distance from `target` and the largest limit, each as [step, lane]."""
+        outputs, excess = problem.plant.observe(self.starts, self.inputs)
+        return distances(outputs, target[:, :, None]), excess
+
+    def merits(self, problem: Problem, target: Array) -> Array:
+        """Lower is better: the gap, and a heavy charge for leaving X."""
+        errors, excess = self.errors(problem, target)
+        merits = errors.max(axis=0) / problem.unit + 30 * np.maximum(excess.max(axis=0) - INSIDE, 0)
+        return np.where(np.isnan(merits), np.inf, merits)
+
+    def overflows(self, problem: Problem, target: Array, gap: float) -> bool:
+        """Whether some run beats `gap` for as long as floating point can follow it, but not to the end."""
+        errors, excess = self.errors(problem, target)
+        first, lanes = np.argmin((errors < gap * 0.999) & (excess <= INSIDE), axis=0), np.arange(len(self.which))
+        errors, excess = errors[first, lanes], excess[first, lanes]
+        return bool(((np.isnan(errors) & ~(excess > INSIDE)) | (np.isnan(excess) & ~(errors >= gap * 0.999))).any())
+
+
+def breed(
+    problem: Problem, rng: np.random.Generator, target: Array, crowd: Population, bar: float, size: int
+) -> Population:
+    """Vary, at every scale, the decoys that stay within `bar` for longest.
+
+    Under a chaotic map those that last form ever thinner slivers inside those that lasted a step less.
+    """
+    steps = len(target) - 1
+    for _ in range(_GENERATIONS):
+        errors, excess = crowd.errors(problem, target)
+        good = (errors < bar) & (excess <= INSIDE)
+        lasted = np.where(good.all(axis=0), steps + 1, good.argmin(axis=0))
+        miss = np.where(lasted > steps, errors.max(axis=0), errors[np.minimum(lasted, steps), np.arange(len(lasted))])
+        order = np.lexsort((miss, -lasted))[: max(2, size // 3)]
+        parents = order[(len(order) * rng.random(size) ** 2).astype(int)]
+        young = crowd.taken(parents)
+        spread = 10 ** -(rng.random(size) ** 2 * 7)
+        moved = young.starts + spread * problem.decoys.extent[:, None] * rng.normal(size=young.starts.shape)
+        starts, which = problem.decoys.project(moved)
+        inputs = young.inputs
+        if inputs.size:
+            # Half of the young keep their start, and change their inputs over a stretch before they fell behind.
+            starts[:, ::2], which[::2] = young.starts[:, ::2], young.which[::2]
+            times = np.arange(steps)[:, None]
+            first = lasted[parents] - np.ceil((steps + 1) ** rng.random(size))
+            changed = (times >= first) & (times < first + (steps + 1) ** rng.random(size)) & (np.arange(size) % 4 < 3)
+            change = problem.inputs.extent[:, None] * rng.normal(size=inputs.shape[1:]) * 10 ** -rng.uniform(0, 2, size)
+            inputs = problem.admissible(inputs + changed[:, None] * change)
+        crowd = crowd.taken(order).joined(Population(starts, which, inputs).taken(np.flatnonzero(which >= 0)))
+    return crowd
+
+
+def steer(
+    problem: Problem, rng: np.random.Generator, secret: Path, target: Array, crowd: Population, bar: float, effort: int
+) -> Population:
+    """Decoys built a step at a time by feedback: each tries several inputs, and the closest go on."""
+    plant, count = problem.plant, problem.plant.outputs
+    width = problem.lanes(64 * effort, secret.steps * _OPTIONS, effort / 2)
+    guide = plant.trace(secret.start[:, None], secret.inputs[:, :, None])[0]
+    origins = np.arange(min(len(crowd.which), 4 * width))
+    states, worst, history = crowd.starts[:, origins], np.zeros(len(origins)), []
+    menu, mixing = problem.inputs.draw(rng, 256)[0], rng.random(len(secret.start)) / problem.scale
+    for step in range(secret.steps):
+        problem.check_clock()
+        parents = np.repeat(np.arange(states.shape[1]), _OPTIONS)
+        inputs = menu[:, rng.integers(menu.shape[1], size=len(parents))]
+        inputs[:, ::_OPTIONS] = secret.inputs[step][:, None]
+        reached, channels = plant.trace(states[:, parents], inputs[None])
+        errors = distances(channels[:, :count], target[step : step + 2, :, None])
+        charge = 1e3 * np.maximum(channels[1, count:].max(axis=0, initial=0) - INSIDE, 0)
+        worst = np.maximum(worst[parents], np.maximum(errors.max(axis=0) - bar, 0) / problem.unit + charge)
+        astray = np.abs((reached[1] - guide[step + 1]) / problem.scale[:, None]).mean(axis=0)
+        # Chance keeps the beam wide: the decoy that is closest now need not be the one that lasts.
+        score = 1e6 * worst + (errors[1] / problem.unit + astray) * rng.random(len(parents))
+        order = np.argsort(score, kind="stable")
+        kept = order[np.sort(np.unique((mixing @ reached[1])[order].round(10), return_index=True)[1])[:width]]
+        history.append((parents[kept], inputs[:, kept]))
+        states, worst = reached[1][:, kept], worst[kept]
+    lanes = np.arange(min(8, len(worst)))
+    chosen = np.empty((*secret.inputs.shape, len(lanes)))
+    for step, (parents, inputs) in reversed(list(enumerate(history))):
+        chosen[step], lanes = inputs[:, lanes], parents[lanes]
+    return Population(crowd.starts[:, lanes], crowd.which[lanes], chosen)

@@ -1,0 +1,108 @@
+"""Runs to start the outer search from. Leaks live at extremes, which uniform sampling all but never meets."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from falsify.plant import INSIDE
+from falsify.populations import Population
+from falsify.problem import Problem, lengths
+from falsify.regions import Region
+from falsify.tape import Array
+
+
+def patterned(problem: Problem, rng: np.random.Generator, region: Region, steps: int, count: int) -> Population:
+    """Corner and inner starts under constant, switching, periodic and random inputs."""
+    starts, which = region.draw(rng, count)
+    if not len(which):
+        return Population(starts, which, np.zeros((steps, len(problem.rest), 0)))
+    if not problem.model.inputs:
+        return Population(starts, which, np.zeros((steps, 0, len(which))))
+    low, high = (side[:, None] for side in problem.inputs.window)
+    plain = np.hstack([high, low, problem.rest[:, None]])
+    extreme = min(len(which), 2 * len(region.pieces), count // 6)
+    lanes = np.concatenate([np.repeat(np.arange(extreme), 3), np.arange(len(which))])
+    count, times = len(lanes), np.arange(steps)[:, None]
+    corners = np.where(rng.random((len(low), 16)) < 0.5, low, high)
+    drawn = problem.inputs.draw(rng, 32)[0]
+    levels = problem.admissible(np.hstack([plain, np.repeat(plain, 4, axis=1), corners, drawn])[None])[0]
+    first, second = rng.integers(levels.shape[1], size=(2, count))
+    kind, span = rng.integers(8, size=count), np.ceil(max(steps, 1) ** rng.random(count)).astype(int)
+    kind[: 3 * extreme], first[: 3 * extreme] = 0, np.tile(np.arange(3), extreme)
+    chance = rng.integers(levels.shape[1], size=(steps + 1, count))
+    choice = np.select(
+        [kind < 3, kind < 5, kind == 5],
+        [first + 0 * times, np.where(times < span, first, second), np.where(times // span % 2, first, second)],
+        np.take_along_axis(chance, times // np.where(kind == 6, span, 1), axis=0),
+    )
+    return Population(starts[:, lanes], which[lanes], np.ascontiguousarray(levels[:, choice].transpose(1, 0, 2)))
+
+
+def pushed(problem: Problem, rng: np.random.Generator, region: Region, crowd: Population, count: int) -> Population:
+    """Runs that drive one output, or one state, as far as it goes at one step.
+
+    Where a decoy can match, the gap is flat at 0 and gives no slope to climb; an output always gives one.
+    """
+    plant, steps = problem.plant, len(crowd.inputs)
+    lanes = np.arange(count)
+    crowd = crowd.taken(np.where(lanes < count // 2, lanes // 16, rng.integers(1 << 30, size=count)) % len(crowd.which))
+    times = np.round(steps * np.array([1, 0.75, 0.5, 0.35, 0.25, 0.17, 0.1, 0.05]))[lanes // 2 % 8].astype(int)
+    weights = np.zeros((steps + 1, plant.outputs + plant.limits, count))
+    weights[times, rng.integers(plant.outputs, size=count), lanes] = 1 - 2 * (lanes % 2)
+    mixed, hidden = lanes[count // 2 :: 3], lanes[count // 2 + 1 :: 3]
+    weights[times[mixed], : plant.outputs, mixed] = rng.normal(size=(len(mixed), plant.outputs))
+    if plant.limits:
+        weights[:, :, hidden] = 0
+        weights[times[hidden], plant.outputs + rng.integers(plant.limits, size=len(hidden)), hidden] = 1
+    starts, which, inputs = crowd.starts, crowd.which, crowd.inputs
+    states, channels = plant.trace(starts, inputs)
+    value, stride = np.nansum(weights[times, :, lanes] * channels[times, :, lanes], axis=1), np.ones(count)
+    for _ in range(1 if plant.linear else 4):
+        problem.check_clock()
+        in_start, in_inputs = (np.sign(np.nan_to_num(slope)) for slope in plant.pull_back(states, inputs, weights))
+        moved, fine = starts + stride * in_start * region.extent[:, None], np.zeros(count, bool)
+        for index in np.unique(which):
+            moved[:, which == index], fine[which == index] = region.pieces[index].project(moved[:, which == index])
+        driven = problem.admissible(inputs + stride * in_inputs * problem.inputs.extent[:, None])
+        reached, channels = plant.trace(moved, driven)
+        gained = (weights[times, :, lanes] * channels[times, :, lanes]).sum(axis=1)
+        better = fine & (gained > value)
+        if not better.any() and stride.max() < 0.2:
+            break
+        starts, inputs = np.where(better, moved, starts), np.where(better, driven, inputs)
+        states, value = np.where(better, reached, states), np.where(better, gained, value)
+        stride = np.where(better, stride, stride / 3)
+    return Population(starts, which, inputs)
+
+
+def kept_inside(problem: Problem, rng: np.random.Generator, crowd: Population, count: int) -> Population:
+    """Copies of up to `count` runs that leave X, each with its input changed whenever it is about to."""
+    plant, steps = problem.plant, len(crowd.inputs)
+    leaving = np.flatnonzero(lengths(*plant.observe(crowd.starts, crowd.inputs)) < steps)
+    crowd = crowd.taken(rng.permutation(leaving)[: count if crowd.inputs.size and steps <= 256 else 0])
+    states, alive = crowd.starts, np.arange(len(crowd.which))
+    menu = np.hstack([problem.rest[:, None], problem.inputs.draw(rng, 6)[0][:, :6]])
+    for step in range(steps):
+        if not len(alive):
+            break
+        options = np.concatenate([crowd.inputs[step][:, None, alive], np.repeat(menu[:, :, None], len(alive), 2)], 1)
+        reached, channels = plant.trace(np.tile(states, options.shape[1]), options.reshape(1, len(menu), -1))
+        fits = (channels[1, plant.outputs :] <= INSIDE).all(axis=0).reshape(-1, len(alive))
+        going = np.flatnonzero(fits.any(axis=0))
+        choice = fits.argmax(axis=0)[going]
+        crowd.inputs[step][:, alive[going]] = options[:, choice, going]
+        states, alive = reached[1][:, choice * len(alive) + going], alive[going]
+    return crowd
+
+
+def trusted_lengths(
+    problem: Problem, rng: np.random.Generator, crowd: Population, outputs: Array, reach: Array
+) -> Array:
+    """Cut each run where it has magnified a small error a million times, after which rounding would pass for a gap."""
+    nudge = 1e-9 * problem.scale[:, None] * rng.choice([-1.0, 1.0], size=crowd.starts.shape)
+    twin = problem.plant.observe(crowd.starts + nudge, crowd.inputs)[0]
+    drift = np.abs(twin - outputs).max(axis=1)
+    # A jump at step 0 or 1 is the model's own doing, and no magnification.
+    bar = 1e6 * np.fmax(1e-9 * problem.unit, drift[:2].max(axis=0))
+    wild = (drift > bar) | (np.abs(outputs - outputs[0]).max(axis=1) > 1e8 * problem.unit)
+    return np.minimum(reach, np.where(wild.any(axis=0), wild.argmax(axis=0) - 1, reach))

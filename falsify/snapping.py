@@ -1,0 +1,116 @@
+"""Between runs in floating point and exact runs with short numbers."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from fractions import Fraction
+from functools import lru_cache
+
+import numpy as np
+
+from falsify.cells import Cell, difference
+from falsify.problem import Path, Problem
+from falsify.regions import Region
+from falsify.tape import Array, to_float
+from opacity_model import intervals
+from opacity_model.expressions import variables
+from opacity_model.runs import Run
+
+_Point = tuple[Fraction, ...]
+
+
+def as_path(run: Run, inputs: int) -> Path:
+    values = np.array([[to_float(value) for value in step] for step in run.inputs], float)
+    return Path(np.array([to_float(value) for value in run.start], float), values.reshape(len(run.inputs), inputs))
+
+
+def as_run(path: Path) -> Run:
+    """The same run to 14 digits, which may miss its sets by a rounding error."""
+    return Run(tuple(map(_decimal, path.start.tolist())), tuple(tuple(map(_decimal, u)) for u in path.inputs.tolist()))
+
+
+def snapped(problem: Problem, path: Path, digits: int) -> Run:
+    """A secret run close to `path`, with about `digits` digits of each variable's extent. It still needs a check."""
+    model = problem.model
+    (start,) = _points(problem.secrets, model.state_names, path.start[None], digits)
+    return Run(start, tuple(_points(problem.inputs, model.input_names, path.inputs, digits)))
+
+
+@lru_cache(maxsize=4096)
+def _decimal(value: float) -> Fraction:
+    return Fraction(f"{value:.14g}")
+
+
+def _points(region: Region, names: Sequence[str], rows: Array, digits: int) -> list[_Point]:
+    if not rows.size:
+        return [()] * len(rows)
+    done: dict[bytes, _Point] = {}
+    for row, index in zip(rows, region.project(rows.T)[1], strict=True):
+        if row.tobytes() not in done:
+            piece = region.pieces[index]
+            if piece.curves is not None and all(curve.op != "==" for curve in piece.cell.curves):
+                # Far enough inside a curve that rounding does not cross it, unless it rounds to a point on it.
+                plain = _rounded(piece.cell, names, row, piece.extent, digits)
+                if not _on_curves(piece.cell, names, plain):
+                    inner = piece.project(row[:, None], math.sqrt(len(names)) * 10.0**-digits)[0][:, 0]
+                    plain = _rounded(piece.cell, names, inner, piece.extent, digits)
+            else:
+                plain = _solved(piece.cell, names, _rounded(piece.cell, names, row, piece.extent, digits))
+            done[row.tobytes()] = plain
+    return [done[row.tobytes()] for row in rows]
+
+
+def _rounded(cell: Cell, names: Sequence[str], row: Array, extent: Array, digits: int) -> _Point:
+    return tuple(
+        _number(value, size, digits, cell.low.get(name), cell.high.get(name))
+        for name, value, size in zip(names, row.tolist(), extent.tolist(), strict=True)
+    )
+
+
+def _number(
+    value: float, extent: float, digits: int, low: tuple[Fraction, bool] | None, high: tuple[Fraction, bool] | None
+) -> Fraction:
+    exponent = math.floor(math.log10(extent) + 1e-6)
+    grain = 10.0 ** (exponent - digits)
+    for bound, inwards in ((low, 1), (high, -1)):
+        if bound is not None and inwards * (value - to_float(bound[0])) <= max(grain / 2, 1e-15 * abs(value)):
+            return bound[0] + inwards * Fraction(10) ** (exponent - digits) if bound[1] else bound[0]
+    # A run that ends just on the edge of X may need a number such as 4/7.
+    simple = Fraction(value / 10.0**exponent).limit_denominator(1000) * Fraction(10) ** exponent
+    if digits > 4 and abs(simple - value) <= 1e-10 * extent:
+        return simple
+    return round(value / grain) * Fraction(10) ** (exponent - digits)
+
+
+def _on_curves(cell: Cell, names: Sequence[str], point: _Point) -> bool:
+    values = dict(zip(names, map(intervals.point, point), strict=True))
+    return all(intervals.holds(curve, values) for curve in cell.curves)
+
+
+def _solved(cell: Cell, names: Sequence[str], point: _Point) -> _Point:
+    """The point with one variable for each equation worked out from the others, where the equation is affine in it."""
+    values, used = dict(zip(names, point, strict=True)), set[str]()
+    for curve in cell.curves:
+        if curve.op != "==":
+            continue
+        (mentioned,) = variables([residual := difference(curve)])
+
+        def at(changed: dict[str, Fraction], residual: object = residual) -> Fraction | None:
+            try:
+                ((low, high),) = intervals.evaluate([residual], {k: intervals.point(v) for k, v in changed.items()})
+            except intervals.Undefined:
+                return None
+            return intervals.fraction(low) if low == high else None
+
+        for name in (name for name in names if name in mentioned - used):
+            here, there = at(values), at(values | {name: values[name] + 1})
+            if here is None or there is None or here == there:
+                continue
+            mended = values | {name: values[name] - here / (there - here)}
+            low, high = cell.low.get(name, (mended[name],))[0], cell.high.get(name, (mended[name],))[0]
+            if low <= mended[name] <= high and at(mended) == 0:
+                values = mended
+                break
+        used |= mentioned
+    return tuple(values[name] for name in names)

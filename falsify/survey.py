@@ -1,0 +1,111 @@
+"""Choosing, among many secret runs, the few that deserve a real search for a decoy."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from falsify.decoys import Duel, Opponent
+from falsify.populations import Population
+from falsify.problem import Path, Problem, distances, lengths
+from falsify.regions import Region
+from falsify.seeds import kept_inside, patterned, pushed, trusted_lengths
+from falsify.tape import Array
+
+
+class Survey:
+    """Secret runs of up to `steps` steps, each with two cheap estimates of its gap.
+
+    `upper` is the gap to the best decoy tried so far. `beyond` is how far the run's output passes those of all
+    the sampled decoys at some step, which is a lower bound if the sample holds the extremes.
+    """
+
+    def __init__(self, opponent: Opponent, steps: int, effort: int, extra: Sequence[Population] = ()) -> None:
+        self.opponent, self.problem = opponent, opponent.problem
+        problem, rng = opponent.problem, opponent.rng
+        self.crowd = _sample(problem, rng, problem.secrets, steps, effort)
+        for more in extra:
+            self.crowd = more.joined(self.crowd)
+        outputs, excess = problem.plant.observe(self.crowd.starts, self.crowd.inputs)
+        self.lengths = trusted_lengths(problem, rng, self.crowd, outputs, lengths(outputs, excess))
+        self.times = np.arange(steps + 1)[:, None]
+        self.outputs = np.where((self.times <= self.lengths)[:, None], outputs, np.nan)
+        self.upper = np.where(self.lengths >= 0, np.inf, -np.inf)
+        self.beyond, self.growing = np.zeros(len(self.upper)), False
+        if problem.decoys.pieces:
+            self._compare(_sample(problem, rng, problem.decoys, steps, effort), effort)
+            for piece in problem.decoys.pieces[:4]:
+                starts, inside = piece.project(self.crowd.starts)
+                self._shadow(np.where(inside, starts, np.nan), self.crowd.inputs)
+            for path in (*list(opponent.given)[-4:], *list(opponent.remembered)[-2:]):
+                self._shadow(np.repeat(path.start[:, None], len(self.upper), axis=1), self.crowd.inputs)
+
+    def duels(self, count: int, floor: float) -> Iterator[Duel]:
+        """Duels of the most promising runs whose gaps may pass `floor`, by each estimate in turn."""
+        waiting = self.lengths >= 0
+        for turn in range(count):
+            hopeful = np.flatnonzero(waiting & (self.upper > floor * (1 + 1e-4)))
+            if not len(hopeful):
+                return
+            upper, beyond = self.upper[hopeful], self.beyond[hopeful]
+            if turn % 3 == 0 and beyond.max() > 0:
+                lane = hopeful[np.argmax(beyond >= beyond.max() * (1 - 1e-9))]
+            elif turn % 3 == 1 or np.isfinite(upper).all():
+                lane = hopeful[np.argmax(np.where(np.isfinite(upper), upper, -1))]
+            else:
+                lane = self.opponent.rng.choice(hopeful[np.isinf(upper)])
+            duel = self.opponent.reply(self.path(lane))
+            yield duel
+            if np.isfinite(duel.gap) and self.problem.convex:
+                floor = max(floor, duel.gap)
+            unlike = np.fmax.reduce(distances(self.outputs, self.outputs[:, :, lane, None]), axis=0)
+            waiting &= (unlike > 1e-3 * min(duel.gap, self.problem.unit)) | (self.lengths != self.lengths[lane])
+            if duel.decoy is not None and turn + 1 < count:
+                self._learn(duel.secret, duel.decoy)
+
+    def path(self, lane: int) -> Path:
+        return self.problem.resized(self.crowd.path(lane), int(self.lengths[lane]))
+
+    def _followed(self, starts: Array, inputs: Array) -> Array:
+        """The outputs of decoys, which are `inf` from where they leave X."""
+        self.problem.check_clock()
+        outputs, excess = self.problem.plant.observe(starts, inputs)
+        return np.where((self.times <= lengths(outputs, excess))[:, None], outputs, np.inf)
+
+    def _shadow(self, starts: Array, inputs: Array) -> None:
+        """Try one decoy for each secret run, or one for all."""
+        self.upper = np.fmin(
+            self.upper, np.fmax.reduce(distances(self._followed(starts, inputs), self.outputs), axis=0)
+        )
+
+    def _learn(self, secret: Path, decoy: Path) -> None:
+        """Try a good decoy on every run: as it is, and with its inputs' offset from those of its secret run."""
+        problem, steps = self.problem, len(self.times) - 1
+        own = problem.resized(decoy, steps).inputs[:, :, None]
+        self._shadow(decoy.start[:, None], own)
+        if own.size:
+            offset = own - problem.resized(secret, steps).inputs[:, :, None]
+            starts = np.repeat(decoy.start[:, None], len(self.upper), axis=1)
+            self._shadow(starts, problem.admissible(self.crowd.inputs + offset))
+
+    def _compare(self, decoys: Population, effort: int) -> None:
+        seen = self._followed(decoys.starts, decoys.inputs)
+        top = seen.max(axis=2, where=np.isfinite(seen), initial=-np.inf, keepdims=True)
+        bottom = seen.min(axis=2, initial=np.inf, keepdims=True)
+        outside = np.nan_to_num(np.maximum(np.maximum(self.outputs - top, bottom - self.outputs), 0), posinf=1e100)
+        outside = np.linalg.norm(outside, axis=1)
+        self.beyond, late = outside.max(axis=0), outside.max(axis=1)
+        self.growing = bool(late[-1] > 1.002 * late[len(late) * 3 // 4 - 1 :: -1][:2].max(initial=0) > 0)
+        for lane in range(0, min(seen.shape[2], int(4e5 * effort / self.outputs.size)), 16):
+            apart = distances(self.outputs[..., None], seen[:, :, None, lane : lane + 16])
+            self.upper = np.fmin(self.upper, np.fmax.reduce(apart, axis=0).min(axis=1))
+
+
+def _sample(problem: Problem, rng: np.random.Generator, region: Region, steps: int, effort: int) -> Population:
+    count = problem.lanes(max(32, 128 * effort * 64 // max(steps, 64)), steps, effort / 6)
+    crowd = patterned(problem, rng, region, steps, count)
+    if not len(crowd.which):
+        return crowd
+    crowd = crowd.joined(pushed(problem, rng, region, crowd, max(16, count // 2)))
+    return crowd.joined(kept_inside(problem, rng, crowd, count // 2))

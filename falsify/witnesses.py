@@ -1,0 +1,124 @@
+"""Turning a promising secret run into an exact one that is short, plain and still leaks."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from falsify.ascent import piece_of
+from falsify.decoys import Duel, Opponent
+from falsify.descent import Goal, descend
+from falsify.problem import Path, Problem, distances, lengths
+from falsify.snapping import as_path, snapped
+from opacity_model.runs import NotARun, Run, simulate
+
+
+@dataclass(frozen=True, eq=False)
+class Witness:
+    run: Run
+    duel: Duel
+
+
+def tolerance(problem: Problem, duel: Duel) -> float:
+    """Gaps that differ by less than this are equal to rounding."""
+    return 2e-7 * problem.unit + 1e-12 * float(np.abs(duel.outputs).max())
+
+
+def shaped(opponent: Opponent, duel: Duel, goal: float, effort: int) -> Witness | None:
+    """A witness that begins like the duel's run, and whose gap reaches `goal` if one can be found."""
+    short = duel
+    for _ in range(3):
+        short = opponent.shortest(duel, goal)
+        if short.effort < effort:
+            short = opponent.reply(short.secret, [short.decoy], effort, enough=goal * (1 - 1e-12))
+        if short.gap >= goal or short.secret.steps == duel.secret.steps:
+            break
+        # A better decoy for the beginning may or may not last to the end.
+        duel = opponent.reply(duel.secret, [short.decoy, duel.decoy], effort)
+        goal, short = min(goal, duel.gap), duel
+    return made_exact(opponent, _plainer(opponent, short, effort), goal, effort)
+
+
+def made_exact(opponent: Opponent, duel: Duel, goal: float, effort: int | None) -> Witness | None:
+    """The exact run with the fewest digits that keeps the gap at `goal`, or else the best that is valid.
+
+    With no `effort`, a run that moves in rounding keeps its decoy, so that no time goes on searching.
+    """
+    problem, best, failed = opponent.problem, None, duel.secret.steps + 1
+    goal = min(goal, duel.gap * (1 - 1e-4))
+    for run in _roundings(problem, duel, effort is not None):
+        path = as_path(run, len(problem.model.inputs))
+        if lengths(*problem.plant.observe(path.start[:, None], path.inputs[:, :, None]))[0] < path.steps:
+            continue
+        trial = duel
+        if effort is not None and not np.allclose(path.flat, duel.secret.flat, rtol=1e-14, atol=0):
+            trial = opponent.reply(path, [duel.decoy])
+            if trial.gap >= goal and effort:
+                trial = opponent.reply(path, [trial.decoy], effort)
+        elif distances(problem.observe(path)[0], duel.outputs).max() > 1e-4 * duel.gap + tolerance(problem, duel):
+            continue
+        if best is None or trial.gap > best.duel.gap:
+            try:
+                _check(problem, run)
+            except NotARun as error:
+                failed = min(failed, error.step)
+                continue
+            best = Witness(run, trial)
+            if trial.gap >= goal:
+                break
+    if best is None and duel.secret.steps and failed and effort is not None:
+        shorter = problem.resized(duel.secret, min(failed, duel.secret.steps) - 1)
+        return made_exact(opponent, opponent.reply(shorter, [duel.decoy], effort), goal, effort)
+    return best
+
+
+def by_strictness(problem: Problem, duel: Duel) -> bool:
+    """Whether the decoy would come closer if it could start on the open edge of its set."""
+    if duel.decoy is None:
+        return False
+    start = duel.decoy.start[:, None]
+    piece = problem.decoys.pieces[problem.decoys.project(start)[1][0]]
+    if piece.curves is not None and (piece.curves.strict & (piece.curves.at(start)[0][:, 0] > -1e-7)).any():
+        return True
+    closed = duel.decoy.start.copy()
+    for i, name in enumerate(problem.model.state_names):
+        for side in (piece.cell.low, piece.cell.high):
+            if name in side and abs(closed[i] - side[name][0]) < 1e-8 * piece.extent[i]:
+                closed[i] = side[name][0]
+    gap = distances(problem.observe(Path(closed, duel.decoy.inputs))[0], duel.outputs).max()
+    return bool(gap < duel.gap - 1e-13 * problem.unit)
+
+
+def _check(problem: Problem, run: Run) -> None:
+    model = problem.model
+    if model.dynamics:
+        simulate(model, run, model.secret_starts)
+    else:
+        simulate(model, Run(run.start), model.secret_starts)
+
+
+def _roundings(problem: Problem, duel: Duel, may_search: bool) -> Iterator[Run]:
+    """Ever finer roundings of the run, and then of one that keeps clear of the edge of X."""
+    seen: list[Run] = []
+    for digits, margin in ((1, 0), (2, 0), (4, 0), (7, 0), (11, 0), (7, 1e-5), (11, 1e-7)):
+        path = duel.secret
+        if margin and may_search:
+            goal = Goal(duel.pull, push=True, margin=margin)
+            path = descend(problem, path, piece_of(problem, path), goal, 8, 1e3 * margin).path
+        if (run := snapped(problem, path, digits)) not in seen:
+            seen.append(run)
+            yield run
+
+
+def _plainer(opponent: Opponent, duel: Duel, effort: int) -> Duel:
+    """The same start under one constant input, if that leaks as well."""
+    inputs, problem = duel.secret.inputs, opponent.problem
+    if not inputs.size or (inputs == inputs[0]).all():
+        return duel
+    path = Path(duel.secret.start, np.tile(inputs[0], (len(inputs), 1)))
+    if lengths(*problem.plant.observe(path.start[:, None], path.inputs[:, :, None]))[0] < path.steps:
+        return duel
+    trial = opponent.reply(path, [duel.decoy], effort, enough=duel.gap * (1 - 2e-6))
+    return trial if trial.settled and trial.gap >= duel.gap * (1 - 1e-6) else duel
