@@ -1,0 +1,54 @@
+"""Proved verdicts on approximate initial-state opacity. docs/api.md describes these names."""
+
+from certify.checker import Certificate, Rejected
+from opacert.api import audit, certify, check, threshold, verify
+from opacert.processes import InternalError
+from opacert.results import Audit, Bracket, Result
+from opacert.storage import as_json, load_certificate, save_certificate
+from opacert.telling import explain
+from opacity_model import (
+    Model,
+    ModelError,
+    describe,
+    dumps,
+    from_matrices,
+    from_statespace,
+    from_sympy,
+    load,
+    load_candidate,
+    loads,
+    save,
+    warnings,
+)
+from opacity_model.runs import Run
+
+__all__ = [
+    "Audit",
+    "Bracket",
+    "Certificate",
+    "InternalError",
+    "Model",
+    "ModelError",
+    "Rejected",
+    "Result",
+    "Run",
+    "as_json",
+    "audit",
+    "certify",
+    "check",
+    "describe",
+    "dumps",
+    "explain",
+    "from_matrices",
+    "from_statespace",
+    "from_sympy",
+    "load",
+    "load_candidate",
+    "load_certificate",
+    "loads",
+    "save",
+    "save_certificate",
+    "threshold",
+    "verify",
+    "warnings",
+]

@@ -1,0 +1,158 @@
+"""The questions that can be asked of a model. Each is worked on in a child process, under a hard deadline."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from fractions import Fraction
+from typing import Any, TypeVar
+
+from certify.checker import Certificate, Rejected
+from opacert import arguments as given
+from opacert import work
+from opacert.arguments import Number, StrPath
+from opacert.processes import Task, run
+from opacert.results import FORMS, Audit, Bracket, Options, Result
+from opacert.storage import load_certificate, load_witness
+from opacity_model import Candidate, Model, ModelError, load_candidate
+from opacity_model.runs import NotARun, Run, simulate
+
+TIMEOUT = 60
+THRESHOLD_TIMEOUT = 120
+TOLERANCE = 0.01
+Answer = TypeVar("Answer", Result, Bracket, Audit)
+
+
+def check(
+    model: Model | StrPath,
+    delta: Number | None = None,
+    timeout: float = TIMEOUT,
+    seed: int = 0,
+    *,
+    progress: Callable[[Result], None] | None = None,
+) -> Result:
+    """Prove the model opaque or not opaque at `delta`, or answer `unknown` within `timeout` seconds."""
+    model = given.as_model(model)
+    return _decide(model, given.as_delta(model, delta), Options(given.as_seed(seed)), timeout, progress)
+
+
+def certify(
+    model: Model | StrPath,
+    delta: Number | None = None,
+    timeout: float = TIMEOUT,
+    seed: int = 0,
+    *,
+    claim: str | None = None,
+    form: str | None = None,
+    degree: int | None = None,
+    solver: str | None = None,
+    witness: Run | StrPath | None = None,
+    progress: Callable[[Result], None] | None = None,
+) -> Result:
+    """Run the provers alone. The falsifier runs only if a leak is to be proved and no witness is given."""
+    model = given.as_model(model)
+    if claim == "opaque" and (witness is not None or form == "run"):
+        raise ModelError("claim: a witness and the form 'run' are for proving a leak. Claim not_opaque, or drop them.")
+    if (claim == "not_opaque" or witness is not None) and form in FORMS and form not in ("run", "stationary"):
+        raise ModelError(f"form: '{form}' can only prove opacity. For a leak, use run or stationary.")
+    options = Options(
+        seed=given.as_seed(seed),
+        claim="not_opaque" if witness is not None and not claim else given.as_choice("claim", claim, given.VERDICTS),
+        form=given.as_choice("form", form, FORMS),
+        degree=None if degree is None else given.as_whole("degree", degree, 1, given.MAX_DEGREE),
+        solver=given.as_choice("solver", solver, given.SOLVERS),
+        witness=None if witness is None else _secret_run(model, witness),
+        search=False,
+    )
+    return _decide(model, given.as_delta(model, delta), options, timeout, progress)
+
+
+def _secret_run(model: Model, witness: Run | StrPath) -> Run:
+    secret_run = witness if isinstance(witness, Run) else load_witness(witness, model)
+    try:
+        simulate(model, secret_run, model.secret_starts)
+    except NotARun as error:
+        raise ModelError(
+            f"witness: it is not a secret run of this model, since {error}. Search for one anew."
+        ) from None
+    return secret_run
+
+
+def _decide(model: Model, delta: Fraction, options: Options, timeout: float, progress: Any) -> Result:
+    task = Task(work.decide, (model, delta, options), given.as_positive("timeout", timeout), progress=progress)
+    return _answer(task, Result(model, delta, "unknown", "", seed=options.seed))
+
+
+def suspect(model: Model, delta: Number | None = None, timeout: float = TIMEOUT, seed: int = 0) -> Result:
+    """The falsifier alone: an `unknown` whose `suspected` is the search's guess, or None if it did not finish."""
+    at, seed = given.as_delta(model, delta), given.as_seed(seed)
+    task = Task(work.suspect, (model, at, seed), given.as_positive("timeout", timeout))
+    return _answer(task, Result(model, at, "unknown", "", seed=seed))
+
+
+def threshold(
+    model: Model | StrPath,
+    tolerance: float = TOLERANCE,
+    timeout: float = THRESHOLD_TIMEOUT,
+    seed: int = 0,
+    *,
+    progress: Callable[[Bracket], None] | None = None,
+) -> Bracket:
+    """Bracket the delta at which the model turns opaque, until upper/lower - 1 <= `tolerance` or the time is up."""
+    model, seed = given.as_model(model), given.as_seed(seed)
+    asked = (model, given.as_positive("tolerance", tolerance), Options(seed))
+    task = Task(work.bracket, asked, given.as_positive("timeout", timeout), progress=progress)
+    return _answer(task, Bracket(model, seed=seed))
+
+
+def audit(
+    model: Model | StrPath, candidate: Candidate | StrPath, delta: Number | None = None, timeout: float = TIMEOUT
+) -> Audit:
+    """Prove someone's barrier and policy, or find an exact point at which one of their obligations fails."""
+    model = given.as_model(model)
+    candidate = candidate if isinstance(candidate, Candidate) else load_candidate(candidate, model)
+    at = given.as_delta(model, delta)
+    task = Task(work.audit, (model, candidate, at), given.as_positive("timeout", timeout))
+    return _answer(task, Audit(model, at, "unknown", ""))
+
+
+def verify(
+    model: Model | StrPath,
+    certificate: Certificate | StrPath,
+    delta: Number | None = None,
+    timeout: float | None = None,
+) -> Certificate:
+    """Return the certificate if it proves its verdict for the model, at `delta` if given, or else raise `Rejected`.
+
+    With a `timeout`, a check that does not finish raises `TimeoutError`.
+    """
+    model = given.as_model(model)
+    if isinstance(certificate, str | os.PathLike):
+        certificate = load_certificate(certificate)
+    if not isinstance(certificate, Certificate):
+        raise Rejected(f"expected a certificate or its path, found {type(certificate).__name__}")
+    asked = (model, certificate, None if delta is None else given.as_number("delta", delta))
+    if timeout is None:
+        rejection = work.rejection(*asked)
+    else:
+        outcome = run(Task(work.rejection, asked, given.as_positive("timeout", timeout)))
+        if outcome.stopped:
+            raise TimeoutError(outcome.stopped)
+        rejection = outcome.value
+    if rejection is not None:
+        raise Rejected(rejection)
+    return certificate
+
+
+def _answer(task: Task, blank: Answer) -> Answer:
+    started = time.monotonic()
+    outcome = run(task)
+    answer = cut_short(outcome.value or blank, outcome.stopped) if outcome.stopped else outcome.value
+    return replace(answer, model=blank.model, seconds=time.monotonic() - started)
+
+
+def cut_short(interim: Answer, cause: str) -> Answer:
+    """The last interim answer as the final one. Its reason said what was being done."""
+    return replace(interim, reason=f"{cause}; the last step was: {interim.reason}" if interim.reason else cause)

@@ -1,0 +1,69 @@
+"""The checks on what a caller gives, made before any work starts."""
+
+from __future__ import annotations
+
+import numbers
+import os
+from collections.abc import Collection
+from fractions import Fraction
+
+from opacity_model import Model, ModelError, exact, format_number, load
+
+StrPath = str | os.PathLike[str]
+Number = int | float | str | Fraction
+VERDICTS = ("opaque", "not_opaque")
+SOLVERS = ("clarabel", "scs")
+MAX_SEED = 2**32 - 1
+MAX_DEGREE = 40
+
+
+def as_model(model: Model | StrPath) -> Model:
+    if isinstance(model, str | os.PathLike):
+        return load(model)
+    if not isinstance(model, Model):
+        raise ModelError(
+            f"model: expected a Model or the path of a model file, found {type(model).__name__}. "
+            "Only a model written as formulas can be proved; falsify.search also takes a simulator."
+        )
+    return model
+
+
+def as_number(name: str, value: object) -> Fraction:
+    """An exact number that is at least 0."""
+    try:
+        number = exact(value)
+    except ModelError as error:
+        raise ModelError(f"{name}: {error}") from None
+    if number < 0:
+        raise ModelError(f"{name}: expected a number that is at least 0, found {format_number(number)}.")
+    return number
+
+
+def as_delta(model: Model, delta: Number | None) -> Fraction:
+    if delta is not None:
+        return as_number("delta", delta)
+    if model.delta is None:
+        raise ModelError("delta: none is given. Add a line such as delta = 0.1 at the top of the model, or pass one.")
+    return model.delta
+
+
+def as_positive(name: str, value: object) -> float:
+    if not (number := float(as_number(name, value))):
+        raise ModelError(f"{name}: expected a number above 0, found {value}.")
+    return number
+
+
+def as_whole(name: str, value: object, low: int, high: int) -> int:
+    if not isinstance(value, numbers.Integral) or not low <= int(value) <= high:
+        raise ModelError(f"{name}: expected a whole number from {low} to {high}, found {value!r}.")
+    return int(value)
+
+
+def as_seed(seed: object) -> int:
+    return as_whole("seed", seed, 0, MAX_SEED)
+
+
+def as_choice(name: str, value: str | None, choices: Collection[str]) -> str | None:
+    if value is not None and value not in choices:
+        raise ModelError(f"{name}: expected one of {', '.join(choices)}, found {value!r}.")
+    return value

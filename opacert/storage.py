@@ -1,0 +1,116 @@
+"""Certificates and witnesses as files, and results as JSON."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+from collections.abc import Mapping, Sequence
+from fractions import Fraction
+from typing import Any
+
+from certify import checker
+from certify.checker.encoding import MAX_CHARACTERS
+from opacert.arguments import StrPath
+from opacert.results import Audit, Bracket, Result
+from opacity_model import Model, ModelError, exact, format_number, read_text, write_atomically
+from opacity_model.runs import Run
+
+FORMAT = 1
+"""Of a witness file, and of what `--json` prints."""
+
+
+def save_certificate(certificate: checker.Certificate, path: StrPath) -> None:
+    if not isinstance(certificate, checker.Certificate):
+        raise ModelError("certificate: there is none to save. Only a proved verdict has one.")
+    write_atomically(path, checker.dumps(certificate))
+
+
+def load_certificate(path: StrPath) -> checker.Certificate:
+    """Read a certificate without checking its proofs. Raises `ModelError` if the file is not one."""
+    try:
+        return checker.loads(read_text(path, MAX_CHARACTERS))
+    except checker.Unreadable as error:
+        raise ModelError(f"{os.fspath(path)}: {error}. Give a file that --certificate wrote.") from None
+
+
+def save_witness(witness: Run, model: Model, path: StrPath) -> None:
+    write_atomically(path, json.dumps({"format": FORMAT, "witness": _plain_run(witness, model)}) + "\n")
+
+
+def load_witness(path: StrPath, model: Model) -> Run:
+    """The secret run in a witness file, in saved `--json` output, or in the certificate of a leak along a run."""
+    text = read_text(path, MAX_CHARACTERS)
+    try:
+        data = json.loads(text, parse_float=str)
+        if data.get("format", FORMAT) != FORMAT:
+            raise ModelError(f"it has format {data['format']}, and this release reads format {FORMAT}.")
+        run = data.get("argument", data)["witness"]
+        inputs = tuple(_point(step, model.input_names) for step in run["inputs"])
+        return Run(_point(run["start"], model.state_names), inputs)
+    except ModelError as error:
+        raise ModelError(f"{os.fspath(path)}, witness: {error}") from None
+    except (ValueError, TypeError, KeyError, AttributeError, RecursionError):
+        mend = "Give a file from `opacert falsify --witness`, or the certificate or --json output of a leak."
+        raise ModelError(f"{os.fspath(path)}: it holds no witness. {mend}") from None
+
+
+def _point(values: object, names: Sequence[str]) -> tuple[Fraction, ...]:
+    if isinstance(values, dict) and values.keys() == set(names):
+        return tuple(exact(values[name]) for name in names)
+    if isinstance(values, list) and len(values) == len(names):
+        return tuple(map(exact, values))
+    expected = ", ".join(names) or "no input"
+    raise ModelError(f"expected values for {expected:.200}, found {values!s:.200}. Is it for another model?")
+
+
+def plain_number(value: Fraction | None) -> str | None:
+    return None if value is None else format_number(value)
+
+
+def _plain_point(point: Mapping[str, Fraction]) -> dict[str, str]:
+    return {name: format_number(value) for name, value in point.items()}
+
+
+def _plain_run(run: Run | None, model: Model) -> dict[str, Any] | None:
+    if run is None:
+        return None
+    start = _plain_point(dict(zip(model.state_names, run.start, strict=True)))
+    return {"start": start, "inputs": [_plain_point(dict(zip(model.input_names, u, strict=True))) for u in run.inputs]}
+
+
+def _plain_float(value: float | None) -> float | str | None:
+    """JSON has no infinity."""
+    return value if value is None or math.isfinite(value) else str(value)
+
+
+def as_json(answer: Result | Bracket | Audit) -> dict[str, Any]:
+    """The object that `--json` prints. Exact numbers are strings."""
+    own: dict[str, Any]
+    if isinstance(answer, Bracket):
+        own = {
+            "lower": plain_number(answer.lower),
+            "upper": plain_number(answer.upper),
+            "estimate": _plain_float(answer.estimate),
+            "seed": answer.seed,
+        }
+    elif isinstance(answer, Audit):
+        own = {
+            "verdict": answer.verdict,
+            "delta": plain_number(answer.delta),
+            "obligation": answer.obligation,
+            "point": None if answer.point is None else _plain_point(answer.point),
+        }
+    else:
+        own = {
+            "verdict": answer.verdict,
+            "delta": plain_number(answer.delta),
+            "suspected": answer.suspected,
+            "gap": _plain_float(answer.gap),
+            "witness": _plain_run(answer.witness, answer.model),
+            "best_decoy": _plain_run(answer.best_decoy, answer.model),
+            "tried": list(answer.tried),
+            "seed": answer.seed,
+        }
+    ending = {"reason": answer.reason, "sampling": answer.model.sampling, "seconds": round(answer.seconds, 3)}
+    return {"format": FORMAT, "model": answer.model.name} | own | ending
