@@ -15,15 +15,21 @@ from opacity_model.limits import MAX_FILE_BYTES, MAX_NESTING
 from opacity_model.messages import at, excerpt, quote, suggestion
 from opacity_model.numbers import MINUS_SIGNS, exact
 from opacity_model.parser import Context, parse_expression
+from opacity_model.symbolic import as_entry, is_sympy
 from opacity_model.tokens import INVISIBLE, canonical_name
 
 FORMAT = 1
 Table = Mapping[str, Any]
 
 # Strings and comments are matched whole, so that only what lies between them is mended.
+_QUOTED = re.compile(
+    r'''"""(?:[^"\\]|\\.|"(?!""))*+"{0,5}|\'\'\'(?:[^']|'(?!''))*+'{0,5}'''
+    r"""|"(?:[^"\\\n]|\\.)*+"?|'[^'\n]*+'?|#[^\n]*+""",
+    re.DOTALL,
+)
+_LONG_KEY = re.compile(rf"(?:\.[^.,=\n]*+){{{MAX_NESTING}}}")
 _PIECE = re.compile(
-    r'''(?P<kept>"""(?:[^"\\]|\\.|"(?!""))*+"{0,5}|\'\'\'(?:[^']|'(?!''))*+'{0,5}'''
-    r"""|"(?:[^"\\\n]|\\.)*+"?|'[^'\n]*+'?|#[^\n]*+)"""
+    f"(?P<kept>{_QUOTED.pattern})"
     r"""|(?P<curly>[“”„][^“”„"\n]*+[“”"]|[‘’][^‘’'\n]*+[‘’'])"""
     rf"|(?P<word>[\w\u0300-\u036f.+∞{MINUS_SIGNS}-]++)(?P<key>(?=[^\S\n]*+=))?|(?P<space>[^\S\n\t ]|[{INVISIBLE}])",
     re.DOTALL,
@@ -58,6 +64,8 @@ def parse_document(text: str) -> dict[str, Any]:
     if len(text) > MAX_FILE_BYTES:
         raise ModelError(f"size: the text is longer than the limit of {MAX_FILE_BYTES:,} characters.")
     text = _PIECE.sub(_mend, plain_lines(text))
+    if _LONG_KEY.search(_QUOTED.sub("", text)):  # tomllib would take quadratic time over it.
+        raise ModelError(f"nesting: a dotted key has more parts than the limit of {MAX_NESTING}.")
     try:
         return tomllib.loads(text, parse_float=lambda written: Numeral(written.replace("_", "")))
     except tomllib.TOMLDecodeError as error:
@@ -134,6 +142,7 @@ def named_table(document: Table, key: str) -> dict[str, Any]:
 
 def expression(value: object, context: Context) -> Expr:
     """An entry that is a number, or a formula in quotes."""
+    value = as_entry(value) if is_sympy(value) else value
     if isinstance(value, str):
         return parse_expression(value, context)
     if isinstance(value, list | Mapping):

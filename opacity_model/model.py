@@ -42,6 +42,8 @@ class Model:
     name: str = "model"
     sampling: str | None = None
     """For a model built from derivatives, how it was sampled, in words that a verdict can quote."""
+    unused: tuple[str, ...] = field(default=(), compare=False)
+    """Parameters and definitions that its file never mentions. The trees cannot tell, since a range keeps no names."""
 
     @cached_property
     def state_names(self) -> tuple[str, ...]:

@@ -64,6 +64,9 @@ def format_number(value: Fraction) -> str:
         digits = Decimal(scaled).as_tuple().digits
         kept = len(bytes(digits).rstrip(b"\0")) or 1
         number = Decimal((value < 0, digits[:kept], len(digits) - kept - places if scaled else 0))
-        if kept <= 40 or value.denominator == 1:
+        if kept <= 40 or kept <= (value.numerator.bit_length() + places) * 0.3 + 1:
             return format(number, "f" if -6 < number.adjusted() < 15 else "e").replace("e+", "e")
-    return f"{Decimal(value.numerator)}/{Decimal(value.denominator)}"
+    above, below = Decimal(value.numerator), Decimal(value.denominator)
+    # Each side is read as a number of its own, so each must keep to the limit on size.
+    excess = max(above.adjusted(), below.adjusted()) + 1 - MAX_MAGNITUDE
+    return f"{above}e-{excess}/{below}e-{excess}" if excess > 0 else f"{above}/{below}"

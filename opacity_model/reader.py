@@ -23,12 +23,15 @@ from opacity_model.errors import ModelError
 from opacity_model.expressions import Expr
 from opacity_model.files import StrPath, read_text
 from opacity_model.limits import MAX_VARIABLES
+from opacity_model.linear import Layout, read_linear
 from opacity_model.messages import at, listing, quote, suggestion
 from opacity_model.model import Model, Variable
 from opacity_model.numbers import MINUS_SIGNS, exact, format_number
 from opacity_model.parser import Context, parse_condition
+from opacity_model.sampling import sample
 from opacity_model.scope import Scope
 from opacity_model.tokens import canonical_name, tokenize
+from opacity_model.wellposed import check_wellposed
 
 _SETTINGS = ("format", "name", "delta", "expect", "sampled")
 _DECLARING = ("parameters", "states", "inputs", "definitions")
@@ -67,16 +70,20 @@ def build(document: Table, name: str, overrides: Overrides | None = None, folder
     of_states = Context(scope, scope.mask(declared["states"]), "outputs and sets of states depend on states alone")
     of_inputs = Context(scope, scope.mask(declared["inputs"]), "the set of inputs depends on inputs alone")
 
-    dynamics = tuple(expressions(document, "dynamics", declared["states"], Context(scope)).values())
-    outputs = expressions(document, "outputs", named_table(document, "outputs"), of_states)
-    if not outputs:
-        raise ModelError('[outputs]: the observer sees nothing. Add the table, with a line such as y = "x".')
+    layout = Layout(list(declared["states"]), list(declared["inputs"]), folder)
+    dynamics, outputs = _equations(document, layout, constant, of_states)
+    definitions, sampling = {key: bodies[key] for key in declared["definitions"]}, _text(document, "sampled")
+    if "continuous" in document:
+        if sampling is not None:
+            raise ModelError("[continuous]: `sampled` says that the dynamics are sampled already. Remove one of them.")
+        sampled = sample(table(document, "continuous"), dict(zip(layout.states, dynamics, strict=True)), constant)
+        dynamics, sampling, definitions = sampled.dynamics, sampled.words, {**definitions, **sampled.definitions}
 
     sets = table(document, "sets")
     check_keys(sets, ("secret", "initial", "state", "input"), "[sets]", _SETTINGS)
     if "secret" not in sets:
         raise ModelError('[sets]: there is no secret. Add the table, with a line such as secret = "x > 0".')
-    return Model(
+    model = Model(
         states=states,
         inputs=inputs,
         dynamics=dynamics,
@@ -86,12 +93,35 @@ def build(document: Table, name: str, overrides: Overrides | None = None, folder
         state_condition=_set(sets, "state", of_states),
         input_condition=_set(sets, "input", of_inputs),
         parameters={key: bodies[key] for key in declared["parameters"]},
-        definitions={key: bodies[key] for key in declared["definitions"]},
+        definitions=definitions,
         delta=_delta(document, constant),
         expect=_expectation(document),
         name=_text(document, "name") or name,
-        sampling=_text(document, "sampled"),
+        sampling=sampling,
+        unused=tuple(key for key in formulas if key not in scope.used),  # Last, once every formula has been read.
     )
+    check_wellposed(model)
+    return model
+
+
+def _equations(
+    document: Table, layout: Layout, constant: Context, of_states: Context
+) -> tuple[tuple[Expr, ...], dict[str, Expr]]:
+    """The right-hand side for each state, and the outputs."""
+    outputs = expressions(document, "outputs", named_table(document, "outputs"), of_states)
+    if "linear" not in document:
+        dynamics = tuple(expressions(document, "dynamics", layout.states, Context(constant.scope)).values())
+    elif "dynamics" in document:
+        raise ModelError("[linear]: this table takes the place of [dynamics]. Remove one of them.")
+    else:
+        dynamics, rows = read_linear(table(document, "linear"), layout, constant)
+        if rows and outputs:
+            raise ModelError("[outputs]: C in [linear] gives the outputs already. Remove one of them.")
+        outputs |= rows
+    if not outputs:
+        mend = "Add C to [linear]" if "linear" in document else 'Add the table, with a line such as y = "x"'
+        raise ModelError(f"[outputs]: the observer sees nothing. {mend}.")
+    return dynamics, outputs
 
 
 def _declarations(document: Table) -> dict[str, Table]:
@@ -172,7 +202,7 @@ def _ranges(entries: Table, key: str, constant: Context) -> tuple[Variable, ...]
 
 
 def _end(value: object, side: str, constant: Context) -> Fraction | None:
-    word = "" if isinstance(value, int | Fraction | list | Mapping) else str(value).strip().lower()
+    word = "" if isinstance(value, int | Fraction | list | Mapping) else str(value).replace(" ", "").lower()
     sign = "-" if word.startswith(("-", *MINUS_SIGNS)) else "+"
     named = isinstance(value, str) and value.strip("+- " + MINUS_SIGNS) in constant.scope.names
     if not named and (word[1:] if sign == "-" else word.removeprefix("+")) in ("inf", "infinity", "∞"):

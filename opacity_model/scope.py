@@ -19,9 +19,8 @@ from opacity_model.limits import (
     MAX_MAGNITUDE,
     MAX_NODES,
     MAX_TERMS,
-    MAX_VARIABLES,
 )
-from opacity_model.numbers import LARGEST
+from opacity_model.numbers import LARGEST, exact
 
 _CONSTANT_TOO_LONG = (
     f"a constant passes the limits of {MAX_CONSTANT_BITS:,} binary digits and a size of 1e{MAX_MAGNITUDE}. "
@@ -52,8 +51,6 @@ class Scope:
         self._sizes: dict[int, tuple[Expr, Size]] = {}
 
     def declare_variable(self, name: str) -> None:
-        if len(self._variables) >= 2 * MAX_VARIABLES:  # A candidate has the decoy's variables too.
-            raise ModelError(f"there are more than {MAX_VARIABLES:,} states and inputs, which is the limit.")
         node = self.names[name] = Var(name)
         self._sizes[id(node)] = node, Size(degree=1, mentions=1 << len(self._variables))
         self._variables.append(name)
@@ -99,7 +96,7 @@ class Scope:
         if op in ("neg", "div") and isinstance(first, Const) and isinstance(last, Const):
             value = _value(op, [first.value, last.value])
             if value is not None:
-                return Const(value)
+                return Const(exact(value))
         return self.checked(Apply(op, args))
 
     def power(self, base: Expr, exponent: Expr) -> Expr:

@@ -35,6 +35,7 @@ _TOKEN = re.compile(
     rf"(?P<number>{UNSIGNED})|(?P<raised>⁻?[{_RAISED}]+)|(?P<name>(?:[^\W{_RAISED}]|[\u0300-\u036f])+)"
     r"|(?P<sign>\*\*|&&|\|\||[<>=!~]=|[-+*/^(),<>=!~&|≤⩽≦≥⩾≧≠∧∨¬])|(?P<stray>\S)"
 )
+_RAISED_DOT = re.compile(rf"(?<![\w.^])[0-9]++·(?!10[\^*⁻{_RAISED}])[0-9]")
 _MENDS = {
     **dict.fromkeys("[]{}", "Use round brackets, and plain names such as x1."),
     "'": "Names have only letters, digits and underscores.",
@@ -71,6 +72,9 @@ def canonical_name(name: object) -> str:
 
 def tokenize(text: str) -> Iterator[Token]:
     """The tokens, and then one of kind "end"."""
+    if dot := _RAISED_DOT.search(text):
+        cause = "this dot may be a decimal point or a product. Write . or * in its place."
+        raise ModelError(cause + excerpt(text, *dot.span()))
     for match in _TOKEN.finditer(text.translate(_PLAIN)):
         kind, word, (start, end) = match.lastgroup, match.group(), match.span()
         if kind == "sign" or word in _MEANING:
