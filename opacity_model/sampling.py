@@ -55,7 +55,8 @@ def sample(entries: Table, rates: Mapping[str, Expr], constant: Context) -> Samp
         if method == "euler":
             return Sampled(tuple(_advance(rates, dt, scope).values()), f"{lead} one Euler step")
         if method == "rk4":
-            dynamics, stages = _runge_kutta(rates, dt, scope)
+            with at('"rk4" nests the derivatives four deep, which is too much here (try "euler")'):
+                dynamics, stages = _runge_kutta(rates, dt, scope)
             return Sampled(dynamics, f"{lead} one fourth-order Runge-Kutta step", stages)
         word = method if isinstance(method, str) else ""
         raise ModelError(f"unknown method {quote(method)}. {suggestion(word, _METHODS)}")
