@@ -1,0 +1,1 @@
+"""The provers, which suggest certificates, and the checker, which decides on them."""

@@ -18,7 +18,7 @@ def refute(facts: Facts, assumption: Formula, proof: Proof) -> None:
     """Raise `Rejected` unless the proof shows that the assumption contradicts the facts."""
     with facts.assuming(assumption):
         if isinstance(proof, Identity):
-            _identity(facts, proof)
+            check_identity(facts, proof)
         elif isinstance(proof, Split):
             test = Atom(facts.plain(proof.test))
             refute(facts, test, proof.then)
@@ -50,7 +50,7 @@ def _derive(facts: Facts, proof: Derive) -> None:
     refute(facts, TRUE, proof.proof)
 
 
-def _identity(facts: Facts, identity: Identity) -> None:
+def check_identity(facts: Facts, identity: Identity) -> None:
     total, strict, box = combination(facts, identity)
     bound = supremum(total.terms, box)
     if bound is None or bound > 0:

@@ -1,0 +1,34 @@
+"""What a proof attempt may spend, and how it says that it has failed."""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import dataclass, replace
+
+
+class NoProof(Exception):
+    """An attempt failed. The message says how far it got."""
+
+
+class OutOfTime(NoProof):
+    pass
+
+
+@dataclass(frozen=True)
+class Budget:
+    deadline: float = math.inf
+    """On the clock of `time.monotonic`."""
+    solver: str | None = None
+    """The semidefinite solver to use, if the user named one."""
+
+    @property
+    def left(self) -> float:
+        return self.deadline - time.monotonic()
+
+    def check(self) -> None:
+        if self.left <= 0:
+            raise OutOfTime("its share of the time ran out")
+
+    def at_most(self, seconds: float) -> Budget:
+        return replace(self, deadline=min(self.deadline, time.monotonic() + seconds))

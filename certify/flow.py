@@ -1,0 +1,217 @@
+"""Upper bounds on some linear forms, carried through a step, and widened until a step keeps them.
+
+If each form d is at most b(d) now, then after a step it is at most F(b)(d). A b with F(b) <= b is an invariant.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from flint import fmpq
+
+from certify.budget import Budget
+from certify.checker.bounds import supremum
+from certify.checker.formulas import Atom, Formula
+from certify.numeric import Array, decimal, real
+from certify.proving.boxes import ceiling
+from certify.proving.farkas import Relaxation
+from certify.proving.knowledge import Knowledge
+from certify.proving.local import Local
+from certify.proving.search import ceiling_of
+from certify.setting import Setting
+from opacity_model.intervals import round_up
+from opacity_model.polynomials import Poly
+
+Bounds = list[fmpq | None]
+_BITS = 44
+
+
+@dataclass(frozen=True)
+class Case:
+    """Under these conditions, a step takes each variable to this value."""
+
+    conditions: tuple[Formula, ...]
+    arrival: Mapping[str, Poly]
+
+
+def lowest(*bounds: fmpq | None) -> fmpq | None:
+    return min((bound for bound in bounds if bound is not None), default=None)
+
+
+def highest(*bounds: fmpq | None) -> fmpq | None:
+    known = [bound for bound in bounds if bound is not None]
+    return max(known) if len(known) == len(bounds) else None
+
+
+def shorten(bound: fmpq | None) -> fmpq | None:
+    return None if bound is None else round_up(bound, _BITS)
+
+
+def ceilings(know: Knowledge, polys: Sequence[Poly], strength: int, budget: Budget, depth: int = 0) -> Bounds | None:
+    """Upper bounds by boxes (strength 0), linear programs too (1), or everything (2). None if the facts conflict."""
+    budget.check()
+    if know.conflict():
+        return None
+    if strength >= 2:
+        return [ceiling_of(know, poly, budget) for poly in polys]
+    bounds = [ceiling(know, poly, depth) for poly in polys]
+    if strength == 1:
+        with know.assuming():
+            relaxation = Relaxation(Local(know, polys, proving=False))
+            relaxation.add_facts()
+            for poly in polys:
+                relaxation.linear(relaxation.local.convert(poly))
+            for k, poly in enumerate(polys):
+                bounds[k] = lowest(bounds[k], relaxation.ceiling(poly))
+                if relaxation.program.infeasible:
+                    return None
+    return bounds
+
+
+class Flow:
+    """`know` holds what is true at every step. The box in it must hold after the step as well."""
+
+    def __init__(
+        self, setting: Setting, know: Knowledge, forms: Sequence[Poly], cases: Sequence[Case], strength: int = 0
+    ) -> None:
+        self.know, self.forms, self.cases, self.strength = know, list(forms), cases, strength
+        self.images = [[form.substitute(case.arrival) for form in forms] for case in cases]
+        self.caps = [supremum(form.terms, know.box) for form in forms]
+        self._owners = [max(form.variables).removesuffix("'") for form in forms]
+        self._units = setting.unit_array(self._owners)
+
+    def atoms(self, bounds: Bounds) -> tuple[Atom, ...]:
+        """The bounds that say more than the box does."""
+        return tuple(
+            Atom(-form + bound)
+            for form, bound, cap in zip(self.forms, bounds, self.caps, strict=True)
+            if bound is not None and (cap is None or bound < cap)
+        )
+
+    def capped(self, bounds: Bounds) -> Bounds:
+        return [lowest(shorten(bound), cap) for bound, cap in zip(bounds, self.caps, strict=True)]
+
+    def step(self, bounds: Bounds, budget: Budget) -> Bounds:
+        """F(b), before rounding and capping. If no step is possible, the bounds stay as they are."""
+        results = []
+        with self.know.assuming(*self.atoms(bounds)):
+            for case, images in zip(self.cases, self.images, strict=True):
+                with self.know.assuming(*case.conditions):
+                    results.append(ceilings(self.know, images, self.strength, budget))
+        possible = [result for result in results if result is not None]
+        return [highest(*column) for column in zip(*possible, strict=True)] if possible else bounds
+
+    def close(self, bounds: Bounds, budget: Budget) -> Bounds:
+        """An invariant that holds the given bounds, nearly the least one.
+
+        Plain iteration would crawl where the system is slow, so Newton's method solves for the fixed point.
+        """
+        slopes: tuple[Array, Array, Array] | None = None
+        for attempt in range(14):
+            after = self.step(bounds, budget)
+            broken = [k for k, new in enumerate(after) if self._exceeds(lowest(new, self.caps[k]), bounds[k])]
+            if not broken:
+                return bounds
+            if attempt == 0 or any(after[k] is None for k in broken):
+                bounds = self.capped([highest(*pair) for pair in zip(bounds, after, strict=True)])
+            elif attempt < 9:
+                if slopes is None or attempt % 2 == 1:
+                    slopes = self._slopes(bounds, after, budget)
+                # The first try has no margin, and lands on the fixed point itself if that is a short decimal.
+                margin = 0.0 if attempt == 1 and len(bounds) <= 24 else 1e-5 * 3 ** (attempt - 1)
+                bounds = self._newton(bounds, after, slopes, margin)
+            else:
+                bounds = [self.caps[k] if k in broken else bound for k, bound in enumerate(bounds)]
+        return list(self.caps)
+
+    @staticmethod
+    def _exceeds(new: fmpq | None, old: fmpq | None) -> bool:
+        return old is not None and (new is None or bool(new > old))
+
+    @cached_property
+    def _colours(self) -> list[dict[int, list[int]]]:
+        """Groups of bounds that one evaluation of F can probe together, each with the bounds that depend on it."""
+        readers: dict[str, set[int]] = {name: set() for name in self._owners}
+        for images in self.images:
+            for k, image in enumerate(images):
+                for name in self.know.base([image]) if self.strength == 0 else self._owners:
+                    readers.get(name.removesuffix("'"), set()).add(k)
+        groups: list[tuple[dict[int, list[int]], set[int]]] = []
+        for j, name in enumerate(self._owners):
+            group = next((group for group in groups if group[1].isdisjoint(readers[name])), None)
+            if group is None:
+                groups.append(group := ({}, set()))
+            group[0][j] = sorted(readers[name])
+            group[1].update(readers[name])
+        return [members for members, _ in groups]
+
+    def _slopes(self, bounds: Bounds, after: Bounds, budget: Budget) -> tuple[Array, Array, Array]:
+        """The Jacobian of F by finite differences, as rows, columns and values."""
+        entries = []
+        for members in self._colours:
+            moved, nudges = list(bounds), {}
+            for j in members:
+                bound, cap = bounds[j], self.caps[j]
+                if bound is not None and (cap is None or bound < cap):
+                    nudges[j] = decimal(self._units[j] * (1e-8 if self.strength == 0 else 1e-4), 1)
+                    moved[j] = bound + nudges[j]
+            if nudges:
+                probed = self.step(moved, budget)
+                for j, nudge in nudges.items():
+                    for k in members[j]:
+                        new, old = probed[k], after[k]
+                        if new is not None and old is not None and new > old:
+                            entries.append((k, j, real((new - old) / nudge)))
+        rows, columns, values = zip(*entries, strict=True) if entries else ((), (), ())
+        return np.array(rows, dtype=int), np.array(columns, dtype=int), np.array(values, dtype=float)
+
+    def _newton(self, bounds: Bounds, after: Bounds, slopes: tuple[Array, Array, Array], margin: float) -> Bounds:
+        """Add the least rise r >= 0 with r >= F(b) - b + J r, and a margin wherever the rise can spread."""
+        rows, columns, values = slopes
+        count = len(bounds)
+        room = np.array(
+            [0.0 if b is None else np.inf if c is None else real(c - b) for b, c in zip(bounds, self.caps, strict=True)]
+        )
+        excess = np.array([0.0 if b is None or a is None else real(a - b) for b, a in zip(bounds, after, strict=True)])
+        spreading = (excess > 0) & (room > 0)
+        floor = margin * self._units * np.max(excess / self._units, where=spreading, initial=0.0)
+        for _ in range(count):
+            reached = spreading | (np.bincount(rows, spreading[columns], count) > 0)
+            if (reached == spreading).all():
+                break
+            spreading = reached
+        excess += spreading * (floor + margin * np.abs(excess))
+        values = values * np.where(rows == columns, 1.0, 1 + margin)
+        room = np.minimum(room, 1e6 * self._units)
+        rise = earlier = np.zeros(count)
+        for turn in range(1, 20_001):
+            rise = np.minimum(np.maximum(excess + np.bincount(rows, values * rise[columns], count), 0.0), room)
+            if turn % 25 == 0:
+                settled = rise - earlier <= 0.1 * floor + 1e-12 * rise
+                if settled.all():
+                    break
+                earlier = rise
+        raised: Bounds = []
+        for k, bound in enumerate(bounds):
+            if bound is None or rise[k] == 0:
+                raised.append(bound)
+            elif rise[k] >= room[k] or not settled[k]:
+                raised.append(self.caps[k])
+            else:
+                raised.append(bound + decimal(rise[k], 12) if margin else max(bound, decimal(real(bound) + rise[k], 7)))
+        return self.capped(raised)
+
+
+def sides(polys: Sequence[Poly]) -> list[Poly]:
+    return [side for poly in polys for side in (poly, -poly)]
+
+
+def reachable(setting: Setting, piece: Sequence[Formula], budget: Budget) -> tuple[Atom, ...]:
+    """A box that holds every run from a piece of the initial set."""
+    know = Knowledge(setting.lifting, setting.in_x(setting.x), setting.in_u(setting.u))
+    flow = Flow(setting, know, sides(list(setting.x.values())), [Case((), setting.following)])
+    first = ceilings(Knowledge(setting.lifting, *piece), flow.forms, 2, budget)
+    return () if first is None else flow.atoms(flow.close(flow.capped(first), budget))

@@ -1,0 +1,63 @@
+"""Polynomial barriers along a chain of cells, from one sum-of-squares program.
+
+V_0 < 0 on the close starts,  V_t+1(f(x', u')) < V_t(x') on each step,  V_T-1 > 0 wherever the last step is close
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from certify.checker.certificate import hat
+from certify.leaks.stages import Node, Stages
+from certify.numeric import decimal
+from certify.proving.local import Local
+from certify.proving.squares import require
+from certify.solvers.rounding import power_of_two
+from certify.solvers.sos import Program, Unknown, monomials
+from opacity_model.polynomials import Poly
+
+_ONE = Poly.const(1)
+
+
+def barriers(stages: Stages, chain: Sequence[Node], degree: int) -> dict[int, Poly] | None:
+    """A V_t for each cell of the chain but the last, which they show to be empty."""
+    program = Program(stages.budget)
+    margin = program.number()
+    scalings = [_scaling(stages, node) for node in chain[:-1]]
+    unknowns = [program.polynomial(monomials(scaling, degree)) for scaling in scalings]
+    for unknown in unknowns:
+        for key in unknown.parts:
+            # The conditions are homogeneous, so the margin means something only with the coefficients bounded.
+            program.nonnegative(Unknown({key: _ONE}) + _ONE)
+            program.nonnegative(Unknown({key: -_ONE}) + _ONE)
+    for node in chain:
+        time, arrival = node.time, stages.arrival(node.time)
+        with stages.arriving(node) as know, know.assuming():
+            local = Local(know, [*arrival.values(), *map(Poly.var, arrival)], proving=False)
+            drop = -margin
+            if time > 0:
+                drop += unknowns[time - 1].substitute({v: local.convert(p) for v, p in scalings[time - 1].items()})
+            if time < len(unknowns):
+                arriving = {v: local.convert(p.substitute(arrival)) for v, p in scalings[time].items()}
+                drop -= unknowns[time].substitute(arriving)
+            require(program, local, drop, everything=True)
+    solution = program.minimise(-margin)
+    if solution is None or solution.number(margin) < 1e-7:
+        return None
+    return {
+        time: Poly({m: decimal(c, 10) for m, c in solution.terms(unknown).items()}).substitute(scaling)
+        for time, (unknown, scaling) in enumerate(zip(unknowns, scalings, strict=True))
+    }
+
+
+def _scaling(stages: Stages, node: Node) -> dict[str, Poly]:
+    """For each state that varies in the cell, a form that runs over about [-1, 1] there."""
+    know, scaling = stages.box(node), {}
+    for name in stages.setting.states:
+        low, high = know.box(hat(name))
+        if low is None or high is None:
+            scaling[name] = Poly.var(hat(name)) * (1 / power_of_two(stages.setting.units[name]))
+        elif low < high:
+            centre = decimal(float(low + high) / 2, 10)
+            scaling[name] = (Poly.var(hat(name)) - centre) * (1 / power_of_two(float(high - low) / 2))
+    return scaling

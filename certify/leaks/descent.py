@@ -1,0 +1,113 @@
+"""A leak by descent: one polynomial V of the pair, which falls at each step while the decoy stays close."""
+
+from __future__ import annotations
+
+from fractions import Fraction
+
+from flint import fmpq
+
+from certify.budget import Budget, NoProof
+from certify.checker.certificate import Certificate, LeakByDescent, hat
+from certify.checker.formulas import Atom, Formula
+from certify.checker.system import pair, within
+from certify.flow import Case, Flow, ceilings, highest, sides
+from certify.numeric import decimal, real
+from certify.pieces import pieces
+from certify.proving.boxes import ceiling
+from certify.proving.knowledge import Knowledge
+from certify.proving.local import Local
+from certify.proving.search import certify
+from certify.proving.squares import require
+from certify.setting import Setting
+from certify.solvers.rounding import power_of_two
+from certify.solvers.sos import Program, Unknown, monomials
+from opacity_model.intervals import rational
+from opacity_model.polynomials import Poly
+from opacity_model.runs import Run
+
+_ONE = Poly.const(1)
+
+
+def prove_descent(setting: Setting, witness: Run, delta: Fraction, degree: int, budget: Budget) -> Certificate:
+    """The secret run starts where the witness does, and holds one of the witness's inputs."""
+    failure = NoProof("the witness has no input to hold")
+    held = dict.fromkeys([*witness.inputs[:1], *witness.inputs[-1:]] or [tuple(map(Fraction, setting.input_centre))])
+    for inputs in held:
+        policy = {name: Poly.const(rational(value)) for name, value in zip(setting.inputs, inputs, strict=True)}
+        try:
+            argument = _descent(setting, witness.start, policy, rational(delta), degree, budget)
+            return certify(setting.model, argument, delta, budget)
+        except NoProof as error:
+            budget.check()
+            failure = error
+    raise failure
+
+
+def _descent(
+    setting: Setting, start: tuple[Fraction, ...], policy: dict[str, Poly], delta: fmpq, degree: int, budget: Budget
+) -> LeakByDescent:
+    """V <= 0 at the starts, and V - V(next) >= 1 + a multiple of V on close pairs in a box that steps keep."""
+    lifting, x, x_hat = setting.lifting, setting.x, setting.x_hat
+    first = {name: Poly.const(rational(value)) for name, value in zip(setting.states, start, strict=True)}
+    secret, decoy = setting.step(x, policy), setting.step(x_hat, setting.u_hat)
+    arrival = pair(secret, decoy)
+
+    def close(a: dict[str, Poly], b: dict[str, Poly]) -> Formula:
+        return within(setting.output(a), setting.output(b), delta, sides=True)
+
+    starts = [
+        Knowledge(lifting, *piece, close(first, x_hat))
+        for piece in pieces(lifting, setting.holds(setting.model.decoy_starts, x_hat), budget)
+    ]
+    know = Knowledge(lifting, setting.in_x(x), setting.in_x(x_hat), setting.in_u(setting.u_hat))
+    flow = Flow(setting, know, sides([*x.values(), *x_hat.values()]), [Case((), arrival)])
+    seeds = [ceilings(facts, [form.substitute(first) for form in flow.forms], 2, budget) for facts in starts]
+    possible = [seed for seed in seeds if seed is not None]
+    if not possible:
+        return LeakByDescent(start, policy, Poly.const(1), (), fmpq(1), fmpq(0))
+    box: tuple[Atom, ...] = flow.atoms(
+        flow.close(flow.capped([highest(*c) for c in zip(*possible, strict=True)]), budget)
+    )
+
+    with know.assuming(*box):
+        scaling = _scaling(know, [*x, *map(hat, x)])
+        program = Program(budget)
+        barrier, fall = program.polynomial(monomials(scaling, degree)), program.number()
+        for key in barrier.parts:
+            program.nonnegative(Unknown({key: _ONE}) + _ONE)
+            program.nonnegative(Unknown({key: -_ONE}) + _ONE)
+        program.nonnegative(-fall + _ONE)
+
+        def on(local: Local, values: dict[str, Poly]) -> Unknown:
+            return barrier.substitute({v: local.convert(form.substitute(values)) for v, form in scaling.items()})
+
+        for facts, seed in zip(starts, seeds, strict=True):
+            if seed is not None:
+                local = Local(facts, list(x_hat.values()), proving=False)
+                require(program, local, -on(local, first) - fall, everything=True)
+        with know.assuming(close(x, x_hat), setting.in_x(decoy), close(secret, decoy)):
+            local = Local(know, [*arrival.values(), *map(Poly.var, arrival)], proving=False)
+            require(program, local, on(local, {}) - on(local, arrival) - fall, everything=True)
+        solution = program.minimise(-fall)
+        if solution is None or solution.number(fall) < 1e-6:
+            raise NoProof(f"no V of degree {degree} falls at every step")
+        digits = solution.number(fall) * 1e-3
+        terms = {m: decimal(round(c / digits) * digits, 6) for m, c in solution.terms(barrier).items()}
+        found = Poly(terms).substitute(scaling)
+        floor = ceiling(know, -found, eagerness=0)
+    if floor is None:
+        raise NoProof("V has no lower bound")
+    return LeakByDescent(start, policy, found, box, decimal(solution.number(fall) / 2, 2), -fmpq(floor.ceil()) - 1)
+
+
+def _scaling(know: Knowledge, names: list[str]) -> dict[str, Poly]:
+    scaling = {}
+    for name in names:
+        low, high = know.box(name)
+        if low is None or high is None:
+            raise NoProof(f"descent needs bounded states, and {name.removesuffix(chr(39))} has no bound")
+        if low < high:
+            scaling[name] = (Poly.var(name) - decimal(real(low + high) / 2, 3)) * (
+                1 / power_of_two(real(high - low) / 2)
+            )
+    return scaling

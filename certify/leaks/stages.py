@@ -1,0 +1,154 @@
+"""The close decoys along a witness, step by step: what is known when they arrive, and the cells that hold them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from flint import fmpq
+
+from certify.budget import Budget
+from certify.checker.bounds import supremum
+from certify.checker.certificate import Branch, Cell, LeakAlongRun, Routing, hat
+from certify.checker.formulas import FALSE, Atom, Formula, direction
+from certify.checker.obligations import observations
+from certify.checker.system import at, pair, within
+from certify.flow import Bounds, ceilings, highest, shorten
+from certify.numeric import conjuncts
+from certify.pieces import Piece, graft, pieces
+from certify.proving.boxes import ceiling
+from certify.proving.knowledge import Knowledge, is_bound
+from certify.proving.search import holds
+from certify.setting import Setting
+from opacity_model.polynomials import Poly
+from opacity_model.runs import Run
+
+_FEW_PIECES = 8
+
+
+@dataclass(eq=False)
+class Node:
+    """A cell under construction: the close decoys that come from `parent` and pass the `tests` as they arrive."""
+
+    time: int
+    parent: Node | None
+    tests: tuple[Formula, ...] = ()
+    bounds: dict[Poly, fmpq] = field(default_factory=dict)
+    following: Branch[Node | None] | Node | None = None
+    empty: bool = False
+
+    @property
+    def invariant(self) -> tuple[Atom, ...]:
+        return tuple(Atom(-form + bound) for form, bound in self.bounds.items())
+
+    def lineage(self) -> list[Node]:
+        nodes = [self]
+        while (parent := nodes[-1].parent) is not None:
+            nodes.append(parent)
+        return nodes[::-1]
+
+
+class Stages:
+    def __init__(self, setting: Setting, witness: Run, delta: fmpq, budget: Budget) -> None:
+        self.setting, self.witness, self.delta, self.budget = setting, witness, delta, budget
+        self.horizon = len(witness.inputs)
+        self._seen = observations(setting.model, witness)
+        x_hat = setting.x_hat
+        self._following = setting.step(x_hat, setting.u_hat)
+        self._now, self._later = setting.output(x_hat), setting.output(self._following)
+        self._stepping = Knowledge(
+            setting.lifting, setting.in_x(x_hat), setting.in_u(setting.u_hat), setting.in_x(self._following)
+        )
+        self._in_x = Knowledge(setting.lifting, setting.in_x(x_hat))
+
+    @cached_property
+    def _input_pieces(self) -> list[Piece]:
+        if not self._stepping.choices:
+            return [()]
+        found = pieces(self.setting.lifting, self.setting.in_u(self.setting.u_hat), self.budget)
+        return found if 0 < len(found) <= _FEW_PIECES else [()]
+
+    def arrival(self, time: int) -> Mapping[str, Poly]:
+        """The state that arrives at a step, in the variables of the step before."""
+        return pair({}, self._following if time else self.setting.x_hat)
+
+    def close(self, time: int, arriving: bool) -> Formula:
+        centre, radius = self._seen[time]
+        return within(self._later if arriving and time else self._now, centre, self.delta + radius, sides=True)
+
+    @contextmanager
+    def arriving(self, node: Node) -> Iterator[Knowledge]:
+        """The premises of the obligation that fills a cell."""
+        if node.parent is None:
+            yield Knowledge(self.setting.lifting, *node.tests, self.close(0, True))
+            return
+        tests = at([test for test in node.tests if isinstance(test, Atom)], self.arrival(node.time))
+        closeness = self.close(node.time - 1, False), self.close(node.time, True)
+        with self._stepping.assuming(*closeness, *node.parent.invariant, tests):
+            yield self._stepping
+
+    def fill(self, node: Node, forms: Sequence[Poly], strength: int) -> None:
+        """Bound some forms on a cell, or find that it is empty. The last step can only be found empty."""
+        last = node.time == self.horizon
+        with self.arriving(node) as know:
+            if node.time == 0 or last:
+                node.empty = holds(know, FALSE, self.budget, squares=last, cuts=20 if last else 0)
+            if node.empty or last:
+                return
+            images = [form.substitute(self.arrival(node.time)) for form in forms]
+            results = []
+            for piece in self._input_pieces if node.time else [()]:
+                with know.assuming(*piece):
+                    if not self._too_far(know, node.time):
+                        results.append(ceilings(know, images, strength if node.time else 2, self.budget, depth=6))
+        possible = [result for result in results if result is not None]
+        node.empty = not possible or self._record(node, forms, [highest(*col) for col in zip(*possible, strict=True)])
+
+    def _too_far(self, know: Knowledge, time: int) -> bool:
+        atoms = [atom for atom in conjuncts(self.close(time, True)) if isinstance(atom, Atom)]
+        return any(bound is not None and bound < 0 for bound in (ceiling(know, atom.poly, 6) for atom in atoms))
+
+    def _record(self, node: Node, forms: Sequence[Poly], bounds: Bounds) -> bool:
+        """Keep the bounds that say more than X and closeness do. Returns whether one of them rules X out."""
+        known = self._in_x
+        stated = [test for test in node.tests if isinstance(test, Atom) and (node.time or not is_bound(test))]
+        with known.assuming(self.close(node.time, False)):
+            for form, bound in zip(forms, map(shorten, bounds), strict=True):
+                for test in stated:
+                    key, scale = direction(form)
+                    if key == test.limits[0] and (end := test.limits[2 if scale > 0 else 1]) is not None:
+                        bound = end * scale if bound is None else min(bound, end * scale)
+                cap, floor = supremum(form.terms, known.box), supremum((-form).terms, known.box)
+                if bound is not None and floor is not None and bound < -floor and len(form.terms) == 1:
+                    return True
+                if bound is not None and (cap is None or bound < cap) and bound < node.bounds.get(form, bound + 1):
+                    node.bounds[form] = bound
+        return False
+
+    def box(self, node: Node) -> Knowledge:
+        """What is known of the decoys in a cell."""
+        setting = self.setting
+        return Knowledge(setting.lifting, setting.in_x(setting.x_hat), self.close(node.time, False), *node.invariant)
+
+    def axes(self, names: Sequence[str]) -> list[Poly]:
+        return [side for name in names for side in (Poly.var(hat(name)), -Poly.var(hat(name)))]
+
+    def argument(self, start: Branch[Node | None] | Node | None) -> LeakAlongRun:
+        """Number the cells, and cut the witness after the last of them."""
+        stages: list[tuple[Cell, ...]] = []
+        level: list[Node] = []
+
+        def number(node: Node | None) -> Routing:
+            if node is None or node.empty:
+                return None
+            level.append(node)
+            return len(level) - 1
+
+        routing = graft(start, number)
+        while level:
+            nodes = level.copy()
+            level.clear()
+            stages.append(tuple(Cell(node.invariant, graft(node.following, number)) for node in nodes))
+        return LeakAlongRun(Run(self.witness.start, self.witness.inputs[: len(stages)]), routing, tuple(stages))

@@ -1,0 +1,1 @@
+"""Finds arguments that a model is opaque."""

@@ -1,0 +1,1 @@
+"""Finds a proof for each obligation of an argument."""

@@ -1,0 +1,220 @@
+"""Bounds from boxes alone: the checker's own Bernstein bound, with good coordinates, slopes and bisection."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from flint import fmpq
+
+from certify.checker.bounds import supremum
+from certify.checker.certificate import Derive, Identity, Lemma, Proof, Split, Term
+from certify.checker.formulas import Atom, negation
+from certify.checker.rules import coordinates
+from certify.numeric import Array, Function, calls_in, decimal, real
+from certify.proving.calls import Anchor, Step, enclose
+from certify.proving.knowledge import Knowledge, Where, finite, is_bound
+from opacity_model.intervals import round_up
+from opacity_model.polynomials import Poly
+
+_ONE = fmpq(1)
+
+
+class Probe:
+    """A polynomial's values over a box, in floating point: where it is largest, and where it is least linear."""
+
+    def __init__(self, know: Knowledge, poly: Poly, where: Where) -> None:
+        self.know, self.poly = know, poly
+        self.originals = sorted(know.base([poly]))
+        self.change, box = coordinates(know, where)
+        self.quantities = {"@" + name: know.atom(i).poly if isinstance(i, int) else i for name, i in where}
+        sources = [self.change.get(name, Poly.var(name)) for name in self.originals]
+        self.names = sorted({name for source in sources for name in source.variables})
+        self.spans = [box(name) for name in self.names]
+        ends = [[end for end in span if end is not None] or [fmpq(0)] for span in self.spans]
+        self.ends = [(end[0], end[-1]) for end in ends]
+        self.low, self.high = np.array([[real(end) for end in pair] for pair in self.ends]).reshape(-1, 2).T
+        self._sources = Function(sources, self.names, know.lifting)
+        self._function = Function([poly], self.originals, know.lifting)
+        centre, steps = (self.low + self.high) / 2, np.diag(self.high - self.low) / 2
+        below, above = self.values(centre[:, None] - steps), self.values(centre[:, None] + steps)
+        self.rising = above >= below
+        corner = np.where(self.rising, self.high, self.low)
+        middle, peak = self.values(np.column_stack([centre, corner]))
+        samples = np.nan_to_num([middle, peak, *below, *above], nan=-math.inf)
+        self.best = float(samples.max())
+        """A value that the polynomial takes on the box."""
+        self.swing = np.nan_to_num(np.abs(above - middle) + np.abs(below - middle))
+
+    def values(self, points: Array) -> Array:
+        return self._function(self._sources(points))[0]
+
+    def corner(self, argument: Poly) -> fmpq | None:
+        """The argument's value at the corner that looks highest."""
+        at = {
+            name: Poly.const(ends[int(up)]) for name, ends, up in zip(self.names, self.ends, self.rising, strict=True)
+        }
+        value = argument.substitute(self.change).substitute(at)
+        if value.degree == 0:
+            return value.constant
+        point = np.where(self.rising, self.high, self.low)[:, None]
+        return decimal(float(Function([argument], self.originals, self.know.lifting)(self._sources(point))[0, 0]), 15)
+
+    def cut(self) -> Poly | None:
+        """A test that should tighten the bound: a kink if there is one, or else the middle of a curved variable."""
+        lifting = self.know.lifting
+        curved = {name for m in self.poly.substitute(self.change).terms if len(set(m)) < len(m) for name in m}
+        for name in calls_in(lifting, [self.poly]):
+            call = lifting.calls[name]
+            if call.function == "ramp" and straddles(self.know, call.argument):
+                return call.argument
+            if call.function != "ramp":
+                curved |= {v for base in self.know.base([call.argument]) for v in self._traded(base)}
+        options = [
+            (self.swing[k], name, low, high)
+            for k, (name, (low, high)) in enumerate(zip(self.names, self.ends, strict=True))
+            if name in curved and low < high
+        ]
+        if not options:
+            return None
+        _, name, low, high = max(options)
+        return self.quantities.get(name, Poly.var(name)) - middle_of(low, high)
+
+    def _traded(self, name: str) -> set[str]:
+        return self.change[name].variables if name in self.change else {name}
+
+
+def middle_of(low: fmpq, high: fmpq) -> fmpq:
+    """A short number near the middle. 0 is preferred, since a square is tight there."""
+    width = high - low
+    if low < -width / 8 and high > width / 8:
+        return fmpq(0)
+    unit = fmpq(2) ** (width.p.bit_length() - width.q.bit_length() - 4)
+    return ((low + high) / 2 / unit).floor() * unit
+
+
+def straddles(know: Knowledge, argument: Poly) -> bool:
+    with know.assuming():
+        confine(know, argument, proving=False)
+        low, high = know.span(argument)
+    return (low is None or low < 0) and (high is None or high > 0)
+
+
+def confine(know: Knowledge, poly: Poly, proving: bool) -> list[Step]:
+    """Add bounds on a polynomial to `know`. When `proving`, return the lemmas that give them."""
+    steps: list[Step] = []
+    if is_bound(Atom(poly)):
+        return steps
+    for side in (poly, -poly):
+        bound, stated = ceiling(know, side), know.span(side)[1]
+        if bound is None or (stated is not None and stated <= bound):
+            continue
+        atom = Atom(-side + round_up(bound, 64))
+        if proving:
+            with know.assuming(negation(atom)):
+                proof = know.conflict() or refute_on_box(know, len(know.known) - 1, depth=0)
+            if proof is None:
+                continue
+            steps.append(Lemma(atom, proof))
+        know.add(atom)
+    return steps
+
+
+@dataclass(frozen=True)
+class _Bound:
+    value: fmpq | None
+    steps: tuple[Step, ...]
+    where: Where
+
+
+def _bounds(know: Knowledge, poly: Poly, where: Where, proving: bool) -> Iterator[_Bound]:
+    """Bounds on one box, by each way of enclosing the calls."""
+    calls = calls_in(know.lifting, [poly])
+    for anchor in _anchors(know, poly, where, calls) if calls else [None]:
+        count = len(know.known)
+        steps: list[Step] = []
+        trades = where
+        if anchor is not None:
+            steps, trades = enclose(know, [poly], where, anchor, lambda argument: confine(know, argument, proving))
+        change, box = coordinates(know, trades)
+        value = supremum((poly.substitute(change) if change else poly).terms, box)
+        know.forget(count)
+        yield _Bound(value, tuple(steps), trades)
+
+
+def _anchors(know: Knowledge, poly: Poly, where: Where, calls: list[str]) -> Iterator[Anchor]:
+    yield lambda argument: None
+    # A slope helps only where a variable reaches the polynomial by two ways.
+    ways = [know.base([Poly.var(name)]) for name in poly.variables]
+    if sum(map(len, ways)) > len(set().union(*ways)) or len(calls) > len(poly.variables & set(calls)):
+        probe = Probe(know, poly, where)
+        yield probe.corner
+        yield lambda argument: centre_of(know, argument)
+
+
+def centre_of(know: Knowledge, argument: Poly) -> fmpq:
+    low, high = know.span(argument)
+    return fmpq(0) if low is None or high is None else middle_of(low, high) if low < high else low
+
+
+def ceiling(know: Knowledge, poly: Poly, depth: int = 0, best: float = -math.inf, eagerness: int = 1) -> fmpq | None:
+    """An upper bound that `refute_on_box` can prove. With `depth`, the box is cut where that tightens the bound."""
+    where = know.trades(know.base([poly]), eagerness)
+    bound = min((b.value for b in _bounds(know, poly, where, False) if b.value is not None), default=None)
+    kinks = any(know.lifting.calls[name].function == "ramp" for name in calls_in(know.lifting, [poly]))
+    if depth == 0 and not kinks or _exact_on_boxes(know, poly):
+        return bound
+    probe = Probe(know, poly, where)
+    best = max(best, probe.best)
+    if bound is not None and real(bound) - best <= 1e-3 * probe.swing.sum() or (cut := probe.cut()) is None:
+        return bound
+    if depth <= 0 and (depth < -3 or not any(cut == call.argument for call in know.lifting.calls.values())):
+        return bound
+    parts = []
+    for side in (Atom(cut), negation(Atom(cut))):
+        with know.assuming(side):
+            if not know.conflict():
+                parts.append(ceiling(know, poly, depth - 1, best, eagerness))
+    known = [part for part in parts if part is not None]
+    if not known or len(known) < len(parts):
+        return bound
+    return max(known) if bound is None else min(bound, max(known))
+
+
+def _exact_on_boxes(know: Knowledge, poly: Poly) -> bool:
+    return all(len(set(m)) == len(m) for m in poly.terms) and poly.variables.isdisjoint(know.lifting.calls)
+
+
+def refute_on_box(know: Knowledge, goal: int, depth: int) -> Proof | None:
+    """A proof that the fact numbered `goal` holds nowhere on the box, with at most `depth` nested cuts."""
+    atom = know.atom(goal)
+    signs = [_ONE, -_ONE] if atom.relation == "==" else [_ONE]
+    names = know.base([atom.poly])
+    tried: list[Where] = []
+    for eagerness in (1, 0, 2):
+        where = tuple(trade for trade in know.trades(names, eagerness) if trade[1] != goal)
+        if where in tried:
+            continue
+        tried.append(where)
+        for sign in signs:
+            for bound in _bounds(know, atom.poly * sign, where, True):
+                if bound.value is not None and (bound.value < 0 or (bound.value == 0 and atom.relation == ">")):
+                    identity = Identity((Term(sign, (goal,)),), bound.where)
+                    return Derive(bound.steps, identity) if bound.steps else identity
+    if depth < -3 or atom.relation == "==" or _exact_on_boxes(know, atom.poly):
+        return None
+    probe = Probe(know, atom.poly, tried[0])
+    if probe.best > 1e-12 * probe.swing.sum() and all(map(finite, probe.spans)) or (cut := probe.cut()) is None:
+        return None
+    if depth <= 0 and not any(cut == call.argument for call in know.lifting.calls.values()):
+        return None
+    proofs = []
+    for side in (Atom(cut), negation(Atom(cut))):
+        with know.assuming(side):
+            proof = know.conflict() or refute_on_box(know, goal, depth - 1)
+        if proof is None:
+            return None
+        proofs.append(proof)
+    return Split(cut, *proofs)

@@ -1,0 +1,97 @@
+"""Chooses which facts to ask the checker for about the calls of functions in an obligation."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+
+from flint import fmpq
+
+from certify.checker.certificate import Enclose, Lemma
+from certify.checker.formulas import Lifting, Rejected
+from certify.numeric import base_variables, calls_in, real
+from certify.proving.knowledge import Knowledge, Where
+from opacity_model.polynomials import Poly
+
+Step = Lemma | Enclose
+Anchor = Callable[[Poly], fmpq | None]
+"""The value of a call's argument from which to take slopes, or None to use the call's range alone."""
+
+
+def enclose(
+    know: Knowledge, polys: Sequence[Poly], where: Where, anchor: Anchor, confine: Callable[[Poly], list[Step]]
+) -> tuple[list[Step], Where]:
+    """Add facts on each call to `know`. Returns the steps, and `where` with the calls traded for their slopes.
+
+    `confine(argument)` must add bounds on the argument to `know`, and return the lemmas that do so.
+    """
+    lifting = know.lifting
+    names = calls_in(lifting, polys)
+    partners = _partners(lifting, names)
+    same = _determined(know, where)
+    steps: list[Step] = []
+    trades: list[tuple[str, int | Poly]] = []
+    confined: set[Poly] = set()
+
+    def ask(kind: str, name: str, other: Poly | None = None) -> bool:
+        for poly in (lifting.calls[name].argument, other):
+            if poly is not None and poly not in confined:
+                confined.add(poly)
+                steps.extend(confine(poly))
+        try:
+            know.enclose(Enclose(kind, name, other))
+        except Rejected:
+            return False
+        steps.append(Enclose(kind, name, other))
+        return True
+
+    for name in names:
+        call = lifting.calls[name]
+        ask("value", name)
+        if call.argument.degree == 0 or name in partners.values() and not same.keys() & call.argument.variables:
+            continue
+        other: Poly | None = call.argument.substitute(same)
+        if other != call.argument and other is not None:
+            same[name] = lifting.call(call.function, other)
+        elif name in partners:
+            other = lifting.calls[partners[name]].argument
+        else:
+            low, high = know.span(call.argument)
+            signed = call.function == "ramp" and ((low is not None and low >= 0) or (high is not None and high <= 0))
+            value = fmpq(0) if signed else anchor(call.argument)
+            if value is not None:
+                value = value if low is None or (signed and low > 0) else max(value, low)
+                value = value if high is None or (signed and high < 0) else min(value, high)
+            other = None if value is None else Poly.const(value)
+        if other is not None and ask("slope", name, other):
+            trades.append((name, len(know.known) - 1))
+            for new in sorted(lifting.call(call.function, other).variables & lifting.calls.keys() - set(names)):
+                ask("value", new)
+    return steps, (*reversed(trades), *where)
+
+
+def _determined(know: Knowledge, where: Where) -> dict[str, Poly]:
+    """What each variable that is traded for an equation equals."""
+    equations = {name: know.atom(source) for name, source in where if isinstance(source, int)}
+    return {
+        name: Poly.var(name) - atom.poly * (1 / atom.poly.terms[(name,)])
+        for name, atom in equations.items()
+        if atom.relation == "=="
+    }
+
+
+def _partners(lifting: Lifting, names: Sequence[str]) -> Mapping[str, str]:
+    """For a call on the decoy's side, the call that plays the same part on the secret run's side."""
+    bases = {name: base_variables(lifting, [Poly.var(name)]) for name in names}
+    plain = [name for name in names if not any(v.endswith("'") for v in bases[name])]
+    partners: dict[str, str] = {}
+    for name in names:
+        if name in plain:
+            continue
+        call, states = lifting.calls[name], {v[:-1] for v in bases[name] if v.endswith("'")}
+        twins = {v: Poly.var(partners.get(v, v.removesuffix("'"))) for v in call.argument.variables}
+        mirrored = call.argument.substitute(twins)
+        rivals = [other for other in plain if lifting.calls[other].function == call.function and states <= bases[other]]
+        if rivals:
+            distances = [(mirrored - lifting.calls[other].argument).terms.values() for other in rivals]
+            partners[name] = min(zip((sum(abs(real(c)) for c in d) for d in distances), rivals, strict=True))[1]
+    return partners

@@ -1,0 +1,149 @@
+"""The checker's list of facts, with the indexes that a search for proofs needs."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable
+
+from flint import fmpq
+
+from certify.checker.bounds import Span
+from certify.checker.certificate import Identity, Term, hat
+from certify.checker.facts import Facts
+from certify.checker.formulas import AllOf, AnyOf, Atom, Formula, Lifting, direction
+from certify.numeric import atoms_of, base_variables
+from opacity_model.polynomials import Poly
+
+Where = tuple[tuple[str, int | Poly], ...]
+_NEIGHBOURHOOD = 48  # Variables. A network's obligations involve a few neighbours, and its programs should too.
+
+
+def finite(span: Span) -> bool:
+    return span[0] is not None and span[1] is not None
+
+
+def is_bound(atom: Atom) -> bool:
+    """Whether the atom only bounds one variable, so that the box says all that it says."""
+    key = atom.limits[0]
+    return " " not in key and "*" not in key
+
+
+def linear_in(poly: Poly, name: str) -> bool:
+    """Whether the variable occurs once, on its own."""
+    return (name,) in poly.terms and sum(name in monomial for monomial in poly.terms) == 1
+
+
+class Knowledge(Facts):
+    def __init__(self, lifting: Lifting, *formulas: Formula) -> None:
+        super().__init__(lifting)
+        self.by_direction: dict[str, list[int]] = defaultdict(list)
+        self.by_variable: dict[str, list[int]] = defaultdict(list)
+        """The atoms that tie a variable to others, or are not linear in it."""
+        self.choices: list[int] = []
+        """The disjunctions."""
+        self._touching: list[int] = []
+        self._undo: list[list[list[int]]] = []
+        for formula in formulas:
+            self.add(formula)
+
+    def add(self, formula: Formula) -> None:
+        super().add(formula)
+        if isinstance(formula, AllOf):
+            return
+        lists = [self.choices]
+        if isinstance(formula, Atom):
+            key = formula.limits[0]
+            lists = [self.by_direction[key]]
+            if not is_bound(formula):
+                lists += [self.by_variable[name] for name in formula.poly.variables]
+            low, high = self.ranges[key]
+            if not key or (low is not None and high is not None and low >= high):
+                lists.append(self._touching)
+        for indices in lists:
+            indices.append(len(self.known) - 1)
+        self._undo.append(lists)
+
+    def forget(self, count: int) -> None:
+        super().forget(count)
+        while len(self._undo) > count:
+            for indices in self._undo.pop():
+                indices.pop()
+
+    def conflict(self) -> Identity | None:
+        """A contradiction between two bounds on one direction, or in one atom without variables."""
+        for i in reversed(self._touching):
+            first = self.atom(i)
+            key, value = first.limits[0], first.poly.constant
+            if not key:
+                if value < 0 or (value == 0 and first.relation == ">") or (value > 0 and first.relation == "=="):
+                    return Identity((Term(fmpq(-1 if value > 0 else 1), (i,)),))
+                continue
+            for j in self.by_direction[key]:
+                for a, b in ((i, j), (j, i)):
+                    lower, upper = self.atom(a), self.atom(b)
+                    low, high, strict = lower.limits[1], upper.limits[2], ">" in (lower.relation, upper.relation)
+                    if low is not None and high is not None and (low > high or (low == high and strict)):
+                        weights = 1 / direction(lower.poly)[1], -1 / direction(upper.poly)[1]
+                        return Identity((Term(weights[0], (a,)), Term(weights[1], (b,))))
+        return None
+
+    def tightest(self, key: str) -> list[int]:
+        """The atoms that give a direction its range: at most one for each side."""
+        found = set()
+        for side, end in enumerate(self.box(key), 1):
+            if end is not None:
+                ties = [i for i in self.by_direction[key] if self.atom(i).limits[side] == end]
+                found.add(max(ties, key=lambda i: {">=": 0, ">": 1, "==": 2}[self.atom(i).relation]))
+        return sorted(found)
+
+    def near(self, names: Iterable[str]) -> tuple[list[int], set[str]]:
+        """The atoms that bear on some variables, nearest first, and all the variables in them."""
+        reached, keys = set(names), set()
+        frontier = set(reached)
+        while frontier:
+            atoms = [self.atom(i) for name in frontier for i in self.by_variable[name]]
+            polys = [atom.poly for atom in atoms] + [Poly.var(name) for name in frontier]
+            keys |= {atom.limits[0] for atom in atoms}
+            frontier = ({name for poly in polys for name in poly.variables} | self.base(polys)) - reached
+            reached |= frontier
+            if len(reached) > _NEIGHBOURHOOD:
+                break
+        return sorted(i for key in keys | reached for i in self.tightest(key)), reached
+
+    def base(self, polys: list[Poly]) -> set[str]:
+        return base_variables(self.lifting, polys)
+
+    def choice_variables(self, index: int) -> set[str]:
+        return self.base([atom.poly for atom in atoms_of(self.known[index])])
+
+    def choice(self, index: int) -> AnyOf:
+        fact = self.known[index]
+        return fact if isinstance(fact, AnyOf) else AnyOf((fact,))
+
+    def trades(self, names: set[str], eagerness: int) -> Where:
+        """Coordinates in which a box says more.
+
+        At 0, a decoy's variable that an equation determines is traded for it. At 1, a decoy's x' is also traded for
+        a bounded error x' - r x if x is among the names. At 2, every trade is made that can be.
+        """
+        where: dict[str, int] = {}
+        for name in sorted(names, key=lambda name: (not name.endswith("'"), name)):
+            decoys, plain = name.endswith("'"), name.removesuffix("'")
+            for i in self.by_variable[name] if decoys or eagerness == 2 else ():
+                atom = self.atom(i)
+                if "#" in atom.limits[0] or i in where.values() or not linear_in(atom.poly, name):
+                    continue
+                if atom.relation == "==" and (atom.poly.variables - {name}).isdisjoint(where):
+                    where[name] = i
+                    break
+                wanted = decoys and (eagerness == 2 or (eagerness == 1 and plain in names))
+                if wanted and atom.poly.degree == 1 and atom.poly.variables == {plain, hat(plain)}:
+                    old = where.get(name)
+                    if old is None or self._width(i, name) < self._width(old, name):
+                        where[name] = i
+        return tuple(where.items())
+
+    def _width(self, index: int, name: str) -> tuple[bool, fmpq]:
+        poly = self.atom(index).poly
+        low, high = self.span(poly)
+        return (True, fmpq(0)) if low is None or high is None else (False, (high - low) / abs(poly.terms[(name,)]))

@@ -1,0 +1,115 @@
+"""The facts near a goal, in coordinates that run over [-1, 1]: what every solver is given, whatever the units."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from flint import fmpq
+
+from certify.checker.certificate import Derive, Enclose, Identity, Proof, Term, hat
+from certify.checker.formulas import Rejected
+from certify.checker.rules import check_identity, coordinates
+from certify.numeric import balance, calls_in, real
+from certify.proving.boxes import centre_of, confine
+from certify.proving.calls import Step, enclose
+from certify.proving.knowledge import Knowledge, Where
+from certify.solvers.rounding import power_of_two
+from opacity_model.polynomials import Poly
+
+
+class Local:
+    """Adds facts on calls to `know`, so build and use it inside `know.assuming()`."""
+
+    def __init__(self, know: Knowledge, targets: Sequence[Poly], proving: bool = True) -> None:
+        self.know = know
+        seeds = {name for poly in targets for name in poly.variables} | know.base(list(targets))
+        indices, names = know.near(seeds)
+        self.trades = know.trades(names - know.lifting.calls.keys(), 2)
+        self.steps: list[Step] = []
+        polys = [*targets, *(know.atom(i).poly for i in indices)]
+        if calls := calls_in(know.lifting, polys):
+            count = len(know.known)
+            self.steps, self.trades = enclose(
+                know, polys, self.trades, lambda a: centre_of(know, a), lambda a: confine(know, a, proving)
+            )
+            for name in calls:
+                if know.lifting.calls[name].function == "ramp":
+                    self.steps.append(Enclose("definition", name))
+                    know.enclose(self.steps[-1])
+            new = [i for i in range(count, len(know.known)) if i not in know.choices]
+            indices += new
+            names |= {name for i in new for name in know.atom(i).poly.variables}
+        self.trades += self._errors(names, polys)
+        self.quantities = {name: know.atom(i).poly if isinstance(i, int) else i for name, i in self.trades}
+        self.quantities |= {name: Poly.var(name) for name in sorted(names - self.quantities.keys())}
+        self.free: set[str] = set()
+        """The coordinates without a bounded range."""
+        self._scale({})
+        if self.free:
+            sample = [self.convert(poly) for poly in polys]
+            self._scale(balance(sample, {}, sorted(self.free)))
+        self.facts = {i: poly for i in indices if (poly := self.convert(know.atom(i).poly)).terms or self.strict(i)}
+
+    def implied(self, index: int) -> bool:
+        """Whether the box alone makes a fact's polynomial at least 0."""
+        poly = self.facts[index]
+        spread = sum(abs(c) for m, c in poly.terms.items() if m)
+        return not self.equation(index) and self.free.isdisjoint(poly.variables) and bool(poly.constant >= spread)
+
+    def _errors(self, names: set[str], polys: Sequence[Poly]) -> Where:
+        """Trade x' for x' - x, bounded or not, where a barrier is a function of the two."""
+        traded = {name for name, _ in self.trades}
+        return tuple(
+            (hat(name), Poly.var(hat(name)) - Poly.var(name))
+            for name in sorted(names)
+            if hat(name) not in traded and any(is_barrier(poly, name) for poly in polys)
+        )
+
+    def _scale(self, units: dict[str, float]) -> None:
+        where, fixed = [], {}
+        for name, quantity in self.quantities.items():
+            low, high = self.know.span(quantity)
+            if low is None or high is None:
+                self.free.add("@" + name)
+                centre = low if low is not None else high if high is not None else fmpq(0)
+                radius = power_of_two(units.get("@" + name, 1.0))
+            else:
+                centre, radius = (low + high) / 2, (high - low) / 2
+            if radius <= 0:
+                fixed["@" + name], radius = Poly.const(0), fmpq(1)
+            where.append((name, (quantity - centre) * (1 / radius)))
+        self.where: Where = tuple(where)
+        self.change = {name: poly.substitute(fixed) for name, poly in coordinates(self.know, self.where)[0].items()}
+
+    def convert(self, poly: Poly) -> Poly:
+        return poly.substitute(self.change)
+
+    def restore(self, poly: Poly) -> Poly:
+        """The inverse of `convert`."""
+        return poly.substitute({"@" + name: q for name, q in self.where if isinstance(q, Poly)})
+
+    def strict(self, index: int) -> bool:
+        return self.know.atom(index).relation == ">"
+
+    def equation(self, index: int) -> bool:
+        return self.know.atom(index).relation == "=="
+
+    def proof(self, terms: Sequence[Term]) -> Proof | None:
+        """The proof that these terms make, if the checker's rule accepts it."""
+        scalar = all(isinstance(term.multiplier, fmpq) for term in terms)
+        identity = Identity(tuple(terms), self.trades if scalar else self.where)
+        try:
+            check_identity(self.know, identity)
+        except Rejected:
+            return None
+        return Derive(tuple(self.steps), identity) if self.steps else identity
+
+
+def norm(poly: Poly) -> fmpq:
+    """A power of two near the size of the largest coefficient, the constant apart."""
+    return power_of_two(max((abs(real(c)) for m, c in poly.terms.items() if m), default=abs(real(poly.constant))))
+
+
+def is_barrier(poly: Poly, name: str) -> bool:
+    """Whether the polynomial has the look of a function of (x' - x)^2 for this x."""
+    return (hat(name), hat(name)) in poly.terms and (name, hat(name)) in poly.terms

@@ -1,0 +1,119 @@
+"""Looks for a point that satisfies all the facts: one that shows an obligation to be false."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+from flint import fmpq
+
+from certify.checker.formulas import AllOf, Atom, Formula, Lifting
+from certify.checker.rules import coordinates
+from certify.numeric import Array, Function, Membership, atoms_of, balance, decimal, real
+from certify.proving.knowledge import Knowledge, is_bound
+from opacity_model import intervals
+from opacity_model.intervals import Interval
+from opacity_model.polynomials import Poly
+
+Point = dict[str, fmpq]
+_POPULATION, _ELITE = 512, 24
+
+
+class Sampler:
+    """Points of a box, mapped so that the equations and the bounds on errors among the facts hold."""
+
+    def __init__(self, know: Knowledge, formulas: Sequence[Formula]) -> None:
+        self.lifting, self.formula = know.lifting, AllOf(tuple(formulas))
+        polys = [atom.poly for atom in atoms_of(self.formula)]
+        self.variables = sorted(know.base(polys))
+        change, box = coordinates(know, know.trades(set(self.variables), 2))
+        self.sources = [change.get(name, Poly.var(name)) for name in self.variables]
+        self.names = sorted({name for source in self.sources for name in source.variables})
+        self.spans = [box(name) for name in self.names]
+        units = {name: real(b - a) / 2 for name in self.variables for a, b in [know.box(name)] if None not in (a, b)}
+        loose = [name for name in self.variables if name not in units]
+        units = {name: unit for name, unit in units.items() if unit > 0} | balance(polys, units, loose)
+        self.low = np.array([-np.inf if low is None else real(low) for low, _ in self.spans])
+        self.high = np.array([np.inf if high is None else real(high) for _, high in self.spans])
+        guess = np.array([2 * units.get(name.removeprefix("@"), 1.0) for name in self.names])
+        self.radius = np.where(np.isfinite(self.high - self.low), (self.high - self.low) / 2, guess)
+        start = np.where(np.isfinite(self.low), self.low, np.minimum(self.high, self.radius) - 2 * self.radius)
+        self.centre = np.where(np.isinf(self.low) & np.isinf(self.high), 0.0, start + self.radius)
+        self.original = Function(self.sources, self.names, self.lifting)
+        # What the box and the change of variables already ensure would only flatten the score.
+        rest = [f for f in formulas if not (isinstance(f, Atom) and self._ensured(f, change))]
+        self._membership = Membership(AllOf(tuple(rest)), self.variables, self.lifting, units)
+
+    def _ensured(self, atom: Atom, change: Mapping[str, Poly]) -> bool:
+        return atom.relation != ">" and is_bound(Atom(atom.poly.substitute(change)))
+
+    def depth(self, points: Array) -> Array:
+        return self._membership(self.original(points))
+
+    def draw(self, generator: np.random.Generator, count: int) -> Array:
+        """Points of the box, many of them on its faces."""
+        return self._clip(
+            self.centre[:, None] + self.radius[:, None] * generator.uniform(-1.4, 1.4, (len(self.names), count))
+        )
+
+    def _clip(self, points: Array) -> Array:
+        return np.clip(points, self.low[:, None], self.high[:, None])
+
+    def climb(self, generator: np.random.Generator, rounds: int, enough: float = 1e-3) -> tuple[Array, float]:
+        """The deepest point that an evolutionary search finds, and its depth."""
+        points = self.draw(generator, _POPULATION)
+        for _ in range(rounds):
+            depths = self.depth(points)
+            order = np.argsort(-depths, kind="stable")[:_ELITE]
+            elite, best = points[:, order], float(depths[order[0]])
+            if best > enough:
+                break
+            a, b, c = (elite[:, generator.integers(_ELITE, size=_POPULATION)] for _ in range(3))
+            jitter = self.radius[:, None] * generator.normal(size=a.shape) * 10 ** generator.uniform(-5, 0, _POPULATION)
+            moved = a + generator.uniform(0, 1.5, _POPULATION) * (b - c) + jitter * (generator.random(a.shape) < 0.3)
+            points = np.hstack([elite, self._clip(moved)])
+        return elite[:, 0], best
+
+    def exact(self, point: Array) -> Iterator[Point]:
+        """Rational points near a point of the box, shortest first."""
+        for digits in (1, 2, 3, 4, 6, 9, 12, 16):
+            values = {}
+            for name, value, (low, high) in zip(self.names, point.tolist(), self.spans, strict=True):
+                short = decimal(value, digits)
+                short = low if low is not None and (short < low or value == real(low)) else short
+                values[name] = Poly.const(high if high is not None and (short > high or value == real(high)) else short)
+            yield {name: p.substitute(values).constant for name, p in zip(self.variables, self.sources, strict=True)}
+
+
+def counterexample(know: Knowledge, formulas: Sequence[Formula], rounds: int, seed: int = 0) -> Point | None:
+    """An exact point at which the formulas, which `know` must hold, are all true."""
+    sampler = Sampler(know, formulas)
+    point, depth = sampler.climb(np.random.default_rng(seed), rounds)
+    if depth < -1e-9:
+        return None
+    return next((p for p in sampler.exact(point) if true_at(sampler.formula, p, know.lifting)), None)
+
+
+def true_at(formula: Formula, point: Point, lifting: Lifting) -> bool:
+    """Whether the formula certainly holds, by exact and interval arithmetic."""
+    if not isinstance(formula, Atom):
+        return (all if isinstance(formula, AllOf) else any)(true_at(part, point, lifting) for part in formula.parts)
+    try:
+        low, high = _value(formula.poly, point, lifting)
+    except intervals.Undefined:
+        return False
+    return bool({">=": low >= 0, ">": low > 0, "==": low == high == 0}[formula.relation])
+
+
+def _value(poly: Poly, point: Point, lifting: Lifting) -> Interval:
+    total = intervals.point(0)
+    for monomial, c in poly.terms.items():
+        term = Interval(c, c)
+        for name in monomial:
+            if call := lifting.calls.get(name):
+                factor = intervals.image(call.function, _value(call.argument, point, lifting))
+            else:
+                factor = Interval(point[name], point[name])
+            term = intervals.multiply(term, factor)
+        total = intervals.add(total, term)
+    return total

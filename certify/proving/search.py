@@ -1,0 +1,277 @@
+"""Tries the ways of proof on an obligation, cheapest first, and splits it where they all fail."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from fractions import Fraction
+
+from flint import fmpq
+
+from certify.budget import Budget, NoProof, OutOfTime
+from certify.checker.certificate import Argument, Cases, Certificate, Derive, Enclose, Lemma, Proof, Split
+from certify.checker.formulas import AllOf, AnyOf, Atom, Formula, negation
+from certify.checker.obligations import Obligation, obligations
+from certify.numeric import calls_in, real
+from certify.proving import farkas
+from certify.proving.boxes import ceiling, middle_of, refute_on_box, straddles
+from certify.proving.knowledge import Knowledge, finite, is_bound
+from certify.proving.local import Local, is_barrier
+from certify.proving.points import Point, counterexample
+from opacity_model.model import Model
+from opacity_model.polynomials import Poly
+
+_BOX_DEPTH = 14
+_HUGE = 600  # Terms. Such a goal is a barrier after a step, and only sums of squares can prove it.
+
+
+class Unproved(NoProof):
+    """No proof was found. `point`, if set, satisfies the facts near the goal, so there probably is none."""
+
+    def __init__(self, message: str, point: Point | None = None, failed: Formula | None = None) -> None:
+        super().__init__(message)
+        self.point, self.failed = point, failed
+
+
+@dataclass
+class Prover:
+    know: Knowledge
+    budget: Budget
+    cuts: int = 60
+    """How many more bisections one goal may take."""
+    squares: bool = True
+    _opened: list[int] = field(default_factory=list)
+
+    def prove(self, goal: Formula) -> Proof:
+        """A proof to put under the goal's negation. Raises `Unproved`."""
+        denial, allowance = negation(goal), self.cuts
+        if not isinstance(denial, AnyOf) or not denial.parts:
+            return self._assume(denial, None, 0)
+        with self.know.assuming(denial):
+            index = len(self.know.known) - 1
+            if conflict := self.know.conflict():
+                return conflict
+            self._opened.append(index)
+            try:
+                lemmas = self._confine_errors()
+                proofs = []
+                for part in denial.parts:
+                    self.cuts = allowance
+                    try:
+                        proofs.append(self._assume(part, None, 0))
+                    except Unproved as failure:
+                        raise Unproved(str(failure), failure.point, negation(part)) from None
+            finally:
+                self._opened.pop()
+        cases = Cases(index, tuple(proofs))
+        return Derive(tuple(lemmas), cases) if lemmas else cases
+
+    def _assume(self, formula: Formula, goal: int | None, depth: int) -> Proof:
+        """Refute a formula. If there is no goal yet and it is an atom, it becomes the goal."""
+        count = len(self.know.known)
+        with self.know.assuming(formula):
+            if goal is None and isinstance(formula, Atom):
+                goal = count
+            return self.know.conflict() or self._refute(goal, depth, count)
+
+    def _refute(self, goal: int | None, depth: int, newest: int) -> Proof:
+        know = self.know
+        self.budget.check()
+        if goal is not None and len(know.atom(goal).poly.terms) > _HUGE and know.atom(goal).poly.degree > 3:
+            with know.assuming():
+                if proof := self._squares(Local(know, [know.atom(goal).poly]), goal, 1):
+                    return proof
+            raise Unproved("no identity was found")
+        if goal is not None:
+            suspects, reach = [goal], _BOX_DEPTH if depth == 0 else 2
+        else:
+            atoms = (i for i, fact in enumerate(know.known) if isinstance(fact, Atom) and not is_bound(fact))
+            suspects, reach = sorted(atoms, reverse=True), _BOX_DEPTH if depth == 0 else 0
+        for suspect in suspects:
+            if proof := refute_on_box(know, suspect, reach):
+                return proof
+        choices = [i for i in know.choices if i not in self._opened]
+        if choices and choices[-1] >= newest:
+            return self._cases(choices[-1], goal, depth)
+        targets = [know.atom(i).poly for i in suspects]
+        with know.assuming():
+            local = Local(know, targets)
+            proof, _ = farkas.refute(local)
+            if proof:
+                return proof
+            names = know.base([Poly.var(name) for name in local.quantities if "slope#" not in name])
+        for choice in reversed(choices):
+            if goal is None or not names.isdisjoint(know.choice_variables(choice)):
+                return self._cases(choice, goal, depth)
+        return self._refute_curved(goal, depth, targets, names)
+
+    def _cases(self, choice: int, goal: int | None, depth: int) -> Proof:
+        self._opened.append(choice)
+        try:
+            return Cases(
+                choice, tuple(self._assume(AllOf((part,)), goal, depth) for part in self.know.choice(choice).parts)
+            )
+        finally:
+            self._opened.pop()
+
+    def _refute_curved(self, goal: int | None, depth: int, targets: list[Poly], names: set[str]) -> Proof:
+        know = self.know
+        nearby = [know.atom(i) for i in know.near(names)[0]] + ([] if goal is None else [know.atom(goal)])
+        calls = calls_in(know.lifting, [atom.poly for atom in nearby])
+        linear = not calls and all(atom.poly.degree <= 1 for atom in nearby)
+        if depth % 4 == 0 and (point := counterexample(know, nearby, 25 if depth == 0 else 6)) or linear:
+            raise Unproved("it is false", point if depth % 4 == 0 else None)
+        for name in calls:
+            call = know.lifting.calls[name]
+            if call.function == "ramp" and straddles(know, call.argument):
+                return self._split(call.argument, goal, depth)
+        with know.assuming():
+            local = Local(know, targets)
+            if depth == 0 and (proof := self._products(local, goal)):
+                return proof
+            if self.squares and depth % 4 == 0 and (proof := self._squares(local, goal, depth)):
+                return proof
+            cut = _cut(local, targets)
+        if depth == 0 and (proof := self._by_definition(calls, goal)):
+            return proof
+        if cut is None or self.cuts <= 0:
+            raise Unproved("no identity was found")
+        self.cuts -= 1
+        return self._split(cut, goal, depth + 1)
+
+    def _products(self, local: Local, goal: int | None) -> Proof | None:
+        """Products of linear facts prove tight goals. A square in the goal's own fact is a job for `_squares`."""
+        small = len(local.quantities) <= 4
+        if small or goal is None or len(local.know.atom(goal).poly.terms) <= 12:
+            return farkas.refute(local, products=True)[0]
+        return None
+
+    def _squares(self, local: Local, goal: int | None, depth: int) -> Proof | None:
+        from certify.proving import squares
+
+        for extra in (0, 2) if depth == 0 and len(local.quantities) <= 5 else (0,):
+            try:
+                if proof := squares.refute(local, goal, self.budget, extra):
+                    return proof
+            except OutOfTime:
+                raise
+            except NoProof:
+                break
+        return None
+
+    def _by_definition(self, calls: list[str], goal: int | None) -> Proof | None:
+        """Use w^2 = a or w a = 1, where an enclosure would not be tight or has no slope."""
+        wanted = [name for name in calls if self.know.lifting.calls[name].function in ("sqrt", "recip")]
+        if not 0 < len(wanted) <= 2:
+            return None
+        steps = tuple(Enclose("definition", name) for name in wanted)
+        with self.know.assuming():
+            for step in steps:
+                self.know.enclose(step)
+            trial = Prover(self.know, self.budget, 0, self.squares, list(self._opened))
+            try:
+                return Derive(steps, trial._assume(AllOf(()), goal, 4))
+            except Unproved:
+                return None
+
+    def _split(self, test: Poly, goal: int | None, depth: int) -> Proof:
+        sides = (Atom(test), negation(Atom(test)))
+        return Split(test, *(self._assume(AllOf((side,)), goal, depth) for side in sides))
+
+    def _confine_errors(self) -> list[Lemma]:
+        """Bound each x' - x that only a barrier limits. The box then scales the programs and absorbs their rounding."""
+        know, lemmas = self.know, []
+        errors = [
+            Poly.var(name) - Poly.var(name[:-1])
+            for name, indices in sorted(know.by_variable.items())
+            if name.endswith("'") and self.squares
+            if any(is_barrier(know.atom(i).poly, name[:-1]) for i in indices)
+        ]
+        for side in [side for error in errors if not finite(know.span(error)) for side in (error, -error)]:
+            from certify.proving import squares
+
+            with know.assuming():
+                bound = squares.ceiling(Local(know, [side]), side, self.budget, slack=0.02)
+            if bound is None:
+                continue
+            atom = Atom(-side + bound)
+            with know.assuming(negation(atom)):
+                goal = len(know.known) - 1
+                local = Local(know, [side])
+                proof = know.conflict() or squares.refute(local, goal, self.budget)
+            if proof is not None:
+                lemmas.append(Lemma(atom, proof))
+                know.add(atom)
+        return lemmas
+
+
+def _cut(local: Local, targets: list[Poly]) -> Poly | None:
+    """The middle of the coordinate that has most to do with the curved terms."""
+    weights: dict[str, float] = {}
+    know = local.know
+    goals = [local.convert(poly) for poly in targets]
+    for poly in [*goals, *local.facts.values()]:
+        total = sum(abs(real(c)) for m, c in poly.terms.items() if m) * (1 if poly in goals else 4)
+        for m, c in poly.terms.items():
+            for name in m if len(m) > 1 else ():
+                weights[name[1:]] = weights.get(name[1:], 0.0) + abs(real(c)) / total
+    for name in local.quantities.keys() & know.lifting.calls.keys():
+        if local.quantities[name].variables == {name}:
+            for base in know.base([Poly.var(name)]):
+                weights[base] = weights.get(base, 0.0) + 1e-3
+    for name in sorted(weights, key=lambda name: (-weights[name], name)):
+        if "#" not in name and name in local.quantities:
+            low, high = know.span(local.quantities[name])
+            if low is not None and high is not None and low < high:
+                return local.quantities[name] - middle_of(low, high)
+    return None
+
+
+def prove(obligation: Obligation, budget: Budget, cuts: int = 60) -> Proof:
+    prover = Prover(Knowledge(obligation.lifting, *obligation.premises), budget, cuts)
+    try:
+        return prover.prove(obligation.goal)
+    except Unproved as failure:
+        if failure.failed is not None:
+            # The premises may contradict each other, far from the part of the goal that failed.
+            with prover.know.assuming(negation(obligation.goal)):
+                vacuous = Prover(prover.know, budget, 0, False, [len(prover.know.known) - 1])
+                try:
+                    return vacuous._assume(AllOf(()), None, 1)
+                except Unproved:
+                    pass
+        raise Unproved(f"'{obligation.name}' was not proved: {failure}", failure.point, failure.failed) from None
+
+
+def prove_all(needed: Iterable[Obligation], budget: Budget, known: Mapping[str, Proof] = {}) -> dict[str, Proof]:
+    return {one.name: known[one.name] if one.name in known else prove(one, budget) for one in needed}
+
+
+def certify(model: Model, argument: Argument, delta: Fraction, budget: Budget) -> Certificate:
+    """The argument with its proofs. The checker has not yet seen it."""
+    return Certificate(delta, argument, prove_all(obligations(model, argument, delta), budget))
+
+
+def holds(know: Knowledge, goal: Formula, budget: Budget, squares: bool = False, cuts: int = 4) -> bool:
+    """Whether a quick attempt proves the goal from the facts."""
+    try:
+        Prover(know, budget, cuts, squares).prove(goal)
+    except Unproved:
+        return False
+    return True
+
+
+def ceiling_of(know: Knowledge, poly: Poly, budget: Budget) -> fmpq | None:
+    """The best upper bound from all the ways of proof, for the few polynomials that deserve them."""
+    bounds = [ceiling(know, poly, 6)]
+    if any(know.by_variable[name] for name in know.base([poly])):
+        with know.assuming():
+            local = Local(know, [poly], proving=False)
+            relaxation = farkas.Relaxation(local)
+            relaxation.add_facts()
+            bounds.append(relaxation.ceiling(poly))
+            if any(p.degree > 1 for p in local.facts.values()):
+                from certify.proving import squares
+
+                bounds.append(squares.ceiling(local, poly, budget))
+    return min((bound for bound in bounds if bound is not None), default=None)

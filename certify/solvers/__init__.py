@@ -1,0 +1,1 @@
+"""Numerical programs. Nothing that they return is trusted."""

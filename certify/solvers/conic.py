@@ -1,0 +1,129 @@
+"""The one adapter to the semidefinite solvers: their names, options, statuses and memory."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sparse
+
+from certify.budget import Budget, NoProof
+from certify.numeric import Array
+
+MEMORY_LIMIT = 2.5 * 2**30
+_CLARABEL_ENTRIES = 1_500_000  # Past this many entries in its dense blocks, Clarabel is slower than SCS.
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Minimise cost . z subject to matrix z = side.
+
+    z starts with `free` numbers. Then comes each semidefinite block: its upper triangle, column by column, with the
+    entries off the diagonal times sqrt(2).
+    """
+
+    cost: Array
+    matrix: sparse.csc_array
+    side: Array
+    free: int
+    blocks: tuple[int, ...]
+
+
+def triangle(size: int) -> int:
+    return size * (size + 1) // 2
+
+
+def choose(blocks: list[int], named: str | None) -> str:
+    """The solver for blocks of these sizes. Raises `NoProof` if the program would not fit in memory."""
+    dense = sum(triangle(size) ** 2 for size in blocks)
+    solver = named or ("clarabel" if dense <= _CLARABEL_ENTRIES else "scs")
+    # Clarabel keeps a dense square of each block's triangle, and factors it. For SCS, building the program dominates.
+    needed = 120 * dense if solver == "clarabel" else 4_000 * sum(map(triangle, blocks))
+    if needed > MEMORY_LIMIT:
+        raise NoProof(f"its program, with a block of size {max(blocks)}, would need about {needed / 2**30:.0f} GiB")
+    return solver
+
+
+def solve(problem: Problem, budget: Budget) -> Array | None:
+    """A point that the solver offers, or None. It may be inaccurate, or garbage: only exact rounding can tell."""
+    budget.check()
+    if not (np.isfinite(problem.matrix.data).all() and np.isfinite(problem.side).all()):
+        return None
+    solver = choose(list(problem.blocks), budget.solver)
+    seconds = min(max(budget.left, 0.01), 1e6)
+    if solver == "clarabel" and budget.solver is None:
+        # Most programs take Clarabel a few milliseconds, far less than cvxpy needs to pass them on.
+        point = _clarabel(problem, seconds)
+    else:
+        point = _cvxpy(problem, solver, seconds)
+    return point if point is not None and np.isfinite(point).all() else None
+
+
+def _cone_rows(problem: Problem) -> sparse.csc_array:
+    count = len(problem.cost)
+    return sparse.eye_array(count - problem.free, count, k=problem.free, format="csc")
+
+
+def _clarabel(problem: Problem, seconds: float) -> Array | None:
+    import clarabel
+
+    settings = clarabel.DefaultSettings()
+    settings.verbose, settings.time_limit, settings.max_iter, settings.max_threads = False, seconds, 80, 1
+    settings.chordal_decomposition_enable = False
+    cones = [clarabel.ZeroConeT(len(problem.side))]
+    cones += [clarabel.PSDTriangleConeT(size) if size > 1 else clarabel.NonnegativeConeT(1) for size in problem.blocks]
+    count = len(problem.cost)
+    matrix = sparse.csc_matrix(sparse.vstack([problem.matrix, -_cone_rows(problem)]))
+    side = np.concatenate([problem.side, np.zeros(count - problem.free)])
+    try:
+        solver = clarabel.DefaultSolver(sparse.csc_matrix((count, count)), problem.cost, matrix, side, cones, settings)
+        solution = solver.solve()
+    except BaseException as error:
+        if type(error).__name__ != "PanicException":  # How a numerical failure inside Rust reaches Python.
+            raise
+        return None
+    return None if "Infeasible" in str(solution.status) else np.array(solution.x)
+
+
+def _cvxpy(problem: Problem, solver: str, seconds: float) -> Array | None:
+    import cvxpy
+
+    z = cvxpy.Variable(len(problem.cost))
+    constraints, offset, scalars = [problem.matrix @ z == problem.side], problem.free, []
+    for size in problem.blocks:
+        if size == 1:
+            scalars.append(offset)
+        else:
+            entries = _unpacking(size) @ z[offset : offset + triangle(size)]
+            constraints.append(cvxpy.reshape(entries, (size, size), order="F") >> 0)
+        offset += triangle(size)
+    if scalars:
+        constraints.append(z[scalars] >= 0)
+    options: dict[str, dict[str, float]] = {
+        "clarabel": {"time_limit": seconds},
+        "scs": {"time_limit_secs": seconds, "eps_abs": 1e-7, "eps_rel": 1e-7, "max_iters": 6_000},
+    }
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            cvxpy.Problem(cvxpy.Minimize(problem.cost @ z), constraints).solve(solver.upper(), **options[solver])
+    except cvxpy.SolverError:
+        return None
+    return z.value
+
+
+def _unpacking(size: int) -> sparse.csr_array:
+    """Maps a block's part of z to the entries of its matrix."""
+    i, j = np.indices((size, size)).reshape(2, -1)
+    low, high = np.minimum(i, j), np.maximum(i, j)
+    weights = np.where(i == j, 1.0, np.sqrt(0.5))
+    return sparse.csr_array((weights, (i * size + j, high * (high + 1) // 2 + low)), shape=(size**2, triangle(size)))
+
+
+def block(point: Array, offset: int, size: int) -> Array:
+    """The symmetric matrix whose triangle starts at `offset`."""
+    matrix = np.zeros((size, size))
+    matrix[np.tril_indices(size)] = point[offset : offset + triangle(size)] * np.sqrt(0.5)
+    matrix += matrix.T
+    matrix[np.diag_indices(size)] *= np.sqrt(0.5)
+    return matrix
