@@ -11,7 +11,7 @@ from typing import NoReturn
 
 import click
 
-from cli import models, questions
+from cli import models, nightly, questions
 from cli.terminal import BAD_INPUT, INTERNAL_ERROR, warn
 from opacert import InternalError, ModelError
 
@@ -27,7 +27,7 @@ def opacert() -> None:
     """
 
 
-for _command in (*questions.COMMANDS, *models.COMMANDS):
+for _command in (*questions.COMMANDS, nightly.nightly, *models.COMMANDS):
     opacert.add_command(_command)
 
 

@@ -8,12 +8,13 @@ import shlex
 import click
 
 from cli import options as shared
-from cli.options import Source, check_outputs, model_argument
-from cli.terminal import harmless, print_json
+from cli.options import Source, model_argument
+from cli.terminal import print_json
 from opacert import ModelError, work
 from opacert.api import TIMEOUT
 from opacert.processes import Task, run
-from opacert.storage import FORMAT
+from opacert.storage import FORMAT, check_outputs
+from opacert.telling import harmless
 from opacity_model import TEMPLATE, describe, write_atomically
 
 

@@ -13,11 +13,12 @@ import click
 
 import opacert
 from cli import options as shared
-from cli.options import Source, check_outputs, checked, model_argument
+from cli.options import Source, checked, model_argument
 from cli.terminal import EXIT_CODES, UNKNOWN, print_json, progress_line, tell
 from opacert import Audit, Bracket, Certificate, Result, api, formulas, storage, telling
-from opacert.arguments import MAX_DEGREE, SOLVERS, VERDICTS, as_number, as_positive
+from opacert.arguments import MAX_DEGREE, SOLVERS, VERDICTS, as_number
 from opacert.results import FORMS
+from opacert.storage import check_outputs
 from opacity_model import format_number, write_atomically
 
 
@@ -108,15 +109,7 @@ def falsify(
 
 @click.command()
 @model_argument
-@click.option(
-    "--tolerance",
-    type=str,
-    default=api.TOLERANCE,
-    show_default=True,
-    metavar="R",
-    callback=checked(as_positive),
-    help="Stop once upper/lower - 1 is at most R.",
-)
+@shared.tolerance_option
 @shared.timeout_option(api.THRESHOLD_TIMEOUT)
 @shared.seed_option
 @shared.json_option
@@ -210,7 +203,9 @@ COMMANDS = (check, certify, falsify, threshold, audit, verify)
 def _working(source: Source, status: str = "starting") -> Iterator[Any]:
     """Show progress, and give the function that interim answers are passed to."""
     with source.blamed(), progress_line(status) as update:
-        yield lambda now: update(f"threshold {telling.span(now)}" if isinstance(now, Bracket) else now.reason)
+        yield lambda now: update(
+            f"threshold {telling.span(now.lower, now.upper)}" if isinstance(now, Bracket) else now.reason
+        )
 
 
 def _print(data: Mapping[str, Any], lines: Sequence[str], code: int, as_json: bool) -> None:

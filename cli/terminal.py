@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 import shutil
 import signal
 import sys
@@ -14,15 +15,12 @@ from typing import Any
 
 import click
 
+from opacert.telling import harmless
+
 BAD_INPUT, UNKNOWN, INTERNAL_ERROR = 2, 3, 4
 EXIT_CODES = {"opaque": 0, "proved": 0, "not_opaque": 1, "refuted": 1, "unknown": UNKNOWN}
 _COLOURS = {0: "green", 1: "red"}
 _TICK_SECONDS = 0.5
-
-
-def harmless(text: str) -> str:
-    """A model's name may hold control characters, which a terminal would obey."""
-    return "".join(c if c.isprintable() or c in "\n\t" else ascii(c)[1:-1] for c in text)
 
 
 def tell(text: str, code: int) -> None:
@@ -32,7 +30,7 @@ def tell(text: str, code: int) -> None:
     width = min(shutil.get_terminal_size().columns, 100)
     for line in lines:
         if sys.stdout.isatty() and not line.startswith("Next:"):
-            indent = "    " if line.startswith(" ") else ""
+            indent = " " * (2 + len(line) - len(line.lstrip())) if line.startswith(" ") else ""
             line = textwrap.fill(line, width, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False)
         click.echo(line)
 
@@ -48,19 +46,23 @@ def warn(message: str) -> None:
 
 @contextmanager
 def progress_line(status: str) -> Iterator[Callable[[str], None]]:
-    """Keep the time and the latest status on one line of a terminal. A pipe gets nothing."""
+    """Keep the time and the latest status on one line of a terminal. An empty status hides it. A pipe gets nothing."""
     if not sys.stderr.isatty():
         yield lambda _: None
         return
     started = time.monotonic()
 
     def update(text: str) -> None:
-        nonlocal status
+        nonlocal status, started
+        started = started if status else time.monotonic()
         status = harmless(" ".join(text.split()))
+        if not status:
+            os.write(2, b"\r\x1b[K")
 
     def draw(*_: object) -> None:
-        line = f"{time.monotonic() - started:4.0f} s  {status}"[: shutil.get_terminal_size().columns - 1]
-        click.echo(f"\r{line}\x1b[K", err=True, nl=False, color=True)
+        if status:
+            line = f"{time.monotonic() - started:4.0f} s  {status}"[: shutil.get_terminal_size().columns - 1]
+            os.write(2, f"\r{line}\x1b[K".encode(errors="replace"))
 
     # A timer and not a thread, since only a process with one thread may fork.
     signal.signal(signal.SIGALRM, draw)
@@ -69,4 +71,4 @@ def progress_line(status: str) -> Iterator[Callable[[str], None]]:
         yield update
     finally:
         signal.setitimer(signal.ITIMER_REAL, 0)
-        click.echo("\r\x1b[K", err=True, nl=False, color=True)
+        update("")

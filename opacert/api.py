@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import time
 from collections.abc import Callable
 from dataclasses import replace
 from fractions import Fraction
@@ -147,10 +146,9 @@ def verify(
 
 
 def _answer(task: Task, blank: Answer) -> Answer:
-    started = time.monotonic()
     outcome = run(task)
     answer = cut_short(outcome.value or blank, outcome.stopped) if outcome.stopped else outcome.value
-    return replace(answer, model=blank.model, seconds=time.monotonic() - started)
+    return replace(answer, model=blank.model, seconds=outcome.seconds)
 
 
 def cut_short(interim: Answer, cause: str) -> Answer:

@@ -39,7 +39,8 @@ def polynomial(poly: Poly, calls: Mapping[str, str] | None = None, max_terms: in
     """In the syntax of a model file. `calls` spells out the variables that stand for calls of functions."""
     errors = _in_errors(poly)
     terms = sorted(errors.terms.items(), key=lambda term: (-len(term[0]), [_order(name) for name in term[0]]))
-    terms.sort(key=lambda term: bool(terms[0][1] < 0 and len(terms) == 2 and term[1] < 0))
+    if len(terms) == 2 and terms[0][1] < 0 < terms[1][1]:
+        terms.reverse()
     text = " ".join(_term(monomial, c, calls or {}) for monomial, c in terms[:max_terms])
     text = re.sub("^- ", "-", text.removeprefix("+ ")) or "0"
     return text if len(terms) <= max_terms else f"{text} + ... ({len(terms) - max_terms} more terms)"

@@ -10,7 +10,7 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from opacert import worker
@@ -50,6 +50,7 @@ class Outcome:
     value: Any = None
     stopped: str | None = None
     error: ModelError | InternalError | None = None
+    seconds: float = 0.0
 
 
 def run(task: Task) -> Outcome:
@@ -74,7 +75,7 @@ def run_all(tasks: Iterable[Task], jobs: int) -> Iterator[tuple[int, Outcome]]:
             for index, child in list(running.items()):
                 if outcome := child.poll():
                     running.pop(index).close()
-                    yield index, outcome
+                    yield index, replace(outcome, seconds=time.monotonic() - child.started)
     finally:
         for child in running.values():
             child.close()
@@ -93,7 +94,8 @@ def _wait(children: Iterable[_Child]) -> None:
 class _Child:
     def __init__(self, task: Task) -> None:
         self.task = task
-        self.deadline = time.monotonic() + task.seconds
+        self.started = time.monotonic()
+        self.deadline = self.started + task.seconds
         self.received = bytearray()
         self.printed = bytearray()
         self.interim: Any = None

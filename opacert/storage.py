@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import errno
 import json
 import math
 import os
+import tempfile
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
 from typing import Any
@@ -114,3 +116,31 @@ def as_json(answer: Result | Bracket | Audit) -> dict[str, Any]:
         }
     ending = {"reason": answer.reason, "sampling": answer.model.sampling, "seconds": round(answer.seconds, 3)}
     return {"format": FORMAT, "model": answer.model.name} | own | ending
+
+
+def check_outputs(outputs: Sequence[str | None], inputs: Sequence[str | None] = ()) -> None:
+    """Refuse now a file that could not be written after the work, or whose writing would lose another."""
+    taken = [path for path in inputs if path]
+    for path in (path for path in outputs if path is not None):
+        if not path or os.path.isdir(path) or path.endswith(os.sep):
+            raise ModelError(f"{path or repr(path)}: this is a folder or has no name. Give the name of a file.")
+        if os.path.exists(path) and not os.path.isfile(path):
+            continue
+        if any(_same_file(path, other) for other in taken):
+            raise ModelError(f"{path}: this command already reads or writes that file. Give another name.")
+        if path.lower().endswith(".toml") and os.path.exists(path):
+            raise ModelError(f"{path}: this looks like a model, and would be overwritten. Give another name.")
+        taken.append(path)
+        try:
+            tempfile.TemporaryFile(dir=os.path.dirname(os.path.realpath(path))).close()
+        except OSError as error:
+            if error.errno in (errno.ENOSPC, errno.EDQUOT):
+                continue  # A full disk is no reason to withhold the verdict.
+            mend = "Make its folder first." if isinstance(error, FileNotFoundError) else "Give another path."
+            raise ModelError(f"{path}: cannot be written ({error.strerror}). {mend}") from None
+
+
+def _same_file(first: str, second: str) -> bool:
+    if os.path.exists(first) and os.path.exists(second):
+        return os.path.samefile(first, second)
+    return os.path.realpath(first) == os.path.realpath(second)

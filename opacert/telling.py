@@ -43,6 +43,11 @@ def sampling_note(model: Model) -> list[str]:
     return [f"This is about the sampled model ({model.sampling}), not the continuous one."] if model.sampling else []
 
 
+def harmless(text: str) -> str:
+    """A model's name may hold control characters, which a terminal would obey and XML forbids."""
+    return "".join(c if c.isprintable() or c in "\n\t" else ascii(c)[1:-1] for c in text)
+
+
 def claim(verdict: str, delta: Fraction) -> str:
     return f"{verdict.replace('_', ' ')} at delta = {format_number(delta)}"
 
@@ -151,10 +156,10 @@ def _unknown(result: Result) -> list[str]:
     return [*lines, f"What might help: {help_}."]
 
 
-def span(bracket: Bracket) -> str:
+def span(low: Fraction | None, high: Fraction | None) -> str:
     """Where the threshold is proved to lie, in a few words."""
-    lower, upper = (None if end is None else format_number(end) for end in (bracket.lower, bracket.upper))
-    if bracket.upper is not None and bracket.upper == (bracket.lower or 0):
+    lower, upper = (None if end is None else format_number(end) for end in (low, high))
+    if high is not None and high == (low or 0):
         return f"{upper}"
     if lower and upper:
         return f"between {lower} and {upper}"
@@ -164,7 +169,7 @@ def span(bracket: Bracket) -> str:
 def _bracket(bracket: Bracket) -> list[str]:
     lower, upper = bracket.lower, bracket.upper
     width = f", within {float(100 * (upper / lower - 1)):.2g}%" if lower and upper and upper < 2 * lower else ""
-    lines = [f"THRESHOLD {span(bracket)}" + (f" (proved{width})" if (lower, upper) != (None, None) else "")]
+    lines = [f"THRESHOLD {span(lower, upper)}" + (f" (proved{width})" if (lower, upper) != (None, None) else "")]
     if lower is not None:
         lines.append(f"Not opaque for an observer whose precision is {format_number(lower)} or finer.")
         if bracket.lower_certificate:

@@ -1,0 +1,36 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+
+.PHONY: demo test soak bench
+
+# A leak exits 1, which is the answer that the last check is meant to give.
+demo: $(VENV)/has-opacert
+	$(BIN)/opacert check cases/vehicle.toml --certificate $(VENV)/vehicle.json
+	$(BIN)/opacert verify cases/vehicle.toml $(VENV)/vehicle.json
+	$(BIN)/opacert check cases/two_rooms.toml
+	$(BIN)/opacert check cases/two_rooms.toml --delta 0.05; test $$? -eq 1
+
+test: $(VENV)/has-extra-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest -q
+
+soak: $(VENV)/has-extra-test
+	$(BIN)/python tests/soundness/soak.py
+
+bench: $(VENV)/has-extra-bench
+	$(BIN)/python benchmarks/run.py
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/has-opacert: pyproject.toml | $(BIN)/python
+	$(INSTALL) --editable .
+	touch $@
+
+$(VENV)/has-extra-%: pyproject.toml | $(BIN)/python
+	$(INSTALL) --editable ".[$*]"
+	touch $@

@@ -1,0 +1,102 @@
+"""A nightly run as text, JSON, JUnit XML and Markdown. A model's name stays text in each."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+from xml.etree import ElementTree
+
+from opacert.formulas import shortened
+from opacert.nightly.rows import Night, Row
+from opacert.storage import FORMAT, plain_number
+from opacert.telling import harmless, sentence
+
+MAX_CHANGES = 8
+
+
+def changes(row: Row) -> list[str]:
+    return shortened(row.changes, MAX_CHANGES, "changes")
+
+
+def remarks(night: Night) -> list[str]:
+    """What concerns the run as a whole."""
+    lines = [*night.problems, *night.notes]
+    for heading, paths in (("Gone since the last run", night.removed), ("Skipped, as not models", night.skipped)):
+        lines += [f"{heading}: {', '.join(shortened(paths, 10, 'files'))}"] * bool(paths)
+    return lines
+
+
+def _details(row: Row) -> list[str]:
+    lines = [f"Changed: {change}" for change in changes(row) if change != "it is new"]
+    lines += [f"Threshold: {row.threshold}"] * bool(row.threshold)
+    told = row.explanation.split("\n")
+    return lines + ([] if row.status == "pass" else told if row.verdict == "error" else told[1:])
+
+
+def text(night: Night) -> str:
+    reused = sum(row.reused for row in night.rows)
+    lines = [f"{night.tally} in {night.seconds:.1f} s; {reused} settled by a stored certificate"]
+    for row in night.rows:
+        lines.append(f"{row.status.upper():8}{row.path}: {row.summary}")
+        lines += [f"        {line}" for line in _details(row)]
+    return "\n".join([*lines, *remarks(night)])
+
+
+def as_json(night: Night) -> dict[str, Any]:
+    def plain(row: Row) -> dict[str, Any]:
+        numbers = {name: plain_number(getattr(row, name)) for name in ("delta", "lower", "upper")}
+        derived = {"status": row.status, "margin": row.margin, "seconds": round(row.seconds, 3)}
+        return vars(row) | numbers | derived | ({"error": row.reason} if row.verdict == "error" else {})
+
+    lists = {name: getattr(night, name) for name in ("skipped", "removed", "notes", "problems")}
+    head = {"format": FORMAT, "started": night.started, "commit": night.commit, "seconds": round(night.seconds, 3)}
+    return head | {"models": list(map(plain, night.rows))} | lists
+
+
+def junit(night: Night) -> str:
+    """A contradiction is a failure. An `unknown` is an error, since CI systems count a skipped test as no harm."""
+    tags = {"fail": "failure", "error": "error", "unknown": "error"}
+    counts = {f"{tag}s": str(sum(tags.get(row.status) == tag for row in night.rows)) for tag in ("failure", "error")}
+    totals = {"name": "opacert", "tests": str(len(night.rows)), **counts, "time": f"{night.seconds:.3f}"}
+    root = ElementTree.Element("testsuites", totals)
+    suite = ElementTree.SubElement(root, "testsuite", totals, skipped="0", timestamp=night.started.removesuffix("Z"))
+    for row in sorted(night.rows, key=lambda row: row.path):
+        # The path makes the name unique.
+        name = harmless(f"{row.path}: {row.name}" if row.name else row.path)
+        case = ElementTree.SubElement(suite, "testcase", classname="opacert", name=name, time=f"{row.seconds:.3f}")
+        message = harmless(f"{sentence(row.summary)} {row.reason}")
+        body = harmless("\n".join([f"{sentence(row.summary)} {row.reason}", *_details(row)]))
+        if row.status in tags:
+            ElementTree.SubElement(case, tags[row.status], message=message, type=row.verdict).text = body
+        else:
+            ElementTree.SubElement(case, "system-out").text = body
+    ElementTree.indent(root)
+    return f'<?xml version="1.0" encoding="UTF-8"?>\n{ElementTree.tostring(root, encoding="unicode")}\n'
+
+
+def _literal(words: str) -> str:
+    """Markdown that shows the words, on one line, with no markup, link or mention made of them."""
+    return re.sub(
+        r"[\\`*_\[\]<>|&~$@#!]|:(?=\S)", lambda match: f"&#{ord(match[0])};", harmless(" ".join(words.split()))
+    )
+
+
+def markdown(night: Night) -> str:
+    commit = f", commit {night.commit[:10]}" if night.commit else ""
+    columns = {
+        "Status": lambda row: row.status if row.status == "pass" else f"**{row.status}**",
+        "Model": lambda row: _literal(row.path),
+        "Verdict": lambda row: _literal(row.summary),
+        "Threshold": lambda row: _literal(row.threshold),
+        "Changes": lambda row: "<br>".join(map(_literal, changes(row))),
+    }
+    columns = {heading: cell for heading, cell in columns.items() if any(map(cell, night.rows))}
+    table = [list(columns), ["---"] * len(columns), *([cell(row) for cell in columns.values()] for row in night.rows)]
+    lines = [f"## Opacity: {night.tally}", "", f"{night.started}{commit}", ""]
+    lines += [f"| {' | '.join(cells)} |" for cells in table]
+    for row in night.rows:
+        if row.status != "pass":
+            lines += ["", f"### {_literal(row.path)}", "", "<br>".join(map(_literal, row.explanation.split("\n")))]
+    for remark in remarks(night):
+        lines += ["", _literal(remark)]
+    return "\n".join(lines) + "\n"
