@@ -187,11 +187,11 @@ def _can_fork() -> bool:
 
 
 def _import_path() -> list[str]:
-    """This process's path without the user's own folders, where a `falsify.py` would hide ours."""
+    """This process's path with the user's own folders last, since a `falsify.py` there would hide ours."""
     root = os.path.dirname(os.path.dirname(os.path.realpath(__file__)))
     script = getattr(sys.modules["__main__"], "__file__", None) or "-"
-    hidden = {os.path.realpath("."), os.path.dirname(os.path.realpath(script))} - {root}
-    return [entry for entry in map(os.path.realpath, sys.path) if entry not in hidden] + [root]
+    own = {os.path.realpath("."), os.path.dirname(os.path.realpath(script))} - {root}
+    return sorted([*map(os.path.realpath, sys.path), root], key=lambda entry: entry in own)
 
 
 def _fork(order: worker.Order, answering: int, printing: int) -> int:

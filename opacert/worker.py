@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import os
 import pickle
 import signal
@@ -71,6 +72,8 @@ def _outlive_by_little(parent: int) -> None:
 def serve(order: Order, answering: int) -> NoReturn:
     """Carry out the order, send the answer, and leave without the slow teardown of the numerical libraries."""
     os.environ.update(dict.fromkeys(_BLAS_THREADS, "1"))
+    # Loading numba and building proofs make many objects and few cycles, so frequent collections only cost time.
+    gc.set_threshold(200_000, 20, 20)
     if order.threads:
         os.environ["NUMBA_NUM_THREADS"] = str(order.threads)
     with open(answering, "wb") as stream:
