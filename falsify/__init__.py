@@ -9,9 +9,10 @@ from falsify.found import Found
 
 if TYPE_CHECKING:
     from falsify.rounds import Search, search
+    from falsify.simulator import Simulator
 
-__all__ = ["Found", "Search", "search"]
-_HOMES = {"Search": "rounds", "search": "rounds"}
+__all__ = ["Found", "Search", "Simulator", "search"]
+_HOMES = {"Search": "rounds", "search": "rounds", "Simulator": "simulator"}
 
 
 def __getattr__(name: str) -> Any:

@@ -6,11 +6,12 @@ along that slope cannot narrow the gap of a linear model, and mostly widens that
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from falsify.decoys import Duel, Opponent
-from falsify.descent import Goal, descend
-from falsify.plant import INSIDE
+from falsify.descent import NEGLIGIBLE, Goal, descend
 from falsify.problem import Path, Problem
 from falsify.regions import Piece
 from falsify.tape import Array
@@ -20,39 +21,52 @@ def piece_of(problem: Problem, secret: Path) -> Piece:
     return problem.secrets.pieces[problem.secrets.project(secret.start[:, None])[1][0]]
 
 
-def climb(opponent: Opponent, duel: Duel, tries: int, horizon: int, enough: float) -> Duel:
-    """A duel with a gap at least as wide, from a secret run of at most `horizon` steps."""
-    duel = _slide(opponent, duel, tries, enough)
+@dataclass(frozen=True)
+class Limits:
+    """A climb ends at a run of `horizon` steps, a gap of `enough`, or when the work spent reaches `work`."""
+
+    horizon: int
+    enough: float
+    work: float
+
+
+def climb(opponent: Opponent, duel: Duel, limits: Limits) -> Duel:
+    """A duel whose gap is at least about as wide."""
+    ended = duel.secret.steps < limits.horizon
+    duel = _slide(opponent, opponent.trimmed(duel) if duel.gap < limits.enough else duel, limits)
     # Where X ends the run, the best length is a trade between going far and going on.
-    if duel.secret.steps < horizon or opponent.problem.observe(duel.secret)[1][-1] > -1e-6:
+    if (
+        ended
+        or duel.decisive == duel.secret.steps < limits.horizon
+        or opponent.problem.observe(duel.secret)[1][-1] > -1e-6
+    ):
         for direction in (-1, 1):
             stride, before = 1, duel
-            while stride and _climbable(opponent, duel, enough):
+            while stride and _climbable(opponent, duel, limits):
                 steps = duel.secret.steps + direction * stride
-                trial = _restretched(opponent, duel, steps) if 0 < steps <= horizon else None
+                trial = _restretched(opponent, duel, steps) if 0 < steps <= limits.horizon else None
                 if trial is not None and trial.gap > duel.gap * (1 + 1e-5):
                     duel, stride = trial, 2 * stride
                 else:
                     stride //= 2 if stride < 4 else 4
             if duel is not before:
-                return _slide(opponent, duel, tries // 2, enough)
+                return _slide(opponent, duel, limits)
     return duel
 
 
-def _climbable(opponent: Opponent, duel: Duel, enough: float) -> bool:
-    return 1e-8 * opponent.problem.unit < duel.gap < enough
+def _climbable(opponent: Opponent, duel: Duel, limits: Limits) -> bool:
+    problem = opponent.problem
+    return 10 * NEGLIGIBLE * problem.unit < duel.gap < limits.enough and problem.spent < limits.work
 
 
-def _slide(opponent: Opponent, duel: Duel, tries: int, enough: float) -> Duel:
+def _slide(opponent: Opponent, duel: Duel, limits: Limits) -> Duel:
     reach = 1.0
-    for _ in range(tries):
-        if not _climbable(opponent, duel, enough):
-            break
+    while _climbable(opponent, duel, limits):
         path = _pushed(opponent.problem, duel.secret, duel.pull, reach)
         if path is None:
             break
         hoped = float((duel.pull * (opponent.problem.observe(path)[0] - duel.outputs)).sum())
-        if not hoped > 1e-5 * duel.gap:
+        if not hoped > 1e-4 * duel.gap:
             break
         trial = opponent.reply(path, [duel.decoy], enough=duel.gap)
         gained = trial.gap - duel.gap if trial.settled else 0.0
@@ -63,8 +77,8 @@ def _slide(opponent: Opponent, duel: Duel, tries: int, enough: float) -> Duel:
 
 
 def _pushed(problem: Problem, secret: Path, pull: Array, reach: float) -> Path | None:
-    found = descend(problem, secret, piece_of(problem, secret), Goal(pull, push=True), 8, reach)
-    return found.path if found.excess <= INSIDE else None
+    found = descend(problem, secret, piece_of(problem, secret), Goal(pull, push=True), 8, reach).path
+    return found if problem.trusted(found.start[:, None], found.inputs[:, :, None])[1][0] == found.steps else None
 
 
 def _restretched(opponent: Opponent, duel: Duel, steps: int) -> Duel | None:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from falsify.descent import Goal, Outcome, descend
+from falsify.descent import NEGLIGIBLE, Goal, Outcome, descend
 from falsify.plant import INSIDE
 from falsify.populations import Population, breed, steer
 from falsify.problem import Path, Problem, distances
@@ -29,6 +29,8 @@ class Duel:
     settled: bool = True
     """False when the search for a decoy broke off or met an overflow, so that the gap suggests nothing."""
     effort: int = 0
+    decisive: int = 0
+    """The last step that has a say in the gap."""
 
 
 class Opponent:
@@ -38,7 +40,13 @@ class Opponent:
         self.problem, self.rng = problem, rng
         self.remembered: deque[Path] = deque(maxlen=8)
         self.given: deque[Path] = deque(maxlen=16)
+        self._serious: dict[tuple[bytes, int], Duel] = {}
         self._starts = problem.decoys.draw(rng, problem.lanes(24, 64)) if problem.decoys.pieces else None
+
+    def take(self, decoy: Path) -> None:
+        """Try this decoy from now on. What was concluded without it no longer stands."""
+        self.given.append(decoy)
+        self._serious.clear()
 
     def reply(self, secret: Path, hints: Sequence[Path | None] = (), effort: int = 0, enough: float = 0.0) -> Duel:
         """The best decoy, or the first whose gap is at most `enough`.
@@ -47,30 +55,37 @@ class Opponent:
         is convex, adds Monte Carlo, a beam search and refinement from scattered decoys.
         """
         problem = self.problem
+        earlier = self._serious.get(secret.key)
+        if earlier is not None and earlier.effort >= effort:
+            return earlier
         target = problem.observe(secret)[0]
-        duel = Duel(secret, target, None, np.inf, np.zeros(target.shape), effort=effort)
+        goal = Goal(target, enough=max(enough, NEGLIGIBLE * problem.unit), precision=1e-5 if effort else 3e-4)
         if not problem.decoys.pieces:
-            return duel
+            return Duel(secret, target, None, np.inf, np.zeros(target.shape), effort=effort)
+        hints = [*hints, earlier and earlier.decoy]
         known = [problem.resized(hint, secret.steps) for hint in hints if hint is not None]
         crowd = self._likely(secret, known)
         order = np.argsort(crowd.merits(problem, target), kind="stable")
         firsts = order[np.sort(np.unique(crowd.which[order], return_index=True)[1])]
-        best = self._refine(crowd, firsts[: 2 + 30 * effort], target, None, enough)
-        if effort and not problem.convex and _gap(best) > enough:
-            best, crowd = self._scour(secret, target, crowd, best, effort, enough)
-        settled = (best.settled or _gap(best) <= enough) and not crowd.overflows(problem, target, _gap(best))
+        best = self._refine(crowd, firsts[: 2 + 30 * effort], goal)
+        if effort and not problem.convex and _gap(best) > goal.enough:
+            best, crowd = self._scour(secret, goal, crowd, best, effort)
+        settled = _gap(best) <= goal.enough or (best.settled and not crowd.overflows(problem, target, _gap(best)))
         if np.isfinite(_gap(best)) and not any(np.array_equal(best.path.start, p.start) for p in self.remembered):
             self.remembered.append(best.path)
-        return replace(duel, decoy=best.path, gap=_gap(best), pull=best.pull, settled=settled)
+        duel = Duel(secret, target, best.path, _gap(best), best.pull, settled, effort, best.decisive)
+        if effort and duel.gap > enough:
+            self._serious[secret.key] = duel
+        return duel
 
-    def _refine(self, crowd: Population, lanes: Array, target: Array, best: Outcome | None, enough: float) -> Outcome:
+    def _refine(self, crowd: Population, lanes: Array, goal: Goal, best: Outcome | None = None) -> Outcome:
         for lane in lanes:
-            if best is not None and _gap(best) <= max(enough, 1e-9 * self.problem.unit):
+            if best is not None and _gap(best) <= goal.enough:
                 break
-            found = descend(self.problem, crowd.path(lane), self.problem.decoys.pieces[crowd.which[lane]], Goal(target))
+            found = descend(self.problem, crowd.path(lane), self.problem.decoys.pieces[crowd.which[lane]], goal)
             if best is None or (_gap(found), found.excess) < (_gap(best) * (1 - 1e-9), best.excess):
                 best = found
-            elif found.settled and _gap(found) <= _gap(best) * (1 + 1e-4):
+            elif found.settled and _gap(found) <= _gap(best) * (1 + 1e-3):
                 best = replace(best, settled=True)
         if best is None:
             raise ValueError("there is no decoy to refine")
@@ -101,9 +116,9 @@ class Opponent:
         return crowd.taken(np.flatnonzero(crowd.which >= 0))
 
     def _scour(
-        self, secret: Path, target: Array, crowd: Population, best: Outcome, effort: int, enough: float
+        self, secret: Path, goal: Goal, crowd: Population, best: Outcome, effort: int
     ) -> tuple[Outcome, Population]:
-        problem, rng = self.problem, self.rng
+        problem, rng, target = self.problem, self.rng, goal.outputs
         size = problem.lanes(768 * effort, secret.steps, effort / 4)
         starts, which = problem.decoys.draw(rng, size)
         inputs = crowd.inputs[:, :, rng.integers(len(crowd.which), size=len(which))]
@@ -112,13 +127,19 @@ class Opponent:
         bar = min(_gap(best) * 0.999, 1e9 * problem.unit)
         if secret.inputs.size and secret.steps <= 256:
             crowd = crowd.joined(steer(problem, rng, secret, target, crowd, bar, effort))
-        scattered = crowd.taken(rng.integers(len(crowd.which), size=2 * effort))
+        scattered = crowd.taken(rng.integers(len(crowd.which), size=effort))
         crowd = breed(problem, rng, target, crowd, bar, size)
-        leaders = _apart(problem, crowd, np.argsort(crowd.merits(problem, target), kind="stable"), 2 * effort)
-        best = self._refine(crowd, leaders, target, best, enough)
-        if not problem.plant.linear or len(problem.inputs.pieces) == 1:
-            best = self._refine(scattered, np.arange(2 * effort), target, best, enough)
-        return best, crowd
+        leaders = _apart(problem, crowd, np.argsort(crowd.merits(problem, target), kind="stable"), 1 + effort)
+        best = self._refine(crowd, leaders, goal, best)
+        return self._refine(scattered, np.arange(effort), goal, best), crowd
+
+    def trimmed(self, duel: Duel) -> Duel:
+        """The duel without a long end that has no say in its gap."""
+        steps = duel.decisive + 1 + duel.decisive // 4
+        if not (0 < duel.gap < np.inf and steps < 0.7 * duel.secret.steps):
+            return duel
+        trial = self.reply(self.problem.resized(duel.secret, steps), [duel.decoy], enough=duel.gap * 0.999)
+        return trial if trial.settled and trial.gap > duel.gap * 0.999 else duel
 
     def shortest(self, duel: Duel, goal: float) -> Duel:
         """The shortest beginning of the secret run whose gap reaches `goal`, as far as a quick search can tell."""
@@ -144,7 +165,8 @@ def _gap(outcome: Outcome) -> float:
 
 def _apart(problem: Problem, crowd: Population, order: Array, count: int) -> Array:
     """The first few lanes in `order` whose starts are not close to one another."""
-    chosen, starts = [], crowd.starts / problem.decoys.extent[:, None]
+    chosen: list[int] = []
+    starts = crowd.starts / problem.decoys.extent[:, None]
     while len(order) and len(chosen) < count:
         chosen.append(order[0])
         order = order[np.abs(starts[:, order] - starts[:, order[:1]]).max(axis=0) > 0.02]

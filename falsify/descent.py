@@ -16,6 +16,8 @@ from falsify.programs import Rows, Step, minimax
 from falsify.regions import Piece
 from falsify.tape import Array
 
+NEGLIGIBLE = 1e-7
+"""A gap below this share of the outputs' unit is as good as none."""
 _BATCH = 40
 _MAX_SLOPES = 6_000_000
 _PENALTIES = (30.0, 3e3, 1e6)
@@ -29,6 +31,10 @@ class Goal:
     push: bool = False
     margin: float = 0.0
     """How far inside its limits the run should stay after its start."""
+    enough: float = 0.0
+    """A gap so small that there is no need to narrow it."""
+    precision: float = 3e-4
+    """The share of the value that is not worth another step."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +46,9 @@ class Outcome:
     pull: Array
     """The slope of the gap in the outputs that were followed."""
     settled: bool
-    """Whether the descent ended at a local optimum."""
+    """Whether the descent ended at a local optimum, or at a gap that is small enough."""
+    decisive: int = 0
+    """The last step that has a say in the value."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,10 +75,11 @@ def descend(
     watched = np.full(here.channels.shape, here.channels.size <= 6 * _BATCH)
     watched[:: path.steps // _BATCH + 1, : plant.outputs] = True
     _watch(watched, here, plant.outputs, 0.999 * here.value, -1e-3)
-    best, settled, level, linear = here, False, 0, None
+    best, settled, level, linear, decisive, stalled = here, False, 0, None, path.steps, 0
+    enough = -np.inf if goal.push else max(goal.enough / problem.unit, NEGLIGIBLE)
     for _ in range(iterations):
-        problem.check_clock()
-        if not goal.push and here.value < 1e-10 and here.excess <= INSIDE:
+        problem.spend(0.3, 2 * path.steps)
+        if (here.value <= enough or stalled == 5) and here.excess <= INSIDE:
             settled = True
             break
         if watched.sum() * (path.start.size + path.inputs.size) > _MAX_SLOPES:
@@ -82,8 +91,14 @@ def descend(
         merit = here.value + penalty * here.excess
         hoped = np.inf if step is None else merit - step.value - penalty * step.excess
         if step is not None:
-            pull = linear.pull(step)
-        if hoped <= 2e-6 * abs(here.value) + 1e-10 + 1e-4 * penalty * here.excess or radius < 1e-9:
+            pull, decisive = linear.pull(step)
+        if (
+            hoped
+            <= (2e-6 if exact and plant.outputs == 1 else goal.precision) * abs(here.value)
+            + 1e-10
+            + 1e-4 * penalty * here.excess
+            or radius < 1e-9
+        ):
             if here.excess <= INSIDE or level + 1 == len(_PENALTIES):
                 settled = step is not None
                 break
@@ -98,6 +113,8 @@ def descend(
         surprised = _watch(watched, there, plant.outputs, step.value + 1e-9, step.excess + INSIDE / 2)
         if (max(there.excess, INSIDE), there.value) < (max(best.excess, INSIDE), best.value):
             best = there
+        close = hoped < 30 * goal.precision * abs(here.value) and gained < goal.precision * abs(here.value)
+        stalled = stalled + 1 if close and not surprised else 0
         if gained > 0:
             here = there
         if gained > 0 or surprised:
@@ -110,7 +127,7 @@ def descend(
             radius = max(radius, 3 * length)
         elif not (surprised or gained > 0.2 * hoped):
             radius = length / 3
-    return Outcome(best.path, best.value * problem.unit, best.excess, pull, settled)
+    return Outcome(best.path, best.value * problem.unit, best.excess, pull, settled, decisive)
 
 
 def _visit(problem: Problem, path: Path, goal: Goal) -> _Point:
@@ -169,7 +186,8 @@ class _Linearised:
         in_start, in_inputs = problem.plant.pull_back(point.states, path.inputs[:, :, None], weights)
         slopes = np.concatenate([in_start, in_inputs.reshape(-1, weights.shape[2])]).T * self.extent
         slopes = np.clip(np.nan_to_num(slopes), -1e12, 1e12)
-        self.limits = Rows(point.channels[times, count + limits], slopes[aims:])
+        self.times, self.limits = times, Rows(point.channels[times, count + limits], slopes[aims:])
+        problem.spend(0.3 + 3e-5 * slopes.size, 3 * path.steps * len(slopes))
         self._confine()
         if goal.push:
             self.aims = Rows(np.array([point.value]), slopes[:1])
@@ -216,17 +234,23 @@ class _Linearised:
         low, high = np.clip(low, self.low, 0), np.clip(high, 0, self.high)
         for cuts_left in range(3, -1, -1):
             step = minimax(self.aims, self.limits, self.walls, low, high, penalty)
+            self.problem.spend(step.work if step else 1.0)
             if step is None or self.goal.push or self.errors.shape[1] == 1 or not cuts_left:
                 break
-            if not self._cut(self.errors + self.slopes @ step.move, step.value * (1 + 1e-4) + 1e-10):
+            if not self._cut(
+                self.errors + (self.slopes * step.move).sum(axis=2), step.value * (1 + self.goal.precision) + 1e-9
+            ):
                 break
         return step
 
-    def pull(self, step: Step) -> Array:
+    def pull(self, step: Step) -> tuple[Array, int]:
+        """The slope of the gap in the outputs followed, and the last step with a say in the gap."""
         pull = np.zeros(self.goal.outputs.shape)
-        if not self.goal.push:
-            np.add.at(pull, self.steps[self.at], -step.prices[:, None] * self.directions)
-        return pull
+        if self.goal.push:
+            return pull, self.path.steps
+        np.add.at(pull, self.steps[self.at], -step.prices[:, None] * self.directions)
+        last = self.steps[self.at][step.prices > 1e-5].max(initial=0)
+        return pull, int(max(last, self.times[step.binding].max(initial=0)))
 
     def moved(self, move: Array) -> Path | None:
         change, size = move * self.extent, len(self.path.start)

@@ -36,6 +36,7 @@ class Population:
 
     def errors(self, problem: Problem, target: Array) -> tuple[Array, Array]:
         """The distance from `target` and the largest limit, each as [step, lane]."""
+        problem.spend(0.3, 4 * len(target) * len(self.which))
         outputs, excess = problem.plant.observe(self.starts, self.inputs)
         return distances(outputs, target[:, :, None]), excess
 
@@ -96,7 +97,7 @@ def steer(
     states, worst, history = crowd.starts[:, origins], np.zeros(len(origins)), []
     menu, mixing = problem.inputs.draw(rng, 256)[0], rng.random(len(secret.start)) / problem.scale
     for step in range(secret.steps):
-        problem.check_clock()
+        problem.spend(0.3, 2 * _OPTIONS * width)
         parents = np.repeat(np.arange(states.shape[1]), _OPTIONS)
         inputs = menu[:, rng.integers(menu.shape[1], size=len(parents))]
         inputs[:, ::_OPTIONS] = secret.inputs[step][:, None]
@@ -108,7 +109,11 @@ def steer(
         # Chance keeps the beam wide: the decoy that is closest now need not be the one that lasts.
         score = 1e6 * worst + (errors[1] / problem.unit + astray) * rng.random(len(parents))
         order = np.argsort(score, kind="stable")
-        kept = order[np.sort(np.unique((mixing @ reached[1])[order].round(10), return_index=True)[1])[:width]]
+        kept = order[
+            np.sort(np.unique((mixing[:, None] * reached[1]).sum(axis=0)[order].round(10), return_index=True)[1])[
+                :width
+            ]
+        ]
         history.append((parents[kept], inputs[:, kept]))
         states, worst = reached[1][:, kept], worst[kept]
     lanes = np.arange(min(8, len(worst)))

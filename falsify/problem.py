@@ -51,9 +51,14 @@ class Problem:
     """A typical size of each state."""
     unit: float = 1.0
     """A typical distance between outputs."""
+    trust: float = 1e4
+    """How many times a run may magnify a small error before it is cut."""
     deadline: float | None = None
+    spent: float = 0.0
+    """The work done so far, counted and not timed. A unit is about what a small linear program takes."""
 
-    def check_clock(self) -> None:
+    def spend(self, work: float, run_steps: int = 0) -> None:
+        self.spent += work + 5e-7 * run_steps * self.plant.cost
         if self.deadline is not None and time.monotonic() > self.deadline:
             raise OutOfTime
 
@@ -93,6 +98,20 @@ class Problem:
         outputs, excess = self.plant.observe(path.start[:, None], path.inputs[:, :, None])
         return outputs[:, :, 0], excess[:, 0]
 
+    def length(self, path: Path) -> int:
+        """The steps for which the run stays in X."""
+        return int(lengths(*self.plant.observe(path.start[:, None], path.inputs[:, :, None]))[0])
+
+    def trusted(self, starts: Array, inputs: Array) -> tuple[Array, Array]:
+        """The runs' outputs, and their lengths, cut short where rounding could come to pass for a gap."""
+        outputs, excess = self.plant.observe(starts, inputs)
+        nudge = 1e-9 * self.scale * np.cos(2.4 * np.arange(len(starts)))
+        drift = np.abs(self.plant.observe(starts + nudge[:, None], inputs)[0] - outputs).max(axis=1)
+        # What shows at step 0 or 1 is the model's own gain, and no magnification.
+        wild = drift > self.trust * np.fmax(1e-9 * self.unit, drift[:2].max(axis=0))
+        wild |= np.abs(outputs - outputs[0]).max(axis=1) > 100 * self.trust * self.unit
+        return outputs, lengths(outputs, np.where(wild, np.inf, excess))
+
     def lanes(self, wanted: int, steps: int, effort: float = 1.0) -> int:
         """As many of the `wanted` runs as fit a fixed amount of work and memory."""
         return int(max(8, min(wanted, min(effort, 8) * 3e7 / ((steps + 1) * self.plant.cost), 4e6 / (steps + 1))))
@@ -119,8 +138,9 @@ def pose(model: Model, make_plant: Callable[[Array], Plant]) -> Problem:
     if not sizes.all():
         sizes = _inferred(make_plant(np.where(scale > 0, scale, 1.0)), sizes, len(scale))
     scale, input_scale = np.split(sizes, [len(scale)])
-    starts = [region(found, model.state_names, scale) for found in (secret, decoy)]
-    problem = Problem(model, make_plant(scale), *starts, region(allowed, model.input_names, input_scale), scale)
+    secrets, decoys = (region(found, model.state_names, scale) for found in (secret, decoy))
+    inputs = region(allowed, model.input_names, input_scale)
+    problem = Problem(model, make_plant(scale), secrets, decoys, inputs, scale)
     if problem.secrets.pieces and problem.inputs.pieces:
         problem.unit = _output_unit(problem)
     return problem

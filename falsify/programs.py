@@ -23,7 +23,8 @@ class Rows:
     slopes: Array
 
     def most(self, low: Array, high: Array) -> Array:
-        return self.values + np.maximum(self.slopes, 0) @ high + np.minimum(self.slopes, 0) @ low
+        # Not by BLAS, whose sums depend on the number of threads.
+        return self.values + np.maximum(self.slopes * high, self.slopes * low).sum(axis=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +34,9 @@ class Step:
     excess: float
     prices: Array
     """The share that each row of the objective has in its maximum."""
+    binding: Array
+    """Which limits hold the objective back."""
+    work: float
 
 
 def minimax(aims: Rows, limits: Rows, walls: Rows, low: Array, high: Array, penalty: float) -> Step | None:
@@ -56,15 +60,17 @@ def minimax(aims: Rows, limits: Rows, walls: Rows, low: Array, high: Array, pena
     solved = _solve(cost, lower, np.concatenate([high[rising], -low[falling], [np.inf, np.inf]]), columns, -values)
     if solved is None:
         return None
-    amounts, duals = solved
+    amounts, duals, pivots = solved
     move, prices = np.zeros(len(low)), np.zeros(len(aims.values))
     move[rising] = amounts[: len(rising)]
     move[falling] -= amounts[len(rising) : -2]
     prices[kept[0]] = -duals[:count]
-    return Step(move, amounts[-2], amounts[-1], prices)
+    binding = np.zeros(len(limits.values), bool)
+    binding[kept[1]] = duals[count : count + bounded] < -1e-6
+    return Step(move, amounts[-2], amounts[-1], prices, binding, 0.4 + columns.size * (2e-4 + 3e-6 * pivots))
 
 
-def _solve(cost: Array, lower: Array, upper: Array, columns: Array, most: Array) -> tuple[Array, Array] | None:
+def _solve(cost: Array, lower: Array, upper: Array, columns: Array, most: Array) -> tuple[Array, Array, int] | None:
     if not hasattr(_local, "solver"):
         _local.solver = highspy.Highs()
         for option, value in (
@@ -86,4 +92,4 @@ def _solve(cost: Array, lower: Array, upper: Array, columns: Array, most: Array)
     if solver.getModelStatus() != highspy.HighsModelStatus.kOptimal:
         return None
     solution = solver.getSolution()
-    return np.array(solution.col_value), np.array(solution.row_dual)
+    return np.array(solution.col_value), np.array(solution.row_dual), solver.getInfoValue("simplex_iteration_count")[1]

@@ -50,7 +50,7 @@ class Piece:
         """Nearby points of the piece, and which lanes reached it. Curves are met by Newton's method."""
         low, high, extent = self.low[:, None], self.high[:, None], self.extent[:, None]
         points = np.minimum(np.maximum(points, low), high)
-        inside = np.isfinite(points).all(axis=0)
+        inside = np.asarray(np.isfinite(points).all(axis=0))
         if self.curves is None:
             return points, inside
         active = np.flatnonzero(inside)

@@ -8,7 +8,6 @@ from falsify.plant import INSIDE
 from falsify.populations import Population
 from falsify.problem import Problem, lengths
 from falsify.regions import Region
-from falsify.tape import Array
 
 
 def patterned(problem: Problem, rng: np.random.Generator, region: Region, steps: int, count: int) -> Population:
@@ -58,7 +57,7 @@ def pushed(problem: Problem, rng: np.random.Generator, region: Region, crowd: Po
     states, channels = plant.trace(starts, inputs)
     value, stride = np.nansum(weights[times, :, lanes] * channels[times, :, lanes], axis=1), np.ones(count)
     for _ in range(1 if plant.linear else 4):
-        problem.check_clock()
+        problem.spend(0.5, 4 * steps * count)
         in_start, in_inputs = (np.sign(np.nan_to_num(slope)) for slope in plant.pull_back(states, inputs, weights))
         moved, fine = starts + stride * in_start * region.extent[:, None], np.zeros(count, bool)
         for index in np.unique(which):
@@ -85,6 +84,7 @@ def kept_inside(problem: Problem, rng: np.random.Generator, crowd: Population, c
     for step in range(steps):
         if not len(alive):
             break
+        problem.spend(0.05, 8 * len(alive))
         options = np.concatenate([crowd.inputs[step][:, None, alive], np.repeat(menu[:, :, None], len(alive), 2)], 1)
         reached, channels = plant.trace(np.tile(states, options.shape[1]), options.reshape(1, len(menu), -1))
         fits = (channels[1, plant.outputs :] <= INSIDE).all(axis=0).reshape(-1, len(alive))
@@ -93,16 +93,3 @@ def kept_inside(problem: Problem, rng: np.random.Generator, crowd: Population, c
         crowd.inputs[step][:, alive[going]] = options[:, choice, going]
         states, alive = reached[1][:, choice * len(alive) + going], alive[going]
     return crowd
-
-
-def trusted_lengths(
-    problem: Problem, rng: np.random.Generator, crowd: Population, outputs: Array, reach: Array
-) -> Array:
-    """Cut each run where it has magnified a small error a million times, after which rounding would pass for a gap."""
-    nudge = 1e-9 * problem.scale[:, None] * rng.choice([-1.0, 1.0], size=crowd.starts.shape)
-    twin = problem.plant.observe(crowd.starts + nudge, crowd.inputs)[0]
-    drift = np.abs(twin - outputs).max(axis=1)
-    # A jump at step 0 or 1 is the model's own doing, and no magnification.
-    bar = 1e6 * np.fmax(1e-9 * problem.unit, drift[:2].max(axis=0))
-    wild = (drift > bar) | (np.abs(outputs - outputs[0]).max(axis=1) > 1e8 * problem.unit)
-    return np.minimum(reach, np.where(wild.any(axis=0), wild.argmax(axis=0) - 1, reach))

@@ -14,7 +14,7 @@ from falsify.problem import Path, Problem
 from falsify.regions import Region
 from falsify.tape import Array, to_float
 from opacity_model import intervals
-from opacity_model.expressions import variables
+from opacity_model.expressions import Expr, variables
 from opacity_model.runs import Run
 
 _Point = tuple[Fraction, ...]
@@ -88,6 +88,14 @@ def _on_curves(cell: Cell, names: Sequence[str], point: _Point) -> bool:
     return all(intervals.holds(curve, values) for curve in cell.curves)
 
 
+def _value(expression: Expr, values: dict[str, Fraction]) -> Fraction | None:
+    try:
+        ((low, high),) = intervals.evaluate([expression], {k: intervals.point(v) for k, v in values.items()})
+    except intervals.Undefined:
+        return None
+    return intervals.fraction(low) if low == high else None
+
+
 def _solved(cell: Cell, names: Sequence[str], point: _Point) -> _Point:
     """The point with one variable for each equation worked out from the others, where the equation is affine in it."""
     values, used = dict(zip(names, point, strict=True)), set[str]()
@@ -95,21 +103,13 @@ def _solved(cell: Cell, names: Sequence[str], point: _Point) -> _Point:
         if curve.op != "==":
             continue
         (mentioned,) = variables([residual := difference(curve)])
-
-        def at(changed: dict[str, Fraction], residual: object = residual) -> Fraction | None:
-            try:
-                ((low, high),) = intervals.evaluate([residual], {k: intervals.point(v) for k, v in changed.items()})
-            except intervals.Undefined:
-                return None
-            return intervals.fraction(low) if low == high else None
-
         for name in (name for name in names if name in mentioned - used):
-            here, there = at(values), at(values | {name: values[name] + 1})
+            here, there = _value(residual, values), _value(residual, values | {name: values[name] + 1})
             if here is None or there is None or here == there:
                 continue
             mended = values | {name: values[name] - here / (there - here)}
             low, high = cell.low.get(name, (mended[name],))[0], cell.high.get(name, (mended[name],))[0]
-            if low <= mended[name] <= high and at(mended) == 0:
+            if low <= mended[name] <= high and _value(residual, mended) == 0:
                 values = mended
                 break
         used |= mentioned

@@ -10,7 +10,7 @@ from falsify.decoys import Duel, Opponent
 from falsify.populations import Population
 from falsify.problem import Path, Problem, distances, lengths
 from falsify.regions import Region
-from falsify.seeds import kept_inside, patterned, pushed, trusted_lengths
+from falsify.seeds import kept_inside, patterned, pushed
 from falsify.tape import Array
 
 
@@ -27,8 +27,7 @@ class Survey:
         self.crowd = _sample(problem, rng, problem.secrets, steps, effort)
         for more in extra:
             self.crowd = more.joined(self.crowd)
-        outputs, excess = problem.plant.observe(self.crowd.starts, self.crowd.inputs)
-        self.lengths = trusted_lengths(problem, rng, self.crowd, outputs, lengths(outputs, excess))
+        outputs, self.lengths = problem.trusted(self.crowd.starts, self.crowd.inputs)
         self.times = np.arange(steps + 1)[:, None]
         self.outputs = np.where((self.times <= self.lengths)[:, None], outputs, np.nan)
         self.upper = np.where(self.lengths >= 0, np.inf, -np.inf)
@@ -41,10 +40,11 @@ class Survey:
             for path in (*list(opponent.given)[-4:], *list(opponent.remembered)[-2:]):
                 self._shadow(np.repeat(path.start[:, None], len(self.upper), axis=1), self.crowd.inputs)
 
-    def duels(self, count: int, floor: float) -> Iterator[Duel]:
-        """Duels of the most promising runs whose gaps may pass `floor`, by each estimate in turn."""
-        waiting = self.lengths >= 0
+    def duels(self, count: int, floor: float, wanted: int) -> Iterator[Duel]:
+        """Try `count` promising runs, by each estimate in turn. Gives those above `floor` and among the `wanted` best."""
+        waiting, gaps = self.lengths >= 0, [floor] * wanted
         for turn in range(count):
+            floor = sorted(gaps)[-wanted]
             hopeful = np.flatnonzero(waiting & (self.upper > floor * (1 + 1e-4)))
             if not len(hopeful):
                 return
@@ -55,10 +55,11 @@ class Survey:
                 lane = hopeful[np.argmax(np.where(np.isfinite(upper), upper, -1))]
             else:
                 lane = self.opponent.rng.choice(hopeful[np.isinf(upper)])
-            duel = self.opponent.reply(self.path(lane))
-            yield duel
-            if np.isfinite(duel.gap) and self.problem.convex:
-                floor = max(floor, duel.gap)
+            duel = self.opponent.reply(self.path(lane), enough=floor)
+            if duel.gap > floor and duel.settled:
+                yield duel
+                # An infinite gap is often a miss of the quick search, and should not silence the rest.
+                gaps += [duel.gap] * bool(np.isfinite(duel.gap))
             unlike = np.fmax.reduce(distances(self.outputs, self.outputs[:, :, lane, None]), axis=0)
             waiting &= (unlike > 1e-3 * min(duel.gap, self.problem.unit)) | (self.lengths != self.lengths[lane])
             if duel.decoy is not None and turn + 1 < count:
@@ -69,7 +70,7 @@ class Survey:
 
     def _followed(self, starts: Array, inputs: Array) -> Array:
         """The outputs of decoys, which are `inf` from where they leave X."""
-        self.problem.check_clock()
+        self.problem.spend(0.2, 3 * len(inputs) * starts.shape[1])
         outputs, excess = self.problem.plant.observe(starts, inputs)
         return np.where((self.times <= lengths(outputs, excess))[:, None], outputs, np.inf)
 

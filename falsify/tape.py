@@ -19,12 +19,10 @@ from numpy.typing import NDArray
 from falsify import interpreter as ops
 from falsify.cache import compiled
 from falsify.threads import share
-from opacity_model.expressions import Apply, Const, Expr, Power, Var, fold
+from opacity_model.expressions import FUNCTIONS, Apply, Const, Expr, Power, Var, fold
 
 Array = NDArray[Any]
-_NAMED = {
-    name: getattr(ops, name.upper()) for name in "add mul div min max abs sqrt sin cos tan atan tanh exp log".split()
-}
+_NAMED = {name: getattr(ops, name.upper()) for name in ("add", "mul", "div", *FUNCTIONS)}
 _ON_CONSTANTS: dict[int, Callable[..., Any]] = {
     ops.ADD: np.add, ops.SUB: np.subtract, ops.MUL: np.multiply, ops.DIV: np.divide, ops.MIN: np.minimum,
     ops.MAX: np.maximum, ops.CHAIN: np.multiply, ops.LESS: np.less, ops.ABS: np.abs, ops.SQRT: np.sqrt,

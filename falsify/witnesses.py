@@ -10,7 +10,7 @@ import numpy as np
 from falsify.ascent import piece_of
 from falsify.decoys import Duel, Opponent
 from falsify.descent import Goal, descend
-from falsify.problem import Path, Problem, distances, lengths
+from falsify.problem import Path, Problem, distances
 from falsify.snapping import as_path, snapped
 from opacity_model.runs import NotARun, Run, simulate
 
@@ -28,17 +28,14 @@ def tolerance(problem: Problem, duel: Duel) -> float:
 
 def shaped(opponent: Opponent, duel: Duel, goal: float, effort: int) -> Witness | None:
     """A witness that begins like the duel's run, and whose gap reaches `goal` if one can be found."""
-    short = duel
     for _ in range(3):
-        short = opponent.shortest(duel, goal)
-        if short.effort < effort:
-            short = opponent.reply(short.secret, [short.decoy], effort, enough=goal * (1 - 1e-12))
-        if short.gap >= goal or short.secret.steps == duel.secret.steps:
+        witness = made_exact(opponent, _plainer(opponent, opponent.shortest(duel, goal)), goal, effort)
+        if witness is None or witness.duel.gap >= goal * 0.999 or len(witness.run.inputs) == duel.secret.steps:
             break
         # A better decoy for the beginning may or may not last to the end.
-        duel = opponent.reply(duel.secret, [short.decoy, duel.decoy], effort)
-        goal, short = min(goal, duel.gap), duel
-    return made_exact(opponent, _plainer(opponent, short, effort), goal, effort)
+        duel = opponent.reply(duel.secret, [witness.duel.decoy, duel.decoy], effort)
+        goal = min(goal, duel.gap)
+    return witness
 
 
 def made_exact(opponent: Opponent, duel: Duel, goal: float, effort: int | None) -> Witness | None:
@@ -50,18 +47,16 @@ def made_exact(opponent: Opponent, duel: Duel, goal: float, effort: int | None) 
     goal = min(goal, duel.gap * (1 - 1e-4))
     for run in _roundings(problem, duel, effort is not None):
         path = as_path(run, len(problem.model.inputs))
-        if lengths(*problem.plant.observe(path.start[:, None], path.inputs[:, :, None]))[0] < path.steps:
+        if problem.length(path) < path.steps:
             continue
         trial = duel
-        if effort is not None and not np.allclose(path.flat, duel.secret.flat, rtol=1e-14, atol=0):
+        if effort is not None and path.key != duel.secret.key:
             trial = opponent.reply(path, [duel.decoy])
-            if trial.gap >= goal and effort:
-                trial = opponent.reply(path, [trial.decoy], effort)
         elif distances(problem.observe(path)[0], duel.outputs).max() > 1e-4 * duel.gap + tolerance(problem, duel):
             continue
         if best is None or trial.gap > best.duel.gap:
             try:
-                _check(problem, run)
+                simulate(problem.model, run, problem.model.secret_starts)
             except NotARun as error:
                 failed = min(failed, error.step)
                 continue
@@ -71,6 +66,8 @@ def made_exact(opponent: Opponent, duel: Duel, goal: float, effort: int | None) 
     if best is None and duel.secret.steps and failed and effort is not None:
         shorter = problem.resized(duel.secret, min(failed, duel.secret.steps) - 1)
         return made_exact(opponent, opponent.reply(shorter, [duel.decoy], effort), goal, effort)
+    if best is not None and effort:
+        return Witness(best.run, opponent.reply(best.duel.secret, [best.duel.decoy], effort))
     return best
 
 
@@ -91,14 +88,6 @@ def by_strictness(problem: Problem, duel: Duel) -> bool:
     return bool(gap < duel.gap - 1e-13 * problem.unit)
 
 
-def _check(problem: Problem, run: Run) -> None:
-    model = problem.model
-    if model.dynamics:
-        simulate(model, run, model.secret_starts)
-    else:
-        simulate(model, Run(run.start), model.secret_starts)
-
-
 def _roundings(problem: Problem, duel: Duel, may_search: bool) -> Iterator[Run]:
     """Ever finer roundings of the run, and then of one that keeps clear of the edge of X."""
     seen: list[Run] = []
@@ -112,13 +101,13 @@ def _roundings(problem: Problem, duel: Duel, may_search: bool) -> Iterator[Run]:
             yield run
 
 
-def _plainer(opponent: Opponent, duel: Duel, effort: int) -> Duel:
+def _plainer(opponent: Opponent, duel: Duel) -> Duel:
     """The same start under one constant input, if that leaks as well."""
     inputs, problem = duel.secret.inputs, opponent.problem
     if not inputs.size or (inputs == inputs[0]).all():
         return duel
     path = Path(duel.secret.start, np.tile(inputs[0], (len(inputs), 1)))
-    if lengths(*problem.plant.observe(path.start[:, None], path.inputs[:, :, None]))[0] < path.steps:
+    if problem.length(path) < path.steps:
         return duel
-    trial = opponent.reply(path, [duel.decoy], effort, enough=duel.gap * (1 - 2e-6))
+    trial = opponent.reply(path, [duel.decoy], enough=duel.gap * (1 - 2e-6))
     return trial if trial.settled and trial.gap >= duel.gap * (1 - 1e-6) else duel

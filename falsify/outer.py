@@ -1,0 +1,151 @@
+"""The outer search as a whole: surveys at growing horizons, climbs from their best runs, and a table of leaders."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from falsify.ascent import Limits, climb
+from falsify.decoys import Duel, Opponent
+from falsify.populations import Population
+from falsify.problem import Path
+from falsify.survey import Survey
+from falsify.sweep import divergent
+
+PEAK = 1 - 5e-4
+"""A gap that has reached this share of its largest value has stopped growing."""
+_FIRST_HORIZON = 16
+_KEPT = 24
+_FIRST_WORK = 150.0
+_GROWTH = 2.5
+_FIRST_SWEEP = 2
+"""The level from which a kernel is compiled for the model's shape. Most models are settled before it."""
+
+
+def seriousness(level: int) -> int:
+    """The effort of a search for decoys that a gap must survive to be believed."""
+    return min(1 + level, 6)
+
+
+class Explorer:
+    """Keeps the widest gaps found, widest first, in `leaders`."""
+
+    def __init__(self, opponent: Opponent) -> None:
+        self.opponent, self.problem = opponent, opponent.problem
+        self.leaders: list[Duel] = []
+        self.suggested: list[Path] = []
+        self.challenged = False
+
+    def explore(self, level: int, bar: float | None) -> Iterator[None]:
+        """Do one round's work, pausing whenever the leaders deserve a look. A gap above `bar` is a leak."""
+        problem = self.problem
+        # Past this, a wider gap makes no better witness.
+        enough = math.inf if bar is None else 2 * bar + 0.1 * problem.unit * (bar == 0)
+        problem.trust = min(1e7, max(1e4 * 3 ** min(level, 4), 100 * (bar or 0) / problem.unit))
+        work = _FIRST_WORK * _GROWTH ** min(level, 40) * max(1, min(problem.plant.cost / 400, 8))
+        share, end = min(work, 10 * _FIRST_WORK) / 2, problem.spent + work
+        hinted = self._revisit(enough, share)
+        if hinted:
+            yield
+        longest = min(2e5 * 2 ** min(level, 4) / problem.plant.cost, 4096 * 4 ** min(level, 2))
+        repeat = 0
+        while not repeat or (level and problem.spent < end - work / 3):
+            horizon, before = (_FIRST_HORIZON, 6, 24, 11)[repeat % 4], 0.0
+            while True:
+                extra = [self._variations(path, horizon) for path in hinted + [d.secret for d in self.leaders[:2]]]
+                if level >= _FIRST_SWEEP and horizon <= 96:
+                    extra += divergent(problem, self.opponent.rng, horizon)
+                survey = Survey(self.opponent, horizon, min(2**level, 8), extra)
+                found: list[Duel] = []
+                yield from self._contest(survey, found, level, bar, Limits(horizon, enough, problem.spent + share))
+                yield
+                gap = max([float(survey.beyond.max(initial=0))] + [duel.gap for duel in found])
+                if 4 * horizon > longest or not (survey.lengths == horizon).any():
+                    break
+                due = horizon < 64 * 2 ** min(level, 8) and problem.spent < end
+                if not due and (repeat or gap * PEAK <= before or not self._growing(survey, found, horizon)):
+                    break
+                horizon, before = 4 * horizon, gap
+            repeat += 1
+
+    def confirm(self, level: int, least: float) -> None:
+        """Search seriously for decoys, until the widest gap has survived that or is below `least`."""
+        effort = seriousness(level)
+        for _ in range(6 * effort):
+            if not self.leaders or self.leaders[0].effort >= effort or self.leaders[0].gap < least:
+                return
+            self.retry(self.leaders[0], effort)
+
+    def retry(self, duel: Duel, effort: int) -> None:
+        again = self.opponent.reply(duel.secret, [duel.decoy], effort)
+        self.leaders.remove(duel)
+        self._keep(again)
+
+    def _revisit(self, enough: float, share: float) -> list[Path]:
+        """Act on what the provers have said since the last round. Gives the secret runs that they suggested."""
+        problem, opponent = self.problem, self.opponent
+        if self.challenged:
+            stale, self.leaders, self.challenged = self.leaders[:8], [], False
+            for duel in stale:
+                self._keep(opponent.reply(duel.secret, [duel.decoy]))
+        hinted, self.suggested = self.suggested[-8:], []
+        for path in hinted:
+            if (steps := int(problem.trusted(path.start[:, None], path.inputs[:, :, None])[1][0])) >= 0:
+                duel = opponent.reply(problem.resized(path, steps))
+                self._keep(climb(opponent, duel, Limits(path.steps, enough, problem.spent + share / len(hinted))))
+        return hinted
+
+    def _contest(
+        self, survey: Survey, found: list[Duel], level: int, bar: float | None, limits: Limits
+    ) -> Iterator[None]:
+        """Fill `found` with the survey's best duels, each climbed. Pauses at those that leak."""
+        problem, effort = self.problem, min(2**level, 8)
+        believed = [duel.gap for duel in self.leaders if duel.effort or duel.gap < (bar or 0)]
+        floor = 0.5 * min(max(believed, default=0.0 if self.leaders else -1.0), math.inf if bar is None else bar)
+        halfway = (problem.spent + limits.work) / 2
+        first = limits.horizon == _FIRST_HORIZON
+        waiting = []
+        for duel in survey.duels(effort * (8 if limits.horizon < 32 else 3), floor, effort + first):
+            if bar is not None and duel.gap > bar * 1.001:
+                found.append(climb(self.opponent, duel, limits))
+                self._keep(found[-1])
+                yield
+            else:
+                waiting.append(duel)
+            if problem.spent > halfway and len(found) + len(waiting) >= 2:
+                break
+        waiting.sort(key=lambda duel: -duel.gap)
+        for index, duel in enumerate(waiting):
+            if index < effort + first:
+                # The best run gets its climb even if the survey has used up the work.
+                work = max(limits.work, problem.spent + (limits.work - halfway)) if index == 0 else limits.work
+                duel = climb(self.opponent, duel, Limits(limits.horizon, limits.enough, work))
+            found.append(duel)
+            self._keep(duel)
+
+    def _growing(self, survey: Survey, found: list[Duel], horizon: int) -> bool:
+        best = max(found, key=lambda duel: duel.gap, default=None)
+        if survey.growing or best is None or best.decisive < 0.75 * horizon or math.isinf(best.gap):
+            return survey.growing
+        early = self.problem.resized(best.secret, horizon * 3 // 4)
+        return self.opponent.reply(early, [best.decoy], enough=best.gap * PEAK).gap <= best.gap * PEAK
+
+    def _variations(self, path: Path, horizon: int) -> Population:
+        """The run with its last input held, with its inputs repeated, and its start under constant inputs."""
+        problem = self.problem
+        kinds = [problem.resized(path, horizon).inputs]
+        if path.inputs.size:
+            kinds.append(np.resize(path.inputs[path.steps % 2 :] if path.steps > 1 else path.inputs, kinds[0].shape))
+        if kinds[0].size:
+            kinds += [np.zeros(kinds[0].shape) + level for level in (*problem.inputs.window, problem.rest)]
+        starts, which = problem.secrets.project(np.repeat(path.start[:, None], len(kinds), axis=1))
+        return Population(starts, which, problem.admissible(np.stack(kinds, axis=2))).taken(np.flatnonzero(which >= 0))
+
+    def _keep(self, duel: Duel) -> None:
+        if duel.settled and all(duel.secret.key != other.secret.key for other in self.leaders):
+            self.leaders.append(duel)
+            # Among gaps that are equal to rounding, the shorter run leads.
+            self.leaders.sort(key=lambda duel: (-float(f"{duel.gap:.6g}"), duel.secret.steps))
+            del self.leaders[_KEPT:]
