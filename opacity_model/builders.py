@@ -83,9 +83,9 @@ def from_statespace(
                 "system: its dt is None, so it may be in discrete or in continuous time. "
                 "Build it with dt=True or the sampling time if it is discrete, or with dt=0 if it is continuous."
             )
-        if system.dt and "dt" in settings:
+        if system.dt and settings.get("dt") is not None:
             raise ModelError("dt: the system is in discrete time already. Leave dt out.")
-        if not system.dt and "dt" not in settings:
+        if not system.dt and settings.get("dt") is None:
             raise ModelError("dt: the system is in continuous time. Give a sampling time, as in dt=0.1.")
         states = _labelled(states, system.state_labels, "states")
         inputs = _labelled(inputs, system.input_labels, "inputs")

@@ -41,6 +41,8 @@ _MENDS = (
     ("", r"=\s*[-+]?[0-9]+,[0-9]|,0[0-9]", "Write decimals with a point, as in 0.5."),
     ("", r"=\s*[(\]].*,|\[[^\]]*,[^(]*\)\s*$", "A range is closed: [low, high]. Strict bounds go under [sets]."),
     ("", r"=\s*\[[^\"']*(;|[0-9] +-?[0-9])", "Separate entries with commas, and write a matrix as [[1, 0], [0, 1]]."),
+    ("", r"^\s*```", "Remove the Markdown fence."),
+    ("", r"=\s*(#|$)", "The value is missing."),
     ("", r";\s*$", "Remove the semicolon."),
     ("", r"^\s*(%|//)", "A comment starts with #."),
     (r"Unescaped|Invalid hex", "", "Write a path with / in place of a backslash."),

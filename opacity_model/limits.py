@@ -8,6 +8,7 @@ MAX_HOLD_VARIABLES = 200
 MAX_DIGITS = 1_000
 MAX_MAGNITUDE = 300  # As a power of ten. The search works in floats, which end near 1e308.
 MAX_CONSTANT_BITS = 40_000
+MAX_COEFFICIENT_BITS = 1_000_000
 MAX_NESTING = 60
 MAX_DEPTH = 150  # A recursive walk takes up to four of Python's 1,000 frames for each level.
 MAX_DEGREE = 1_000  # Half of what a polynomial may have, since the distance between outputs is squared.

@@ -154,9 +154,10 @@ def _rows(value: Any, key: str, names: Mapping[str, Sequence[str]], constant: Co
     if key == "D" and shape == (1, 1):
         return _rows(value[0][0], key, names, constant)
     if shape != (height or len(value), len(columns)):
-        mend = "Is it transposed?" if shape[0] == len(columns) and shape[1] == (height or shape[1]) else "Check both."
+        turned = shape == (len(columns), height or 1)
+        mend = "Is it transposed?" if turned else "Check it against [states] and [inputs]."
         raise ModelError(
-            f"expected {height or 'some'} x {len(columns)} entries (a row for each {down}, a column for each "
+            f"expected {height or shape[0]} x {len(columns)} entries (a row for each {down}, a column for each "
             f"{across}), found {shape[0]} x {shape[1]}. {mend}"
         )
     return _coefficients(value, columns, constant)

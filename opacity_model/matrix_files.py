@@ -7,7 +7,6 @@ import io
 import math
 import re
 import warnings
-import zipfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -81,6 +80,8 @@ def _load_mat(data: bytes, names: Sequence[str]) -> tuple[list[str], dict[str, A
 
 
 def _load_numpy(data: bytes, names: Sequence[str]) -> tuple[list[str], dict[str, Any]]:
+    import zipfile
+
     import numpy as np
 
     if data.startswith(b"\x93NUMPY"):

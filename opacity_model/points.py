@@ -12,8 +12,8 @@ from dataclasses import dataclass
 from fractions import Fraction
 from itertools import accumulate
 
-from opacity_model import intervals, spans
-from opacity_model.conditions import And, Condition, Or
+from opacity_model import spans
+from opacity_model.conditions import And, Compare, Condition, Or
 from opacity_model.expressions import Apply, Const, Expr, Power, Var, children, fold, variables
 from opacity_model.spans import LINE, NOT_NEGATIVE, POSITIVE, Span, negate, single
 from opacity_model.trees import meaning, sides_of
@@ -21,6 +21,7 @@ from opacity_model.trees import meaning, sides_of
 Point = dict[str, Fraction]
 Box = MutableMapping[str, Span]
 _STEPS_EACH, _STEPS_PER_NODE, _STEPS_IN_ALL = 3_000, 20, 20_000
+_MIRROR = str.maketrans("<>", "><")
 _DIFFERENCES = {
     "<": negate(POSITIVE),
     "<=": negate(NOT_NEGATIVE),
@@ -88,7 +89,7 @@ class Explorer:
             free = [name for name in sorted(frozenset().union(*variables(sides_of(parts)))) if _is_wide(box[name])]
             for pick in (_plainest, _lowest, _highest) if depth == 0 else (_plainest,):
                 point = self._dive(parts, dict(box), free, pick)
-                if point is not None and certain(condition, point):
+                if point is not None and certain(condition, box_at(point)):
                     return Finding(point)
             if free:
                 name = free[depth % len(free)]
@@ -127,8 +128,12 @@ class Explorer:
                         waiting.append(options[0])
                     else:
                         parts.append(Or(tuple(options)))
+                elif bound := _as_bound(part):
+                    box[bound[0]] = box[bound[0]].meet(bound[1])
+                    if box[bound[0]].empty:
+                        return None
                 else:
-                    difference, target = Apply("add", (part.left, Apply("neg", (part.right,)))), _DIFFERENCES[part.op]
+                    difference, target = _difference(part), _DIFFERENCES[part.op]
                     values = enclose([difference], box)
                     self._spend(len(values))
                     if not values[id(difference)].within(target):
@@ -155,8 +160,43 @@ class Explorer:
         return all(self._push(child, span, values, box) for child, span in zip(below, wanted, strict=True))
 
 
-def certain(condition: Condition, point: Point) -> bool:
-    return intervals.holds(condition, {name: intervals.point(value) for name, value in point.items()})
+def box_at(point: Point) -> dict[str, Span]:
+    return {name: single(value) for name, value in point.items()}
+
+
+def certain(condition: Condition, box: Mapping[str, Span]) -> bool:
+    """Whether the condition is defined and true all over the box."""
+    if not isinstance(condition, Compare):
+        return (all if isinstance(condition, And) else any)(certain(part, box) for part in condition.parts)
+    if bound := _as_bound(condition):
+        return box[bound[0]].within(bound[1])
+    difference, target = _difference(condition), _DIFFERENCES[condition.op]
+    return enclose([difference], box)[id(difference)].within(target) and everywhere_defined(difference, box)
+
+
+def everywhere_defined(root: Expr, box: Mapping[str, Span]) -> bool:
+    values = enclose([root], box)
+    return fold([root], lambda node, below: all(below) and is_cleared(node, values))[0]
+
+
+def is_cleared(node: Expr, values: Mapping[int, Span]) -> bool:
+    """Whether the node's own operation is inside its domain, given spans from `enclose` for its arguments."""
+    return not isinstance(node, Apply) or spans.is_defined(node.op, [values[id(meaning(arg))] for arg in node.args])
+
+
+def _as_bound(compare: Compare) -> tuple[str, Span] | None:
+    """The variable and its span, if this compares a variable with a number: the commonest case by far."""
+    left, op, right = meaning(compare.left), compare.op, meaning(compare.right)
+    if isinstance(left, Const):
+        left, op, right = right, op.translate(_MIRROR), left
+    if not (isinstance(left, Var) and isinstance(right, Const)):
+        return None
+    low, high = _DIFFERENCES[op]
+    return left.name, Span(low if low[0] else (right.value, low[1]), high if high[0] else (right.value, high[1]))
+
+
+def _difference(compare: Compare) -> Expr:
+    return Apply("add", (compare.left, Apply("neg", (compare.right,))))
 
 
 def enclose(roots: Sequence[Expr], box: Mapping[str, Span]) -> dict[int, Span]:
@@ -180,7 +220,8 @@ def enclose(roots: Sequence[Expr], box: Mapping[str, Span]) -> dict[int, Span]:
 def _preimages(node: Expr, target: Span, args: list[Span]) -> list[Span]:
     """Where each argument must lie for the node's value to lie in `target`."""
     if isinstance(node, Power):
-        return [_signed_roots(target, node.exponent, node.exponent % 2 == 0, args[0])] if node.exponent else [LINE]
+        cheap = 0 < node.exponent <= spans.LOW_DEGREE
+        return [_signed_roots(target, node.exponent, node.exponent % 2 == 0, args[0]) if cheap else LINE]
     match getattr(node, "op", ""):
         case "add":
             return [spans.add(target, negate(rest)) for rest in _all_but_one(spans.add, args, 0)]

@@ -13,6 +13,7 @@ from typing import NamedTuple
 from opacity_model.errors import ModelError
 from opacity_model.expressions import Apply, Const, Expr, Named, Power, Var, children
 from opacity_model.limits import (
+    MAX_COEFFICIENT_BITS,
     MAX_CONSTANT_BITS,
     MAX_DEGREE,
     MAX_DEPTH,
@@ -37,6 +38,7 @@ class Size(NamedTuple):
     terms: int = 1
     mentions: int = 0  # One bit for each state or input.
     functions: int = 0
+    bits: int = 0  # A rough length of the longest coefficient.
     value: Fraction | None = None  # Of a rational constant.
 
 
@@ -74,7 +76,7 @@ class Scope:
     def size(self, node: Expr) -> Size:
         if id(node) not in self._sizes:
             if isinstance(node, Const):
-                return Size(value=node.value)
+                return Size(bits=_bits(node.value), value=node.value)
             if isinstance(node, Var):
                 return self._sizes[id(self.names[node.name])][1]
             size = _measure(node, [self.size(child) for child in children(node)])
@@ -137,10 +139,12 @@ def _measure(node: Expr, parts: Sequence[Size]) -> Size:
         else:
             degree, terms, functions = 1, 1, 1
     if value is not None:
-        return Size(depth, nodes, value=value)
+        return Size(depth, nodes, bits=_bits(value), value=value)
     if terms > 2:
         terms = min(terms, _monomials(mentions.bit_count() + functions, degree))
-    return Size(depth, nodes, degree, terms, mentions, functions)
+    bits = (sum if op in ("mul", "div") else max)([part.bits for part in parts])
+    bits *= node.exponent if isinstance(node, Power) else 1
+    return Size(depth, nodes, degree, terms, mentions, functions, bits)
 
 
 def _monomials(variables: int, degree: int) -> int:
@@ -155,6 +159,8 @@ def _enforce(size: Size) -> None:
         raise ModelError(f"the degree passes the limit of {MAX_DEGREE:,}. Lower the exponents.")
     if size.terms > MAX_TERMS:
         raise ModelError(f"multiplied out, this may pass the limit of {MAX_TERMS:,} terms. Lower the exponents.")
+    if size.bits > MAX_COEFFICIENT_BITS:
+        raise ModelError(f"multiplied out, a coefficient passes the limit of {MAX_COEFFICIENT_BITS:,} binary digits.")
     if size.nodes > MAX_NODES:
         raise ModelError(f"with its definitions written out, the formula passes the limit of {MAX_NODES:,} symbols.")
 

@@ -19,8 +19,9 @@ from opacity_model.model import Variable
 
 Value = Fraction | float  # The only floats are the two infinities.
 End = tuple[Value, int]
+LOW_DEGREE = 8
 _BITS = 256
-_HUGE = Fraction(2**4096)
+_HUGE = Fraction(2**2048)
 _ZERO = Fraction(0)
 
 
@@ -120,6 +121,10 @@ def magnitude(a: Span) -> Span:
 def power(a: Span, exponent: int) -> Span:
     if not exponent:
         return single(Fraction(1))
+    if exponent > LOW_DEGREE:
+        # In stages, each rounded outwards, since the exact power of a long end could have millions of digits.
+        rest = power(power(a, 2), exponent // 2)
+        return multiply(rest, a) if exponent % 2 else rest
     low, high = a if exponent % 2 else magnitude(a)
     return _span(low[0] ** exponent, low[1], high[0] ** exponent, high[1])
 
@@ -156,6 +161,18 @@ def _enclose(function: str, low: Value, high: Value) -> Span:
     except intervals.Undefined:
         return LINE
     return _span(intervals.fraction(ends.low), 0, intervals.fraction(ends.high), 0)
+
+
+def is_defined(op: str, args: Sequence[Span]) -> bool:
+    """Whether the operation is certain to be inside its domain."""
+    match op:
+        case "div":
+            return not args[1].has(_ZERO)
+        case "sqrt" | "log":
+            return args[0].within(NOT_NEGATIVE if op == "sqrt" else POSITIVE)
+        case "tan":
+            return apply(op, args) != LINE
+    return True
 
 
 def apply(op: str, args: Sequence[Span]) -> Span:

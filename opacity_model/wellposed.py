@@ -8,13 +8,13 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from fractions import Fraction
 
-from opacity_model import intervals, spans
+from opacity_model import spans
 from opacity_model.conditions import EVERYWHERE, And, Compare, Condition
 from opacity_model.errors import ModelError
 from opacity_model.expressions import Apply, Const, Expr, Power, fold
 from opacity_model.messages import at
 from opacity_model.model import Model
-from opacity_model.points import Explorer, Point, certain, enclose
+from opacity_model.points import Explorer, Point, box_at, certain, enclose, everywhere_defined, is_cleared
 from opacity_model.printing import abridged, format_condition, format_expression, format_point
 from opacity_model.trees import meaning, sides_of
 
@@ -61,19 +61,10 @@ def _doubtful(formulas: Mapping[str, Sequence[Expr]], box: Mapping[str, spans.Sp
     # One walk for all the formulas, so that a shared definition is visited once. Each root reports the count so far.
     places = [place for place, roots in formulas.items() for _ in roots]
     counts = fold([root for roots in formulas.values() for root in roots], collect)
-    values = enclose([node if node.op == "tan" else node.args[-1] for node in partial], box)
+    values = enclose(partial, box)
     done = 0
     for place, count in zip(places, counts, strict=True):
-        for node in partial[done:count]:
-            argument = values[id(meaning(node.args[-1]))]
-            if node.op == "tan":
-                cleared = values[id(node)] != spans.LINE
-            elif node.op == "div":
-                cleared = not argument.has(_ZERO.value)
-            else:
-                cleared = argument.within(spans.NOT_NEGATIVE if node.op == "sqrt" else spans.POSITIVE)
-            if not cleared:
-                yield place, node
+        yield from ((place, node) for node in partial[done:count] if not is_cleared(node, values))
         done = max(done, count)
 
 
@@ -128,19 +119,15 @@ def _crossing(expression: Expr, below: Point, above: Point, domain: Condition) -
     """A point next to a zero of the expression, which is negative at `below` and positive at `above`."""
     for _ in range(_HALVINGS):
         middle = {name: (below[name] + above[name]) / 2 for name in below}
-        if certain(Compare(expression, "<=", _ZERO), middle):
+        if certain(Compare(expression, "<=", _ZERO), box_at(middle)):
             below = middle
-        elif certain(Compare(expression, ">=", _ZERO), middle):
+        elif certain(Compare(expression, ">=", _ZERO), box_at(middle)):
             above = middle
         else:
             break
-    between = {name: intervals.hull(intervals.point(below[name]), intervals.point(above[name])) for name in below}
-    try:
-        # Defined all the way between the two, it is continuous there and so passes through zero.
-        intervals.evaluate([expression], between)
-    except intervals.Undefined:
-        return None
-    return below if intervals.holds(domain, between) else None
+    between = {name: spans.hull([spans.single(below[name]), spans.single(above[name])]) for name in below}
+    # Defined all the way between the two, it is continuous there and so passes through zero.
+    return below if everywhere_defined(expression, between) and certain(domain, between) else None
 
 
 def _check_secret_start(model: Model) -> None:

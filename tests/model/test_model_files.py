@@ -172,6 +172,7 @@ def chain(step, length):
     [
         {"outputs": 'y = "x^999999999"'},
         {"outputs": 'y = "(x^999)^999"'},
+        {"outputs": 'y = "(1e-999*x)^999"'},
         {"outputs": 'y = "9^9^9^9"'},
         {"outputs": 'y = "((0.999^999)^999)^999"'},
         {"outputs": 'y = "1e999999999*x"'},
