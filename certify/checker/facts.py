@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -68,9 +69,11 @@ class Facts:
         return fact
 
     def plain(self, poly: Poly) -> Poly:
-        """A polynomial from the certificate, which must not use the names that the rules make up."""
+        """A polynomial from the certificate, which must not use a name that a rule may yet make up."""
         for name in poly.variables:
-            if not name.removesuffix("'").isidentifier() and name not in self.lifting.calls:
+            slope = re.fullmatch("slope#([0-9]{1,9})", name)
+            taken = name in self.lifting.calls or (slope is not None and int(slope[1]) < len(self.known))
+            if not taken and not name.removesuffix("'").isidentifier():
                 raise Rejected(f"a proof uses the reserved name {name!r}")
         return poly
 

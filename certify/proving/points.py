@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 from flint import fmpq
@@ -22,10 +22,10 @@ _POPULATION, _ELITE = 512, 24
 class Sampler:
     """Points of a box, mapped so that the equations and the bounds on errors among the facts hold."""
 
-    def __init__(self, know: Knowledge, formulas: Sequence[Formula]) -> None:
+    def __init__(self, know: Knowledge, formulas: Sequence[Formula], more: Iterable[str] = ()) -> None:
         self.lifting, self.formula = know.lifting, AllOf(tuple(formulas))
         polys = [atom.poly for atom in atoms_of(self.formula)]
-        self.variables = sorted(know.base(polys))
+        self.variables = sorted(know.base(polys).union(more))
         change, box = coordinates(know, know.trades(set(self.variables), 2))
         self.sources = [change.get(name, Poly.var(name)) for name in self.variables]
         self.names = sorted({name for source in self.sources for name in source.variables})
@@ -55,6 +55,9 @@ class Sampler:
         return self._clip(
             self.centre[:, None] + self.radius[:, None] * generator.uniform(-1.4, 1.4, (len(self.names), count))
         )
+
+    def corners(self, signs: Array) -> Array:
+        return self._clip(self.centre[:, None] + self.radius[:, None] * signs)
 
     def _clip(self, points: Array) -> Array:
         return np.clip(points, self.low[:, None], self.high[:, None])

@@ -100,7 +100,7 @@ class LinearProgram:
         if not np.isfinite(self._norms).all():
             return None
         solver = highspy.Highs()
-        options = {"output_flag": False, "presolve": "off", "threads": 1, "small_matrix_value": 1e-12}
+        options = {"output_flag": False, "presolve": "off", "small_matrix_value": 1e-12}
         limits = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9, "time_limit": 20.0}
         for name, value in (options | limits).items():
             solver.setOptionValue(name, value)

@@ -1,0 +1,132 @@
+"""Policies worth trying, from the plainest on."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from flint import fmpq
+
+from certify.checker.certificate import Branch, hat
+from certify.checker.formulas import AnyOf
+from certify.numeric import Array, affine, atoms_of, conjuncts, decimal
+from certify.opacity.plans import Policy, Values
+from certify.setting import Setting
+from opacity_model.polynomials import Poly
+
+_PULLS = [fmpq(1, 20), fmpq(1, 5), fmpq(1, 50), fmpq(1, 2), fmpq(1)]
+_FINE_PULLS = [fmpq(1, 10), fmpq(1, 40), fmpq(1, 100), fmpq(1, 400)]
+_FEEDBACK_STATES = 24
+
+
+def policies(setting: Setting, state: Array, effort: int) -> Iterator[Policy]:
+    """The policies that an effort adds to those before it. Feedback is designed on the model linearised at `state`."""
+    free = _steerable(setting)
+    if effort == 0:
+        yield Policy("the same input", dict(setting.u))
+    bounded = [name for name in free if None not in setting.range(name)]
+    if bounded and effort <= 1:
+        for pull in _FINE_PULLS if effort else _PULLS:
+            for side, words in ((1, "its upper bound"), (0, "its lower bound"), (None, "the middle of U")):
+                values = setting.u | {name: _pulled(setting, name, pull, side) for name in bounded}
+                yield Policy(f"the input pulled {pull} of the way to {words}", values)
+                if side is None and pull < 1:
+                    yield Policy(f"the input and the state pulled {pull} of the way to the middle", values, 1 - pull)
+    if free and effort == (1 if bounded else 0) and len(setting.states) <= _FEEDBACK_STATES:
+        for weight in (1.0, 1e2, 1e4):
+            yield from with_feedback(setting, _regulator(setting, state, free, weight))
+
+
+def _steerable(setting: Setting) -> list[str]:
+    """The inputs that are not confined to a union. The others are copied, which keeps them in it."""
+    unions = [part for part in conjuncts(setting.in_u(setting.u)) if isinstance(part, AnyOf)]
+    copied = setting.base(*(atom.poly for union in unions for atom in atoms_of(union)))
+    return [name for name in setting.inputs if name not in copied]
+
+
+def _pulled(setting: Setting, name: str, pull: fmpq, side: int | None) -> Poly:
+    ends = [end for end in setting.range(name) if end is not None]
+    return setting.u[name] * (1 - pull) + (sum(ends) / 2 if side is None else ends[side]) * pull
+
+
+def _regulator(setting: Setting, state: Array, free: Sequence[str], weight: float) -> Values:
+    """Linear-quadratic feedback on the error, which weighs the outputs most."""
+    x_units, u_units = setting.unit_array(setting.states), setting.unit_array(free)
+    a, b, c = setting.linearised(state)
+    a, c = a * x_units / x_units[:, None], c * x_units
+    b = b[:, [setting.inputs.index(name) for name in free]] * u_units / x_units[:, None]
+    cost = weight * (c.T @ c / (np.abs(c).max() ** 2 or 1.0) + 1e-3 * np.eye(len(a)))
+    value = cost
+    for _ in range(150):
+        gain = -np.linalg.solve(np.eye(len(free)) + b.T @ value @ b, b.T @ value @ a)
+        following = cost + a.T @ value @ (a + b @ gain)
+        if not np.abs(following).max() < 1e12:
+            break
+        value = (following + following.T) / 2
+    return _on_errors(setting, free, gain * u_units[:, None] / x_units)
+
+
+def from_barrier(setting: Setting, state: Array, hessian: Array) -> Iterator[Policy]:
+    """The feedback that makes a quadratic barrier of the error lowest after a step."""
+    if free := _steerable(setting):
+        a, b, _ = setting.linearised(state)
+        b = b[:, [setting.inputs.index(name) for name in free]] * setting.unit_array(free)
+        gain = -np.linalg.pinv(b.T @ hessian @ b, rcond=1e-6) @ b.T @ hessian @ a
+        yield from with_feedback(setting, _on_errors(setting, free, gain * setting.unit_array(free)[:, None]))
+
+
+def _on_errors(setting: Setting, free: Sequence[str], gain: Array) -> Values:
+    errors = {name: Poly.var(hat(name)) - Poly.var(name) for name in setting.states}
+    units, feedback = setting.unit_array(setting.states), {}
+    for name, row in zip(free, gain, strict=True):
+        kept = np.where(np.abs(row * units) > 1e-4 * np.abs(row * units).max(), row, 0.0)
+        feedback[name] = affine(dict(zip(setting.states, kept.tolist(), strict=True)), digits=3).substitute(errors)
+    return feedback
+
+
+def with_feedback(setting: Setting, feedback: Values) -> Iterator[Policy]:
+    """Ways to add feedback to the input and stay in U: by making room for it, or by saturating."""
+    plain = setting.u | {name: setting.u[name] + term for name, term in feedback.items()}
+    limited = [name for name in feedback if setting.range(name) != (None, None)]
+    if not limited:
+        yield Policy("feedback on the error", plain)
+        return
+    bounded = [name for name in limited if None not in setting.range(name)]
+    for pull in (fmpq(1, 10), fmpq(1, 2), fmpq(1)) if bounded else ():
+        roomy = {name: _pulled(setting, name, pull, None) + feedback[name] for name in bounded}
+        yield Policy("feedback on the error, with room made for it", plain | roomy)
+    if len(limited) <= 2:
+        yield Policy("feedback on the error that saturates", _saturated(setting, plain, limited))
+
+
+def _saturated(setting: Setting, values: Values, names: Sequence[str]) -> Branch[Values] | Values:
+    if not names:
+        return values
+    name, rest = names[0], names[1:]
+    tree = _saturated(setting, values, rest)
+    for sign, end in zip((-1, 1), setting.range(name), strict=True):
+        if end is not None:
+            tree = Branch(
+                (values[name] - end) * sign, _saturated(setting, values | {name: Poly.const(end)}, rest), tree
+            )
+    return tree
+
+
+def fitted(setting: Setting, states: Array, decoys: Array, inputs: Array, answers: Array) -> Policy | None:
+    """The affine policy that comes closest to what the falsifier's best decoys did. Columns are samples."""
+    free = _steerable(setting)
+    if not free or len(setting.states) > _FEEDBACK_STATES or inputs.shape[1] < 8:
+        return None
+    x_units, u_units = setting.unit_array(setting.states)[:, None], setting.unit_array(setting.inputs)[:, None]
+    data = np.vstack([(decoys - states) / x_units, inputs / u_units, np.ones((1, inputs.shape[1]))])
+    ridge = 1e-3 * np.eye(len(data))
+    weights = np.linalg.solve(
+        data @ data.T / data.shape[1] + ridge, data @ ((answers - inputs) / u_units).T / data.shape[1]
+    ).T
+    weights = np.round(weights, 2)[[setting.inputs.index(name) for name in free]] * setting.unit_array(free)[:, None]
+    values = setting.u | _on_errors(setting, free, weights[:, : len(states)] / x_units[:, 0])
+    for name, row in zip(free, weights[:, len(states) :], strict=True):
+        direct = affine(dict(zip(setting.inputs, (row[:-1] / u_units[:, 0]).tolist(), strict=True)), digits=3)
+        values[name] += setting.u[name] + direct + decimal(row[-1], 3)
+    limited = [name for name in free if setting.range(name) != (None, None)]
+    return Policy("a policy fitted to the search's decoys", _saturated(setting, values, limited[:2]))

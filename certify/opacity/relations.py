@@ -1,0 +1,141 @@
+"""Opacity by an affine relation: x' = M x + c at every step, under u' = L x + N u + k.
+
+A step must keep the relation, f(M x + c, u') = M f(x, u) + c. Fix the images of enough variables (to themselves,
+their mirror images or a scaling) and that is linear in the rest, so one linear program finds the least gap exactly.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from itertools import islice, product
+
+from flint import fmpq
+
+from certify.budget import NoProof
+from certify.checker.certificate import Mode, Move
+from certify.checker.formulas import Atom, Formula
+from certify.numeric import atoms_of, conjuncts, decimal
+from certify.opacity.plans import Strategy, Target, Values
+from certify.opacity.regions import Region
+from certify.opacity.robust import RobustProgram, compose, value
+from certify.proving.knowledge import Knowledge
+from certify.proving.local import Local
+from certify.setting import Setting
+from certify.solvers.sos import Unknown
+from opacity_model.polynomials import Poly
+
+MAX_STATES = 40
+_DENSE = 14  # States. Beyond this, M and N are diagonal.
+
+
+def fixings(secret: Region, decoy: Region) -> Iterator[Values]:
+    """Ways to fix the variables that the model is not affine in, the likeliest first."""
+    setting = secret.setting
+    scalings = {
+        b / a
+        for name in setting.states
+        for a, b in zip(secret.hull[name], decoy.hull[name], strict=True)
+        if a and b and 0 < b / a < 1 and (b / a).height_bits() < 32
+    }
+    factors = [fmpq(1), fmpq(-1), *sorted(scalings, reverse=True)[:2]]
+    factors += [factor**2 for factor in factors[2:3]]
+    choices = []
+    for cover in _covers(setting):
+        names = sorted(cover)
+        picks = [(factor,) * len(names) for factor in factors] + list(islice(product(factors, repeat=len(names)), 64))
+        for rank, pick in enumerate(dict.fromkeys(picks)):
+            choices.append((rank, len(choices), dict(zip(names, pick, strict=True))))
+    for _, _, choice in sorted(choices):
+        yield {name: _scaled(setting, name, factor) for name, factor in choice.items()}
+
+
+def _scaled(setting: Setting, name: str, factor: fmpq) -> Poly:
+    low, high = setting.range(name)
+    mirror = factor == -1 and low is not None and high is not None
+    return Poly.var(name) * factor + (low + high if mirror else 0)
+
+
+def _covers(setting: Setting) -> list[frozenset[str]]:
+    """Small sets of variables without which each monomial of the model has at most one variable left."""
+    polys = [*setting.following.values(), *setting.outputs]
+    forced = set()
+    for formula in conjuncts(setting.in_x(setting.x)) + conjuncts(setting.in_u(setting.u)):
+        if isinstance(formula, Atom):
+            polys.append(formula.poly)
+        else:
+            forced |= setting.base(*(atom.poly for atom in atoms_of(formula)))
+    forced |= setting.base(*(Poly.var(name) for poly in polys for name in poly.variables if "#" in name))
+    covers = [frozenset(forced)]
+    for m in sorted({m for poly in polys for m in poly.terms if len(m) > 1}):
+        grown = []
+        for cover in covers:
+            left = [name for name in m if name not in cover and "#" not in name]
+            keepers = [name for name in left if left.count(name) == 1] or [""]
+            grown += [cover | (set(left) - {keeper}) for keeper in keepers]
+        covers = sorted(set(grown), key=lambda cover: (len(cover), sorted(cover)))[:4]
+    return covers
+
+
+def relation(
+    secret: Region, decoy: Region, reach: Sequence[Atom], fixed: Values, target: Target, margins: bool
+) -> Strategy:
+    """`reach` holds every secret run. Without `margins`, a strict inequality is left to the secret's own strictness."""
+    setting, program = secret.setting, RobustProgram()
+    lifting, every = setting.lifting, [*setting.x.values(), *setting.u.values()]
+    know = Knowledge(lifting, setting.in_x(setting.x), *reach)
+    anywhere = Local(know, list(setting.x.values()), proving=False)
+    know = Knowledge(lifting, setting.in_x(setting.x), *reach, setting.in_u(setting.u), setting.in_x(setting.following))
+    stepping = Local(know, every + list(setting.following.values()), proving=False)
+    starting = Local(secret.knowledge(), list(setting.x.values()), proving=False)
+
+    unknown = {name: _template(setting, program, name) for name in setting.states + setting.inputs if name not in fixed}
+    image = unknown | {name: Unknown({None: poly}) for name, poly in fixed.items()}
+    # Marked names stand for the unknown images, so that lifting can tell them from the variables themselves.
+    marked = {name: fixed.get(name, Poly.var(name + "?")) for name in image}
+    opened = {name + "?": poly for name, poly in unknown.items()}
+
+    def mapped(poly: Poly) -> Unknown:
+        if (result := compose(poly, opened)) is None:
+            raise NoProof("the model is not affine in the variables that are left free")
+        return result
+
+    def inside(formulas: Sequence[Formula], local: Local, margin: bool) -> None:
+        for atom in formulas:
+            if isinstance(atom, Atom) and atom.poly.degree <= 1 and atom.poly.variables.isdisjoint(lifting.calls):
+                side = mapped(atom.poly.substitute(marked))
+                if atom.relation == "==":
+                    program.zero(side, local)
+                else:
+                    program.nonnegative(side - Poly.const(decoy.margin(atom) if margin else 0), local)
+
+    for name, poly in setting.step(marked, marked).items():
+        program.zero(mapped(poly) - image[name].substitute(setting.following), stepping)
+    inside(conjuncts(setting.in_x(setting.x)), anywhere, False)
+    inside(conjuncts(setting.in_u(setting.u)), stepping, False)
+    anchor = None if decoy.flat else next(iter(decoy.nearest(secret.centre, 1)), None)
+    inside(decoy.faces(anchor), starting, margins)
+    unit = Poly.const(decimal(float(target.goal), 1) or 1)
+    gaps = [program.number(0) * unit for _ in setting.outputs]
+    for gap, seen, output in zip(gaps, setting.output(marked), setting.outputs, strict=True):
+        program.nonnegative(gap + mapped(seen) - output, anywhere)
+        program.nonnegative(gap - mapped(seen) + output, anywhere)
+
+    if (point := program.minimise_exactly(sum(gaps, Unknown()))) is None:
+        raise NoProof("no such relation holds")
+    squared = sum((value(gap, point).constant ** 2 for gap in gaps), fmpq(0))
+    if not target.admits(squared):
+        raise NoProof(f"the best has a gap of {float(squared) ** 0.5:.6g}")
+    start = {name: value(image[name], point) for name in setting.states}
+    policy = {name: value(image[name], point) for name in setting.inputs}
+    invariant = (*(Atom(setting.x_hat[name] - start[name], "==") for name in setting.states), *reach)
+    words = "an affine relation between the secret run and its decoy"
+    return Strategy(start, (Mode(invariant, Move(policy, 0)),), target.delta(squared), words)
+
+
+def _template(setting: Setting, program: RobustProgram, name: str) -> Unknown:
+    sources = setting.states + (setting.inputs if name in setting.u else [])
+    unit = decimal(setting.units[name], 1)
+    result = program.number() * Poly.const(unit)
+    for source in sources if len(setting.states) <= _DENSE else [name]:
+        result += program.number() * (Poly.var(source) * (unit / decimal(setting.units[source], 1)))
+    return result

@@ -1,0 +1,101 @@
+"""Simulates a start map and a policy against many secret runs. What fails here needs no attempt at a proof."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from certify.checker.certificate import Branch, hat
+from certify.numeric import Array, Function, Membership, real
+from certify.opacity.plans import Plan, Policy, Values
+from certify.opacity.regions import Region
+from certify.setting import Setting
+from opacity_model.runs import Run
+
+_RUNS, _STEPS, _CHUNK = 64, 600, 40
+_TOLERANCE = 1e-9
+
+
+class Trials:
+    def __init__(self, region: Region, witnesses: Sequence[Run] = ()) -> None:
+        self.setting = setting = region.setting
+        self._in_x = Membership(setting.in_x(setting.x), setting.states, setting.lifting, setting.units)
+        self._in_u = Membership(setting.in_u(setting.u), setting.inputs, setting.lifting, setting.units)
+        generator = np.random.default_rng(0)
+        runs = _RUNS if len(setting.states) <= 30 else 16
+        points = region.points if region.points.size else region.centre[:, None]
+        starts = points[:, np.arange(runs) // 4 % points.shape[1]]
+        starts[:, runs // 2 :] = points[:, generator.integers(min(points.shape[1], 128), size=runs - runs // 2)]
+        self.inputs = self._inputs(generator, runs)
+        own = [run for run in witnesses if region.inside(np.array(run.start, dtype=float)[:, None])[0] >= -_TOLERANCE]
+        for k, run in enumerate(own[: runs // 8], 1):
+            starts[:, -k] = run.start
+            if run.inputs:
+                self.inputs[:, :, -k] = [run.inputs[min(t, len(run.inputs) - 1)] for t in range(_STEPS)]
+        states, alive = [starts], [np.ones(runs, dtype=bool)]
+        for step in self.inputs:
+            following = setting.dynamics(np.vstack([states[-1], step]))
+            alive.append(alive[-1] & (self._in_x(following) >= 0) & (np.abs(following) < 1e100).all(axis=0))
+            states.append(np.where(alive[-1], following, states[-1]))
+        self.states, self.alive = np.array(states), np.array(alive)
+
+    def _inputs(self, generator: np.random.Generator, runs: int) -> Array:
+        """Extreme inputs, held for times from one step to the whole run."""
+        setting = self.setting
+        units, centre = setting.unit_array(setting.inputs)[:, None], setting.input_centre[:, None]
+        spans = [setting.range(name) for name in setting.inputs]
+        low = np.array([-np.inf if a is None else real(a) for a, _ in spans])[:, None]
+        high = np.array([np.inf if b is None else real(b) for _, b in spans])[:, None]
+        shape = (len(units), 512)
+        offsets = np.where(
+            generator.random(512) < 0.5, generator.choice([-2.0, 2.0], shape), generator.uniform(-1.5, 1.5, shape)
+        )
+        offsets[:, 0], offsets[:, 1] = 2, -2
+        pool = np.clip(centre + units * offsets, low, high)
+        allowed = self._in_u(pool) >= 0
+        pool = pool[:, allowed] if allowed.any() else centre
+        holds = np.array([_STEPS, _STEPS, 1, 3, _STEPS, _STEPS, 12, 60])[np.arange(runs) % 8]
+        picks = generator.integers(pool.shape[1], size=(_STEPS, runs))
+        picks[:, 0::4], picks[:, 1::4] = 0, 1 % pool.shape[1]
+        picks[:, runs // 2 :] = generator.integers(pool.shape[1], size=(_STEPS, runs - runs // 2))
+        chosen = picks[np.arange(_STEPS)[:, None] // holds, np.arange(runs)]
+        return np.ascontiguousarray(pool[:, chosen].transpose(1, 0, 2))
+
+    def run(self, start: Values, policy: Policy, limit: float) -> Plan:
+        """Stops early, with a gap that is then only known to be too large, once it passes `limit`."""
+        setting = self.setting
+        answer = _compile(setting, policy.tree)
+        decoy = Function([start[name] for name in setting.states], setting.states, setting.lifting)(self.states[0])
+        gap, errors = 0.0, np.zeros(len(decoy))
+        with np.errstate(all="ignore"):
+            for first in range(0, _STEPS, _CHUNK):
+                decoys, answers = [], []
+                for t in range(first, first + _CHUNK):
+                    decoys.append(decoy)
+                    answers.append(answer(np.concatenate([self.states[t], decoy, self.inputs[t]])))
+                    decoy = setting.dynamics(np.concatenate([decoy, answers[-1]]))
+                now, later = (self.alive[first + k : first + k + _CHUNK].ravel() for k in (0, 1))
+                ours, theirs = np.hstack(decoys)[:, now], np.hstack(self.states[first : first + _CHUNK])[:, now]
+                if not now.any():
+                    break
+                distance = np.linalg.norm(setting.observe(ours) - setting.observe(theirs), axis=0)
+                # Far out on an unbounded set, rounding alone parts the two runs.
+                gap = max(gap, float((distance - 1e-12 * np.abs(setting.observe(theirs)).sum(axis=0)).max()))
+                errors = np.maximum(errors, np.abs(ours - theirs).max(axis=1))
+                depths = [self._in_x(ours), self._in_u(np.hstack(answers)[:, later])]
+                if not np.isfinite(distance).all() or min(depth.min(initial=0.0) for depth in depths) < -_TOLERANCE:
+                    gap = math.inf
+                if gap > limit:
+                    break
+        return Plan(start, policy, gap, dict(zip(setting.states, errors.tolist(), strict=True)))
+
+
+def _compile(setting: Setting, tree: Branch[Values] | Values) -> Callable[[Array], Array]:
+    names = [*setting.states, *map(hat, setting.states), *setting.inputs]
+    if not isinstance(tree, Branch):
+        return Function([tree[name] for name in setting.inputs], names, setting.lifting)
+    test = Function([tree.test], names, setting.lifting)
+    then, otherwise = _compile(setting, tree.then), _compile(setting, tree.otherwise)
+    return lambda points: np.where(test(points) >= 0, then(points), otherwise(points))

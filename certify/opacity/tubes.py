@@ -1,0 +1,97 @@
+"""Opacity by boxes on x, x' and the error x' - r x: one box for each of the first steps, then one for ever after.
+
+Each bound involves a state and its neighbours, so this scales to networks. For a monotone system it is tight.
+"""
+
+from __future__ import annotations
+
+from flint import fmpq
+
+from certify.budget import Budget, NoProof
+from certify.checker.certificate import Mode, hat
+from certify.checker.system import pair
+from certify.flow import Bounds, Flow, ceilings, highest, lowest, sides
+from certify.numeric import real
+from certify.opacity.duties import Duties
+from certify.opacity.plans import Plan, Strategy, Target
+from certify.opacity.regions import Region
+from certify.proving.boxes import ceiling
+from certify.proving.knowledge import Knowledge
+from certify.setting import Setting
+from opacity_model.polynomials import Poly
+
+
+def tube(
+    region: Region, plan: Plan, duties: Duties, target: Target, stages: int, strength: int, budget: Budget
+) -> Strategy:
+    """Uses at most `stages` boxes before the last. `strength` is that of `ceilings`."""
+    setting = region.setting
+    flow = Flow(setting, duties.know, _forms(setting, plan, duties), duties.cases, strength)
+    entry = pair(setting.x, plan.start)
+    first = ceilings(
+        Knowledge(setting.lifting, *region.piece), [form.substitute(entry) for form in flow.forms], 2, budget
+    )
+    history = [flow.capped(first or [fmpq(0)] * len(flow.forms))]
+    peak, best, reason = fmpq(0), None, f"no box that steps keep was found within {stages} stages"
+    for stage in range(stages + 1):
+        bounds = history[-1]
+        gap = _squared_gap(setting, flow, bounds)
+        if gap is None or not target.admits(gap) or (best is not None and gap >= best[0]):
+            reason = f"the boxes allow a gap of {_root(gap)} at step {stage}"
+            break
+        if not duties.met(flow.atoms(bounds), budget):
+            reason = f"the boxes let the decoy leave X or U at step {stage}"
+            break
+        peak = max(peak, gap)
+        if _checkpoint(stage) or stage == stages:
+            last = flow.close(bounds, budget)
+            total = highest(peak, _squared_gap(setting, flow, last))
+            better = total is not None and target.admits(total) and (best is None or total < best[0])
+            if better and duties.met(flow.atoms(last), budget):
+                best = (total, [*history[:-1], last])
+                if target.met(total) or (real(total) <= 1.001 * max(real(peak), plan.gap**2)):
+                    break
+        history.append(flow.capped(flow.step(bounds, budget)))
+    if best is None:
+        raise NoProof(reason)
+    count = len(best[1])
+    modes = tuple(Mode(flow.atoms(box), plan.policy.moves(min(k + 1, count - 1))) for k, box in enumerate(best[1]))
+    staged = f" in {count} stages" if count > 1 else ""
+    return Strategy(plan.start, modes, target.delta(best[0]), f"bounds on the error{staged}, under {plan.policy.words}")
+
+
+def _checkpoint(stage: int) -> bool:
+    """0, 2, 4, 8, 16, then two to each doubling: closing costs many steps."""
+    return (
+        stage == 0
+        or (stage > 1 and stage.bit_count() == 1)
+        or (stage > 16 and stage % 3 == 0 and (stage // 3).bit_count() == 1)
+    )
+
+
+def _root(squared: fmpq | None) -> str:
+    return "any size" if squared is None else f"{real(squared) ** 0.5:.4g}"
+
+
+def _forms(setting: Setting, plan: Plan, duties: Duties) -> list[Poly]:
+    """Only the states that can affect an output or an open duty need bounds."""
+    wanted = setting.base(*setting.outputs) | {name.removesuffix("'") for name in duties.variables()}
+    for case in duties.cases:
+        for name in setting.states:
+            wanted |= {v for v in setting.base(case.arrival[hat(name)]) if v in setting.x}
+    tracked = setting.distances(wanted)
+    names = [name for name in setting.states if name in tracked]
+    forms = [setting.x_hat[name] - setting.x[name] * plan.policy.ratio for name in names]
+    if duties.open or not setting.linear or plan.policy.ratio != 1 or len(duties.cases) > 1:
+        forms += [setting.x[name] for name in names]
+    if duties.open or setting.lifting.calls:
+        forms += [setting.x_hat[name] for name in names]
+    return sides(forms)
+
+
+def _squared_gap(setting: Setting, flow: Flow, bounds: Bounds) -> fmpq | None:
+    with flow.know.assuming(*flow.atoms(bounds)):
+        several = len(setting.gaps) > 1
+        polys = [Poly.sum(gap * gap for gap in setting.gaps)] if several else sides(setting.gaps)
+        size = highest(*(lowest(*(ceiling(flow.know, poly, 2, eagerness=e) for e in (0, 1))) for poly in polys))
+    return None if size is None else max(size, fmpq(0)) ** (1 if several else 2)
