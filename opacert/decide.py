@@ -9,13 +9,12 @@ from fractions import Fraction
 from certify.budget import Budget, NoProof
 from certify.checker import Certificate
 from certify.opacity.plans import Target
-from opacert.provers import Provers
+from opacert.provers import LAST_EFFORT, Provers
 from opacert.results import Options, Result
 from opacity_model.intervals import rational
 from opacity_model.model import Model
 
 _FIRST_SHARE = 4.0  # Seconds that a turn may take in the first round, unless it is the side that the search suspects.
-_LAST_EFFORT = 7
 
 
 def decide(
@@ -56,7 +55,7 @@ def decide(
             if old.verdict in claims and (proved := turn(old.verdict, 0, budget.at_most(budget.left / 4))):
                 return result(proved[1], proved[0])
         efforts = dict.fromkeys(claims, 0)
-        for round_ in range(2 * _LAST_EFFORT + 2):
+        for round_ in range(2 * LAST_EFFORT + 2):
             share = _FIRST_SHARE * 2**round_
             if options.witness is None and (options.search or "not_opaque" in claims and (round_ or len(claims) == 1)):
                 provers.search(
@@ -68,13 +67,13 @@ def decide(
             for claim in sorted(claims, key=lambda claim: claim != suspected):
                 # What the search suspects gets most of the time, and moves on to dearer methods sooner.
                 likely = claim == suspected or len(claims) == 1
-                if efforts[claim] <= _LAST_EFFORT and (likely or round_ % 2 == 1 or claim == "not_opaque"):
+                if efforts[claim] <= LAST_EFFORT and (likely or round_ % 2 == 1 or claim == "not_opaque"):
                     seconds = max(share, 0.6 * budget.left) if likely else min(share / 4, budget.left / 4)
                     if proved := turn(claim, efforts[claim], budget.at_most(seconds)):
                         return result(proved[1], proved[0])
                     efforts[claim] += 1
             budget.check()
-            if all(effort > _LAST_EFFORT for effort in efforts.values()):
+            if all(effort > LAST_EFFORT for effort in efforts.values()):
                 break
     except NoProof:
         return result("no proof was found before the timeout")

@@ -14,6 +14,7 @@ from certify.budget import Budget, NoProof, OutOfTime
 from certify.checker import Certificate, Rejected, verify
 from certify.checker.certificate import LeakAlongRun, LeakByDescent, Opacity
 from certify.leaks.along_run import Followed, prove_leak
+from certify.numeric import size
 from certify.opacity.attempts import Wishes
 from certify.opacity.cover import Cover
 from certify.opacity.plans import Target
@@ -27,6 +28,7 @@ from opacity_model.runs import Run
 Proved = tuple[Certificate, str]
 """A certificate that the checker has accepted, and how it works, in words."""
 
+LAST_EFFORT = 7
 # Each way to prove a leak, with the effort from which it is tried.
 _LEAK_METHODS = {"boxes": 0, "polytopes": 0, "split cells": 1, "barriers": 2}
 
@@ -63,6 +65,10 @@ class Provers:
         for run in self._stored:
             search.add_secret(run)
         return search
+
+    def output_size(self) -> float:
+        """Roughly how far the outputs can vary."""
+        return sum(size(output, self._setting.units) for output in self._setting.outputs)
 
     def tried(self) -> tuple[str, ...]:
         failures = self._failures | {

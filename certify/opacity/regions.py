@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,7 +17,7 @@ from certify.numeric import Array, Function, Membership, affine, decimal, real, 
 from certify.opacity.plans import Values
 from certify.pieces import Piece
 from certify.proving.knowledge import Knowledge
-from certify.proving.points import Sampler
+from certify.proving.points import Point, Sampler, true_at
 from certify.proving.search import holds
 from certify.setting import Setting
 from opacity_model.polynomials import Poly
@@ -68,6 +69,17 @@ class Region:
         elif not good.any():
             return points[:, :0]
         return points[:, np.sort(np.unique(points, axis=1, return_index=True)[1])]
+
+    def exact_points(self, count: int) -> Iterator[Point]:
+        """Some of `points` as short decimals that are certain to be in the piece."""
+        formula, lifting = AllOf(self.piece), self.setting.lifting
+        for column in self.points.T[:count].tolist():
+            rounded = (
+                dict(zip(self.setting.states, [decimal(x, digits) for x in column], strict=True))
+                for digits in (2, 4, 9)
+            )
+            if point := next((point for point in rounded if true_at(formula, point, lifting)), None):
+                yield point
 
     def towards(self, preferred: Array, fallback: Array, outside: Array) -> Array:
         """The last points of the piece on the lines from a point in it to the points outside."""
