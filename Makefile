@@ -21,7 +21,9 @@ test: $(VENV)/has-extra-test
 soak: $(VENV)/has-extra-test
 	$(BIN)/python tests/soundness/soak.py
 
+# Compiled as an install would be, since start-up is among the things timed.
 bench: $(VENV)/has-extra-bench
+	$(BIN)/python -m compileall -q cli opacert falsify certify opacity_model
 	$(BIN)/python benchmarks/run.py
 
 $(BIN)/python:
