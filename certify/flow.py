@@ -81,6 +81,10 @@ class Flow:
         self.images = [[form.substitute(case.arrival) for form in forms] for case in cases]
         self.caps = [supremum(form.terms, know.box) for form in forms]
         self._owners = [max(form.variables).removesuffix("'") for form in forms]
+        self._paired = [
+            [v for v in sorted(p.variables) if v[-1] == "'" and v[:-1] in p.variables] for p in self.images[0]
+        ]
+        self._traded: dict[tuple[int, tuple[str, ...]], Poly] = {}
         self._units = setting.unit_array(self._owners)
 
     def atoms(self, bounds: Bounds) -> tuple[Atom, ...]:
@@ -100,9 +104,34 @@ class Flow:
         with self.know.assuming(*self.atoms(bounds)):
             for case, images in zip(self.cases, self.images, strict=True):
                 with self.know.assuming(*case.conditions):
-                    results.append(ceilings(self.know, images, self.strength, budget))
+                    if self.strength or self.know.lifting.calls or case.conditions:
+                        results.append(ceilings(self.know, images, self.strength, budget))
+                    else:
+                        budget.check()
+                        results.append(self._on_box(images))
         possible = [result for result in results if result is not None]
         return [highest(*column) for column in zip(*possible, strict=True)] if possible else bounds
+
+    def _on_box(self, images: Sequence[Poly]) -> Bounds:
+        """What `ceiling` would give for each image. The change of coordinates is the same at every step: reuse it."""
+        errors = {
+            name: form
+            for form in self.forms
+            for name in form.variables
+            if name.endswith("'") and len(form.terms) == 2 and form.terms[(name,)] > 0
+        }
+        traded = {
+            name for name, _ in self.know.trades({v for form in errors.values() for v in form.variables}, 1)
+        } & errors.keys()
+        spans = {"@" + name: self.know.span(errors[name]) for name in traded}
+        bounds = []
+        for k, image in enumerate(images):
+            names = tuple(name for name in self._paired[k] if name in traded)
+            if (k, names) not in self._traded:
+                change = {name: Poly.var("@" + name) + Poly.var(name) - errors[name] for name in names}
+                self._traded[k, names] = image.substitute(change)
+            bounds.append(supremum(self._traded[k, names].terms, lambda name: spans.get(name) or self.know.box(name)))
+        return bounds
 
     def close(self, bounds: Bounds, budget: Budget) -> Bounds:
         """An invariant that holds the given bounds, nearly the least one.

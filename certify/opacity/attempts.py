@@ -26,7 +26,7 @@ from certify.opacity.tubes import tube
 from certify.pieces import graft
 from opacity_model.runs import Pair, Run
 
-_STAGES = (8, 64, 192, 512)
+_STAGES = (48, 128, 256, 512)
 _BARRIER_STATES = 12
 
 
@@ -62,6 +62,7 @@ class Attempts:
     wishes: Wishes
     hints: Hints
     _starts: list[Values] = field(default_factory=list)
+    _started: set[int] = field(default_factory=set)
     _policies: dict[int, list[Policy]] = field(default_factory=dict)
     _plans: dict[tuple[int, Policy], tuple[float, Plan]] = field(default_factory=dict)
     _duties: dict[Policy, Duties] = field(default_factory=dict)
@@ -75,8 +76,9 @@ class Attempts:
         return reachable(self.region.setting, self.region.piece, self.region.budget)
 
     def _start_maps(self, effort: int) -> list[Values]:
-        if effort in self._policies:
+        if effort in self._started:
             return self._starts
+        self._started.add(effort)
         setting = self.region.setting
         found = [dict(move.values) for old in self.hints.earlier for _, move in leaves(old.start)]
         found = [values for values in found if self.region.maps_to_decoys(values)]
@@ -102,24 +104,40 @@ class Attempts:
             self._policies[effort] = [*earlier, *policies(setting, self.region.centre, effort), *filter(None, [learnt])]
         return self._policies[effort]
 
+    def _plan(self, start: int, policy: Policy, limit: float) -> Plan | None:
+        """The plan, if its gap in simulation is within the limit."""
+        stopped_at, plan = self._plans.get((start, policy), (-1.0, None))
+        if plan is None or stopped_at < plan.gap <= limit:
+            plan = self._trials.run(self._starts[start], policy, limit)
+            self._plans[start, policy] = limit, plan
+        return plan if plan.gap <= limit and plan.gap < math.inf else None
+
+    def promise(self) -> float:
+        """The gap in simulation of the best start map, under the first policy that keeps its decoy in X and U."""
+        best = math.inf
+        for start in range(len(self._start_maps(0))):
+            plans = (self._plan(start, policy, best) for policy in self._policies_at(0))
+            best = next((plan.gap for plan in plans if plan), best)
+        return best
+
     def plans(self, effort: int, target: Target, budget: Budget) -> Iterator[Plan]:
         """The plans that survive simulation: as they come for a fixed delta, and else the best first."""
         for level in range(effort + 1):
             self._start_maps(level), self._policies_at(level)
         limit = math.inf if target.limit is None else real(target.limit) * (1 + 1e-9) + 1e-300
-
-        def survivors() -> Iterator[Plan]:
-            for policy in [policy for level in range(effort + 1) for policy in self._policies[level]]:
-                for k, start in enumerate(self._starts):
-                    budget.check()
-                    if (k, policy) not in self._plans or self._plans[k, policy][0] < limit:
-                        self._plans[k, policy] = limit, self._trials.run(start, policy, limit)
-                    if (plan := self._plans[k, policy][1]).gap <= limit and plan.gap < math.inf:
+        as_they_come, found = target.limit == target.goal and effort == 0, []
+        for policy in [policy for level in range(effort + 1) for policy in self._policies[level]]:
+            for start in range(len(self._starts)):
+                budget.check()
+                if plan := self._plan(start, policy, limit):
+                    if as_they_come:
                         yield plan
-
-        if target.limit == target.goal and effort == 0:
-            return survivors()
-        return iter(sorted(survivors(), key=lambda plan: float(f"{plan.gap:.3g}")))
+                    elif (
+                        all(abs(plan.gap - p.gap) > 1e-4 * p.gap or p.policy is not policy for p in found) or effort > 1
+                    ):
+                        found.append(plan)
+                        limit = min(limit, plan.gap * 3 * 4**effort + 1e-300) if target.limit != target.goal else limit
+        yield from sorted(found, key=lambda plan: float(f"{plan.gap:.3g}"))
 
     def at(self, effort: int, target: Target, budget: Budget) -> Iterator[Attempt]:
         """Cheapest first. A linear model often has an exact relation, which is also the easiest proof to read."""
@@ -156,12 +174,15 @@ class Attempts:
         def run(plan: Plan, stages: int, strength: int, target: Target, budget: Budget) -> Strategy:
             return tube(self.region, plan, self._duties_of(plan.policy, budget), target, stages, strength, budget)
 
+        # Each entry is the strength of the bounds, the number of stages, and how many plans may have them.
         count, stages = len(self.region.setting.states), _STAGES[min(effort, len(_STAGES) - 1)]
-        if count > 8 and effort == 0:
-            stages = _STAGES[1]  # Closing a large box costs far more than a stage, so do not do the early ones twice.
-        for strength in (0, 1) if effort and count <= 4 else (0,):
-            for plan in islice(self.plans(effort, target, budget), (6 << effort) if count <= 8 else 1 + effort):
-                length = stages // 4 if strength else stages
+        ladder = [(0, stages, 2 + 4 * effort if count <= 8 else 1 + effort)]
+        if effort == 0 and count <= 8 and target.limit == target.goal:
+            ladder.insert(0, (0, 2, 6))
+        if effort and count <= 4:
+            ladder.append((1, stages // 4, 3 * effort))
+        for strength, length, tries in ladder:
+            for plan in islice(self.plans(effort, target, budget), tries):
                 yield Attempt(
                     ("tube", plan, length, strength), "boxes on the error", partial(run, plan, length, strength)
                 )
@@ -184,6 +205,7 @@ class Attempts:
             if form:
                 raise NoProof(f"a barrier in {count} states would need too large a program")
             return
+        effort -= count > 3 and not form  # A larger program waits for the boxes to have had a second chance.
         higher = self.wishes.degree or 4
         ladder = [
             [Shape(degree)],

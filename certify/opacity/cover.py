@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -128,7 +127,7 @@ class Cover:
         if not part.done and not self.failures:
             self.failures["start maps and policies"] = "in simulation, none kept a decoy within delta, X and U"
         if splits and self.wishes.form != "stationary":
-            part.halves = part.halves or self._halve(part, narrowed(), budget)
+            part.halves = part.halves or self._halve(part, narrowed())
             for _, half in leaves(part.halves) if part.halves else ():
                 yield from self._improve(half, narrowed(), effort, splits - 1, budget)
                 if half.delta is None:
@@ -144,7 +143,7 @@ class Cover:
         own = (o if whole or not o.name.startswith("start") else replace(o, premises=piece) for o in needed)
         return prove_all(own, budget)
 
-    def _halve(self, part: Part, target: Target, budget: Budget) -> Branch[Part] | None:
+    def _halve(self, part: Part, target: Target) -> Branch[Part] | None:
         """The cut after which simulation promises most, if it promises a gain."""
         region = part.attempts.region
         secret = self.setting.holds(self.setting.model.secret, self.setting.x)
@@ -152,22 +151,18 @@ class Cover:
         if len(self._decoys) == 1 and self._decoys[0].flat:
             return None  # One affine map into one polytope is as good as several, or nearly.
 
-        def promise(candidate: Part) -> float:
-            plans = candidate.attempts.plans(0, Target(fmpq(0), None), budget)
-            return min((plan.gap for plan in plans), default=math.inf)
-
         options = []
         for name in names[:4]:
             low, high = region.hull[name]
             if low is not None and high is not None and low < high:
                 test = Atom(Poly.var(name) - middle_of(low, high))
                 halves = [self._part((*region.piece, side)) for side in (test, negation(test))]
-                gaps = [promise(half) for half in halves]
+                gaps = [half.attempts.promise() for half in halves]
                 options.append((max(gaps), min(gaps), name, Branch(test.poly, *halves)))
         if not options:
             return None
         worse, better, _, halves_tree = min(options, key=lambda option: option[:3])
-        return halves_tree if better < 0.98 * promise(part) or worse <= real(target.goal) else None
+        return halves_tree if better < 0.98 * part.attempts.promise() or worse <= real(target.goal) else None
 
     def certificate(self, budget: Budget) -> tuple[Certificate, str]:
         """The certificate at `delta`, which must be known, and how it works in words."""

@@ -12,6 +12,7 @@ from certify.numeric import Array, Function, Membership, real
 from certify.opacity.plans import Plan, Policy, Values
 from certify.opacity.regions import Region
 from certify.setting import Setting
+from opacity_model.polynomials import Poly
 from opacity_model.runs import Run
 
 _RUNS, _STEPS, _CHUNK = 64, 600, 40
@@ -66,36 +67,41 @@ class Trials:
     def run(self, start: Values, policy: Policy, limit: float) -> Plan:
         """Stops early, with a gap that is then only known to be too large, once it passes `limit`."""
         setting = self.setting
-        answer = _compile(setting, policy.tree)
+        names = [*setting.states, *map(hat, setting.states), *setting.inputs]
+        answer = _compile(policy.tree, lambda values: [values[name] for name in setting.inputs], names, setting)
+        step = _compile(policy.tree, lambda values: [*setting.step(setting.x_hat, values).values()], names, setting)
         decoy = Function([start[name] for name in setting.states], setting.states, setting.lifting)(self.states[0])
         gap, errors = 0.0, np.zeros(len(decoy))
         with np.errstate(all="ignore"):
             for first in range(0, _STEPS, _CHUNK):
-                decoys, answers = [], []
+                decoys = []
                 for t in range(first, first + _CHUNK):
-                    decoys.append(decoy)
-                    answers.append(answer(np.concatenate([self.states[t], decoy, self.inputs[t]])))
-                    decoy = setting.dynamics(np.concatenate([decoy, answers[-1]]))
+                    decoys.append(np.concatenate([self.states[t], decoy, self.inputs[t]]))
+                    decoy = step(decoys[-1])
                 now, later = (self.alive[first + k : first + k + _CHUNK].ravel() for k in (0, 1))
-                ours, theirs = np.hstack(decoys)[:, now], np.hstack(self.states[first : first + _CHUNK])[:, now]
+                points = np.hstack(decoys)
+                theirs, ours = points[: len(decoy), now], points[len(decoy) : 2 * len(decoy), now]
                 if not now.any():
                     break
                 distance = np.linalg.norm(setting.observe(ours) - setting.observe(theirs), axis=0)
                 # Far out on an unbounded set, rounding alone parts the two runs.
                 gap = max(gap, float((distance - 1e-12 * np.abs(setting.observe(theirs)).sum(axis=0)).max()))
-                errors = np.maximum(errors, np.abs(ours - theirs).max(axis=1))
-                depths = [self._in_x(ours), self._in_u(np.hstack(answers)[:, later])]
+                latest = np.abs(ours - theirs).max(axis=1)
+                errors = np.maximum(errors, latest)
+                depths = [self._in_x(ours), self._in_u(answer(points[:, later]))]
                 if not np.isfinite(distance).all() or min(depth.min(initial=0.0) for depth in depths) < -_TOLERANCE:
                     gap = math.inf
-                if gap > limit:
+                if gap > limit or (first and (latest <= 1e-3 * errors).all()):
                     break
         return Plan(start, policy, gap, dict(zip(setting.states, errors.tolist(), strict=True)))
 
 
-def _compile(setting: Setting, tree: Branch[Values] | Values) -> Callable[[Array], Array]:
-    names = [*setting.states, *map(hat, setting.states), *setting.inputs]
+def _compile(
+    tree: Branch[Values] | Values, wanted: Callable[[Values], list[Poly]], names: list[str], setting: Setting
+) -> Callable[[Array], Array]:
+    """Evaluates, at each point, the polynomials wanted of the leaf that the point reaches."""
     if not isinstance(tree, Branch):
-        return Function([tree[name] for name in setting.inputs], names, setting.lifting)
+        return Function(wanted(tree), names, setting.lifting)
     test = Function([tree.test], names, setting.lifting)
-    then, otherwise = _compile(setting, tree.then), _compile(setting, tree.otherwise)
+    then, otherwise = (_compile(side, wanted, names, setting) for side in (tree.then, tree.otherwise))
     return lambda points: np.where(test(points) >= 0, then(points), otherwise(points))

@@ -84,7 +84,7 @@ def _forms(setting: Setting, plan: Plan, duties: Duties) -> list[Poly]:
     forms = [setting.x_hat[name] - setting.x[name] * plan.policy.ratio for name in names]
     if duties.open or not setting.linear or plan.policy.ratio != 1 or len(duties.cases) > 1:
         forms += [setting.x[name] for name in names]
-    if duties.open or setting.lifting.calls:
+    if duties.open or setting.lifting.calls or (not setting.linear and len(names) <= 4):
         forms += [setting.x_hat[name] for name in names]
     return sides(forms)
 

@@ -138,12 +138,16 @@ class Knowledge(Facts):
                     break
                 wanted = decoys and (eagerness == 2 or (eagerness == 1 and plain in names))
                 if wanted and atom.poly.degree == 1 and atom.poly.variables == {plain, hat(plain)}:
-                    old = where.get(name)
-                    if old is None or self._width(i, name) < self._width(old, name):
+                    width = self._width(atom.poly, name)
+                    if name in where:
+                        narrower = width < self._width(self.atom(where[name]).poly, name)
+                    else:
+                        # If x' itself is known better than the error is, the trade would only lose.
+                        narrower = eagerness == 2 or width <= self._width(Poly.var(name), name)
+                    if narrower:
                         where[name] = i
         return tuple(where.items())
 
-    def _width(self, index: int, name: str) -> tuple[bool, fmpq]:
-        poly = self.atom(index).poly
+    def _width(self, poly: Poly, name: str) -> tuple[bool, fmpq]:
         low, high = self.span(poly)
         return (True, fmpq(0)) if low is None or high is None else (False, (high - low) / abs(poly.terms[(name,)]))
