@@ -1,6 +1,7 @@
 """Limits on what the reader takes. Each lies well above real use, and keeps a refusal quick."""
 
 MAX_FILE_BYTES = 16_000_000
+MAX_ARRAY_FILE_BYTES = 128_000_000
 MAX_VARIABLES = 10_000
 MAX_MATRIX_ENTRIES = 4_000_000
 MAX_COEFFICIENTS = 250_000

@@ -13,11 +13,11 @@ from typing import Any
 
 from opacity_model.errors import ModelError
 from opacity_model.files import read_bytes, read_text
-from opacity_model.limits import MAX_MATRIX_ENTRIES
+from opacity_model.limits import MAX_ARRAY_FILE_BYTES, MAX_MATRIX_ENTRIES
 from opacity_model.messages import at, listing, quote
 from opacity_model.numbers import MINUS_SIGNS, exact
+from opacity_model.printing import abridged
 
-_MAX_BYTES = 32 * MAX_MATRIX_ENTRIES  # Room for A, B, C and D in doubles.
 _SAVE_MAT = "In MATLAB, save plain matrices: [A, B, C] = ssdata(sys); save('plant.mat', 'A', 'B', 'C', '-v7')"
 _SAVE_NPZ = "Save plain arrays of numbers: numpy.savez('plant.npz', A=A, B=B, C=C)"
 # What a number, or a spreadsheet's failed attempt at one, starts with. Any other cell is a label.
@@ -41,7 +41,7 @@ def from_array(array: Any) -> Any:
 
 def read_arrays(path: Path, names: Sequence[str]) -> dict[str, Any]:
     """Those of the named matrices that the file has, as nested lists. There must be at least one."""
-    data = read_bytes(path, _MAX_BYTES)
+    data = read_bytes(path, MAX_ARRAY_FILE_BYTES)
     is_mat = path.suffix.lower() == ".mat"
     advice = _SAVE_MAT if is_mat else _SAVE_NPZ
     with at(path.name):
@@ -49,34 +49,23 @@ def read_arrays(path: Path, names: Sequence[str]) -> dict[str, Any]:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 present, arrays = (_load_mat if is_mat else _load_numpy)(data, names)
-        except ModelError:
-            raise
-        except Exception as error:  # The two libraries raise a dozen kinds of error on a damaged file.
+        except ModelError as error:
+            raise ModelError(f"{error} {advice}") from None
+        except Exception as error:  # A damaged file raises a dozen kinds of error in NumPy, zlib and zipfile.
             cause = "it holds Python objects, which are never unpickled" if "pickle" in str(error) else "it is damaged"
             raise ModelError(f"cannot be read: {cause}, or it is in another format. {advice}") from None
         if not arrays:
-            found = f"it has {listing(present)}" if present else "an object such as an ss model cannot be read"
-            raise ModelError(f"there is no matrix {quote(names[0])} in the file; {found}. {advice}")
-        for name, array in arrays.items():
-            if not hasattr(array, "dtype") or array.dtype.kind in "OV":
-                raise ModelError(f"{quote(name)} is an object, a struct or a cell, not a matrix. {advice}")
+            found = abridged(listing(present), 300) or "nothing"
+            raise ModelError(f"there is no matrix {quote(names[0])} in the file; it has {found}. {advice}")
         return {name: from_array(array) for name, array in arrays.items()}
 
 
 def _load_mat(data: bytes, names: Sequence[str]) -> tuple[list[str], dict[str, Any]]:
-    from scipy.io import loadmat, whosmat
+    from opacity_model.matlab import read_mat
 
     if data.startswith((b"MATLAB 7.3", b"\x89HDF")):
-        raise ModelError(f"this is a MATLAB v7.3 (HDF5) file, which cannot be read. {_SAVE_MAT}")
-    try:
-        contents = whosmat(io.BytesIO(data))
-    except TypeError:  # An object has no shape, which SciPy trips over. Matrices beside it can still be read.
-        contents = []
-    if any(name in names and math.prod(shape) > MAX_MATRIX_ENTRIES for name, shape, _ in contents):
-        raise ModelError(f"a matrix has more entries than the limit of {MAX_MATRIX_ENTRIES:,}.")
-    arrays = loadmat(io.BytesIO(data), variable_names=list(names))
-    present = [f"{name} ({kind})" for name, _, kind in contents if not name.startswith("__")]
-    return present, {name: arrays[name] for name in names if name in arrays}
+        raise ModelError("this is a MATLAB v7.3 (HDF5) file, which cannot be read.")
+    return read_mat(data, names)
 
 
 def _load_numpy(data: bytes, names: Sequence[str]) -> tuple[list[str], dict[str, Any]]:
@@ -87,10 +76,10 @@ def _load_numpy(data: bytes, names: Sequence[str]) -> tuple[list[str], dict[str,
     if data.startswith(b"\x93NUMPY"):
         return [], {names[0]: np.load(io.BytesIO(data), allow_pickle=False)}
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        if any(entry.file_size > _MAX_BYTES and entry.filename[:-4] in names for entry in archive.infolist()):
-            raise ModelError(f"unpacked, a matrix is larger than the limit of {_MAX_BYTES:,} bytes.")
+        if any(entry.file_size > MAX_ARRAY_FILE_BYTES and entry.filename[:-4] in names for entry in archive.infolist()):
+            raise ModelError(f"unpacked, a matrix is larger than the limit of {MAX_ARRAY_FILE_BYTES:,} bytes.")
     with np.load(io.BytesIO(data), allow_pickle=False) as arrays:
-        return list(arrays), {name: arrays[name] for name in names if name in arrays}
+        return list(arrays), {name: np.asarray(arrays[name]) for name in names if name in arrays}
 
 
 def read_csv(path: Path, labels: Mapping[str, Sequence[str]], semicolons: bool) -> list[list[object]]:

@@ -1,6 +1,8 @@
 """Matrices inline and in files, continuous time, and models from Python objects."""
 
+import io
 import math
+import struct
 from fractions import Fraction
 
 import control
@@ -12,6 +14,7 @@ import scipy.sparse
 import sympy
 
 from opacity_model import ModelError, dumps, from_matrices, from_statespace, from_sympy, loads
+from opacity_model.matlab import read_mat
 
 A, B, C = np.array([[0.5, -0.125], [0, 1]]), np.array([[0.1], [200]]), np.array([[1, -2]])
 INLINE = {"A": "[[0.5, -0.125], [0, 1]]", "B": "[[0.1], [200]]", "C": "[[1, -2]]"}
@@ -76,6 +79,34 @@ def test_binary_files(linear, from_file, tmp_path):
     assert linear(A='"p.npz:Ad"', B='"p.mat"') == linear(A='"a.npy"') == linear()
 
 
+@pytest.mark.parametrize("compressed", [False, True])
+@pytest.mark.parametrize("form", [np.float64, np.float32, np.int16, np.uint64, np.bool_, scipy.sparse.csc_array])
+def test_a_mat_file_holds_what_scipy_wrote(form, compressed):
+    matrix = form(np.array([[0, 0, 1.5, 7], [3, 0, 0, 2], [0, 0, 0.25, 0]]))
+    stream = io.BytesIO()
+    scipy.io.savemat(stream, {"before": np.ones(999), "matrix": matrix, "k": 2}, do_compression=compressed)
+    present, arrays = read_mat(stream.getvalue(), ["matrix", "k"])
+    assert present == ["before", "matrix", "k"] and arrays["k"].tolist() == [[2]]
+    assert arrays["matrix"].tolist() == (matrix.toarray() if scipy.sparse.issparse(matrix) else matrix).tolist()
+
+
+def mat_file(*fields):
+    """A .mat file with one variable, made of (type, bytes) fields."""
+
+    def element(kind, content):
+        return struct.pack("<II", kind, len(content)) + content + bytes(-len(content) % 8)
+
+    return b"MATLAB 5.0".ljust(124) + b"\0\1IM" + element(14, b"".join(element(*field) for field in fields))
+
+
+def double_matrix(storage):
+    return mat_file((6, struct.pack("<II", 6, 0)), (5, struct.pack("<ii", 2, 2)), (1, b"A"), (storage, b"\1\2\3\xc8"))
+
+
+def test_doubles_that_matlab_stored_as_bytes():
+    assert (read_mat(double_matrix(2), ["A"])[1]["A"] * 2).tolist() == [[2, 6], [4, 400]]
+
+
 def test_small_whole_numbers_do_not_wrap_around(linear, tmp_path, values):
     scipy.io.savemat(tmp_path / "p.mat", {"A": np.array([[0, 200], [0, 0]], np.uint8), "B": np.uint8([[0], [200]])})
     model = linear({"continuous": "dt = 2"}, A=None, B=None, file='"p.mat"')
@@ -103,6 +134,9 @@ def test_a_pickle_is_never_loaded(from_file, tmp_path):
         (b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM", r"v7\.3.*'-v7'"),
         (b"# Created by Octave\n" * 20, "another format.*'-v7'"),
         ({"sys": scipy.io.matlab.MatlabObject(np.array([(A,)], [("A", object)]), "ss")}, r"sys \(object\).*ssdata"),
+        (mat_file((6, struct.pack("<II", 17, 0)), (1, b"sys"), (1, b"MCOS"), (1, b"ss")), r"sys \(object\).*ssdata"),
+        (double_matrix(9999), "damaged"),
+        (double_matrix(2)[:-6], "damaged"),
         ({"A": {"field": 1}}, "not a matrix"),
         ({"A": A * 1j, "B": B, "C": C}, "complex"),
         ({"A": A * np.nan, "B": B, "C": C}, "finite"),

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.io
+import scipy.sparse
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
@@ -99,7 +100,8 @@ def test_any_formula(read, step, side, op, ends):
 def saved(write):
     stream = io.BytesIO()
     write(stream)
-    return stream.getvalue()
+    data = stream.getvalue()
+    return b"MATLAB 5.0".ljust(116) + data[116:] if data.startswith(b"MATLAB") else data  # Without the date.
 
 
 FILES = {
@@ -107,7 +109,9 @@ FILES = {
     "A.csv": b"x;z\n0,5;1\n-1;2e-1\n",
     "A.npz": saved(lambda stream: np.savez(stream, A=np.eye(2))),
     "A.npy": saved(lambda stream: np.save(stream, np.eye(2))),
-    "A.mat": b"MATLAB 5.0".ljust(116) + saved(lambda stream: scipy.io.savemat(stream, {"A": np.eye(2)}))[116:],
+    "sparse.mat": saved(lambda stream: scipy.io.savemat(stream, {"A": scipy.sparse.csc_array(np.eye(2))})),
+    "packed.mat": saved(lambda stream: scipy.io.savemat(stream, {"A": np.eye(2)}, do_compression=True)),
+    "A.mat": saved(lambda stream: scipy.io.savemat(stream, {"A": np.eye(2)})),
 }
 
 
