@@ -65,17 +65,21 @@ def run_all(tasks: Iterable[Task], jobs: int) -> Iterator[tuple[int, Outcome]]:
     """Each task's index and outcome as it ends, `jobs` at a time. Closing the iterator kills what still runs."""
     waiting = enumerate(tasks)
     running: dict[int, _Child] = {}
+    ended: list[tuple[int, Outcome]] = []
     try:
         while True:
+            # The next tasks start first, so that they run while the caller deals with the last.
             while len(running) < jobs and (entry := next(waiting, None)):
                 running[entry[0]] = _Child(entry[1])
+            yield from ended
             if not running:
                 return
             _wait(running.values())
+            ended = []
             for index, child in list(running.items()):
                 if outcome := child.poll():
                     running.pop(index).close()
-                    yield index, replace(outcome, seconds=time.monotonic() - child.started)
+                    ended.append((index, replace(outcome, seconds=time.monotonic() - child.started)))
     finally:
         for child in running.values():
             child.close()

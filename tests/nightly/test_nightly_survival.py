@@ -44,6 +44,7 @@ def test_a_kill_keeps_the_finished_results_and_their_changes_are_told_by_the_nex
     edit(project / "models/rooms.toml", "delta = 1", "delta = 2")
     process = start("nightly models --jobs 1", project, PROVER + UNRULY)
     child = hanging_pid(project)
+    wait_for(lambda: sql(project, "SELECT * FROM results WHERE name = 'added'"), "the first result")
     process.kill()
     process.communicate()
     wait_for(lambda: not alive(child), "the child to end")
