@@ -59,6 +59,11 @@ class Result:
     seed: int = 0
     seconds: float = 0.0
 
+    def _repr_html_(self) -> str:
+        from opacert.reports.pages import cell
+
+        return cell(self)
+
 
 @dataclass(frozen=True)
 class Bracket:
@@ -76,6 +81,11 @@ class Bracket:
     seed: int = 0
     seconds: float = 0.0
 
+    def _repr_html_(self) -> str:
+        from opacert.reports.pages import cell
+
+        return cell(self)
+
 
 @dataclass(frozen=True)
 class Audit:
@@ -91,3 +101,8 @@ class Audit:
     point: Mapping[str, Fraction] | None = None
     """An exact point that breaks it. The decoy's x is `hat(x)`."""
     seconds: float = 0.0
+
+    def _repr_html_(self) -> str:
+        from opacert.reports.pages import cell
+
+        return cell(self)

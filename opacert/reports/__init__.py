@@ -1,13 +1,30 @@
-"""Pages for people to look at. `markup` has their style and escaping, for other pages to share."""
+"""Pages and figures of results. numpy and matplotlib load only when a figure is drawn; numba never does."""
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 from opacert.reports import markup, pages
+from opacert.reports.exhibits import exhibits
 from opacert.results import Audit, Bracket, Result
 
-__all__ = ["page"]
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+__all__ = ["figures", "page"]
 
 
 def page(answer: Result | Bracket | Audit) -> str:
     """One self-contained HTML page, which needs no network."""
-    return markup.document(answer.model.name, pages.body(answer))
+    body = pages.body(answer)
+    return markup.document(f"{answer.model.name} - opacert", body)
+
+
+def figures(answer: Result | Bracket | Audit) -> dict[str, Figure]:
+    """The page's figures by name, which docs/reports.md lists. pyplot does not know of them."""
+    plots = {shown.prefix + name: plot for shown in exhibits(answer) for name, plot in shown.plots().items()}
+    if isinstance(answer, Bracket):
+        from opacert.reports.bracket_plot import plot
+
+        plots = {"bracket": plot(answer)} | plots
+    return {name: plot.figure for name, plot in plots.items()}

@@ -2,16 +2,129 @@
 
 from __future__ import annotations
 
-from opacert.reports.markup import TONES, banner, element, folded
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from itertools import groupby
+from typing import TYPE_CHECKING
+
+from certify.checker import Certificate
+from certify.checker.certificate import LeakAlongRun, Opacity
+from opacert import formulas
+from opacert.reports.exhibits import Answer, Exhibit, exhibits
+from opacert.reports.markup import TONES, badge, banner, element, escape, folded, fragment, table
 from opacert.results import Audit, Bracket, Result
-from opacert.telling import explain
-from opacity_model import describe
+from opacert.telling import assignments, explain
+from opacity_model import Model, describe, format_number
+from opacity_model.runs import Run
+
+if TYPE_CHECKING:
+    from opacert.reports.canvas import Plot
+
+_MOST_PHASES = 40
+_KEYS = {
+    True: "hat(x) is the decoy's x. The start map places the decoy and the policy steers it. The pair then keeps to "
+    "the barrier or invariant, which keeps their outputs within delta.",
+    False: "hat(x) is the decoy's x. Every decoy that is still within delta meets these conditions, and in the end "
+    "none can.",
+}
 
 
-def body(answer: Result | Bracket | Audit) -> str:
-    headline, *lines = explain(answer).split("\n")
+def cell(answer: Answer) -> str:
+    """For a notebook."""
+    return fragment(body(answer, brief=True))
+
+
+def body(answer: Answer, brief: bool = False) -> str:
+    """With `brief`, the formulas are folded away."""
+    shown = exhibits(answer)
+    parts = [element("h1", answer.model.name), _verdict(answer)]
+    if isinstance(answer, Bracket):
+        parts += _bracket(answer)
+    elif isinstance(answer, Audit):
+        parts += _breach(answer)
+    for exhibit in shown:
+        parts += _exhibit(exhibit, fold=brief or isinstance(answer, Bracket))
+    if isinstance(answer, Result) and answer.certificate is None and answer.tried:
+        attempts = "".join(element("li", attempt) for attempt in answer.tried)
+        parts += [element("h2", "What was tried"), f"<ul>{attempts}</ul>"]
+    parts.append(folded("The model", element("pre", describe(answer.model))))
+    if shown:
+        note = "The figures are floating-point simulations and the formulas are rounded. Only a certificate is exact."
+        parts.append(element("footer", note))
+    return "\n".join(parts)
+
+
+def _verdict(answer: Answer) -> str:
+    # The attempts have a section of their own, where none is left out.
+    headline, *lines = explain(replace(answer, tried=()) if isinstance(answer, Result) else answer).split("\n")
     tone = "plain" if isinstance(answer, Bracket) else TONES[answer.verdict]
-    told = banner(headline, "\n".join(element("p", line) for line in lines), tone)
-    return "\n".join(
-        [element("h1", answer.model.name), told, folded("The model", element("pre", describe(answer.model)))]
-    )
+    return banner(headline, "\n".join(element("p", line) for line in lines), tone)
+
+
+def _figures(draw: Callable[[], Iterable[Plot]]) -> str:
+    from opacert.reports.canvas import data_address, page_style
+
+    with page_style():
+        drawn = [
+            f'<figure><img alt="{escape(plot.figure.axes[0].get_title("left"))}" src="{data_address(plot.figure)}">'
+            f"{element('figcaption', plot.caption)}</figure>"
+            for plot in draw()
+        ]
+    if not drawn:
+        return element("p", "There is no figure: these runs could not be simulated in floating point.", "quiet")
+    return '<div class="figures">\n' + "\n".join(drawn) + "\n</div>"
+
+
+def _bracket(bracket: Bracket) -> Iterator[str]:
+    from opacert.reports.bracket_plot import plot
+
+    yield _figures(lambda: [plot(bracket)])
+    if (delta := bracket.model.delta) is not None:
+        leaks, safe = (
+            bracket.lower is not None and delta <= bracket.lower,
+            bracket.upper is not None and delta >= bracket.upper,
+        )
+        verdict = "not_opaque" if leaks else "opaque" if safe else "unknown"
+        standing = badge(verdict.replace("_", " "), TONES[verdict])
+        yield f"<p>At the model's own delta of {format_number(delta)}, the bracket says: {standing}</p>"
+
+
+def _breach(audit: Audit) -> Iterator[str]:
+    if audit.point:
+        yield element("h2", "The point that breaks it")
+        yield element("p", "The values are exact. hat(x) is the decoy's x.", "quiet")
+        yield table(["Variable", "Value"], ([escape(name), format_number(x)] for name, x in audit.point.items()))
+
+
+def _exhibit(exhibit: Exhibit, fold: bool) -> Iterator[str]:
+    evidence = exhibit.evidence
+    yield element("h2", exhibit.title)
+    yield _figures(lambda: exhibit.plots().values())
+    argument = evidence.argument if isinstance(evidence, Certificate) else evidence
+    run = argument.witness if isinstance(argument, LeakAlongRun) else argument
+    if isinstance(run, Run):
+        yield folded("The secret run in numbers", _run(exhibit.model, run))
+    if isinstance(evidence, Certificate):
+        text = _formulas(exhibit.model, evidence)
+        yield (
+            folded("The certificate", text) if fold or run is not argument else element("h2", "The certificate") + text
+        )
+
+
+def _run(model: Model, run: Run) -> str:
+    rows, step = [["Start", assignments(model.state_names, run.start)]], 0
+    phases = [(inputs, len(list(group))) for inputs, group in groupby(run.inputs) if inputs]
+    for inputs, count in phases[:_MOST_PHASES]:
+        when = f"Steps {step} to {step + count - 1}" if count > 1 else f"Step {step}"
+        rows.append([when, assignments(model.input_names, inputs)])
+        step += count
+    if len(phases) > _MOST_PHASES:
+        rows.append([f"From step {step}", f"{len(phases) - _MOST_PHASES} more changes, which --json lists"])
+    return table(["When", "Values"], (list(map(escape, row)) for row in rows))
+
+
+def _formulas(model: Model, certificate: Certificate) -> str:
+    parts = [element("p", _KEYS[isinstance(certificate.argument, Opacity)])]
+    for heading, lines in formulas.sections(certificate.argument, model):
+        parts += [element("h3", heading), element("pre", "\n".join(lines))]
+    return "\n".join(parts)

@@ -1,0 +1,33 @@
+"""Chooses the figures for an answer. Importing this loads numpy and matplotlib."""
+
+from __future__ import annotations
+
+from fractions import Fraction
+
+import numpy as np
+
+from certify.checker import Certificate, Rejected
+from certify.checker.certificate import LeakAlongRun, LeakByDescent, Opacity
+from opacert.reports import decoys, leak_plots, opacity_plots, pairs
+from opacert.reports.canvas import Plot
+from opacert.reports.plant import Plant
+from opacity_model import Model
+from opacity_model.runs import NotARun, Run
+
+
+def plots(model: Model, delta: Fraction, evidence: Certificate | Run, hint: Run | None) -> dict[str, Plot]:
+    """Of a certificate or a suspected leak. There are none if its runs cannot be had in floating point."""
+    argument = evidence.argument if isinstance(evidence, Certificate) else evidence
+    try:
+        # Runs that overflow or leave a function's domain are dropped as runs that leave X.
+        with np.errstate(all="ignore"):
+            plant = Plant(model)
+            if isinstance(argument, Opacity):
+                replayed = pairs.replay(plant, argument)
+                return {} if replayed is None else opacity_plots.plots(plant, replayed, float(delta))
+            if isinstance(argument, LeakByDescent):
+                return leak_plots.plots(plant, decoys.by_descent(plant, argument, delta, hint))
+            witness = argument.witness if isinstance(argument, LeakAlongRun) else argument
+            return leak_plots.plots(plant, decoys.along_run(plant, witness, delta, hint))
+    except (ArithmeticError, NotARun, Rejected):
+        return {}

@@ -1,0 +1,60 @@
+"""Opacity in figures: pairs of runs that never enter the unsafe region."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from opacert.reports import canvas
+from opacert.reports.canvas import BAD, BAD_WASH, DECOY, INK, Plot
+from opacert.reports.pairs import Pairs
+from opacert.reports.plant import Plant
+
+
+def plots(plant: Plant, pairs: Pairs, delta: float) -> dict[str, Plot]:
+    """The plane of the output that differs most, that of the next if there is one, and the gap."""
+    apart = np.nan_to_num(np.abs(pairs.decoy - pairs.secret)).max(axis=(0, 2))
+    rows = zip(("pairs", "pairs_2"), np.argsort(-apart, kind="stable").tolist(), strict=False)
+    return {key: _plane(plant, pairs, delta, row) for key, row in rows} | {"gap": _gap(pairs, delta)}
+
+
+def _plane(plant: Plant, pairs: Pairs, delta: float, row: int) -> Plot:
+    names = list(plant.model.outputs)
+    secret, decoy, starts = pairs.secret[:, row], pairs.decoy[:, row], [side[row] for side in pairs.starts]
+    low, high = canvas.limits(secret, decoy, *starts)
+    if high - low < 2.5 * delta:
+        low, high = (low + high) / 2 - 1.25 * delta, (low + high) / 2 + 1.25 * delta
+    figure, (axes,) = canvas.panels("Secret runs against their decoys", height=4.4)
+    ends = np.array([low, high])
+    for edge, far in ((ends + delta, high + delta), (ends - delta, low - delta)):
+        axes.fill_between(ends, edge, far, color=BAD_WASH, linewidth=0, label="unsafe")
+        axes.plot(ends, edge, color=BAD, linewidth=0.8)
+    axes.plot(secret, decoy, color=DECOY, linewidth=0.9, alpha=0.6, label="pairs of runs")
+    axes.plot(*starts, linestyle="none", marker="o", markersize=2.5, color=INK, label="starts")
+    axes.set(xlim=(low, high), ylim=(low, high))
+    canvas.label(axes, f"secret run's {names[row]}", f"decoy's {names[row]}")
+    canvas.legend(figure)
+    caption = (
+        f"{secret.shape[1]} secret runs under extreme and random inputs, each against the decoy that the certified "
+        f"start map and policy give it. In the unsafe region they would be more than δ = {delta:.6g} apart"
+    )
+    caption += "." if len(names) == 1 else f" in this output alone, which is one of {len(names)}."
+    if delta < canvas.THIN * (high - low):
+        caption += " At this scale the safe strip is too thin to see into: the plot of the gap enlarges it."
+    return Plot(figure, caption)
+
+
+def _gap(pairs: Pairs, delta: float) -> Plot:
+    figure, (axes,) = canvas.panels("The gap stays within δ", height=4.4)
+    low, high = canvas.limits(pairs.secret)
+    # At delta = 0 the gap is rounding error, which must not fill the plot.
+    gaps, top = pairs.gaps, 1.2 * delta or 1e-3 * (high - low)
+    axes.axhspan(delta, top, color=BAD_WASH, linewidth=0, label="unsafe")
+    axes.axhline(delta, color=BAD, linewidth=0.8)
+    axes.plot(gaps, color=DECOY, linewidth=0.9, alpha=0.6, label="pairs of runs")
+    axes.plot(0 * gaps[0], gaps[0], linestyle="none", marker="o", markersize=2.5, color=INK, label="starts")
+    axes.set_ylim(-0.04 * top, top)
+    canvas.label(axes, y="distance between outputs")
+    canvas.count_steps(axes)
+    canvas.legend(figure)
+    largest = f"The largest gap drawn is {np.nanmax(gaps):.4g}, where δ is {delta:.6g}." if delta else "δ is 0."
+    return Plot(figure, f"The same pairs, step by step. {largest} The proof covers every secret run, of any length.")

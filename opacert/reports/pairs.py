@@ -1,0 +1,125 @@
+"""Secret runs, each with the decoy that a certificate's start map, modes and policies give it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from certify.checker.certificate import Branch, Move, Opacity, hat
+from certify.checker.formulas import AllOf
+from certify.numeric import Array, Function, Membership, size
+from opacert.reports.plant import Plant, length
+from opacert.reports.sets import SLACK
+
+Modes = NDArray[np.intp]
+
+_STARTS, _RUNS, _SPARE_INPUTS = 400, 24, 6
+_LEAST_STEPS, _MOST_STEPS = 60, 400
+_DRIFT = 1e-8
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """Outputs, indexed by step, output and pair. They are NaN once a pair has ended."""
+
+    secret: Array
+    decoy: Array
+    starts: tuple[Array, Array]
+    """The outputs of many more secret starts and of their decoys, indexed by output and pair."""
+
+    @property
+    def gaps(self) -> Array:
+        return length(self.decoy - self.secret, axis=1)
+
+
+class _Map:
+    """A decision tree that gives values for `targets`, and the next mode, at many points."""
+
+    def __init__(self, plant: Plant, tree: Branch[Move] | Move, names: Sequence[str], targets: Sequence[str]) -> None:
+        self._tree, self._width = tree, len(targets)
+        polys = [tree.test] if isinstance(tree, Branch) else [tree.values[name] for name in targets]
+        self._function = Function(polys, names, plant.lifting)
+        if isinstance(tree, Branch):
+            self._slack = SLACK * 1e-3 * size(tree.test, _pair_units(plant))
+            self._sides = [_Map(plant, side, names, targets) for side in (tree.then, tree.otherwise)]
+
+    def __call__(self, points: Array) -> tuple[Array, Modes]:
+        count = points.shape[1]
+        if isinstance(self._tree, Move):
+            return self._function(points), np.full(count, self._tree.mode)
+        values, modes = np.empty((self._width, count)), np.empty(count, dtype=np.intp)
+        passes = self._function(points)[0] >= -self._slack
+        for side, taken in zip(self._sides, (passes, ~passes), strict=True):
+            if taken.any():
+                values[:, taken], modes[taken] = side(points[:, taken])
+        return values, modes
+
+
+def _pair_units(plant: Plant) -> dict[str, float]:
+    return plant.units | {hat(name): plant.units[name] for name in plant.states}
+
+
+def replay(plant: Plant, argument: Opacity) -> Pairs | None:
+    """None if the secret starts are too thin a set to sample."""
+    generator = np.random.default_rng(0)
+    secret = plant.secret_starts.sample(generator, _STARTS)
+    if not secret.shape[1]:
+        return None
+    decoy, modes = _Map(plant, argument.start, plant.states, plant.states)(secret)
+    starts = plant.observe(secret), plant.observe(decoy)
+    chosen = np.concatenate([[0, 1], generator.integers(secret.shape[1], size=_RUNS - 2)]) % secret.shape[1]
+    secret, decoy, modes = secret[:, chosen], decoy[:, chosen], modes[chosen]
+
+    both, units = [*plant.states, *map(hat, plant.states)], _pair_units(plant)
+    stages = argument.modes
+    policies = [_Map(plant, mode.policy, both + plant.inputs, plant.inputs) for mode in stages]
+    invariants = [Membership(AllOf(mode.invariant), both, plant.lifting, units) for mode in stages]
+    driver = _Driver(plant, generator)
+    seen = []
+    for _ in range(min(_LEAST_STEPS + len(stages) - 1, _MOST_STEPS) + 1):
+        if np.isnan(secret).all():
+            break
+        seen.append((plant.observe(secret), plant.observe(decoy)))
+        inputs, following = driver.step(secret)
+        points, answers, arrivals = np.vstack([secret, decoy, inputs]), np.empty_like(inputs), modes.copy()
+        for mode in np.unique(modes):
+            answers[:, modes == mode], arrivals[modes == mode] = policies[mode](points[:, modes == mode])
+        secret, decoy, modes = following, plant.advance(decoy, answers), arrivals
+        # Unstable dynamics magnify rounding until a pair is no longer the certificate's, so it ends there.
+        for mode in np.unique(modes):
+            lost = (modes == mode) & ~(invariants[mode](np.vstack([secret, decoy])) >= -_DRIFT)
+            secret[:, lost] = np.nan
+        decoy[:, np.isnan(secret).any(axis=0)] = np.nan
+    secrets, decoys = np.array(seen).swapaxes(0, 1)
+    return Pairs(secrets, decoys, starts)
+
+
+class _Driver:
+    """Inputs for the secret runs: some held, some switching, and changed where they would lead out of X."""
+
+    def __init__(self, plant: Plant, generator: np.random.Generator) -> None:
+        self._plant, self._generator = plant, generator
+        self._stock = plant.input_set.sample(generator, 64)
+        self._held = np.arange(_RUNS) % max(1, self._stock.shape[1])
+        self._restlessness = np.resize([0, 0, 0.05, 0.2, 0.8], _RUNS)
+
+    def step(self, states: Array) -> tuple[Array, Array]:
+        """The inputs, and the next states. These are NaN for a run that ends."""
+        plant, choices = self._plant, self._stock.shape[1]
+        inputs, following = np.zeros((len(plant.inputs), _RUNS)), np.full_like(states, np.nan)
+        if not choices:
+            return inputs, following
+        switching = self._generator.random(_RUNS) < self._restlessness
+        picks = self._held = np.where(switching, self._generator.integers(choices, size=_RUNS), self._held)
+        waiting = ~np.isnan(states).any(axis=0)
+        for _ in range(1 + _SPARE_INPUTS):
+            trial = plant.advance(states, self._stock[:, picks])
+            taken = waiting & plant.state_set.contains(trial)
+            inputs[:, taken], following[:, taken] = self._stock[:, picks[taken]], trial[:, taken]
+            if not (waiting := waiting & ~taken).any():
+                break
+            picks = self._generator.integers(choices, size=_RUNS)
+        return inputs, following
