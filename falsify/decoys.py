@@ -14,6 +14,8 @@ from falsify.populations import Population, breed, steer
 from falsify.problem import Path, Problem, distances
 from falsify.tape import Array
 
+_DESCENT_WORK = 150.0
+
 
 @dataclass(frozen=True, eq=False)
 class Duel:
@@ -59,10 +61,15 @@ class Opponent:
         if earlier is not None and earlier.effort >= effort:
             return earlier
         target = problem.observe(secret)[0]
-        goal = Goal(target, enough=max(enough, NEGLIGIBLE * problem.unit), precision=1e-5 if effort else 3e-4)
+        goal = Goal(
+            target,
+            enough=max(enough, NEGLIGIBLE * problem.unit),
+            precision=1e-5 if effort else 3e-4,
+            work=_DESCENT_WORK * (1 + 2 * effort) * problem.heft,
+        )
         if not problem.decoys.pieces:
             return Duel(secret, target, None, np.inf, np.zeros(target.shape), effort=effort)
-        hints = [*hints, earlier and earlier.decoy]
+        hints = [*hints, earlier.decoy if earlier else None]
         known = [problem.resized(hint, secret.steps) for hint in hints if hint is not None]
         crowd = self._likely(secret, known)
         order = np.argsort(crowd.merits(problem, target), kind="stable")
@@ -70,7 +77,7 @@ class Opponent:
         best = self._refine(crowd, firsts[: 2 + 30 * effort], goal)
         if effort and not problem.convex and _gap(best) > goal.enough:
             best, crowd = self._scour(secret, goal, crowd, best, effort)
-        settled = _gap(best) <= goal.enough or (best.settled and not crowd.overflows(problem, target, _gap(best)))
+        settled = _gap(best) <= goal.enough or (best.settled and not crowd.eludes(problem, target, _gap(best)))
         if np.isfinite(_gap(best)) and not any(np.array_equal(best.path.start, p.start) for p in self.remembered):
             self.remembered.append(best.path)
         duel = Duel(secret, target, best.path, _gap(best), best.pull, settled, effort, best.decisive)
@@ -79,8 +86,9 @@ class Opponent:
         return duel
 
     def _refine(self, crowd: Population, lanes: Array, goal: Goal, best: Outcome | None = None) -> Outcome:
+        end = self.problem.spent + 2 * goal.work
         for lane in lanes:
-            if best is not None and _gap(best) <= goal.enough:
+            if best is not None and (_gap(best) <= goal.enough or self.problem.spent > end):
                 break
             found = descend(self.problem, crowd.path(lane), self.problem.decoys.pieces[crowd.which[lane]], goal)
             if best is None or (_gap(found), found.excess) < (_gap(best) * (1 - 1e-9), best.excess):

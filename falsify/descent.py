@@ -35,6 +35,8 @@ class Goal:
     """A gap so small that there is no need to narrow it."""
     precision: float = 3e-4
     """The share of the value that is not worth another step."""
+    work: float = 300.0
+    """The work after which the descent gives up."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,12 +79,13 @@ def descend(
     _watch(watched, here, plant.outputs, 0.999 * here.value, -1e-3)
     best, settled, level, linear, decisive, stalled = here, False, 0, None, path.steps, 0
     enough = -np.inf if goal.push else max(goal.enough / problem.unit, NEGLIGIBLE)
+    end = problem.spent + goal.work
     for _ in range(iterations):
         problem.spend(0.3, 2 * path.steps)
         if (here.value <= enough or stalled == 5) and here.excess <= INSIDE:
             settled = True
             break
-        if watched.sum() * (path.start.size + path.inputs.size) > _MAX_SLOPES:
+        if problem.spent > end or watched.sum() * (path.start.size + path.inputs.size) > _MAX_SLOPES:
             break
         linear = linear or _Linearised(problem, here, piece, goal, watched)
         penalty = _PENALTIES[level]
@@ -235,7 +238,13 @@ class _Linearised:
         for cuts_left in range(3, -1, -1):
             step = minimax(self.aims, self.limits, self.walls, low, high, penalty)
             self.problem.spend(step.work if step else 1.0)
-            if step is None or self.goal.push or self.errors.shape[1] == 1 or not cuts_left:
+            if (
+                step is None
+                or self.goal.push
+                or self.errors.shape[1] == 1
+                or not cuts_left
+                or step.work > self.goal.work / 8
+            ):
                 break
             if not self._cut(
                 self.errors + (self.slopes * step.move).sum(axis=2), step.value * (1 + self.goal.precision) + 1e-9

@@ -5,12 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 
-import numpy as np
-
 from falsify.ascent import Limits, climb
 from falsify.decoys import Duel, Opponent
-from falsify.populations import Population
 from falsify.problem import Path
+from falsify.seeds import variations
 from falsify.survey import Survey
 from falsify.sweep import divergent
 
@@ -40,11 +38,11 @@ class Explorer:
 
     def explore(self, level: int, bar: float | None) -> Iterator[None]:
         """Do one round's work, pausing whenever the leaders deserve a look. A gap above `bar` is a leak."""
-        problem = self.problem
+        problem, rng = self.problem, self.opponent.rng
         # Past this, a wider gap makes no better witness.
         enough = math.inf if bar is None else 2 * bar + 0.1 * problem.unit * (bar == 0)
         problem.trust = min(1e7, max(1e4 * 3 ** min(level, 4), 100 * (bar or 0) / problem.unit))
-        work = _FIRST_WORK * _GROWTH ** min(level, 40) * max(1, min(problem.plant.cost / 400, 8))
+        work = _FIRST_WORK * _GROWTH ** min(level, 40) * problem.heft
         share, end = min(work, 10 * _FIRST_WORK) / 2, problem.spent + work
         hinted = self._revisit(enough, share)
         if hinted:
@@ -54,9 +52,10 @@ class Explorer:
         while not repeat or (level and problem.spent < end - work / 3):
             horizon, before = (_FIRST_HORIZON, 6, 24, 11)[repeat % 4], 0.0
             while True:
-                extra = [self._variations(path, horizon) for path in hinted + [d.secret for d in self.leaders[:2]]]
+                known = hinted + [duel.secret for duel in self.leaders[:2]]
+                extra = [variations(problem, rng, path, horizon, 16 * min(level, 3)) for path in known]
                 if level >= _FIRST_SWEEP and horizon <= 96:
-                    extra += divergent(problem, self.opponent.rng, horizon)
+                    extra += divergent(problem, rng, horizon)
                 survey = Survey(self.opponent, horizon, min(2**level, 8), extra)
                 found: list[Duel] = []
                 yield from self._contest(survey, found, level, bar, Limits(horizon, enough, problem.spent + share))
@@ -131,17 +130,6 @@ class Explorer:
             return survey.growing
         early = self.problem.resized(best.secret, horizon * 3 // 4)
         return self.opponent.reply(early, [best.decoy], enough=best.gap * PEAK).gap <= best.gap * PEAK
-
-    def _variations(self, path: Path, horizon: int) -> Population:
-        """The run with its last input held, with its inputs repeated, and its start under constant inputs."""
-        problem = self.problem
-        kinds = [problem.resized(path, horizon).inputs]
-        if path.inputs.size:
-            kinds.append(np.resize(path.inputs[path.steps % 2 :] if path.steps > 1 else path.inputs, kinds[0].shape))
-        if kinds[0].size:
-            kinds += [np.zeros(kinds[0].shape) + level for level in (*problem.inputs.window, problem.rest)]
-        starts, which = problem.secrets.project(np.repeat(path.start[:, None], len(kinds), axis=1))
-        return Population(starts, which, problem.admissible(np.stack(kinds, axis=2))).taken(np.flatnonzero(which >= 0))
 
     def _keep(self, duel: Duel) -> None:
         if duel.settled and all(duel.secret.key != other.secret.key for other in self.leaders):

@@ -47,11 +47,11 @@ class TapePlant:
         names = dict(zip(model.state_names + model.input_names, x + u, strict=True))
         following = builder.expressions(model.dynamics, names)
         y = builder.expressions(list(model.outputs.values()), names)
-        limits = _limits(builder, model, x, scale)
-        # 0*x is NaN when x has overflowed, which no limit would show for a state without bounds.
+        limits, worst = _limits(builder, model, x, scale)
+        # x - x is NaN when x has overflowed, which no limit would show for a state without bounds.
         free = [v for v, state in zip(x, model.states, strict=True) if state.low is None or state.high is None]
-        alarms = [builder.emit(ops.SUB, builder.emit(ops.MUL, builder.zero, v), builder.one) for v in free]
-        excess = builder.join(ops.MAX, limits + alarms)
+        alarms = [builder.emit(ops.SUB, builder.emit(ops.SUB, v, v), builder.one) for v in free]
+        excess = builder.join(ops.MAX, worst + alarms)
         self.outputs, self.limits, self.linear = len(y), len(limits), builder.is_affine(following + y + limits)
         self.lean = builder.tape(x + u, following, [*y, excess])
         self.cost = len(self.lean.code) + len(x) + len(u)
@@ -76,13 +76,26 @@ class TapePlant:
         return costates, shown[:-1]
 
 
-def _limits(builder: Builder, model: Model, x: Sequence[int], scale: Array) -> list[int]:
-    limits = []
+def _limits(builder: Builder, model: Model, x: Sequence[int], scale: Array) -> tuple[list[int], list[int]]:
+    """The limits, and fewer values with the same maximum."""
+
+    def affine(slope: float, value: int, offset: float) -> int:
+        return builder.emit(ops.ADD, builder.constant(offset), builder.emit(ops.MUL, builder.constant(slope), value))
+
+    paired, single, off_centre = [], [], []
     for value, state, size in zip(x, model.states, scale, strict=True):
-        for bound, sign in ((state.low, -1), (state.high, 1)):
-            if bound is not None:
-                beyond = builder.emit(ops.SUB, value, builder.constant(to_float(bound)))
-                limits.append(builder.emit(ops.MUL, builder.constant(sign / size), beyond))
+        ends = [(to_float(end), sign) for end, sign in ((state.low, -1), (state.high, 1)) if end is not None]
+        if len(ends) == 2 and (width := ends[1][0] - ends[0][0]):
+            paired += [affine(sign / width, value, -sign * end / width) for end, sign in ends]
+            off_centre.append(builder.emit(ops.ABS, affine(1 / width, value, -ends[0][0] / width - 0.5)))
+        else:
+            single += [affine(sign / size, value, -sign * end / size) for end, sign in ends]
+    single += _curved_limits(builder, model, x, scale)
+    farthest = [builder.emit(ops.SUB, builder.join(ops.MAX, off_centre), builder.constant(0.5))] if paired else []
+    return paired + single, farthest + single
+
+
+def _curved_limits(builder: Builder, model: Model, x: Sequence[int], scale: Array) -> list[int]:
     names = dict(zip(model.state_names, x, strict=True))
     corner = np.array(
         [-size / 2 if s.low is None else to_float(s.low) for s, size in zip(model.states, scale, strict=True)]
@@ -105,4 +118,4 @@ def _limits(builder: Builder, model: Model, x: Sequence[int], scale: Array) -> l
     def conjuncts(condition: Condition) -> list[Condition]:
         return [c for part in condition.parts for c in conjuncts(part)] if isinstance(condition, And) else [condition]
 
-    return limits + [excess(part) for part in conjuncts(model.state_condition)]
+    return [excess(part) for part in conjuncts(model.state_condition)]

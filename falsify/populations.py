@@ -10,7 +10,8 @@ from falsify.plant import INSIDE
 from falsify.problem import Path, Problem, distances
 from falsify.tape import Array
 
-_GENERATIONS = 8
+_GENERATIONS = 60
+_PATIENCE = 3
 _OPTIONS = 12
 
 
@@ -46,31 +47,42 @@ class Population:
         merits = errors.max(axis=0) / problem.unit + 30 * np.maximum(excess.max(axis=0) - INSIDE, 0)
         return np.where(np.isnan(merits), np.inf, merits)
 
-    def overflows(self, problem: Problem, target: Array, gap: float) -> bool:
-        """Whether some run beats `gap` for as long as floating point can follow it, but not to the end."""
+    def eludes(self, problem: Problem, target: Array, gap: float) -> bool:
+        """Whether some run beats `gap` for as long as floating point can follow it, so that nothing can be said.
+
+        Such a run ends in an overflow, or magnifies errors so much that its neighbours cannot all be searched.
+        """
         errors, excess = self.errors(problem, target)
-        first, lanes = np.argmin((errors < gap * 0.999) & (excess <= INSIDE), axis=0), np.arange(len(self.which))
+        first, lanes = np.argmin((errors < gap * 0.97) & (excess <= INSIDE), axis=0), np.arange(len(self.which))
         errors, excess = errors[first, lanes], excess[first, lanes]
-        return bool(((np.isnan(errors) & ~(excess > INSIDE)) | (np.isnan(excess) & ~(errors >= gap * 0.999))).any())
+        if ((np.isnan(errors) & ~(excess > INSIDE)) | (np.isnan(excess) & ~(errors >= gap * 0.97))).any():
+            return True
+        lanes = np.argsort(-first, kind="stable")[:16]
+        lasting = self.taken(lanes)
+        return bool((problem.trusted(lasting.starts, lasting.inputs, 30)[1] < first[lanes] - 1).any())
 
 
 def breed(
     problem: Problem, rng: np.random.Generator, target: Array, crowd: Population, bar: float, size: int
 ) -> Population:
-    """Vary, at every scale, the decoys that stay within `bar` for longest.
+    """Vary, at every scale, the decoys that stay within `bar` for longest, and lower it when one lasts to the end.
 
     Under a chaotic map those that last form ever thinner slivers inside those that lasted a step less.
     """
-    steps = len(target) - 1
+    steps, record, idle, champions = len(target) - 1, 0, 0, crowd.taken(np.arange(1))
     for _ in range(_GENERATIONS):
         errors, excess = crowd.errors(problem, target)
-        good = (errors < bar) & (excess <= INSIDE)
-        lasted = np.where(good.all(axis=0), steps + 1, good.argmin(axis=0))
-        miss = np.where(lasted > steps, errors.max(axis=0), errors[np.minimum(lasted, steps), np.arange(len(lasted))])
-        order = np.lexsort((miss, -lasted))[: max(2, size // 3)]
+        gaps = np.where((excess <= INSIDE).all(axis=0), np.nan_to_num(errors.max(axis=0), nan=np.inf), np.inf)
+        if gaps.min() < bar:
+            champions, bar, record = crowd.taken(np.argsort(gaps)[:16]), 0.97 * gaps.min(), 0
+        lasted = np.argmin((errors < bar) & (excess <= INSIDE), axis=0)
+        record, idle = max(record, lasted.max()), 0 if lasted.max() > record else idle + 1
+        if idle == min(_PATIENCE + steps // 12, 8) or bar < 1e-4 * problem.unit:
+            break
+        order = np.lexsort((errors[lasted, np.arange(len(lasted))], -lasted))[: max(2, size // 3)]
         parents = order[(len(order) * rng.random(size) ** 2).astype(int)]
         young = crowd.taken(parents)
-        spread = 10 ** -(rng.random(size) ** 2 * 7)
+        spread = 10 ** -(rng.random(size) * np.minimum(2 + 0.3 * lasted[parents], 14))
         moved = young.starts + spread * problem.decoys.extent[:, None] * rng.normal(size=young.starts.shape)
         starts, which = problem.decoys.project(moved)
         inputs = young.inputs
@@ -83,7 +95,7 @@ def breed(
             change = problem.inputs.extent[:, None] * rng.normal(size=inputs.shape[1:]) * 10 ** -rng.uniform(0, 2, size)
             inputs = problem.admissible(inputs + changed[:, None] * change)
         crowd = crowd.taken(order).joined(Population(starts, which, inputs).taken(np.flatnonzero(which >= 0)))
-    return crowd
+    return champions.joined(crowd)
 
 
 def steer(

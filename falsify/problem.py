@@ -74,6 +74,11 @@ class Problem:
         pieces = self.decoys.pieces + self.inputs.pieces
         return self.plant.linear and len(self.inputs.pieces) == 1 and all(p.curves is None for p in pieces)
 
+    @property
+    def heft(self) -> float:
+        """How much more work than a small model this one is allowed."""
+        return max(1.0, min(self.plant.cost / 400, 8.0))
+
     def resized(self, path: Path, steps: int) -> Path:
         """The path cut short, or with its last input held."""
         if steps <= path.steps:
@@ -102,14 +107,14 @@ class Problem:
         """The steps for which the run stays in X."""
         return int(lengths(*self.plant.observe(path.start[:, None], path.inputs[:, :, None]))[0])
 
-    def trusted(self, starts: Array, inputs: Array) -> tuple[Array, Array]:
+    def trusted(self, starts: Array, inputs: Array, leeway: float = 1.0) -> tuple[Array, Array]:
         """The runs' outputs, and their lengths, cut short where rounding could come to pass for a gap."""
         outputs, excess = self.plant.observe(starts, inputs)
-        nudge = 1e-9 * self.scale * np.cos(2.4 * np.arange(len(starts)))
+        nudge = 1e-10 * self.scale * np.cos(2.4 * np.arange(len(starts)))
         drift = np.abs(self.plant.observe(starts + nudge[:, None], inputs)[0] - outputs).max(axis=1)
         # What shows at step 0 or 1 is the model's own gain, and no magnification.
-        wild = drift > self.trust * np.fmax(1e-9 * self.unit, drift[:2].max(axis=0))
-        wild |= np.abs(outputs - outputs[0]).max(axis=1) > 100 * self.trust * self.unit
+        wild = drift > leeway * self.trust * np.fmax(1e-10 * self.unit, drift[:2].max(axis=0))
+        wild |= np.abs(outputs - outputs[0]).max(axis=1) > 100 * leeway * self.trust * self.unit
         return outputs, lengths(outputs, np.where(wild, np.inf, excess))
 
     def lanes(self, wanted: int, steps: int, effort: float = 1.0) -> int:

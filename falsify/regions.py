@@ -15,6 +15,7 @@ from falsify.tape import Array, Builder, Tape, to_float
 STRICT = 1e-9
 """How far inside a strict bound the search stays, as a share of the variable's extent."""
 _ON_CURVE = 1e-11
+_TURNS = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,22 +55,24 @@ class Piece:
         if self.curves is None:
             return points, inside
         active = np.flatnonzero(inside)
-        for _ in range(30):
+        for turn in range(_TURNS + 1):
             values, slopes = self.curves.at(points[:, active])
             worst, lanes = values.argmax(axis=0), np.arange(len(active))
             value = values[worst, lanes] + margin
-            outside = ~(value <= _ON_CURVE)
-            active, value, slope = active[outside], value[outside], slopes[worst, :, lanes][outside].T * extent
-            if not len(active):
+            inside[active] = value <= _ON_CURVE
+            # A step out of a hollow overshoots, so a point that has moved comes back to the edge.
+            going = ~inside[active] | ((value < -1e-8) & (0 < turn < _TURNS // 2))
+            active, value, slope = active[going], value[going], slopes[worst, :, lanes][going].T * extent
+            if not len(active) or turn == _TURNS:
                 break
             here = points[:, active]
             slope[((here <= low) & (slope > 0)) | ((here >= high) & (slope < 0))] = 0
             step = np.nan_to_num(slope * value / (slope**2).sum(axis=0), posinf=0, neginf=0)
-            if not step.any():
-                break
+            # Where the slope vanishes, as at the centre of a disc, any direction will do.
+            stuck = ~step.any(axis=0) & (value > 0)
+            step[:, stuck] = 1e-3 * np.cos(turn + 2.4 * np.arange(len(step)))[:, None]
             step /= np.maximum(1, np.abs(step).max(axis=0) / 2)
             points[:, active] = np.clip(here - step * extent, low, high)
-        inside[active] = False
         return points, inside
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 
 from falsify.plant import INSIDE
 from falsify.populations import Population
-from falsify.problem import Problem, lengths
+from falsify.problem import Path, Problem, lengths
 from falsify.regions import Region
 
 
@@ -35,6 +35,28 @@ def patterned(problem: Problem, rng: np.random.Generator, region: Region, steps:
         np.take_along_axis(chance, times // np.where(kind == 6, span, 1), axis=0),
     )
     return Population(starts[:, lanes], which[lanes], np.ascontiguousarray(levels[:, choice].transpose(1, 0, 2)))
+
+
+def variations(problem: Problem, rng: np.random.Generator, path: Path, steps: int, mutants: int) -> Population:
+    """A secret run with its last input held, its inputs repeated or made constant, and some random changes of it."""
+    held = problem.resized(path, steps).inputs
+    kinds = [held]
+    if path.inputs.size:
+        kinds.append(np.resize(path.inputs[path.steps % 2 :] if path.steps > 1 else path.inputs, held.shape))
+    if held.size:
+        kinds += [np.zeros(held.shape) + level for level in (*problem.inputs.window, problem.rest)]
+    starts = np.repeat(path.start[:, None], len(kinds) + mutants, axis=1)
+    for lane in range(len(kinds), len(kinds) + mutants):
+        kinds.append(held.copy())
+        if held.size and lane % 4:
+            # A change of piece, as from one allowed value to another, is beyond any climb.
+            first, column = rng.integers(min(path.steps + 1, steps)), rng.integers(held.shape[1])
+            stretch = slice(first, first + int(steps ** rng.random() ** 2))
+            kinds[-1][stretch, column] = problem.inputs.window[rng.integers(2)][column]
+        else:
+            starts[:, lane] += problem.secrets.extent * rng.normal(size=len(starts)) * 10 ** -rng.uniform(0, 4)
+    starts, which = problem.secrets.project(starts)
+    return Population(starts, which, problem.admissible(np.stack(kinds, axis=2))).taken(np.flatnonzero(which >= 0))
 
 
 def pushed(problem: Problem, rng: np.random.Generator, region: Region, crowd: Population, count: int) -> Population:

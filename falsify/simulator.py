@@ -123,8 +123,8 @@ class FunctionPlant:
         rows = probes[:-1].reshape(-1, len(self._scale))
         following = np.empty((len(rows), size))
         self._step(rows[:, :size].copy(), rows[:, size:].copy(), following)
-        following = following.reshape(steps - 1, lanes, len(self._scale) + 1, size)
-        dynamics = np.nan_to_num((following[:, :, :-1] - following[:, :, -1:]) / nudges[:-1, :, :, None])
+        reached = following.reshape(steps - 1, lanes, len(self._scale) + 1, size)
+        dynamics = np.nan_to_num((reached[:, :, :-1] - reached[:, :, -1:]) / nudges[:-1, :, :, None])
         seen = self._channels(probes[:, :, [*range(size), -1], :size].reshape(-1, size)).reshape(
             steps, lanes, size + 1, -1
         )

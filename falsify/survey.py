@@ -41,7 +41,7 @@ class Survey:
                 self._shadow(np.repeat(path.start[:, None], len(self.upper), axis=1), self.crowd.inputs)
 
     def duels(self, count: int, floor: float, wanted: int) -> Iterator[Duel]:
-        """Try `count` promising runs, by each estimate in turn. Gives those above `floor` and among the `wanted` best."""
+        """Try `count` runs, by each estimate in turn. Gives those above `floor` and among the `wanted` best."""
         waiting, gaps = self.lengths >= 0, [floor] * wanted
         for turn in range(count):
             floor = sorted(gaps)[-wanted]

@@ -20,7 +20,7 @@ from falsify.problem import Problem
 from falsify.tape import Array, Tape
 from falsify.threads import share
 
-BLOCK = 128
+BLOCK = 256
 _LARGEST = 250  # Instructions. Beyond it compiling takes longer than the kernel saves.
 _SIGNATURE = "void(f8[::1], f8[:,::1], f8[:,::1], f8[:,::1], f8[:,::1], u4[::1], f8[::1], i8, i8, i8)"
 _FORMULAS = {
@@ -106,12 +106,11 @@ def _source(tape: Tape) -> str:
     }
     columns |= {f"centre{i}": f"centres[{i}, base + j]" for i in inputs}
     columns |= {f"spread{i}": f"spreads[{i}, base + j] * 2.0**-31" for i in inputs}
-    columns |= {"worst": "0.0", "alive": "1.0"}
-    step = ["s = state[j]"]
-    for i in inputs:
-        step += ["s = np.uint32(s ^ (s << 13))", "s = np.uint32(s ^ (s >> 17))", "s = np.uint32(s ^ (s << 5))"]
-        step += [f"r{len(states) + i} = centre{i}[j] + spread{i}[j] * np.float64(np.int32(s))"]
-    step += ["state[j] = s"]
+    columns |= {"worst": "0.0", "excess": "0.0"}
+    # The generator has a loop of its own, in which twice as many lanes fit a vector.
+    shuffle = [f"s = np.uint32(s ^ (s {shift}))" for shift in ("<< 13", ">> 17", "<< 5")]
+    draw = ["s = state[j]", *(line for i in inputs for line in (*shuffle, f"drawn{i}[j] = s")), "state[j] = s"]
+    step = [f"r{len(states) + i} = centre{i}[j] + spread{i}[j] * np.float64(drawn{i}[j])" for i in inputs]
     for run in "xz":
         step += [f"{run}{i} = {run}s{i}[j]" for i in states]
         step += [
@@ -122,23 +121,26 @@ def _source(tape: Tape) -> str:
     step += [f"e{i} = {name(y, 'x')} - {name(y, 'z')}" for i, y in enumerate(outputs)]
     step += [
         "square = " + " + ".join(f"e{i} * e{i}" for i in range(len(outputs))),
-        f"inside = alive[j] if ({name(excess, 'x')} <= {INSIDE}) & ({name(excess, 'z')} <= {INSIDE}) else 0.0",
-        "square = square * inside",
-        "alive[j] = inside",
-        "worst[j] = square if (square > worst[j]) & (square < 1e300) else worst[j]",
+        f"out = max(excess[j], max({name(excess, 'x')}, {name(excess, 'z')}))",
+        # Without the added 0, a running maximum compiles to a masked store, which is slow.
+        "excess[j] = out + 0.0",
+        f"worst[j] = max(worst[j], square if out <= {INSIDE} else 0.0) + 0.0",
     ]
     blocks = [
         (0, ["import math", "import numpy as np"]),
         (0, ["def pairs(constants, secrets, decoys, centres, spreads, seeds, squares, steps, first, last):"]),
         (1, [f"r{tape.arguments + i} = constants[{i}]" for i in range(len(tape.constants))]),
         (1, [f"{column} = np.empty({BLOCK})" for column in columns] + [f"state = np.empty({BLOCK}, np.uint32)"]),
+        (1, [f"drawn{i} = np.empty({BLOCK}, np.int32)" for i in inputs]),
         (1, [f"for base in range(first, last, {BLOCK}):"]),
         (2, [f"width = min({BLOCK}, last - base)", "for j in range(width):"]),
         (3, [f"{column}[j] = {start}" for column, start in columns.items()] + ["state[j] = seeds[base + j]"]),
         (2, ["for _ in range(steps + 1):"]),
         (3, ["for j in range(width):"]),
+        (4, draw),
+        (3, ["for j in range(width):"]),
         (4, step),
         (2, ["for j in range(width):"]),
-        (3, ["squares[base + j] = worst[j]"]),
+        (3, ["squares[base + j] = worst[j] if worst[j] < np.inf else 0.0"]),
     ]
     return "".join("    " * depth + line + "\n" for depth, lines in blocks for line in lines)

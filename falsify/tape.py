@@ -83,6 +83,8 @@ class Builder:
         self._count = 0
         self._constants: dict[int, float] = {}
         self._steps: dict[tuple[int, int, int], int] = {}
+        self._earliest: dict[int, float] = {}
+        self._multiples: dict[int, tuple[int, int]] = {}
         self.zero, self.one = self.constant(0.0), self.constant(1.0)
 
     def fresh(self, count: int) -> list[int]:
@@ -91,21 +93,31 @@ class Builder:
 
     def constant(self, value: float) -> int:
         (result,) = self.fresh(1)
-        self._constants[result] = float(value)
+        self._constants[result], self._earliest[result] = float(value), math.inf
         return result
 
     def emit(self, op: int, a: int, b: int | None = None) -> int:
         if a in self._constants and (b is None or b in self._constants):
             with np.errstate(all="ignore"):
                 return self.constant(_ON_CONSTANTS[op](*(self._constants[v] for v in (a, b) if v is not None)))
+        if op == ops.MUL and a in self._constants and b in self._multiples:
+            factor, b = self._multiples[b]
+            a = self.emit(ops.MUL, a, factor)
         key = (op, a, a if b is None else b)
         if key not in self._steps:
             (self._steps[key],) = self.fresh(1)
+            self._earliest[self._steps[key]] = min(self._earliest.get(v, v) for v in key[1:])
+            if op == ops.MUL and a in self._constants:
+                self._multiples[self._steps[key]] = a, key[2]
         return self._steps[key]
 
     def join(self, op: int, values: Sequence[int]) -> int:
-        """An associative operation on many values. Constants come first, so that they fold into one."""
-        return reduce(lambda a, b: self.emit(op, a, b), sorted(values, key=lambda v: v not in self._constants))
+        """An associative operation on many values.
+
+        Constants come first, so that they fold into one, and then what depends only on late arguments: terms in
+        the inputs alone are then shared by two runs under the same inputs.
+        """
+        return reduce(lambda a, b: self.emit(op, a, b), sorted(values, key=lambda v: -self._earliest.get(v, v)))
 
     def expressions(self, roots: Sequence[Expr], names: Mapping[str, int]) -> list[int]:
         def combine(node: Expr, args: list[int]) -> int:
