@@ -14,6 +14,7 @@ from flint import arb, ctx, fmpq
 
 from opacity_model.conditions import And, Compare, Condition
 from opacity_model.expressions import Const, Expr, Power, Var, fold
+from opacity_model.metering import spend
 
 BITS = 128
 _LARGEST_EXPONENT = 100_000  # Of 2. Beyond it a value counts as an overflow, which keeps the rationals short.
@@ -63,6 +64,7 @@ def hull(*values: Interval) -> Interval:
 
 
 def add(a: Interval, b: Interval) -> Interval:
+    spend(2, a, b)
     return Interval(a.low + b.low, a.high + b.high)
 
 
@@ -71,11 +73,13 @@ def negate(a: Interval) -> Interval:
 
 
 def multiply(a: Interval, b: Interval) -> Interval:
+    spend(4, a, b)
     products = (a.low * b.low, a.low * b.high, a.high * b.low, a.high * b.high)
     return Interval(min(products), max(products))
 
 
 def power(a: Interval, exponent: int) -> Interval:
+    spend(2, a, power=exponent)
     ends = [a.low**exponent, a.high**exponent]
     if exponent > 0 and a.low < 0 < a.high:
         ends.append(ZERO)
@@ -100,6 +104,7 @@ def _at(function: str, x: fmpq, bits: int) -> Interval:
             return Interval(root, root)
     if function == "exp" and x < -_LARGEST_EXPONENT // 4:
         return Interval(ZERO, fmpq(2) ** (-_LARGEST_EXPONENT // 4))
+    spend(bits // 8, [x])
     with ctx.workprec(bits):
         return _from_ball(getattr(arb(x), function)())
 

@@ -6,16 +6,14 @@ from collections.abc import Iterable, Mapping
 
 from flint import fmpq
 
+from opacity_model.metering import TooLarge, spend
+
 Monomial = tuple[str, ...]
 """Variable names in sorted order, each as often as its exponent. `()` is 1."""
 
 MAX_PRODUCT_TERMS = 4_000_000
 MAX_DEGREE = 2_000
 _ZERO = fmpq(0)
-
-
-class TooLarge(ArithmeticError):
-    """A product would pass the limit on terms or on degree."""
 
 
 class Poly:
@@ -25,6 +23,7 @@ class Poly:
 
     def __init__(self, terms: Mapping[Monomial, fmpq]) -> None:
         self.terms: dict[Monomial, fmpq] = {monomial: c for monomial, c in terms.items() if c}
+        spend(len(terms), terms.values())
 
     @staticmethod
     def const(value: fmpq | int) -> Poly:
@@ -53,6 +52,7 @@ class Poly:
 
     @property
     def variables(self) -> set[str]:
+        spend(len(self.terms))
         return {name for monomial in self.terms for name in monomial}
 
     def __add__(self, other: Poly | fmpq | int) -> Poly:
@@ -66,9 +66,12 @@ class Poly:
 
     def __mul__(self, other: Poly | fmpq | int) -> Poly:
         if not isinstance(other, Poly):
+            spend(len(self.terms), [other] if isinstance(other, fmpq) else [])
             return Poly({monomial: c * other for monomial, c in self.terms.items()})
-        if len(self.terms) * len(other.terms) > MAX_PRODUCT_TERMS or self.degree + other.degree > MAX_DEGREE:
+        count, degree = len(self.terms) * len(other.terms), self.degree + other.degree
+        if count > MAX_PRODUCT_TERMS or degree > MAX_DEGREE:
             raise TooLarge(f"a product passes {MAX_PRODUCT_TERMS:,} terms or degree {MAX_DEGREE:,}")
+        spend(count, self.terms.values(), other.terms.values(), degree=degree)
         total: dict[Monomial, fmpq] = {}
         for a, c in self.terms.items():
             for b, d in other.terms.items():
@@ -99,11 +102,15 @@ class Poly:
         for monomial, c in self.terms.items():
             replaced = tuple(name for name in monomial if name in values)
             kept = tuple(name for name in monomial if name not in values) if replaced else monomial
-            for size in range(1, len(replaced) + 1):
-                if replaced[:size] not in products:
-                    value = values[replaced[size - 1]]
-                    products[replaced[:size]] = products[replaced[: size - 1]] * value if size > 1 else value
-            for part, d in products[replaced].terms.items():
+            if replaced not in products:
+                spend(len(replaced), degree=len(replaced))
+                for size in range(1, len(replaced) + 1):
+                    if replaced[:size] not in products:
+                        value = values[replaced[size - 1]]
+                        products[replaced[:size]] = products[replaced[: size - 1]] * value if size > 1 else value
+            product = products[replaced].terms
+            spend(len(product) + 1, [c], product.values(), degree=len(monomial))
+            for part, d in product.items():
                 merged = tuple(sorted(kept + part)) if kept and part else kept or part
                 total[merged] = total[merged] + c * d if merged in total else c * d
         return Poly(total)

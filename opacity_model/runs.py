@@ -7,6 +7,7 @@ from fractions import Fraction
 
 from opacity_model.conditions import Condition
 from opacity_model.intervals import Interval, Undefined, evaluate, holds, point
+from opacity_model.metering import scratch, spend
 from opacity_model.model import Model
 
 
@@ -52,14 +53,22 @@ def simulate(model: Model, run: Run, starts: Condition) -> list[dict[str, Interv
     if not holds(starts, states[0], bits):
         raise NotARun("its start is outside the set that it must start in")
     for step, values in enumerate(run.inputs, 1):
-        inputs = dict(zip(model.input_names, map(point, values), strict=True))
-        if not holds(model.input_set, inputs, bits):
-            raise NotARun(f"the input that leads to step {step} is outside U", step)
-        try:
-            following = evaluate(model.dynamics, states[-1] | inputs, bits)
-        except Undefined as error:
-            raise NotARun(f"step {step} is undefined: {error}", step) from None
-        states.append(dict(zip(model.state_names, following, strict=True)))
-        if not holds(model.state_set, states[-1], bits):
-            raise NotARun(f"step {step} is not certain to be in X", step)
+        with scratch():
+            states.append(_advance(model, states[-1], values, step, bits))
+        spend(4 * len(model.states), (value.high for value in states[-1].values()))
     return states
+
+
+def _advance(
+    model: Model, state: dict[str, Interval], values: tuple[Fraction, ...], step: int, bits: int
+) -> dict[str, Interval]:
+    inputs = dict(zip(model.input_names, map(point, values), strict=True))
+    if not holds(model.input_set, inputs, bits):
+        raise NotARun(f"the input that leads to step {step} is outside U", step)
+    try:
+        following = dict(zip(model.state_names, evaluate(model.dynamics, state | inputs, bits), strict=True))
+    except Undefined as error:
+        raise NotARun(f"step {step} is undefined: {error}", step) from None
+    if not holds(model.state_set, following, bits):
+        raise NotARun(f"step {step} is not certain to be in X", step)
+    return following

@@ -8,11 +8,15 @@ from certify.checker.certificate import Certificate
 from certify.checker.encoding import Unreadable, dumps, loads
 from certify.checker.facts import Facts
 from certify.checker.formulas import AllOf, Rejected, negation
-from certify.checker.obligations import obligations
+from certify.checker.obligations import Obligation, obligations
 from certify.checker.rules import refute
+from opacity_model.metering import metered
 from opacity_model.model import Model
 
 __all__ = ["Certificate", "Rejected", "Unreadable", "dumps", "loads", "verify"]
+
+MAX_WORK = 200_000_000
+MAX_STEP_WORK = 20_000_000
 
 
 def verify(model: Model, certificate: Certificate, delta: Fraction | None = None) -> None:
@@ -23,13 +27,19 @@ def verify(model: Model, certificate: Certificate, delta: Fraction | None = None
     ):
         raise Rejected(f"it claims {certificate.verdict} at delta = {certificate.delta}, which says nothing of {delta}")
     try:
-        for obligation in obligations(model, certificate.argument, certificate.delta):
-            if obligation.name not in certificate.proofs:
-                raise Rejected(f"the obligation '{obligation.name}' has no proof")
-            denial = AllOf((*obligation.premises, negation(obligation.goal)))
-            try:
-                refute(Facts(obligation.lifting), denial, certificate.proofs[obligation.name])
-            except Rejected as error:
-                raise Rejected(f"the proof of '{obligation.name}' fails: {error}") from None
+        with metered(MAX_WORK, MAX_STEP_WORK) as meter:
+            for obligation in obligations(model, certificate.argument, certificate.delta):
+                _discharge(obligation, certificate)
+                meter.room = MAX_STEP_WORK
     except (ArithmeticError, RecursionError) as error:
         raise Rejected(f"it is too large to check: {error}") from None
+
+
+def _discharge(obligation: Obligation, certificate: Certificate) -> None:
+    if obligation.name not in certificate.proofs:
+        raise Rejected(f"the obligation '{obligation.name}' has no proof")
+    denial = AllOf((*obligation.premises, negation(obligation.goal)))
+    try:
+        refute(Facts(obligation.lifting), denial, certificate.proofs[obligation.name])
+    except Rejected as error:
+        raise Rejected(f"the proof of '{obligation.name}' fails: {error}") from None

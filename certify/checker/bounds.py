@@ -8,6 +8,7 @@ from math import comb
 
 from flint import fmpq
 
+from opacity_model.metering import spend
 from opacity_model.polynomials import Monomial, Poly
 
 Span = tuple[fmpq | None, fmpq | None]
@@ -31,6 +32,7 @@ def supremum(terms: Terms, box: Box, work: int = _WORK) -> fmpq | None:
         if part is None:
             return None
         total += part
+        spend(2, [total])
     return total
 
 
@@ -40,6 +42,7 @@ def _groups(terms: Terms) -> list[Terms]:
 
     def find(name: str) -> str:
         while name in leader:
+            leader[name] = leader.get(leader[name], leader[name])  # Halving the path keeps every path short.
             name = leader[name]
         return name
 
@@ -57,6 +60,7 @@ def _groups(terms: Terms) -> list[Terms]:
 def _coupled(terms: Terms, box: Box, work: int) -> fmpq | None:
     """As a polynomial in one variable, p is a convex combination of its Bernstein coefficients: bound each."""
     counts = Counter(name for monomial in terms for name in monomial)
+    spend(counts.total())
     spans = {name: box(name) for name in counts}
     bounded = [name for name, (low, high) in spans.items() if low is not None and high is not None]
     if not bounded:
@@ -67,6 +71,8 @@ def _coupled(terms: Terms, box: Box, work: int) -> fmpq | None:
     branches = 1 if low == high else degree + 1
     if branches * len(terms) * degree > work:
         return _centred(terms, spans) if len(bounded) == len(spans) else None
+    spend(branches * (degree * degree + len(terms)), [low, high], power=degree)
+    spend(branches * len(terms), terms.values())
     split = [(tuple(v for v in monomial if v != name), monomial.count(name), c) for monomial, c in terms.items()]
     bounds = []
     for j in range(branches):

@@ -18,6 +18,7 @@ from opacity_model.runs import Run
 
 FORMAT = 1
 MAX_CHARACTERS = 500_000_000
+MAX_DELTA_CHARACTERS = 4_000  # Messages quote delta, and Python refuses to print much longer integers.
 _NUMBER = re.compile(r"-?[0-9]{1,100000}(/[1-9][0-9]{0,100000})?")
 _FORMS = {c.Opacity: "modes", c.LeakAlongRun: "run", c.LeakByDescent: "descent"}
 T = TypeVar("T")
@@ -54,12 +55,15 @@ def loads(text: str) -> c.Certificate:
     if len(text) > MAX_CHARACTERS:
         raise Unreadable(f"a certificate may have at most {MAX_CHARACTERS:,} characters")
     try:
-        data = _typed(json.loads(text), dict)
+        data = _typed(json.loads(text, object_pairs_hook=_object), dict)
         if _typed(data["format"], int) != FORMAT:
             raise Unreadable(f"the certificate has format {data['format']}, and this release reads format {FORMAT}")
-        proofs = {name: _proof(proof) for name, proof in _typed(data["proofs"], dict).items()}
-        result = c.Certificate(fraction(_number(data["delta"])), _argument(data["form"], data["argument"]), proofs)
-        if data["verdict"] != result.verdict:
+        _, verdict, form, delta, argument, named = _fields(data, "format verdict form delta argument proofs")
+        if len(_typed(delta, str)) > MAX_DELTA_CHARACTERS:
+            raise ValueError(f"its delta has more than {MAX_DELTA_CHARACTERS:,} characters")
+        proofs = {name: _proof(proof) for name, proof in _typed(named, dict).items()}
+        result = c.Certificate(fraction(_number(delta)), _argument(form, argument), proofs)
+        if verdict != result.verdict:
             raise ValueError(f"its form can only prove {result.verdict}")
     except KeyError as error:
         raise Unreadable(f"not a certificate: the key {error} is missing") from None
@@ -72,6 +76,21 @@ def _typed(value: Any, kind: type[T]) -> T:
     if type(value) is not kind:
         raise TypeError(f"expected {kind.__name__}, found {type(value).__name__}")
     return value
+
+
+def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """JSON readers differ on a repeated key, and every checker must see the same certificate."""
+    if len(data := dict(pairs)) != len(pairs):
+        raise ValueError("an object repeats a key")
+    return data
+
+
+def _fields(data: Any, keys: str) -> list[Any]:
+    """The values of an object that has these keys and no others."""
+    values = [_typed(data, dict)[key] for key in keys.split()]
+    if len(data) != len(values):
+        raise ValueError(f"the key {min(data.keys() - keys.split())!r} is out of place")
+    return values
 
 
 def _each(read: Callable[[Any], T], values: Any) -> tuple[T, ...]:
@@ -112,46 +131,62 @@ def _atom(data: Any) -> Atom:
     return Atom(_poly(poly), relation)
 
 
-def _tree(leaf: Callable[[Any], Any], data: Any) -> Any:
-    if isinstance(data, dict) and "test" in data:
-        return c.Branch(_poly(data["test"]), _tree(leaf, data["then"]), _tree(leaf, data["otherwise"]))
-    return leaf(data)
+def _fork(make: Callable[[Poly, Any, Any], T], read: Callable[[Any], Any], data: Any) -> T:
+    test, then, otherwise = _fields(data, "test then otherwise")
+    return make(_poly(test), read(then), read(otherwise))
 
 
 def _moves(data: Any) -> c.Branch[c.Move] | c.Move:
-    return _tree(lambda move: c.Move(_polys(move["values"]), _index(move["mode"])), data)
+    if "test" in _typed(data, dict):
+        return _fork(c.Branch, _moves, data)
+    values, mode = _fields(data, "values mode")
+    return c.Move(_polys(values), _index(mode))
 
 
 def _routing(data: Any) -> c.Routing:
-    return _tree(lambda index: None if index is None else _index(index), data)
+    if isinstance(data, dict):
+        return _fork(c.Branch, _routing, data)
+    return None if data is None else _index(data)
+
+
+def _mode(data: Any) -> c.Mode:
+    invariant, policy = _fields(data, "invariant policy")
+    return c.Mode(_each(_atom, invariant), _moves(policy))
 
 
 def _cell(data: Any) -> c.Cell:
-    return c.Cell(_each(_atom, data["invariant"]), _routing(data["following"]))
+    invariant, following = _fields(data, "invariant following")
+    return c.Cell(_each(_atom, invariant), _routing(following))
 
 
 def _argument(form: Any, data: Any) -> c.Argument:
     if form == "modes":
-        modes = _each(lambda mode: c.Mode(_each(_atom, mode["invariant"]), _moves(mode["policy"])), data["modes"])
-        return c.Opacity(_moves(data["start"]), modes)
+        start, modes = _fields(data, "start modes")
+        return c.Opacity(_moves(start), _each(_mode, modes))
     if form == "run":
-        witness = Run(_point(data["witness"]["start"]), _each(_point, data["witness"]["inputs"]))
-        return c.LeakAlongRun(witness, _routing(data["start"]), _each(lambda s: _each(_cell, s), data["stages"]))
+        witness, start, stages = _fields(data, "witness start stages")
+        state, inputs = _fields(witness, "start inputs")
+        run = Run(_point(state), _each(_point, inputs))
+        return c.LeakAlongRun(run, _routing(start), _each(lambda stage: _each(_cell, stage), stages))
     if form == "descent":
-        parts = _polys(data["policy"]), _poly(data["barrier"]), _each(_atom, data["invariant"])
-        return c.LeakByDescent(_point(data["start"]), *parts, _number(data["fall"]), _number(data["floor"]))
+        start, policy, barrier, invariant, fall, floor = _fields(data, "start policy barrier invariant fall floor")
+        parts = _polys(policy), _poly(barrier), _each(_atom, invariant)
+        return c.LeakByDescent(_point(start), *parts, _number(fall), _number(floor))
     raise ValueError("its form is not modes, run or descent")
+
+
+def _multiplier(data: Any) -> fmpq | c.Squares | Poly:
+    if not isinstance(data, dict):
+        return _number(data)
+    if "poly" in data:
+        return _poly(*_fields(data, "poly"))
+    basis, rows, weights = _fields(data, "basis rows weights")
+    return c.Squares(_each(_monomial, basis), _each(lambda row: _each(_number, row), rows), _each(_number, weights))
 
 
 def _term(data: Any) -> c.Term:
     multiplier, *facts = _typed(data, list)
-    if not isinstance(multiplier, dict):
-        return c.Term(_number(multiplier), _each(_index, facts))
-    if "poly" in multiplier:
-        return c.Term(_poly(multiplier["poly"]), _each(_index, facts))
-    rows = _each(lambda row: _each(_number, row), multiplier["rows"])
-    squares = c.Squares(_each(_monomial, multiplier["basis"]), rows, _each(_number, multiplier["weights"]))
-    return c.Term(squares, _each(_index, facts))
+    return c.Term(_multiplier(multiplier), _each(_index, facts))
 
 
 def _trade(data: Any) -> tuple[str, int | Poly]:
@@ -161,16 +196,20 @@ def _trade(data: Any) -> tuple[str, int | Poly]:
 
 def _step(data: Any) -> c.Lemma | c.Enclose:
     if "atom" in _typed(data, dict):
-        return c.Lemma(_atom(data["atom"]), _proof(data["proof"]))
-    anchor = None if data["anchor"] is None else _poly(data["anchor"])
-    return c.Enclose(_typed(data["kind"], str), _typed(data["call"], str), anchor)
+        atom, proof = _fields(data, "atom proof")
+        return c.Lemma(_atom(atom), _proof(proof))
+    kind, call, anchor = _fields(data, "kind call anchor")
+    return c.Enclose(_typed(kind, str), _typed(call, str), None if anchor is None else _poly(anchor))
 
 
 def _proof(data: Any) -> c.Proof:
     if "terms" in _typed(data, dict):
-        return c.Identity(_each(_term, data["terms"]), _each(_trade, data.get("where", [])))
+        terms, where = _fields({"where": []} | data, "terms where")
+        return c.Identity(_each(_term, terms), _each(_trade, where))
     if "test" in data:
-        return c.Split(_poly(data["test"]), _proof(data["then"]), _proof(data["otherwise"]))
+        return _fork(c.Split, _proof, data)
     if "fact" in data:
-        return c.Cases(_index(data["fact"]), _each(_proof, data["proofs"]))
-    return c.Derive(_each(_step, data["steps"]), _proof(data["proof"]))
+        fact, proofs = _fields(data, "fact proofs")
+        return c.Cases(_index(fact), _each(_proof, proofs))
+    steps, proof = _fields(data, "steps proof")
+    return c.Derive(_each(_step, steps), _proof(proof))

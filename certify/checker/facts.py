@@ -12,6 +12,7 @@ from certify.checker.bounds import Span
 from certify.checker.certificate import Enclose
 from certify.checker.formulas import AllOf, AnyOf, Atom, Formula, Lifting, Rejected, direction
 from opacity_model.intervals import Interval, Undefined, hull, image, slopes, widen
+from opacity_model.metering import spend
 from opacity_model.polynomials import Poly
 
 _BITS = 64
@@ -36,6 +37,7 @@ class Facts:
             for part in formula.parts:
                 self.add(part)
             return
+        spend(2, [formula.poly.constant] if isinstance(formula, Atom) else [])
         self.known.append(formula)
         if isinstance(formula, Atom):
             key, low, high = formula.limits
@@ -99,7 +101,10 @@ class Facts:
         elif request.kind == "value":
             self._confine(w, "value", call.function, [a])
         elif request.kind == "slope" and request.anchor is not None:
-            # The mean value theorem. The name is new, since each slope in force was added to a shorter list.
+            # The mean value theorem. The name is new, since a fact only mentions slopes up to its own number.
+            # A call outlives the facts, so one whose argument held a slope could bring that name in too early.
+            if any(name.startswith("slope#") for name in request.anchor.variables):
+                raise Rejected("an anchor may not depend on a slope")
             slope = Poly.var(f"slope#{len(self.known)}")
             self._confine(slope, "slope", call.function, [a, self.plain(request.anchor)])
             self.add(Atom(w - self.lifting.call(call.function, request.anchor) - slope * (a - request.anchor), "=="))

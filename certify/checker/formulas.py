@@ -13,13 +13,20 @@ from flint import fmpq
 from opacity_model.conditions import And, Compare, Condition
 from opacity_model.expressions import Const, Expr, Power, Var, fold
 from opacity_model.intervals import Interval, Undefined, image, rational
+from opacity_model.metering import spend
 from opacity_model.polynomials import Poly
 
 _PARITY = {"sin": -1, "tan": -1, "atan": -1, "tanh": -1, "recip": -1, "cos": 1, "ramp": 1}
+_LONGEST_REASON = 400
 
 
 class Rejected(Exception):
     """The certificate does not prove its claim."""
+
+    def __init__(self, reason: str) -> None:
+        # A reason may quote the certificate, whose text must not flood a terminal or steer it.
+        shown = "".join(letter if letter.isprintable() else "?" for letter in reason[:_LONGEST_REASON])
+        super().__init__(shown + "..." * (len(reason) > _LONGEST_REASON))
 
 
 def direction(poly: Poly) -> tuple[str, fmpq]:
@@ -28,6 +35,7 @@ def direction(poly: Poly) -> tuple[str, fmpq]:
     if not terms:
         return "", fmpq(1)
     (first, scale), *rest = terms
+    spend(2 * len(terms), poly.terms.values())
     return "*".join(first) + "".join(f" {c / scale} {'*'.join(monomial)}" for monomial, c in rest), scale
 
 

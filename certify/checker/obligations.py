@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import lru_cache
 from typing import TypeVar
 
 from flint import fmpq
@@ -81,17 +82,20 @@ def _opacity(system: System, argument: Opacity, delta: fmpq) -> Iterator[Obligat
     close = within(system.output(x), system.output(x_hat), delta, sides=False)
     following = system.step(x, u)
     stepping = (system.in_u(u), system.in_x(following))
-    answers: dict[tuple[Poly, ...], tuple[Formula, Values]] = {}
+
+    @lru_cache(maxsize=4)  # Stages often share a policy.
+    def answer(*inputs: Poly) -> tuple[Formula, Values]:
+        policy = dict(zip(u, inputs, strict=True))
+        decoy = system.step(x_hat, policy)
+        return join(AllOf, (system.in_u(policy), system.in_x(decoy))), pair(following, decoy)
+
     for m, mode in enumerate(argument.modes):
         _only(both, mode.invariant)
         yield Obligation(f"close {m}", (*inside, *mode.invariant), close, system.lifting)
         for k, (path, move) in enumerate(leaves(mode.policy)):
             policy = _complete(move.values, u)
             _only(both | {*u}, path, policy.values())
-            if (key := tuple(policy.values())) not in answers:
-                answer = system.step(x_hat, policy)
-                answers[key] = join(AllOf, (system.in_u(policy), system.in_x(answer))), pair(following, answer)
-            allowed, arrival = answers[key]
+            allowed, arrival = answer(*policy.values())
             goal = join(AllOf, (allowed, at(_item(argument.modes, move.mode).invariant, arrival)))
             yield Obligation(f"step {m}.{k}", (*inside, *mode.invariant, *stepping, *path), goal, system.lifting)
 

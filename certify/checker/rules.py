@@ -5,18 +5,22 @@ from __future__ import annotations
 from functools import reduce
 from operator import mul
 
-from flint import fmpq, fmpq_mat
+from flint import fmpq, fmpq_mat, fmpz
 
 from certify.checker.bounds import Box, Span, Terms, supremum
 from certify.checker.certificate import Cases, Derive, Identity, Lemma, Proof, Split, Squares
 from certify.checker.facts import Facts
 from certify.checker.formulas import TRUE, AnyOf, Atom, Formula, Rejected, negation
+from opacity_model.metering import scratch, spend
 from opacity_model.polynomials import Poly
+
+WORK_PER_NODE = 2_000
+"""Each node of a proof adds this to the work allowed, so that length alone never fails a certificate."""
 
 
 def refute(facts: Facts, assumption: Formula, proof: Proof) -> None:
     """Raise `Rejected` unless the proof shows that the assumption contradicts the facts."""
-    with facts.assuming(assumption):
+    with scratch(WORK_PER_NODE), facts.assuming(assumption):
         if isinstance(proof, Identity):
             check_identity(facts, proof)
         elif isinstance(proof, Split):
@@ -98,7 +102,13 @@ def _expand(squares: Squares) -> Poly:
     size = len(squares.basis)
     if len(squares.rows) != len(squares.weights) or any(len(row) != size for row in squares.rows):
         raise Rejected("a sum of squares has rows of the wrong shape")
-    rows = fmpq_mat(len(squares.rows), size, [c for row in squares.rows for c in row])
+    entries = [c for row in squares.rows for c in row]
+    common = fmpz(1)  # FLINT multiplies matrices over a common denominator, at many entries to the unit of work.
+    for denominator in {c.q for c in (*entries, *squares.weights)}:
+        spend(1, [fmpq(common := common.lcm(denominator))])
+    count, degree = size * (size + len(squares.rows) * (1 + size // 64)), max(map(len, squares.basis), default=0)
+    spend(count, entries, squares.weights, [fmpq(common)], degree=2 * degree)
+    rows = fmpq_mat(len(squares.rows), size, entries)
     weighted = [c * weight for row, weight in zip(squares.rows, squares.weights, strict=True) for c in row]
     gram = (rows.transpose() * fmpq_mat(len(squares.rows), size, weighted)).tolist()
     total: Terms = {}
