@@ -16,7 +16,7 @@ test: $(VENV)/has-extra-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q
+	$(BIN)/pytest -q --numprocesses 2 --dist loadfile
 
 soak: $(VENV)/has-extra-test
 	$(BIN)/python tests/soundness/soak.py

@@ -142,12 +142,13 @@ def threshold(
 @shared.timeout_option(api.TIMEOUT)
 @shared.json_option
 @shared.certificate_option
+@shared.report_option
 def audit(source: Source, candidate: str, delta: Fraction | None, timeout: float, **output: Any) -> int:
     """Prove or refute a barrier and policy from elsewhere.
 
     Exits 0 if they are proved, 1 if an exact point refutes them, and 3 if neither.
     """
-    check_outputs([output["certificate"]], [source.path, candidate])
+    check_outputs([output["certificate"], output["report"]], [source.path, candidate])
     claimed = opacert.load_candidate(candidate, source.model)
     with _working(source, "auditing"):
         answer = opacert.audit(source.model, claimed, delta, source.remaining(timeout))
@@ -190,6 +191,8 @@ def verify(
     own = source.model.delta
     if code == 0 and own is not None and delta is None and (own < at if claimed.verdict == "opaque" else own > at):
         lines.append(f"It says nothing of the model's own delta, {format_number(own)}.")
+    if code == 1 and source.model.parameters and delta is None:
+        lines.append("If it was made with --set, give the same values here.")
     valid = None if code == UNKNOWN else code == 0
     data = {"format": storage.FORMAT, "valid": valid, "claim": claimed.verdict, "delta": format_number(at)}
     _print(data | {"reason": reason}, lines, code, as_json)
@@ -233,7 +236,7 @@ def _saved(certificates: Mapping[str, Certificate | None]) -> Iterator[list[str]
         raise failure
 
 
-def _write_report(answer: Result | Bracket, path: str | None) -> None:
+def _write_report(answer: Result | Bracket | Audit, path: str | None) -> None:
     if path is not None:
         from opacert.reports import page
 
@@ -241,11 +244,10 @@ def _write_report(answer: Result | Bracket, path: str | None) -> None:
 
 
 def _conclude(
-    answer: Result | Audit, more: Sequence[str], as_json: bool, certificate: str | None, report: str | None = None
+    answer: Result | Audit, more: Sequence[str], as_json: bool, certificate: str | None, report: str | None
 ) -> int:
     code = EXIT_CODES[answer.verdict]
     with _saved({certificate: answer.certificate} if certificate else {}) as notes:
         _print(opacert.as_json(answer), [opacert.explain(answer), *notes, *more], code, as_json)
-    if isinstance(answer, Result):
-        _write_report(answer, report)
+    _write_report(answer, report)
     return code

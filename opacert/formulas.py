@@ -69,12 +69,31 @@ def _term(monomial: Monomial, coefficient: fmpq, calls: Mapping[str, str]) -> st
 
 
 def atom(condition: Atom, calls: Mapping[str, str] | None = None) -> str:
+    return " ".join(_sides(condition, calls))
+
+
+def _sides(condition: Atom, calls: Mapping[str, str] | None) -> tuple[str, str, str]:
     """With the constant on the right, and a left side that starts with a plus."""
     left, right, relation = condition.poly - condition.poly.constant, -condition.poly.constant, condition.relation
     leading = min(left.terms, key=lambda monomial: (-len(monomial), list(map(_order, monomial))), default=None)
     if leading and left.terms[leading] < 0:
         left, right, relation = -left, -right, relation.replace(">", "<")
-    return f"{polynomial(left, calls)} {relation} {number(right)}"
+    return polynomial(left, calls), relation, number(right)
+
+
+def atoms(conditions: Sequence[Atom], calls: Mapping[str, str] | None = None) -> list[str]:
+    """A line for each, but one for a lower and an upper bound on the same thing."""
+    lines: list[str] = []
+    waiting: dict[tuple[str, str], tuple[int, str, str]] = {}
+    for condition in conditions:
+        left, relation, right = _sides(condition, calls)
+        if other := waiting.pop((left, {"<": ">", ">": "<"}.get(relation[0], "")), None):
+            (above, high), (below, low) = sorted([other[1:], (relation, right)])
+            lines[other[0]] = f"{low} {below.replace('>', '<')} {left} {above} {high}"
+        else:
+            waiting[left, relation[0]] = len(lines), relation, right
+            lines.append(f"{left} {relation} {right}")
+    return lines
 
 
 def tree(node: Any, leaf: Callable[[Any], list[str]], calls: Mapping[str, str] | None = None) -> list[str]:
@@ -137,7 +156,7 @@ def _opacity(argument: Opacity, calls: Mapping[str, str]) -> list[Section]:
     for index in _ends(count):
         mode, where = argument.modes[index], f" in mode {index} (of modes 0 to {count - 1})" if count > 1 else ""
         kind = "Barrier" if len(mode.invariant) == 1 and mode.invariant[0].poly.degree > 1 else "Invariant"
-        found.append((kind + where, [atom(condition, calls) for condition in mode.invariant]))
+        found.append((kind + where, atoms(mode.invariant, calls)))
         found.append(("Policy" + where, tree(mode.policy, move, calls)))
     return found
 
@@ -147,7 +166,7 @@ def _along_run(argument: LeakAlongRun, calls: Mapping[str, str]) -> list[Section
     for step in _ends(len(argument.stages)):
         lines: list[str] = []
         for index, cell in enumerate(argument.stages[step]):
-            lines += ["or"] * bool(index) + ([atom(condition, calls) for condition in cell.invariant] or ["any state"])
+            lines += ["or"] * bool(index) + (atoms(cell.invariant, calls) or ["any state"])
         found.append((f"Close decoys at step {step}", lines or ["none"]))
     return [*found, (f"Close decoys at step {len(argument.stages)}", ["none"])]
 
@@ -158,5 +177,5 @@ def _descent(argument: LeakByDescent, model: Model, calls: Mapping[str, str]) ->
         ("Secret start", [f"{name} = {number(x)}" for name, x in zip(model.state_names, argument.start, strict=True)]),
         ("Secret policy", [f"{name} = {polynomial(value, calls)}" for name, value in argument.policy.items()]),
         ("Barrier", [f"V = {polynomial(argument.barrier, calls)}", f"While the decoy is close, {fall}"]),
-        ("Invariant", [atom(condition, calls) for condition in argument.invariant]),
+        ("Invariant", atoms(argument.invariant, calls)),
     ]

@@ -179,7 +179,7 @@ def _bracket(bracket: Bracket) -> list[str]:
         lines.append(f"Opaque for {coarse}.")
     elif lower is not None:
         lines.append("No delta was proved opaque.")
-    if bracket.estimate is not None and math.isfinite(bracket.estimate) and upper != 0:
+    if bracket.estimate and math.isfinite(bracket.estimate) and upper != 0:
         lines.append(f"The search puts the threshold near {bracket.estimate:.6g}.")
     return [*lines, f"Stopped: {bracket.reason.removesuffix('.')}."] if bracket.reason else lines
 

@@ -64,8 +64,8 @@ def junit(night: Night) -> str:
         # The path makes the name unique.
         name = harmless(f"{row.path}: {row.name}" if row.name else row.path)
         case = ElementTree.SubElement(suite, "testcase", classname="opacert", name=name, time=f"{row.seconds:.3f}")
-        message = harmless(f"{sentence(row.summary)} {row.reason}")
-        body = harmless("\n".join([f"{sentence(row.summary)} {row.reason}", *_details(row)]))
+        message = harmless(f"{sentence(row.summary)} Reason: {row.reason}")
+        body = "\n".join([message, *map(harmless, _details(row) if row.verdict != "error" else ())])
         if row.status in tags:
             ElementTree.SubElement(case, tags[row.status], message=message, type=row.verdict).text = body
         else:
@@ -96,7 +96,10 @@ def markdown(night: Night) -> str:
     lines += [f"| {' | '.join(cells)} |" for cells in table]
     for row in night.rows:
         if row.status != "pass":
-            lines += ["", f"### {_literal(row.path)}", "", "<br>".join(map(_literal, row.explanation.split("\n")))]
+            told = harmless(row.explanation).split("\n")
+            # An error points at its place with a caret, which only a code block keeps in line.
+            body = [f"    {line}" for line in told] if row.verdict == "error" else ["<br>".join(map(_literal, told))]
+            lines += ["", f"### {_literal(row.path)}", "", *body]
     for remark in remarks(night):
         lines += ["", _literal(remark)]
     return "\n".join(lines) + "\n"

@@ -97,6 +97,8 @@ def test_an_inequality_keeps_its_sense_and_strictness():
     assert formulas.atom(Atom(-x * x + 4, ">")) == "T1^2 < 4"
     assert formulas.atom(Atom(x - 4)) == "T1 >= 4"
     assert formulas.atom(Atom(-x - 4, "==")) == "T1 == -4"
+    bounds = [Atom(-x + 4, ">"), Atom(u), Atom(x - 1), Atom(x - 2), Atom(u - 1, "==")]
+    assert formulas.atoms(bounds) == ["1 <= T1 < 4", "v1 >= 0", "T1 >= 2", "v1 == 1"]
 
 
 def test_trees_are_shown_and_many_modes_are_summarised():

@@ -83,7 +83,8 @@ def test_junit(morning):
 def test_markdown(morning):
     text = (morning[0] / "summary.md").read_text()
     table = [line for line in text.splitlines() if line.startswith("|")]
-    assert len(table) == 6 and {line.count("|") for line in table} == {5} and "<i>" not in text
+    assert len(table) == 6 and {line.count("|") for line in table} == {5}
+    assert all(line.startswith("    ") for line in text.splitlines() if "<i>" in line)
     assert table[2].startswith("| **fail** | models/rooms.toml |") and "delta changed from 1 to 0.05" in table[2]
 
 

@@ -1,6 +1,7 @@
 """What a nightly run finds, reuses and says."""
 
 import json
+import shutil
 import subprocess
 
 import pytest
@@ -109,15 +110,15 @@ def test_the_history_holds_the_git_commit(project):
     assert sql(project, "SELECT git_commit FROM runs ORDER BY rowid")[-1] == (head,)
 
 
-def test_a_shrinking_margin_shows_while_the_model_still_passes(project):
-    (project / "models/wing/leaky.toml").unlink()
-    before = rows(nightly(project, "--thresholds --tolerance 3")[1])["rooms"]
-    assert float(before["lower"]) < 0.156 and 0.0899 < float(before["upper"]) < 0.5
-    edit(project / "models/rooms.toml", "delta = 1", "delta = 0.5")
-    code, answer = nightly(project, "--thresholds --tolerance 3", NO_SOLVER)
-    after = rows(answer)["rooms"]
-    assert code == 0 and after["margin"] == pytest.approx(1 - float(before["upper"]) / 0.5)
-    assert after["changes"][0].startswith("the margin shrank from")
+def test_a_shrinking_margin_shows_while_the_model_still_passes(tmp_path):
+    (tmp_path / "models").mkdir()
+    shutil.copy(CASES / "vehicle.toml", tmp_path / "models")
+    before = rows(nightly(tmp_path, "--thresholds --tolerance 0.1 --delta 4")[1])["vehicle"]
+    assert 0.9 < float(before["lower"]) <= 1 <= float(before["upper"]) < 1.1
+    code, answer = nightly(tmp_path, "--thresholds --tolerance 0.1 --delta 2", NO_SOLVER)
+    after = rows(answer)["vehicle"]
+    assert code == 0 and after["margin"] == pytest.approx(1 - float(before["upper"]) / 2)
+    assert after["changes"][0].startswith("the margin shrank from 7")
 
 
 def test_watch_rechecks_only_what_was_saved(project):

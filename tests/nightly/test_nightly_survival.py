@@ -2,10 +2,13 @@
 
 import json
 import shutil
+from contextlib import closing
 
 import pytest
 from front.driving import UNRULY, alive, edit, hanging_pid, linux_only, opacert, start, wait_for, write_model
 from nightly.asking import NO_SOLVER, nightly, rows, sql
+
+from opacert.nightly.store import Store
 
 pytestmark = linux_only
 
@@ -62,10 +65,10 @@ def test_a_kill_at_each_write_leaves_a_whole_history(project):
         if done.returncode == 0:
             break
         assert done.returncode == -9
-        assert sql(project, "PRAGMA integrity_check") == [("ok",)]
-        saved = sql(project, "PRAGMA user_version") != [(0,)] and bool(sql(project, "SELECT * FROM results"))
-        code, answer = nightly(project, prelude=PROVER)
-        assert (code, answer["notes"], rows(answer)["rooms"]["reused"]) == (0, [], saved)
+        with closing(Store(project / ".opacert", "", None)) as store:
+            saved = list(store.stored(project / "models/rooms.toml").certificates.values())
+            assert store.notes == store.problems == []
+        assert saved == [(project / "proof.json").read_text()] * len(sql(project, "SELECT * FROM results"))
     assert saved and 10 < statement < 99
 
 
