@@ -7,10 +7,10 @@ from typing import Any
 
 from matplotlib.axes import Axes
 
-from opacert.formulas import number
 from opacert.reports import canvas
 from opacert.reports.canvas import BAD, BAD_WASH, GOOD, GOOD_WASH, INK, QUIET, Plot
 from opacert.results import Bracket
+from opacity_model import format_number
 
 _REACH = 4  # A mark further out than this many times the bracket would squeeze the bracket out of sight.
 
@@ -31,9 +31,9 @@ def plot(bracket: Bracket) -> Plot:
         _zone(axes, upper, right, upper, (GOOD, GOOD_WASH), "opaque")
     ends: dict[str, Any] = {"transform": axes.transAxes, "y": 0.76, "fontweight": "bold"}
     if bracket.lower is not None:
-        axes.text(0, s=f"δ {'≤' if lower else '='} {number(bracket.lower)}", color=BAD, **ends)
+        axes.text(0, s=f"δ {'≤' if lower else '='} {format_number(bracket.lower)}", color=BAD, **ends)
     if bracket.upper is not None:
-        axes.text(1, s=f"δ ≥ {number(bracket.upper)}", color=GOOD, ha="right", **ends)
+        axes.text(1, s=f"δ ≥ {format_number(bracket.upper)}", color=GOOD, ha="right", **ends)
     mark: dict[str, Any] = {"linestyle": "none", "clip_on": False, "zorder": 4}
     if guess is not None and guess <= right:
         axes.plot(guess, 0.7, marker="D", markersize=5, color=QUIET, label="search's guess", **mark)
@@ -44,7 +44,7 @@ def plot(bracket: Bracket) -> Plot:
     axes.yaxis.set_visible(False)
     axes.spines["left"].set_visible(False)
     canvas.legend(figure)
-    return Plot(figure, "A smaller δ is a sharper observer. Red and green are proved; the threshold lies between them.")
+    return Plot(figure, "A smaller δ is a sharper observer. What is red or green is proved, and what is grey is open.")
 
 
 def _zone(axes: Axes, left: float, right: float, end: float, colours: tuple[str, str], text: str) -> None:

@@ -29,7 +29,7 @@ def plots(plant: Plant, chase: Chase) -> dict[str, Plot]:
     if (row := _leaving_state(plant, chase)) is not None:
         found["states"] = _state(plant, chase, row)
     if plant.inputs:
-        found["inputs"] = (_input_lines if len(plant.inputs) <= _MOST_INPUTS else _input_map)(plant, chase)
+        found["inputs"] = _inputs(plant, chase)
     return found
 
 
@@ -127,9 +127,7 @@ def _gap(plant: Plant, chase: Chase) -> Plot:
     canvas.label(axes, "step", "distance between outputs" if more else f"decoy − secret, in {name}")
     canvas.legend(figure)
     best = chase.decoys[0]
-    caption = (
-        f"Runs from non-secret starts, measured from the secret run. The best is up to {_largest_gap(chase):.4g} off"
-    )
+    caption = f"Runs from non-secret starts, measured from the secret run. The best found is up to {_largest_gap(chase):.4g} off"
     ending = "" if best.beyond is None else f" until it leaves X at step {len(best.states)}"
     return Plot(figure, f"{caption}{ending}, where δ is {delta:.6g}.")
 
@@ -201,15 +199,29 @@ def _at_start(plant: Plant, chase: Chase) -> Plot:
     return Plot(figure, f"The first output alone gives the start away. {caption}")
 
 
-def _input_lines(plant: Plant, chase: Chase) -> Plot:
-    count, bounds = len(plant.inputs), np.hstack([plant.input_set.low, plant.input_set.high])
+def _inputs(plant: Plant, chase: Chase) -> Plot:
+    """A panel for each input. Of many, those that are alike share one, and failing that they become a map."""
+    rows = np.hstack([plant.input_set.low, plant.input_set.high, chase.secret.inputs.T])
+    if len(rows) <= _MOST_INPUTS:
+        return _input_lines(plant.inputs, rows)
+    _, firsts, counts = np.unique(rows, axis=0, return_index=True, return_counts=True)
+    if len(firsts) > _MOST_INPUTS:
+        return _input_map(plant, chase)
+    groups = sorted(zip(firsts.tolist(), counts.tolist(), strict=True))
+    names = [plant.inputs[first] + f"\n+ {count - 1} alike" * (count > 1) for first, count in groups]
+    return _input_lines(names, rows[np.sort(firsts)])
+
+
+def _input_lines(names: Sequence[str], rows: Array) -> Plot:
+    """A row holds the two ends of an input's range, and then its values."""
+    count, bounds = len(names), rows[:, :2]
     figure, stack = canvas.panels("The secret run's inputs", count, max(3.0, 1 + 0.8 * count))
-    for axes, name, values, ends in zip(stack, plant.inputs, chase.secret.inputs.T, bounds, strict=True):
+    for axes, name, values, ends in zip(stack, names, rows[:, 2:], bounds, strict=True):
         for end in ends[np.isfinite(ends)]:
             axes.axhline(end, color=QUIET, linewidth=0.8, linestyle=":")
         axes.stairs(values, baseline=None, color=SECRET, linewidth=2 if len(values) <= 100 else 1, zorder=3)
         axes.set_ylim(canvas.limits(values, ends))
-        canvas.label(axes, y=name, most=36 // count)
+        canvas.label(axes, y=name, most=36 // count + 16 * name.count("\n"))
     canvas.count_steps(stack[-1])
     dotted = " Dotted lines are the ends of its range." if np.isfinite(bounds).any() else ""
     return Plot(figure, f"Each input is held from one step to the next.{dotted}")

@@ -9,6 +9,8 @@ from opacert.reports.canvas import BAD, BAD_WASH, DECOY, INK, Plot
 from opacert.reports.pairs import Pairs
 from opacert.reports.plant import Plant
 
+_RUNAWAY = 200  # Runs that spread over this many times the size of the starts would shrink them to a dot.
+
 
 def plots(plant: Plant, pairs: Pairs, delta: float) -> dict[str, Plot]:
     """The plane of the output that differs most, that of the next if there is one, and the gap."""
@@ -21,6 +23,9 @@ def _plane(plant: Plant, pairs: Pairs, delta: float, row: int) -> Plot:
     names = list(plant.model.outputs)
     secret, decoy, starts = pairs.secret[:, row], pairs.decoy[:, row], [side[row] for side in pairs.starts]
     low, high = canvas.limits(secret, decoy, *starts)
+    reach = float(np.ptp(starts)) + delta
+    if cropped := 0 < _RUNAWAY * reach < high - low:
+        low, high = max(low, np.min(starts) - 5 * reach), min(high, np.max(starts) + 5 * reach)
     if high - low < 2.5 * delta:
         low, high = (low + high) / 2 - 1.25 * delta, (low + high) / 2 + 1.25 * delta
     figure, (axes,) = canvas.panels("Secret runs against their decoys", height=4.4)
@@ -38,7 +43,9 @@ def _plane(plant: Plant, pairs: Pairs, delta: float, row: int) -> Plot:
         f"start map and policy give it. In the unsafe region they would be more than δ = {delta:.6g} apart"
     )
     caption += "." if len(names) == 1 else f" in this output alone, which is one of {len(names)}."
-    if delta < canvas.THIN * (high - low):
+    if cropped:
+        caption += " The runs go on far beyond the part shown."
+    if 0 < delta < canvas.THIN * (high - low):
         caption += " At this scale the safe strip is too thin to see into: the plot of the gap enlarges it."
     return Plot(figure, caption)
 

@@ -55,8 +55,12 @@ def body(answer: Answer, brief: bool = False) -> str:
 
 
 def _verdict(answer: Answer) -> str:
-    # The attempts have a section of their own, where none is left out.
-    headline, *lines = explain(replace(answer, tried=()) if isinstance(answer, Result) else answer).split("\n")
+    # Attempts and points have sections of their own.
+    if isinstance(answer, Result):
+        answer = replace(answer, tried=())
+    elif isinstance(answer, Audit):
+        answer = replace(answer, point=None)
+    headline, *lines = explain(answer).split("\n")
     tone = "plain" if isinstance(answer, Bracket) else TONES[answer.verdict]
     return banner(headline, "\n".join(element("p", line) for line in lines), tone)
 

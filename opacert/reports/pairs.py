@@ -16,7 +16,7 @@ from opacert.reports.sets import SLACK
 
 Modes = NDArray[np.intp]
 
-_STARTS, _RUNS, _SPARE_INPUTS = 400, 24, 6
+_STARTS, _RUNS, _SPARE_INPUTS = 400, 24, 20
 _LEAST_STEPS, _MOST_STEPS = 60, 400
 _DRIFT = 1e-8
 

@@ -53,7 +53,7 @@ class Set:
         return ~((self._floor <= points) & (points <= self._ceiling) & np.isfinite(points))
 
     def contains(self, points: Array) -> Mask:
-        inside = ~self.outside_box(points).any(axis=0)
+        inside = np.asarray(~self.outside_box(points).any(axis=0))
         for cut in self._cuts:
             inside &= cut.holds(points)
         for options in self._unions:
