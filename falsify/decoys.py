@@ -141,6 +141,12 @@ class Opponent:
         best = self._refine(crowd, leaders, goal, best)
         return self._refine(scattered, np.arange(effort), goal, best), crowd
 
+    def backed_off(self, duel: Duel) -> Duel:
+        """The duel, or if nothing could be said of so long a run, that of a beginning of it."""
+        while not duel.settled and duel.secret.steps:
+            duel = self.reply(self.problem.resized(duel.secret, duel.secret.steps // 2), [duel.decoy], duel.effort)
+        return duel
+
     def trimmed(self, duel: Duel) -> Duel:
         """The duel without a long end that has no say in its gap."""
         steps = duel.decisive + 1 + duel.decisive // 4

@@ -80,7 +80,7 @@ class Explorer:
     def retry(self, duel: Duel, effort: int) -> None:
         again = self.opponent.reply(duel.secret, [duel.decoy], effort)
         self.leaders.remove(duel)
-        self._keep(again)
+        self._keep(self.opponent.backed_off(again))
 
     def _revisit(self, enough: float, share: float) -> list[Path]:
         """Act on what the provers have said since the last round. Gives the secret runs that they suggested."""
@@ -93,7 +93,13 @@ class Explorer:
         for path in hinted:
             if (steps := int(problem.trusted(path.start[:, None], path.inputs[:, :, None])[1][0])) >= 0:
                 duel = opponent.reply(problem.resized(path, steps))
-                self._keep(climb(opponent, duel, Limits(path.steps, enough, problem.spent + share / len(hinted))))
+                self._keep(
+                    climb(
+                        opponent,
+                        opponent.backed_off(duel),
+                        Limits(path.steps, enough, problem.spent + share / len(hinted)),
+                    )
+                )
         return hinted
 
     def _contest(

@@ -11,7 +11,7 @@ import numpy as np
 
 from falsify.cells import Cell, difference
 from falsify.problem import Path, Problem
-from falsify.regions import Region
+from falsify.regions import Piece, Region
 from falsify.tape import Array, to_float
 from opacity_model import intervals
 from opacity_model.expressions import Expr, variables
@@ -57,6 +57,8 @@ def _points(region: Region, names: Sequence[str], rows: Array, digits: int) -> l
                     plain = _rounded(piece.cell, names, inner, piece.extent, digits)
             else:
                 plain = _solved(piece.cell, names, _rounded(piece.cell, names, row, piece.extent, digits))
+                if not _on_curves(piece.cell, names, plain):
+                    plain = _by_chord(piece, names, plain)
             done[row.tobytes()] = plain
     return [done[row.tobytes()] for row in rows]
 
@@ -86,6 +88,38 @@ def _number(
 def _on_curves(cell: Cell, names: Sequence[str], point: _Point) -> bool:
     values = dict(zip(names, map(intervals.point, point), strict=True))
     return all(intervals.holds(curve, values) for curve in cell.curves)
+
+
+def _by_chord(piece: Piece, names: Sequence[str], point: _Point) -> _Point:
+    """A rational point near `point` on a circle or other quadric, if one is to be had where it meets an axis.
+
+    A line through one rational point of a quadric meets it again in another.
+    """
+    curve = next(curve for curve in piece.cell.curves if curve.op == "==")
+    (mentioned,) = variables([residual := difference(curve)])
+    near = dict(zip(names, point, strict=True))
+    origin = near | dict.fromkeys(mentioned, Fraction(0))
+
+    def along(start: dict[str, Fraction], end: dict[str, Fraction]) -> tuple[Fraction, Fraction, Fraction]:
+        """The coefficients of the residual as a quadratic on the line from `start`, at 0, to `end`, at 1."""
+        back, here, there = (
+            _value(residual, {k: start[k] + t * (end[k] - start[k]) for k in names}) or Fraction(0) for t in (-1, 0, 1)
+        )
+        return (there + back) / 2 - here, (there - back) / 2, here
+
+    axes = [name for name in names if name in mentioned]
+    slopes = {name: along(origin, origin | {name: Fraction(1)}) for name in axes}
+    centre = origin | {name: -b / (2 * a) for name, (a, b, _) in slopes.items() if a}
+    for name in axes:
+        a, _, c = along(centre, centre | {name: centre[name] + 1})
+        square = -c / a if a else Fraction(0)
+        radius = Fraction(math.isqrt(abs(square.numerator)), math.isqrt(square.denominator))
+        if radius and radius**2 == square:
+            far = centre | {name: centre[name] + (radius if near[name] < centre[name] else -radius)}
+            a, b, _ = along(far, near)
+            if a:
+                return tuple(far[k] - b / a * (near[k] - far[k]) for k in names)
+    return point
 
 
 def _value(expression: Expr, values: dict[str, Fraction]) -> Fraction | None:

@@ -56,6 +56,7 @@ class Survey:
             else:
                 lane = self.opponent.rng.choice(hopeful[np.isinf(upper)])
             duel = self.opponent.reply(self.path(lane), enough=floor)
+            duel = self.opponent.backed_off(duel)
             if duel.gap > floor and duel.settled:
                 yield duel
                 # An infinite gap is often a miss of the quick search, and should not silence the rest.

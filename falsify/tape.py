@@ -80,16 +80,17 @@ class Builder:
     """Writes a tape. A value is a number that stands for an argument, a constant or an instruction's result."""
 
     def __init__(self) -> None:
-        self._count = 0
+
         self._constants: dict[int, float] = {}
         self._steps: dict[tuple[int, int, int], int] = {}
-        self._earliest: dict[int, float] = {}
+        self._earliest: list[float] = []  # For each value, the first argument that it depends on.
         self._multiples: dict[int, tuple[int, int]] = {}
         self.zero, self.one = self.constant(0.0), self.constant(1.0)
 
     def fresh(self, count: int) -> list[int]:
-        self._count += count
-        return list(range(self._count - count, self._count))
+        values = list(range(len(self._earliest), len(self._earliest) + count))
+        self._earliest += values
+        return values
 
     def constant(self, value: float) -> int:
         (result,) = self.fresh(1)
@@ -106,7 +107,7 @@ class Builder:
         key = (op, a, a if b is None else b)
         if key not in self._steps:
             (self._steps[key],) = self.fresh(1)
-            self._earliest[self._steps[key]] = min(self._earliest.get(v, v) for v in key[1:])
+            self._earliest[self._steps[key]] = min(self._earliest[v] for v in key[1:])
             if op == ops.MUL and a in self._constants:
                 self._multiples[self._steps[key]] = a, key[2]
         return self._steps[key]
@@ -117,7 +118,7 @@ class Builder:
         Constants come first, so that they fold into one, and then what depends only on late arguments: terms in
         the inputs alone are then shared by two runs under the same inputs.
         """
-        return reduce(lambda a, b: self.emit(op, a, b), sorted(values, key=lambda v: -self._earliest.get(v, v)))
+        return reduce(lambda a, b: self.emit(op, a, b), sorted(values, key=lambda v: -self._earliest[v]))
 
     def expressions(self, roots: Sequence[Expr], names: Mapping[str, int]) -> list[int]:
         def combine(node: Expr, args: list[int]) -> int:
