@@ -98,14 +98,17 @@ class Flow:
     def capped(self, bounds: Bounds) -> Bounds:
         return [lowest(shorten(bound), cap) for bound, cap in zip(bounds, self.caps, strict=True)]
 
-    def step(self, bounds: Bounds, budget: Budget) -> Bounds:
-        """F(b), before rounding and capping. If no step is possible, the bounds stay as they are."""
+    def step(self, bounds: Bounds, budget: Budget, depth: int = 0) -> Bounds:
+        """F(b), before rounding and capping. If no step is possible, the bounds stay as they are.
+
+        `depth` allows bisection, which is tighter, but too rough a function of b for `close`.
+        """
         results = []
         with self.know.assuming(*self.atoms(bounds)):
             for case, images in zip(self.cases, self.images, strict=True):
                 with self.know.assuming(*case.conditions):
-                    if self.strength or self.know.lifting.calls or case.conditions:
-                        results.append(ceilings(self.know, images, self.strength, budget))
+                    if self.strength or self.know.lifting.calls or case.conditions or depth:
+                        results.append(ceilings(self.know, images, self.strength, budget, depth))
                     else:
                         budget.check()
                         results.append(self._on_box(images))

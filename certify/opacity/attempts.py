@@ -22,7 +22,7 @@ from certify.opacity.policies import fitted, from_barrier, policies
 from certify.opacity.regions import Region
 from certify.opacity.starts import start_maps
 from certify.opacity.trials import Trials
-from certify.opacity.tubes import tube
+from certify.opacity.tubes import Grade, tube
 from certify.pieces import graft
 from opacity_model.runs import Pair, Run
 
@@ -171,21 +171,22 @@ class Attempts:
                     )
 
     def _tubes(self, effort: int, target: Target, budget: Budget) -> Iterator[Attempt]:
-        def run(plan: Plan, stages: int, strength: int, target: Target, budget: Budget) -> Strategy:
-            return tube(self.region, plan, self._duties_of(plan.policy, budget), target, stages, strength, budget)
+        def run(plan: Plan, grade: Grade, target: Target, budget: Budget) -> Strategy:
+            return tube(self.region, plan, self._duties_of(plan.policy, budget), target, grade, budget)
 
-        # Each entry is the strength of the bounds, the number of stages, and how many plans may have them.
-        count, stages = len(self.region.setting.states), _STAGES[min(effort, len(_STAGES) - 1)]
-        ladder = [(0, stages, 2 + 4 * effort if count <= 8 else 1 + effort)]
+        # Each entry also says how many plans may have it.
+        setting, stages = self.region.setting, _STAGES[min(effort, len(_STAGES) - 1)]
+        count = len(setting.states)
+        ladder = [(Grade(stages), 2 + 4 * effort if count <= 8 else 1 + effort)]
         if effort == 0 and count <= 8 and target.limit == target.goal:
-            ladder.insert(0, (0, 2, 6))
+            ladder.insert(0, (Grade(2), 6))
+        if count <= 4 and not setting.linear:
+            ladder.append((Grade(stages // 2, depth=8), effort + bool(setting.lifting.calls)))
         if effort and count <= 4:
-            ladder.append((1, stages // 4, 3 * effort))
-        for strength, length, tries in ladder:
+            ladder.append((Grade(stages // 4, strength=1), 3 * effort))
+        for grade, tries in ladder:
             for plan in islice(self.plans(effort, target, budget), tries):
-                yield Attempt(
-                    ("tube", plan, length, strength), "boxes on the error", partial(run, plan, length, strength)
-                )
+                yield Attempt(("tube", plan, grade), "boxes on the error", partial(run, plan, grade))
 
     def _barriers(self, effort: int, target: Target, budget: Budget) -> Iterator[Attempt]:
         from certify.opacity.barriers import Shape, TooWide, barrier

@@ -103,8 +103,19 @@ class Cover:
         def reached() -> bool:
             return part.delta is not None and part.delta <= target.goal
 
+        def by_halves() -> Iterator[None]:
+            for _, half in leaves(part.halves) if part.halves else ():
+                yield from self._improve(half, narrowed(), effort, splits - 1, budget)
+                if half.delta is None:
+                    break
+
         if reached():
             return
+        if splits and self.wishes.form != "stationary":
+            part.halves = part.halves or self._halve(part, target)
+            yield from by_halves()
+            if reached() or (part.halves and part.delta is not None and real(part.delta) <= part.attempts.promise()):
+                return
         for attempt in part.attempts.at(effort, narrowed(), budget):
             if attempt.key in part.done:
                 continue
@@ -126,12 +137,6 @@ class Cover:
                 return
         if not part.done and not self.failures:
             self.failures["start maps and policies"] = "in simulation, none kept a decoy within delta, X and U"
-        if splits and self.wishes.form != "stationary":
-            part.halves = part.halves or self._halve(part, narrowed())
-            for _, half in leaves(part.halves) if part.halves else ():
-                yield from self._improve(half, narrowed(), effort, splits - 1, budget)
-                if half.delta is None:
-                    break
 
     def _prove(self, part: Part, strategy: Strategy, budget: Budget) -> dict[str, Proof]:
         """Prove the strategy as if this piece were the whole secret set."""
@@ -150,6 +155,8 @@ class Cover:
         names = sorted(self.setting.base(*(atom.poly for atom in atoms_of(secret))))
         if len(self._decoys) == 1 and self._decoys[0].flat:
             return None  # One affine map into one polytope is as good as several, or nearly.
+        if part.attempts.promise() <= real(target.goal) and not part.done:
+            return None
 
         options = []
         for name in names[:4]:

@@ -5,6 +5,8 @@ Each bound involves a state and its neighbours, so this scales to networks. For 
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 from flint import fmpq
 
 from certify.budget import Budget, NoProof
@@ -21,12 +23,18 @@ from certify.setting import Setting
 from opacity_model.polynomials import Poly
 
 
-def tube(
-    region: Region, plan: Plan, duties: Duties, target: Target, stages: int, strength: int, budget: Budget
-) -> Strategy:
-    """Uses at most `stages` boxes before the last. `strength` is that of `ceilings`."""
-    setting = region.setting
-    flow = Flow(setting, duties.know, _forms(setting, plan, duties), duties.cases, strength)
+@dataclass(frozen=True)
+class Grade:
+    """How hard to try: the most boxes before the last, and the `strength` and `depth` of `ceilings`."""
+
+    stages: int
+    strength: int = 0
+    depth: int = 0
+
+
+def tube(region: Region, plan: Plan, duties: Duties, target: Target, grade: Grade, budget: Budget) -> Strategy:
+    setting, stages = region.setting, grade.stages
+    flow = Flow(setting, duties.know, _forms(setting, plan, duties), duties.cases, grade.strength)
     entry = pair(setting.x, plan.start)
     first = ceilings(
         Knowledge(setting.lifting, *region.piece), [form.substitute(entry) for form in flow.forms], 2, budget
@@ -51,7 +59,7 @@ def tube(
                 best = (total, [*history[:-1], last])
                 if target.met(total) or (real(total) <= 1.001 * max(real(peak), plan.gap**2)):
                     break
-        history.append(flow.capped(flow.step(bounds, budget)))
+        history.append(flow.capped(flow.step(bounds, budget, grade.depth)))
     if best is None:
         raise NoProof(reason)
     count = len(best[1])

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from flint import fmpq
@@ -105,10 +106,12 @@ def straddles(know: Knowledge, argument: Poly) -> bool:
 def confine(know: Knowledge, poly: Poly, proving: bool) -> list[Step]:
     """Add bounds on a polynomial to `know`. When `proving`, return the lemmas that give them."""
     steps: list[Step] = []
-    if is_bound(Atom(poly)):
+    traded = bool(know.trades(know.base([poly]), 2))
+    if is_bound(Atom(poly)) and not traded:
         return steps
     for side in (poly, -poly):
-        bound, stated = ceiling(know, side), know.span(side)[1]
+        bounds = [ceiling(know, side, eagerness=eagerness) for eagerness in ((1, 2) if traded else (1,))]
+        bound, stated = min((b for b in bounds if b is not None), default=None), know.span(side)[1]
         if bound is None or (stated is not None and stated <= bound):
             continue
         atom = Atom(-side + round_up(bound, 64))
@@ -132,26 +135,30 @@ class _Bound:
 def _bounds(know: Knowledge, poly: Poly, where: Where, proving: bool) -> Iterator[_Bound]:
     """Bounds on one box, by each way of enclosing the calls."""
     calls = calls_in(know.lifting, [poly])
-    for anchor in _anchors(know, poly, where, calls) if calls else [None]:
+    for anchor, paired in _anchors(know, poly, where, calls) if calls else [(None, False)]:
         count = len(know.known)
         steps: list[Step] = []
         trades = where
         if anchor is not None:
-            steps, trades = enclose(know, [poly], where, anchor, lambda argument: confine(know, argument, proving))
+            steps, trades = enclose(
+                know, [poly], where, anchor, lambda argument: confine(know, argument, proving), paired
+            )
         change, box = coordinates(know, trades)
         value = supremum((poly.substitute(change) if change else poly).terms, box)
         know.forget(count)
         yield _Bound(value, tuple(steps), trades)
 
 
-def _anchors(know: Knowledge, poly: Poly, where: Where, calls: list[str]) -> Iterator[Anchor]:
-    yield lambda argument: None
-    # A slope helps only where a variable reaches the polynomial by two ways.
-    ways = [know.base([Poly.var(name)]) for name in poly.variables]
+def _anchors(know: Knowledge, poly: Poly, where: Where, calls: list[str]) -> Iterator[tuple[Anchor, bool]]:
+    """Each way to enclose the calls: where to take slopes from, and whether the decoy's take them from the secret's."""
+    yield (lambda argument: None), True
+    # A slope from a fixed point helps only where a variable reaches the polynomial by two ways.
+    ways = [{v.removesuffix("'") for v in know.base([Poly.var(name)])} for name in poly.variables]
     if sum(map(len, ways)) > len(set().union(*ways)) or len(calls) > len(poly.variables & set(calls)):
-        probe = Probe(know, poly, where)
-        yield probe.corner
-        yield lambda argument: centre_of(know, argument)
+        yield Probe(know, poly, where).corner, False
+        yield partial(centre_of, know), False
+        if where:
+            yield partial(centre_of, know), True
 
 
 def centre_of(know: Knowledge, argument: Poly) -> fmpq:

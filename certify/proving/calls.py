@@ -18,15 +18,21 @@ Anchor = Callable[[Poly], fmpq | None]
 
 
 def enclose(
-    know: Knowledge, polys: Sequence[Poly], where: Where, anchor: Anchor, confine: Callable[[Poly], list[Step]]
+    know: Knowledge,
+    polys: Sequence[Poly],
+    where: Where,
+    anchor: Anchor,
+    confine: Callable[[Poly], list[Step]],
+    paired: bool = True,
 ) -> tuple[list[Step], Where]:
     """Add facts on each call to `know`. Returns the steps, and `where` with the calls traded for their slopes.
 
-    `confine(argument)` must add bounds on the argument to `know`, and return the lemmas that do so.
+    `confine(argument)` must add bounds on the argument to `know`, and return the lemmas that do so. If `paired`, a
+    call on the decoy's side takes its slope from the matching call on the secret run's side.
     """
     lifting = know.lifting
     names = calls_in(lifting, polys)
-    partners = _partners(lifting, names)
+    partners = _partners(lifting, names) if paired else {}
     same = _determined(know, where)
     steps: list[Step] = []
     trades: list[tuple[str, int | Poly]] = []
