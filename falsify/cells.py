@@ -34,6 +34,10 @@ def cells(condition: Condition) -> list[Cell]:
     parts = [cells(part) for part in condition.parts]
     if isinstance(condition, Or):
         return _thin([cell for part in parts for cell in part])
+    return intersection(parts)
+
+
+def intersection(parts: list[list[Cell]]) -> list[Cell]:
     found = list(_meet([part[0] for part in parts if len(part) == 1]))
     for part in parts:
         if len(part) != 1:

@@ -137,7 +137,12 @@ class Opponent:
             crowd = crowd.joined(steer(problem, rng, secret, target, crowd, bar, effort))
         scattered = crowd.taken(rng.integers(len(crowd.which), size=effort))
         crowd = breed(problem, rng, target, crowd, bar, size)
-        leaders = _apart(problem, crowd, np.argsort(crowd.merits(problem, target), kind="stable"), 1 + effort)
+        merits = crowd.merits(problem, target)
+        leaders = _apart(problem, crowd, np.argsort(merits, kind="stable"), 1 + effort)
+        # The best so far needs no second descent.
+        known = (best.path.start == crowd.starts[:, leaders].T).all(axis=1) & (merits[leaders] * problem.unit >= bar)
+        leaders = leaders[~known]
+
         best = self._refine(crowd, leaders, goal, best)
         return self._refine(scattered, np.arange(effort), goal, best), crowd
 

@@ -188,7 +188,8 @@ class _Linearised:
         weights[times, count + limits, aims + np.arange(len(times))] = 1
         in_start, in_inputs = problem.plant.pull_back(point.states, path.inputs[:, :, None], weights)
         slopes = np.concatenate([in_start, in_inputs.reshape(-1, weights.shape[2])]).T * self.extent
-        slopes = np.clip(np.nan_to_num(slopes), -1e12, 1e12)
+        if not np.abs(slopes).max() <= 1e12:
+            slopes = np.clip(np.nan_to_num(slopes), -1e12, 1e12)
         self.times, self.limits = times, Rows(point.channels[times, count + limits], slopes[aims:])
         problem.spend(0.3 + 3e-5 * slopes.size, 3 * path.steps * len(slopes))
         self._confine()

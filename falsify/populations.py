@@ -57,6 +57,8 @@ class Population:
         errors, excess = errors[first, lanes], excess[first, lanes]
         if ((np.isnan(errors) & ~(excess > INSIDE)) | (np.isnan(excess) & ~(errors >= gap * 0.97))).any():
             return True
+        if first.max() < 8:
+            return False
         lanes = np.argsort(-first, kind="stable")[:16]
         lasting = self.taken(lanes)
         return bool((problem.trusted(lasting.starts, lasting.inputs, 30)[1] < first[lanes] - 1).any())
@@ -72,7 +74,7 @@ def breed(
     steps, record, idle, champions = len(target) - 1, 0, 0, crowd.taken(np.arange(1))
     for _ in range(_GENERATIONS):
         errors, excess = crowd.errors(problem, target)
-        gaps = np.where((excess <= INSIDE).all(axis=0), np.nan_to_num(errors.max(axis=0), nan=np.inf), np.inf)
+        gaps = np.where((excess <= INSIDE).all(axis=0), np.fmin(errors.max(axis=0), np.inf), np.inf)
         if gaps.min() < bar:
             champions, bar, record = crowd.taken(np.argsort(gaps)[:16]), 0.97 * gaps.min(), 0
         lasted = np.argmin((errors < bar) & (excess <= INSIDE), axis=0)

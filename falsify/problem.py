@@ -9,10 +9,11 @@ from functools import cached_property
 
 import numpy as np
 
-from falsify.cells import Cell, cells
+from falsify.cells import Cell, cells, intersection
 from falsify.plant import INSIDE, Plant
 from falsify.regions import Region, box, region
 from falsify.tape import Array
+from opacity_model.conditions import complement
 from opacity_model.model import Model
 
 
@@ -136,8 +137,10 @@ def distances(a: Array, b: Array) -> Array:
 
 def pose(model: Model, make_plant: Callable[[Array], Plant]) -> Problem:
     """`make_plant` takes the typical sizes of the states."""
-    secret, decoy, allowed = cells(model.secret_starts), cells(model.decoy_starts), cells(model.input_set)
-    scale = _sizes(cells(model.state_set), model.state_names, spans_only=True)
+    domain, allowed = cells(model.state_set), cells(model.input_set)
+    starts = intersection([domain, cells(model.initial)])
+    secret, decoy = (intersection([starts, cells(part)]) for part in (model.secret, complement(model.secret)))
+    scale = _sizes(domain, model.state_names, spans_only=True)
     scale = np.where(scale > 0, scale, _sizes(secret + decoy, model.state_names))
     sizes = np.concatenate([scale, _sizes(allowed, model.input_names)])
     if not sizes.all():

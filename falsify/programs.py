@@ -50,6 +50,11 @@ def minimax(aims: Rows, limits: Rows, walls: Rows, low: Array, high: Array, pena
     # Each variable has a column for rising and one for falling, where that is possible and can help a row.
     rising = np.flatnonzero((high > 0) & (slopes.min(axis=0) < -1e-11))
     falling = np.flatnonzero((low < 0) & (slopes.max(axis=0) > 1e-11))
+    if not (len(rising) or len(falling) or kept[1].any()):
+        # At a corner that every row agrees on, there is nothing to solve.
+        prices = np.zeros(len(aims.values))
+        prices[aims.values.argmax()] = 1
+        return Step(np.zeros(len(low)), aims.values.max(), 0.0, prices, kept[1], 0.1)
     columns = np.concatenate([slopes[:, rising].T, -slopes[:, falling].T, np.zeros((2, len(values)))])
     count, bounded = int(kept[0].sum()), int(kept[1].sum())
     columns[-2, :count] = columns[-1, count : count + bounded] = -1

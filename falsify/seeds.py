@@ -80,7 +80,7 @@ def pushed(problem: Problem, rng: np.random.Generator, region: Region, crowd: Po
     value, stride = np.nansum(weights[times, :, lanes] * channels[times, :, lanes], axis=1), np.ones(count)
     for _ in range(1 if plant.linear else 4):
         problem.spend(0.5, 4 * steps * count)
-        in_start, in_inputs = (np.sign(np.nan_to_num(slope)) for slope in plant.pull_back(states, inputs, weights))
+        in_start, in_inputs = ((slope > 0) * 1.0 - (slope < 0) for slope in plant.pull_back(states, inputs, weights))
         moved, fine = starts + stride * in_start * region.extent[:, None], np.zeros(count, bool)
         for index in np.unique(which):
             moved[:, which == index], fine[which == index] = region.pieces[index].project(moved[:, which == index])
@@ -88,7 +88,7 @@ def pushed(problem: Problem, rng: np.random.Generator, region: Region, crowd: Po
         reached, channels = plant.trace(moved, driven)
         gained = (weights[times, :, lanes] * channels[times, :, lanes]).sum(axis=1)
         better = fine & (gained > value)
-        if not better.any() and stride.max() < 0.2:
+        if not better.any() and (stride.max() < 0.2 or (gained == value).all()):
             break
         starts, inputs = np.where(better, moved, starts), np.where(better, driven, inputs)
         states, value = np.where(better, reached, states), np.where(better, gained, value)

@@ -50,7 +50,7 @@ def made_exact(opponent: Opponent, duel: Duel, goal: float, effort: int | None) 
         if problem.length(path) < path.steps:
             continue
         trial = duel
-        if effort is not None and path.key != duel.secret.key:
+        if effort is not None and not np.array_equal(path.flat, duel.secret.flat):
             trial = opponent.reply(path, [duel.decoy])
         elif distances(problem.observe(path)[0], duel.outputs).max() > 1e-4 * duel.gap + tolerance(problem, duel):
             continue
