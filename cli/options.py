@@ -43,6 +43,11 @@ certificate_option = click.option("--certificate", metavar="FILE", help="Save th
 report_option = click.option("--report", metavar="FILE.html", help="Write a self-contained page with plots.")
 
 
+def search_options(timeout: int) -> Decorator:
+    """Those of every command that searches."""
+    return lambda command: timeout_option(timeout)(seed_option(json_option(report_option(command))))
+
+
 @dataclass(frozen=True)
 class Source:
     """A model, with the words that named it on the command line."""

@@ -25,11 +25,8 @@ from opacity_model import format_number, write_atomically
 @click.command()
 @model_argument
 @shared.delta_option
-@shared.timeout_option(api.TIMEOUT)
-@shared.seed_option
-@shared.json_option
 @shared.certificate_option
-@shared.report_option
+@shared.search_options(api.TIMEOUT)
 def check(source: Source, delta: Fraction | None, timeout: float, seed: int, **output: Any) -> int:
     """Prove a model opaque or not opaque.
 
@@ -51,11 +48,8 @@ def check(source: Source, delta: Fraction | None, timeout: float, seed: int, **o
 @click.option("--solver", type=click.Choice(SOLVERS), help="The semidefinite solver.")
 @click.option("--witness", metavar="FILE", help="Prove that the secret run in this file leaks.")
 @shared.delta_option
-@shared.timeout_option(api.TIMEOUT)
-@shared.seed_option
-@shared.json_option
 @shared.certificate_option
-@shared.report_option
+@shared.search_options(api.TIMEOUT)
 def certify(source: Source, timeout: float, witness: str | None, **asked: Any) -> int:
     """Run the provers alone, and print the argument.
 
@@ -79,11 +73,8 @@ def certify(source: Source, timeout: float, witness: str | None, **asked: Any) -
 @click.command()
 @model_argument
 @shared.delta_option
-@shared.timeout_option(api.TIMEOUT)
-@shared.seed_option
-@shared.json_option
 @click.option("--witness", metavar="FILE", help="Save the worst secret run, for `certify --witness`.")
-@shared.report_option
+@shared.search_options(api.TIMEOUT)
 def falsify(
     source: Source, timeout: float, witness: str | None, as_json: bool, report: str | None, **asked: Any
 ) -> int:
@@ -110,11 +101,8 @@ def falsify(
 @click.command()
 @model_argument
 @shared.tolerance_option
-@shared.timeout_option(api.THRESHOLD_TIMEOUT)
-@shared.seed_option
-@shared.json_option
 @click.option("--certificate", metavar="NAME.json", help="Save the two as NAME.lower.json and NAME.upper.json.")
-@shared.report_option
+@shared.search_options(api.THRESHOLD_TIMEOUT)
 def threshold(
     source: Source, timeout: float, as_json: bool, certificate: str | None, report: str | None, **asked: Any
 ) -> int:

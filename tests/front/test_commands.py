@@ -36,6 +36,13 @@ def test_verify_needs_no_numerical_library(proved, words, code, said):
     assert (done.returncode, done.stderr) == (code, "") and said in done.stdout
 
 
+def test_verify_writes_a_script_for_each_obligation(rooms):
+    assert opacert("verify two_rooms.toml leak.json --smt2 new/folder", rooms).returncode == 0
+    scripts = [path.read_text() for path in (rooms / "new/folder").iterdir()]
+    assert len(scripts) >= len(json.loads((rooms / "leak.json").read_text())["proofs"])
+    assert all("(check-sat" in script for script in scripts)
+
+
 def test_help_needs_no_numerical_library(tmp_path):
     done = opacert("--help", tmp_path, forbid(HEAVY))
     commands = "audit certify check falsify init nightly show threshold verify"
@@ -120,8 +127,9 @@ def test_threshold_saves_a_certificate_for_each_end(tmp_path):
         assert (checked["valid"], checked["claim"], checked["delta"]) == (True, claim, bracket[end])
 
 
-def test_a_refuted_audit_names_the_obligation_and_the_point():
-    done = opacert("audit vehicle.toml paper/vehicle_mended.toml --json", CASES)
+def test_a_refuted_audit_names_the_obligation_and_the_point(tmp_path):
+    done = opacert(f"audit vehicle.toml paper/vehicle_mended.toml --json --report {tmp_path}/a.html", CASES)
     answer = json.loads(done.stdout)
     assert (done.returncode, answer["verdict"]) == (1, "refuted") and answer["obligation"]
     assert "hat(x1)" in answer["point"] and all(isinstance(value, str) for value in answer["point"].values())
+    assert answer["obligation"] in (tmp_path / "a.html").read_text()
