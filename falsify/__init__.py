@@ -1,4 +1,4 @@
-"""The search for leaks. It suggests and never proves. numba loads only when a search begins."""
+"""The search for leaks. It suggests and never proves. Its libraries load only when a search begins."""
 
 from __future__ import annotations
 

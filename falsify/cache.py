@@ -1,80 +1,123 @@
-"""Compiling kernels with numba, and keeping them in the user's cache folder."""
+"""Kernels as machine code, kept in the user's cache folder.
+
+numba compiles a kernel once. Later processes link the stored object code with llvmlite alone, which takes a tenth
+of the time that importing numba and reading its own cache does.
+"""
 
 from __future__ import annotations
 
 import contextlib
+import ctypes
 import hashlib
 import os
-import shutil
-import sys
 import tempfile
 import threading
-import types
-from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numba
+import llvmlite
+import llvmlite.binding as llvm
 
-# Only contraction: the other fast-math flags would make `NaN <= 1` true.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
+FORMAT = 1
+Layout = tuple[tuple[str, int], ...]
+"""For each argument, its NumPy type and its number of axes. With no axes it is a whole number."""
 _LOCK = threading.Lock()
-_loaded: dict[str, Callable[..., Any]] = {}
+_loaded: dict[tuple[str, Layout], Kernel] = {}
+
+
+@dataclass(frozen=True, eq=False)
+class Kernel:
+    """Compiled code, which runs without the GIL and checks no index."""
+
+    layout: Layout
+    function: Any
+    owner: object
+    """What keeps the code in memory."""
+
+    def __call__(self, *arguments: Any) -> None:
+        words = []
+        for (kind, axes), value in zip(self.layout, arguments, strict=True):
+            if axes and not (value.ndim == axes and value.dtype == kind and value.flags.c_contiguous):
+                raise TypeError(f"a kernel needs a contiguous array of {kind} with {axes} axes")
+            words += [value.ctypes.data, *value.shape] if axes else [int(value)]
+        self.function(*words)
 
 
 def cache_folder() -> Path:
     if chosen := os.environ.get("OPACERT_CACHE"):
         return Path(chosen)
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "opacert"
+    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "opacert"
 
 
-def compiled(source: str, name: str, signature: str) -> Callable[..., Any]:
-    """The function `name` of `source`, as machine code. A cache that cannot be used costs only time."""
-    key = hashlib.sha256(repr((source, signature, numba.__version__, sys.version)).encode()).hexdigest()[:24]
+def compiled(source: str, layout: Layout) -> Kernel:
+    """The function `kernel` of `source`. A cache that is damaged or cannot be written costs only time."""
     with _LOCK:
-        if key not in _loaded:
-            try:
-                _loaded[key] = _through_cache(cache_folder() / "kernels" / key, source, name, signature)
-            except Exception:  # A damaged pickle can raise anything; a fault of ours is raised again below.
-                _loaded[key] = numba.njit(signature, **_OPTIONS)(_define(key, source, name, "<kernel>"))
-        return _loaded[key]
+        if (source, layout) not in _loaded:
+            llvm.initialize_native_target()
+            llvm.initialize_native_asmprinter()
+            identity = (FORMAT, source, layout, llvmlite.__version__, llvm.get_process_triple(), *_processor())
+            key = hashlib.sha256(repr(identity).encode()).hexdigest()[:32]
+            file = cache_folder() / "kernels" / key
+            address, owner = _linked(file) or _built(file, source, layout)
+            words = [
+                word for _, axes in layout for word in [ctypes.c_void_p] * bool(axes) + [ctypes.c_int64] * (axes or 1)
+            ]
+            _loaded[source, layout] = Kernel(layout, ctypes.CFUNCTYPE(None, *words)(address), owner)
+        return _loaded[source, layout]
 
 
-def _define(key: str, source: str, name: str, filename: str) -> Callable[..., Any]:
-    # numba looks a cached function's module up by name.
-    module = sys.modules[f"opacert_kernel_{key}"] = types.ModuleType(f"opacert_kernel_{key}")
-    exec(compile(source, filename, "exec"), module.__dict__)
-    return getattr(module, name)
-
-
-def _through_cache(folder: Path, source: str, name: str, signature: str) -> Callable[..., Any]:
-    file, seal = folder / "kernel.py", folder / "seal"
-    if seal.exists() and seal.read_bytes() != _digest(folder):
-        # Damaged machine code would crash the process rather than raise.
-        shutil.rmtree(folder)
-    folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-    if not file.exists():
-        _write(file, source.encode())
-    before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+def _processor() -> tuple[str, str]:
     try:
-        function = _define(folder.name, source, name, str(file))
-        kernel = numba.njit(signature, cache=True, **_OPTIONS)(function)
-    except Exception:
-        shutil.rmtree(folder, ignore_errors=True)
-        raise
-    finally:
-        numba.config.CACHE_DIR = before
-    if kernel.stats.cache_misses or not seal.exists():
+        return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+    except RuntimeError:
+        return llvm.get_host_cpu_name(), ""
+
+
+def _machine() -> Any:
+    target, (cpu, features) = llvm.Target.from_triple(llvm.get_process_triple()), _processor()
+    reloc = "static" if target.name.startswith("x86") else "default"
+    return target.create_target_machine(cpu, features, opt=3, reloc=reloc, codemodel="jitdefault", jit=True)
+
+
+def _seal(file: Path, content: bytes) -> bytes:
+    return hashlib.sha256(file.name.encode() + content).digest()
+
+
+def _linked(file: Path) -> tuple[int, object] | None:
+    """Link a stored kernel: a checksum, a line with the name of its entry, and object code."""
+    try:
+        with file.open("rb") as stream:
+            # The file holds code that we are about to run, so it must be the user's own.
+            if os.name != "posix" or os.fstat(stream.fileno()).st_uid != os.geteuid():
+                return None
+            seal, content = stream.read(32), stream.read()
+    except OSError:
+        return None
+    if seal != _seal(file, content):
+        return None
+    entry, code = content.split(b"\n", 1)
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    address = engine.get_function_address(entry.decode())
+    return (address, engine) if address else None
+
+
+def _built(file: Path, source: str, layout: Layout) -> tuple[int, object]:
+    from falsify.compiler import compile_kernel, stands_alone
+
+    function = compile_kernel(source, layout)
+    module = llvm.parse_assembly(function.inspect_llvm())
+    if stands_alone(module):
+        content = function.native_name.encode() + b"\n" + _machine().emit_object(module)
         with contextlib.suppress(OSError):
-            _write(seal, _digest(folder))
-    return kernel
+            _store(file, _seal(file, content) + content)
+    return function.address, function
 
 
-def _digest(folder: Path) -> bytes:
-    return hashlib.sha256(b"".join(file.read_bytes() for file in sorted(folder.rglob("*.nb[ci]")))).digest()
-
-
-def _write(file: Path, content: bytes) -> None:
-    with tempfile.NamedTemporaryFile(dir=file.parent, delete=False) as draft:
-        draft.write(content)
-    os.replace(draft.name, file)
+def _store(file: Path, content: bytes) -> None:
+    file.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
+    with tempfile.TemporaryDirectory(dir=file.parent) as drafts:
+        (Path(drafts) / file.name).write_bytes(content)
+        os.replace(Path(drafts) / file.name, file)

@@ -7,10 +7,10 @@ import math
 from typing import Any
 
 ADD, SUB, MUL, DIV, MIN, MAX, CHAIN, LESS, ABS, SQRT, SIN, COS, TAN, ATAN, TANH, EXP, LOG = range(17)
-SIGNATURE = "void(u4[:,::1], u4[::1], u4[::1], f8[:,::1], f8[:,::1], f8[:,:,::1], f8[:,:,::1], f8[:,:,::1], b1, u8, u8)"
+LAYOUT = (("uint32", 2), *[("uint32", 1)] * 2, *[("float64", 2)] * 2, *[("float64", 3)] * 3, *[("int64", 0)] * 3)
 
 
-def scan(
+def kernel(
     code: Any,
     carried: Any,
     shown: Any,
@@ -19,9 +19,9 @@ def scan(
     fed: Any,
     extra: Any,
     out: Any,
-    back: bool,
-    first: Any,
-    last: Any,
+    back: int,
+    first: int,
+    last: int,
 ) -> None:
     """Advance lanes `first` to `last` of `carry`, and write the `shown` registers of each step to `out`.
 
@@ -29,8 +29,9 @@ def scan(
     A feed with one lane serves every lane, and its last row serves every later step.
     """
     n, steps, block = carry.shape[0], out.shape[0], r.shape[1]
-    for base in range(first, last, block):
-        width = min(block, int(last - base))
+    for part in range((last - first + block - 1) // block):
+        base = first + part * block
+        width = min(block, last - base)
         for step in range(steps):
             t = steps - 1 - step if back else step
             for i in range(n):

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import cache, cached_property
 from typing import Any
 
-import numba
 import numpy as np
 
 from falsify.plant import TapePlant
@@ -95,7 +95,7 @@ class FunctionPlant:
         if not self.outputs:
             raise ModelError("Simulator, output: it gave no values. Return what the observer sees.")
         self._step, self._output = _rows(simulator.step, True), _rows(simulator.output, False)
-        jitted = all(numba.extending.is_jitted(function) for function in (simulator.step, simulator.output))
+        jitted = all(_is_jitted(function) for function in (simulator.step, simulator.output))
         self.cost = (100 if jitted else 1000) + self._frame.cost
 
     def observe(self, starts: Array, inputs: Array) -> tuple[Array, Array]:
@@ -143,9 +143,13 @@ class FunctionPlant:
         return np.hstack([outputs, limits.T])
 
 
+def _is_jitted(function: Callable[..., Any]) -> bool:
+    return "numba" in sys.modules and sys.modules["numba"].extending.is_jitted(function)
+
+
 def _rows(function: Callable[..., Any], driven: bool) -> _Rows:
     """A loop that fills each row of its third argument from those of the first two."""
-    if numba.extending.is_jitted(function):
+    if _is_jitted(function):
         return _jitted_rows(function, driven)
 
     def loop(states: Array, inputs: Array, results: Array) -> None:
@@ -160,6 +164,8 @@ def _rows(function: Callable[..., Any], driven: bool) -> _Rows:
 
 @cache
 def _jitted_rows(function: Callable[..., Any], driven: bool) -> _Rows:
+    import numba
+
     def steps(states: Array, inputs: Array, results: Array) -> None:
         for i in range(len(states)):
             results[i] = function(states[i], inputs[i])

@@ -7,7 +7,6 @@ values, so models of one shape share it.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,7 +21,7 @@ from falsify.threads import share
 
 BLOCK = 256
 _LARGEST = 250  # Instructions. Beyond it compiling takes longer than the kernel saves.
-_SIGNATURE = "void(f8[::1], f8[:,::1], f8[:,::1], f8[:,::1], f8[:,::1], u4[::1], f8[::1], i8, i8, i8)"
+_LAYOUT = (("float64", 1), *[("float64", 2)] * 4, ("uint32", 1), ("float64", 1), *[("int64", 0)] * 3)
 _FORMULAS = {
     ops.ADD: "{a} + {b}", ops.SUB: "{a} - {b}", ops.MUL: "{a} * {b}", ops.DIV: "{a} / {b}", ops.ABS: "abs({a})",
     ops.MIN: "{a} if {a} < {b} else {b}", ops.MAX: "{a} if {a} > {b} else {b}", ops.SQRT: "math.sqrt({a})",
@@ -55,7 +54,7 @@ class Pairs:
 
 def sweep(plant: TapePlant, pairs: Pairs, steps: int, threads: int | None = None) -> Array:
     """For each pair, the largest distance between its outputs while both runs are in X, up to step `steps`."""
-    kernel, squares = _kernel(plant.lean), np.empty(len(pairs.seeds))
+    kernel, squares = compiled(_source(plant.lean), _LAYOUT), np.empty(len(pairs.seeds))
     arrays = [np.ascontiguousarray(a) for a in (pairs.secrets, pairs.decoys, pairs.centres, pairs.spreads, pairs.seeds)]
 
     def work(first: int, last: int) -> None:
@@ -89,8 +88,8 @@ def divergent(problem: Problem, rng: np.random.Generator, steps: int) -> list[Po
     return [Population(pairs.secrets[:, best], which[lanes[best]], problem.admissible(pairs.inputs(best, steps)))]
 
 
-def _kernel(tape: Tape) -> Callable[..., None]:
-    return compiled(_source(tape), "pairs", _SIGNATURE)
+def _local(name: str, kind: str) -> str:
+    return f"{name} = on_stack(np.{kind}, {BLOCK})"
 
 
 def _source(tape: Tape) -> str:
@@ -128,10 +127,10 @@ def _source(tape: Tape) -> str:
     ]
     blocks = [
         (0, ["import math", "import numpy as np"]),
-        (0, ["def pairs(constants, secrets, decoys, centres, spreads, seeds, squares, steps, first, last):"]),
+        (0, ["def kernel(constants, secrets, decoys, centres, spreads, seeds, squares, steps, first, last):"]),
         (1, [f"r{tape.arguments + i} = constants[{i}]" for i in range(len(tape.constants))]),
-        (1, [f"{column} = np.empty({BLOCK})" for column in columns] + [f"state = np.empty({BLOCK}, np.uint32)"]),
-        (1, [f"drawn{i} = np.empty({BLOCK}, np.int32)" for i in inputs]),
+        (1, [_local(column, "float64") for column in columns] + [_local("state", "uint32")]),
+        (1, [_local(f"drawn{i}", "int32") for i in inputs]),
         (1, [f"for base in range(first, last, {BLOCK}):"]),
         (2, [f"width = min({BLOCK}, last - base)", "for j in range(width):"]),
         (3, [f"{column}[j] = {start}" for column, start in columns.items()] + ["state[j] = seeds[base + j]"]),

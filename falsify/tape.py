@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from falsify import interpreter as ops
-from falsify.cache import compiled
+from falsify.cache import Kernel, compiled
 from falsify.threads import share
 from opacity_model.expressions import FUNCTIONS, Apply, Const, Expr, Power, Var, fold
 
@@ -41,8 +41,8 @@ def to_float(value: Fraction) -> float:
 
 
 @cache
-def _kernel() -> Callable[..., None]:
-    return compiled(inspect.getsource(ops), "scan", ops.SIGNATURE)
+def _kernel() -> Kernel:
+    return compiled(inspect.getsource(ops), ops.LAYOUT)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,8 +61,10 @@ class Tape:
     ) -> tuple[Array, Array]:
         """What is shown, as [step, value, lane], and the last carry. The last axis of every array is the lane."""
         carry = np.array(carry, dtype=float, order="C")
-        fed, extra = np.ascontiguousarray(fed), np.ascontiguousarray(extra)
+        fed, extra = np.ascontiguousarray(fed, float), np.ascontiguousarray(extra, float)
         lanes, known = carry.shape[1], self.arguments + len(self.constants)
+        if len(carry) + fed.shape[1] + extra.shape[1] != self.arguments or {fed.shape[2], extra.shape[2]} - {1, lanes}:
+            raise ValueError("the arrays do not fit the tape")
         out = np.empty((steps, len(self.shown), lanes))
         # A block is the same whatever the threads, and its registers stay in the processor's cache.
         block = max(1, min(lanes, 128 if len(self.code) < 400 else 32))

@@ -2,10 +2,16 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
-import numba
+
+def _cores() -> int:
+    chosen = os.environ.get("NUMBA_NUM_THREADS", "")
+    if chosen.isdecimal():
+        return int(chosen)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def share(work: Callable[[int, int], None], lanes: int, block: int, threads: int | None = None) -> None:
@@ -14,7 +20,7 @@ def share(work: Callable[[int, int], None], lanes: int, block: int, threads: int
     Plain threads around kernels that release the GIL survive a `fork`, which numba's OpenMP layer does not.
     """
     blocks = -(-lanes // block)
-    threads = min(threads or numba.config.NUMBA_NUM_THREADS, blocks)
+    threads = min(threads or _cores(), blocks)
     if threads <= 1:
         work(0, lanes)
         return
