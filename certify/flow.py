@@ -16,7 +16,7 @@ from certify.budget import Budget
 from certify.checker.bounds import supremum
 from certify.checker.formulas import Atom, Formula
 from certify.numeric import Array, decimal, real
-from certify.proving.boxes import ceiling
+from certify.proving.boxes import ceiling, highest, lowest
 from certify.proving.farkas import Relaxation
 from certify.proving.knowledge import Knowledge
 from certify.proving.local import Local
@@ -35,15 +35,6 @@ class Case:
 
     conditions: tuple[Formula, ...]
     arrival: Mapping[str, Poly]
-
-
-def lowest(*bounds: fmpq | None) -> fmpq | None:
-    return min((bound for bound in bounds if bound is not None), default=None)
-
-
-def highest(*bounds: fmpq | None) -> fmpq | None:
-    known = [bound for bound in bounds if bound is not None]
-    return max(known) if len(known) == len(bounds) else None
 
 
 def shorten(bound: fmpq | None) -> fmpq | None:

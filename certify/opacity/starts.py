@@ -38,6 +38,8 @@ def _guesses(secret: Region, decoy: Region, hints: Sequence[Array]) -> Iterator[
     for anchor in anchors:
         faces = decoy.faces(anchor)
         yield _fit(secret, decoy, faces, None)
+        if not setting.linear and len(setting.states) <= _DENSE:
+            yield _fit(secret, decoy, faces, None, shift=False)
         if len(setting.states) <= _DENSE:
             yield _fit(secret, decoy, faces, _responses(setting, secret.centre))
     for point in [*(anchor for anchor in anchors if anchor is not None), *hints]:
@@ -55,8 +57,13 @@ def _responses(setting: Setting, state: Array) -> Array:
     return rows / (np.abs(rows * setting.unit_array(setting.states)).max() or 1.0)
 
 
-def _fit(secret: Region, decoy: Region, faces: list[Atom], responses: Array | None) -> Values | None:
-    """The map x + e(x) with the least error: in the outputs if `responses` is given, and else in the states."""
+def _fit(
+    secret: Region, decoy: Region, faces: list[Atom], responses: Array | None, shift: bool = True
+) -> Values | None:
+    """The map x + e(x) with the least error: in the outputs if `responses` is given, and else in the states.
+
+    Of maps that are equally good, it is the closest to a plain shift, or else the one that moves a start least.
+    """
     setting, know = secret.setting, secret.knowledge()
     # Only the states in a face that the secret piece may cross need to move, and those that share a face with them.
     moving = {name for face in faces if not holds(know, face, secret.budget, cuts=0) for name in face.poly.variables}
@@ -76,11 +83,16 @@ def _fit(secret: Region, decoy: Region, faces: list[Atom], responses: Array | No
             error += weight * scaled[source]
             for sign in (weight, -weight):
                 program.nonnegative(spare + sign, local)
-            # Of maps that are equally good, a plain shift is the easiest to follow.
             cost += spare * Poly.const(fmpq(1, 10**6 if source == name else 10**5))
         reach = program.number(0)
         for side in (error, -error):
             program.nonnegative(reach + side, local)
+        if not shift:
+            typical = program.number(0)
+            middle = error.substitute({v: Poly.const(local.convert(Poly.var(v)).constant) for v in names})
+            for side in (middle, -middle):
+                program.nonnegative(typical + side, local)
+            cost += typical * Poly.const(fmpq(1, 10))
         if responses is None:
             program.nonnegative(worst - reach, local)
         cost += reach * Poly.const(fmpq(1, 2 if responses is None else 1000))

@@ -3,23 +3,25 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 from flint import fmpq
 
-from certify.checker.bounds import supremum
+from certify.checker.bounds import Span, supremum
 from certify.checker.certificate import Derive, Identity, Lemma, Proof, Split, Term
 from certify.checker.formulas import Atom, negation
 from certify.checker.rules import coordinates
 from certify.numeric import Array, Function, calls_in, decimal, real
 from certify.proving.calls import Anchor, Step, enclose
-from certify.proving.knowledge import Knowledge, Where, finite, is_bound
+from certify.proving.knowledge import Knowledge, Trading, Where, finite, is_bound
 from opacity_model.intervals import round_up
 from opacity_model.polynomials import Poly
 
+USUAL_TRADES = (Trading.PAIRS, Trading.GAINS)
+_KINKS = 4
 _ONE = fmpq(1)
 
 
@@ -45,8 +47,13 @@ class Probe:
         corner = np.where(self.rising, self.high, self.low)
         middle, peak = self.values(np.column_stack([centre, corner]))
         samples = np.nan_to_num([middle, peak, *below, *above], nan=-math.inf)
+        if where:
+            ranges = np.array([_floats(know.box(name)) for name in self.originals]).reshape(-1, 2)
+            points = self._sources(np.column_stack([centre, corner, centre[:, None] - steps, centre[:, None] + steps]))
+            slack = 1e-9 * np.abs(points).max(axis=1, keepdims=True)
+            samples[((points < ranges[:, :1] - slack) | (points > ranges[:, 1:] + slack)).any(axis=0)] = -math.inf
         self.best = float(samples.max())
-        """A value that the polynomial takes on the box."""
+        """A value that the polynomial takes on the box, at a point where the traded variables are in range too."""
         self.swing = np.nan_to_num(np.abs(above - middle) + np.abs(below - middle))
 
     def values(self, points: Array) -> Array:
@@ -63,13 +70,16 @@ class Probe:
         point = np.where(self.rising, self.high, self.low)[:, None]
         return decimal(float(Function([argument], self.originals, self.know.lifting)(self._sources(point))[0, 0]), 15)
 
-    def cut(self) -> Poly | None:
-        """A test that should tighten the bound: a kink if there is one, or else the middle of a curved variable."""
+    def cut(self, depth: int) -> Poly | None:
+        """A test that should tighten the bound: a kink if there is one, or else the middle of a curved variable.
+
+        When the depth is spent, a few more cuts are allowed at kinks, since those make the bound exact.
+        """
         lifting = self.know.lifting
         curved = {name for m in self.poly.substitute(self.change).terms if len(set(m)) < len(m) for name in m}
         for name in calls_in(lifting, [self.poly]):
             call = lifting.calls[name]
-            if call.function == "ramp" and straddles(self.know, call.argument):
+            if call.function == "ramp" and depth > -_KINKS and straddles(self.know, call.argument):
                 return call.argument
             if call.function != "ramp":
                 curved |= {v for base in self.know.base([call.argument]) for v in self._traded(base)}
@@ -78,13 +88,17 @@ class Probe:
             for k, (name, (low, high)) in enumerate(zip(self.names, self.ends, strict=True))
             if name in curved and low < high
         ]
-        if not options:
+        if not options or depth <= 0:
             return None
         _, name, low, high = max(options)
         return self.quantities.get(name, Poly.var(name)) - middle_of(low, high)
 
     def _traded(self, name: str) -> set[str]:
         return self.change[name].variables if name in self.change else {name}
+
+
+def _floats(span: Span) -> tuple[float, float]:
+    return -math.inf if span[0] is None else real(span[0]), math.inf if span[1] is None else real(span[1])
 
 
 def middle_of(low: fmpq, high: fmpq) -> fmpq:
@@ -106,12 +120,10 @@ def straddles(know: Knowledge, argument: Poly) -> bool:
 def confine(know: Knowledge, poly: Poly, proving: bool) -> list[Step]:
     """Add bounds on a polynomial to `know`. When `proving`, return the lemmas that give them."""
     steps: list[Step] = []
-    traded = bool(know.trades(know.base([poly]), 2))
-    if is_bound(Atom(poly)) and not traded:
+    if is_bound(Atom(poly)) and not know.trades(know.base([poly]), Trading.ALL):
         return steps
     for side in (poly, -poly):
-        bounds = [ceiling(know, side, eagerness=eagerness) for eagerness in ((1, 2) if traded else (1,))]
-        bound, stated = min((b for b in bounds if b is not None), default=None), know.span(side)[1]
+        bound, stated = ceiling(know, side, 0, (Trading.PAIRS, Trading.ALL)), know.span(side)[1]
         if bound is None or (stated is not None and stated <= bound):
             continue
         atom = Atom(-side + round_up(bound, 64))
@@ -132,10 +144,10 @@ class _Bound:
     where: Where
 
 
-def _bounds(know: Knowledge, poly: Poly, where: Where, proving: bool) -> Iterator[_Bound]:
+def _bounds(know: Knowledge, poly: Poly, where: Where, proving: bool, probe: Probe | None = None) -> Iterator[_Bound]:
     """Bounds on one box, by each way of enclosing the calls."""
     calls = calls_in(know.lifting, [poly])
-    for anchor, paired in _anchors(know, poly, where, calls) if calls else [(None, False)]:
+    for anchor, paired in _anchors(know, poly, where, calls, probe) if calls else [(None, False)]:
         count = len(know.known)
         steps: list[Step] = []
         trades = where
@@ -149,16 +161,19 @@ def _bounds(know: Knowledge, poly: Poly, where: Where, proving: bool) -> Iterato
         yield _Bound(value, tuple(steps), trades)
 
 
-def _anchors(know: Knowledge, poly: Poly, where: Where, calls: list[str]) -> Iterator[tuple[Anchor, bool]]:
+def _anchors(
+    know: Knowledge, poly: Poly, where: Where, calls: list[str], probe: Probe | None
+) -> Iterator[tuple[Anchor, bool]]:
     """Each way to enclose the calls: where to take slopes from, and whether the decoy's take them from the secret's."""
-    yield (lambda argument: None), True
     # A slope from a fixed point helps only where a variable reaches the polynomial by two ways.
     ways = [{v.removesuffix("'") for v in know.base([Poly.var(name)])} for name in poly.variables]
-    if sum(map(len, ways)) > len(set().union(*ways)) or len(calls) > len(poly.variables & set(calls)):
-        yield Probe(know, poly, where).corner, False
+    tangled = sum(map(len, ways)) > len(set().union(*ways)) or len(calls) > len(poly.variables & set(calls))
+    if where or not tangled:
+        yield (lambda argument: None), True
+    if tangled:
+        yield (probe or Probe(know, poly, where)).corner, False
         yield partial(centre_of, know), False
-        if where:
-            yield partial(centre_of, know), True
+        yield (partial(centre_of, know) if where else lambda argument: None), True
 
 
 def centre_of(know: Knowledge, argument: Poly) -> fmpq:
@@ -166,28 +181,40 @@ def centre_of(know: Knowledge, argument: Poly) -> fmpq:
     return fmpq(0) if low is None or high is None else middle_of(low, high) if low < high else low
 
 
-def ceiling(know: Knowledge, poly: Poly, depth: int = 0, best: float = -math.inf, eagerness: int = 1) -> fmpq | None:
+def ceiling(know: Knowledge, poly: Poly, depth: int = 0, kinds: Sequence[Trading] = USUAL_TRADES) -> fmpq | None:
     """An upper bound that `refute_on_box` can prove. With `depth`, the box is cut where that tightens the bound."""
-    where = know.trades(know.base([poly]), eagerness)
-    bound = min((b.value for b in _bounds(know, poly, where, False) if b.value is not None), default=None)
-    kinks = any(know.lifting.calls[name].function == "ramp" for name in calls_in(know.lifting, [poly]))
-    if depth == 0 and not kinks or _exact_on_boxes(know, poly):
-        return bound
-    probe = Probe(know, poly, where)
+    choices = know.coordinate_choices(know.base([poly]), *kinds)
+    return lowest(*(_ceiling(know, poly, where, depth, -math.inf) for where in choices))
+
+
+def _ceiling(know: Knowledge, poly: Poly, where: Where, depth: int, best: float) -> fmpq | None:
+    calls = calls_in(know.lifting, [poly])
+    if not calls and (depth == 0 or _exact_on_boxes(know, poly)):
+        return next(_bounds(know, poly, where, False)).value
+    probe, bound = Probe(know, poly, where), None
     best = max(best, probe.best)
-    if bound is not None and real(bound) - best <= 1e-3 * probe.swing.sum() or (cut := probe.cut()) is None:
-        return bound
-    if depth <= 0 and (depth < -3 or not any(cut == call.argument for call in know.lifting.calls.values())):
+    for found in _bounds(know, poly, where, False, probe):
+        if found.value is not None:
+            bound = found.value if bound is None else min(bound, found.value)
+            if real(bound) - best <= (1e-3 if depth else 1e-9) * probe.swing.sum():
+                return bound
+    if (cut := probe.cut(depth)) is None:
         return bound
     parts = []
     for side in (Atom(cut), negation(Atom(cut))):
         with know.assuming(side):
             if not know.conflict():
-                parts.append(ceiling(know, poly, depth - 1, best, eagerness))
-    known = [part for part in parts if part is not None]
-    if not known or len(known) < len(parts):
-        return bound
-    return max(known) if bound is None else min(bound, max(known))
+                parts.append(_ceiling(know, poly, where, depth - 1, best))
+    return lowest(bound, highest(*parts)) if parts else bound
+
+
+def lowest(*bounds: fmpq | None) -> fmpq | None:
+    return min((bound for bound in bounds if bound is not None), default=None)
+
+
+def highest(*bounds: fmpq | None) -> fmpq | None:
+    known = [bound for bound in bounds if bound is not None]
+    return max(known) if len(known) == len(bounds) else None
 
 
 def _exact_on_boxes(know: Knowledge, poly: Poly) -> bool:
@@ -197,30 +224,34 @@ def _exact_on_boxes(know: Knowledge, poly: Poly) -> bool:
 def refute_on_box(know: Knowledge, goal: int, depth: int) -> Proof | None:
     """A proof that the fact numbered `goal` holds nowhere on the box, with at most `depth` nested cuts."""
     atom = know.atom(goal)
-    signs = [_ONE, -_ONE] if atom.relation == "==" else [_ONE]
-    names = know.base([atom.poly])
-    tried: list[Where] = []
-    for eagerness in (1, 0, 2):
-        where = tuple(trade for trade in know.trades(names, eagerness) if trade[1] != goal)
-        if where in tried:
-            continue
-        tried.append(where)
-        for sign in signs:
-            for bound in _bounds(know, atom.poly * sign, where, True):
-                if bound.value is not None and (bound.value < 0 or (bound.value == 0 and atom.relation == ">")):
-                    identity = Identity((Term(sign, (goal,)),), bound.where)
-                    return Derive(bound.steps, identity) if bound.steps else identity
-    if depth < -3 or atom.relation == "==" or _exact_on_boxes(know, atom.poly):
+    choices = know.coordinate_choices(know.base([atom.poly]), *USUAL_TRADES, Trading.EQUATIONS, Trading.ALL)
+    choices = [tuple(trade for trade in where if trade[1] != goal) for where in choices]
+    if proof := next(filter(None, (_at_once(know, goal, where) for where in choices)), None):
+        return proof
+    return next(filter(None, (_by_cuts(know, goal, where, depth) for where in choices[:2])), None)
+
+
+def _at_once(know: Knowledge, goal: int, where: Where) -> Proof | None:
+    atom = know.atom(goal)
+    for sign in (_ONE, -_ONE) if atom.relation == "==" else (_ONE,):
+        for bound in _bounds(know, atom.poly * sign, where, True):
+            if bound.value is not None and (bound.value < 0 or (bound.value == 0 and atom.relation == ">")):
+                identity = Identity((Term(sign, (goal,)),), bound.where)
+                return Derive(bound.steps, identity) if bound.steps else identity
+    return None
+
+
+def _by_cuts(know: Knowledge, goal: int, where: Where, depth: int) -> Proof | None:
+    atom = know.atom(goal)
+    if atom.relation == "==" or _exact_on_boxes(know, atom.poly):
         return None
-    probe = Probe(know, atom.poly, tried[0])
-    if probe.best > 1e-12 * probe.swing.sum() and all(map(finite, probe.spans)) or (cut := probe.cut()) is None:
-        return None
-    if depth <= 0 and not any(cut == call.argument for call in know.lifting.calls.values()):
+    probe = Probe(know, atom.poly, where)
+    if (probe.best > 1e-12 * probe.swing.sum() and all(map(finite, probe.spans))) or (cut := probe.cut(depth)) is None:
         return None
     proofs = []
     for side in (Atom(cut), negation(Atom(cut))):
         with know.assuming(side):
-            proof = know.conflict() or refute_on_box(know, goal, depth - 1)
+            proof = know.conflict() or _at_once(know, goal, where) or _by_cuts(know, goal, where, depth - 1)
         if proof is None:
             return None
         proofs.append(proof)

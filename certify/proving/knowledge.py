@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterable
+from enum import Enum, auto
 
 from flint import fmpq
 
 from certify.checker.bounds import Span
-from certify.checker.certificate import Identity, Term, hat
+from certify.checker.certificate import Identity, Term
 from certify.checker.facts import Facts
 from certify.checker.formulas import AllOf, AnyOf, Atom, Formula, Lifting, direction
 from certify.numeric import atoms_of, base_variables
@@ -16,6 +17,18 @@ from opacity_model.polynomials import Poly
 
 Where = tuple[tuple[str, int | Poly], ...]
 _NEIGHBOURHOOD = 48  # Variables. A network's obligations involve a few neighbours, and its programs should too.
+
+
+class Trading(Enum):
+    """Which variables to trade for others. Every kind trades a decoy's variable that an equation determines."""
+
+    EQUATIONS = auto()
+    PAIRS = auto()
+    """Also x' for a bounded error x' - r x, if x is in the polynomial too."""
+    GAINS = auto()
+    """The same, but only where the error has a narrower range than x' itself."""
+    ALL = auto()
+    """Every trade that can be made."""
 
 
 def finite(span: Span) -> bool:
@@ -120,33 +133,29 @@ class Knowledge(Facts):
         fact = self.known[index]
         return fact if isinstance(fact, AnyOf) else AnyOf((fact,))
 
-    def trades(self, names: set[str], eagerness: int) -> Where:
-        """Coordinates in which a box says more.
-
-        At 0, a decoy's variable that an equation determines is traded for it. At 1, a decoy's x' is also traded for
-        a bounded error x' - r x if x is among the names. At 2, every trade is made that can be.
-        """
+    def trades(self, names: set[str], kind: Trading) -> Where:
+        """Coordinates in which a box says more."""
         where: dict[str, int] = {}
         for name in sorted(names, key=lambda name: (not name.endswith("'"), name)):
             decoys, plain = name.endswith("'"), name.removesuffix("'")
-            for i in self.by_variable[name] if decoys or eagerness == 2 else ():
+            wanted = decoys and (kind is Trading.ALL or (kind is not Trading.EQUATIONS and plain in names))
+            narrowest = self._width(Poly.var(name), name) if wanted and kind is Trading.GAINS else None
+            for i in self.by_variable[name] if decoys or kind is Trading.ALL else ():
                 atom = self.atom(i)
-                if "#" in atom.limits[0] or i in where.values() or not linear_in(atom.poly, name):
-                    continue
-                if atom.relation == "==" and (atom.poly.variables - {name}).isdisjoint(where):
-                    where[name] = i
-                    break
-                wanted = decoys and (eagerness == 2 or (eagerness == 1 and plain in names))
-                if wanted and atom.poly.degree == 1 and atom.poly.variables == {plain, hat(plain)}:
-                    width = self._width(atom.poly, name)
-                    if name in where:
-                        narrower = width < self._width(self.atom(where[name]).poly, name)
-                    else:
-                        # If x' itself is known better than the error is, the trade would only lose.
-                        narrower = eagerness == 2 or width <= self._width(Poly.var(name), name)
-                    if narrower:
+                if atom.relation == "==":
+                    usable = "#" not in atom.limits[0] and linear_in(atom.poly, name) and i not in where.values()
+                    if usable and (atom.poly.variables - {name}).isdisjoint(where):
                         where[name] = i
+                        break
+                elif wanted and atom.poly.terms.keys() - {()} == {(plain,), (name,)}:
+                    width = self._width(atom.poly, name)
+                    if narrowest is None or width < narrowest:
+                        where[name], narrowest = i, width
         return tuple(where.items())
+
+    def coordinate_choices(self, names: set[str], *kinds: Trading) -> list[Where]:
+        choices = [self.trades(names, kind) for kind in kinds]
+        return [where for k, where in enumerate(choices) if where not in choices[:k]]
 
     def _width(self, poly: Poly, name: str) -> tuple[bool, fmpq]:
         low, high = self.span(poly)
