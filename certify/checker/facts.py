@@ -38,7 +38,6 @@ class Facts:
                 self.add(part)
             return
         spend(2, [formula.poly.constant] if isinstance(formula, Atom) else [])
-        self.known.append(formula)
         if isinstance(formula, Atom):
             key, low, high = formula.limits
             self._earlier.append((key, old := self.box(key)))
@@ -46,6 +45,7 @@ class Facts:
                 old[0] if low is None or (old[0] is not None and old[0] > low) else low,
                 old[1] if high is None or (old[1] is not None and old[1] < high) else high,
             )
+        self.known.append(formula)
 
     def forget(self, count: int) -> None:
         """Keep only the first `count` facts."""

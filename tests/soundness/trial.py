@@ -1,0 +1,74 @@
+"""One random model through opacert, with its verdicts held against an oracle, a replay and each other."""
+
+import random
+import time
+import traceback
+from dataclasses import dataclass
+from fractions import Fraction
+
+from soundness.oracles import FAMILIES
+from soundness.replay import replay
+
+from certify import checker
+from opacert.decide import decide
+from opacert.results import Options
+from opacity_model import loads
+
+
+@dataclass(frozen=True)
+class Trial:
+    family: str
+    seed: int
+    outcome: str
+    """`opaque`, `not_opaque`, `unknown`, `crash` or `wrong`."""
+    detail: str
+    text: str
+
+
+def objection(case, model, certificate, rng):
+    """What shows the certificate's verdict to be wrong, if anything does."""
+    if certificate.verdict == "not_opaque":
+        witness = certificate.argument.witness
+        return (
+            "the oracle follows the witness"
+            if case.followed(certificate.delta, witness.start, witness.inputs)
+            else None
+        )
+    if case.leaks(certificate.delta):
+        return "the oracle finds a leak"
+    return replay(model, certificate, rng, runs=6, steps=6)[0]
+
+
+def proved(model, delta, options, seconds):
+    """A certificate that has been through its file format and the checker, or None."""
+    found = decide(model, delta, options, time.monotonic() + seconds, lambda _: None).certificate
+    if found is None:
+        return None
+    stored = checker.loads(checker.dumps(found))
+    checker.verify(model, stored, delta)
+    return stored
+
+
+def trial(family, seed, seconds):
+    rng = random.Random(f"{family} {seed}")
+    case = FAMILIES[family](rng)
+
+    def ended(outcome, detail=""):
+        return Trial(family, seed, outcome, detail, f'delta = "{case.delta}"\n{case.text}')
+
+    try:
+        model = loads(case.text)
+        if (first := proved(model, case.delta, Options(seed), seconds)) is None:
+            return ended("unknown", "the oracle finds a leak" if case.leaks(case.delta) else "the oracle finds no leak")
+        if fault := objection(case, model, first, rng):
+            return ended("wrong", f"{first.verdict}, but {fault}")
+        if rng.random() < 0.25:
+            # Now ask the provers for what monotonicity rules out.
+            further = rng.choice([Fraction(1), Fraction(11, 10)])
+            claim = "not_opaque" if first.verdict == "opaque" else "opaque"
+            delta = case.delta / further if claim == "opaque" else case.delta * further
+            if proved(model, delta, Options(seed, claim), seconds / 5):
+                return ended("wrong", f"{first.verdict}, but {claim} at {delta}")
+    except Exception:
+        return ended("crash", traceback.format_exc())
+    return ended(first.verdict)
