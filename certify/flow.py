@@ -16,7 +16,7 @@ from certify.budget import Budget
 from certify.checker.bounds import supremum
 from certify.checker.formulas import Atom, Formula
 from certify.numeric import Array, decimal, real
-from certify.proving.boxes import ceiling, highest, lowest
+from certify.proving.boxes import USUAL_TRADES, ceiling, highest, lowest
 from certify.proving.farkas import Relaxation
 from certify.proving.knowledge import Knowledge
 from certify.proving.local import Local
@@ -114,18 +114,20 @@ class Flow:
             for name in form.variables
             if name.endswith("'") and len(form.terms) == 2 and form.terms[(name,)] > 0
         }
-        traded = {
-            name for name, _ in self.know.trades({v for form in errors.values() for v in form.variables}, 1)
-        } & errors.keys()
-        spans = {"@" + name: self.know.span(errors[name]) for name in traded}
-        bounds = []
-        for k, image in enumerate(images):
-            names = tuple(name for name in self._paired[k] if name in traded)
-            if (k, names) not in self._traded:
-                change = {name: Poly.var("@" + name) + Poly.var(name) - errors[name] for name in names}
-                self._traded[k, names] = image.substitute(change)
-            bounds.append(supremum(self._traded[k, names].terms, lambda name: spans.get(name) or self.know.box(name)))
-        return bounds
+        names = {name for form in errors.values() for name in form.variables}
+        spans = {"@" + name: self.know.span(form) for name, form in errors.items()}
+        choices = [dict(where) for where in self.know.coordinate_choices(names, *USUAL_TRADES)]
+
+        def bound(k: int, traded: tuple[str, ...]) -> fmpq | None:
+            if (k, traded) not in self._traded:
+                change = {name: Poly.var("@" + name) + Poly.var(name) - errors[name] for name in traded}
+                self._traded[k, traded] = images[k].substitute(change)
+            return supremum(self._traded[k, traded].terms, lambda name: spans.get(name) or self.know.box(name))
+
+        return [
+            lowest(*(bound(k, traded) for traded in {tuple(v for v in paired if v in where) for where in choices}))
+            for k, paired in enumerate(self._paired)
+        ]
 
     def close(self, bounds: Bounds, budget: Budget) -> Bounds:
         """An invariant that holds the given bounds, nearly the least one.

@@ -10,10 +10,10 @@ from certify.budget import Budget, NoProof
 from certify.checker.certificate import Certificate, LeakByDescent, hat
 from certify.checker.formulas import Atom, Formula
 from certify.checker.system import pair, within
-from certify.flow import Case, Flow, ceilings, highest, sides
+from certify.flow import Case, Flow, ceilings, sides
 from certify.numeric import decimal, real
 from certify.pieces import pieces
-from certify.proving.boxes import ceiling
+from certify.proving.boxes import ceiling, highest
 from certify.proving.knowledge import Knowledge
 from certify.proving.local import Local
 from certify.proving.search import certify
@@ -94,7 +94,7 @@ def _descent(
         digits = solution.number(fall) * 1e-3
         terms = {m: decimal(round(c / digits) * digits, 6) for m, c in solution.terms(barrier).items()}
         found = Poly(terms).substitute(scaling)
-        floor = ceiling(know, -found, eagerness=0)
+        floor = ceiling(know, -found)
     if floor is None:
         raise NoProof("V has no lower bound")
     return LeakByDescent(start, policy, found, box, decimal(solution.number(fall) / 2, 2), -fmpq(floor.ceil()) - 1)

@@ -15,10 +15,10 @@ from certify.checker.certificate import Branch, Cell, LeakAlongRun, Routing, hat
 from certify.checker.formulas import FALSE, Atom, Formula, direction
 from certify.checker.obligations import observations
 from certify.checker.system import at, pair, within
-from certify.flow import Bounds, ceilings, highest, shorten
+from certify.flow import Bounds, ceilings, shorten
 from certify.numeric import conjuncts
 from certify.pieces import Piece, graft, pieces
-from certify.proving.boxes import ceiling
+from certify.proving.boxes import ceiling, highest
 from certify.proving.knowledge import Knowledge, is_bound
 from certify.proving.search import holds
 from certify.setting import Setting
@@ -55,6 +55,8 @@ class Stages:
         self.setting, self.witness, self.delta, self.budget = setting, witness, delta, budget
         self.horizon = len(witness.inputs)
         self._seen = observations(setting.model, witness)
+        # With few states a box is all there is to a cell, so it is worth bisecting for. With more it is not.
+        self._depth = 6 if len(setting.states) <= 2 else 0
         x_hat = setting.x_hat
         self._following = setting.step(x_hat, setting.u_hat)
         self._now, self._later = setting.output(x_hat), setting.output(self._following)
@@ -102,13 +104,15 @@ class Stages:
             for piece in self._input_pieces if node.time else [()]:
                 with know.assuming(*piece):
                     if not self._too_far(know, node.time):
-                        results.append(ceilings(know, images, strength if node.time else 2, self.budget, depth=6))
+                        results.append(ceilings(know, images, strength if node.time else 2, self.budget, self._depth))
         possible = [result for result in results if result is not None]
         node.empty = not possible or self._record(node, forms, [highest(*col) for col in zip(*possible, strict=True)])
 
     def _too_far(self, know: Knowledge, time: int) -> bool:
         atoms = [atom for atom in conjuncts(self.close(time, True)) if isinstance(atom, Atom)]
-        return any(bound is not None and bound < 0 for bound in (ceiling(know, atom.poly, 6) for atom in atoms))
+        return any(
+            bound is not None and bound < 0 for bound in (ceiling(know, atom.poly, self._depth) for atom in atoms)
+        )
 
     def _record(self, node: Node, forms: Sequence[Poly], bounds: Bounds) -> bool:
         """Keep the bounds that say more than X and closeness do. Returns whether one of them rules X out."""

@@ -101,7 +101,11 @@ class Attempts:
                 if effort == 0 and _fits(old, self.region)
             ]
             learnt = _learnt(self.region, self.hints.pairs) if effort == 1 else None
-            self._policies[effort] = [*earlier, *policies(setting, self.region.centre, effort), *filter(None, [learnt])]
+            self._policies[effort] = [
+                *earlier,
+                *policies(setting, self.region.centre, effort, self.region.budget),
+                *filter(None, [learnt]),
+            ]
         return self._policies[effort]
 
     def _plan(self, start: int, policy: Policy, limit: float) -> Plan | None:

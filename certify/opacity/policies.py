@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from itertools import product
 
 import numpy as np
 from flint import fmpq
 
+from certify.budget import Budget
 from certify.checker.certificate import Branch, hat
-from certify.checker.formulas import AnyOf
+from certify.checker.formulas import AnyOf, Atom
 from certify.numeric import Array, affine, atoms_of, conjuncts, decimal
 from certify.opacity.plans import Policy, Values
+from certify.pieces import pieces
+from certify.proving.knowledge import Knowledge
+from certify.proving.search import holds
 from certify.setting import Setting
 from opacity_model.polynomials import Poly
 
@@ -19,7 +24,7 @@ _FINE_PULLS = [fmpq(1, 10), fmpq(1, 40), fmpq(1, 100), fmpq(1, 400)]
 _FEEDBACK_STATES = 24
 
 
-def policies(setting: Setting, state: Array, effort: int) -> Iterator[Policy]:
+def policies(setting: Setting, state: Array, effort: int, budget: Budget) -> Iterator[Policy]:
     """The policies that an effort adds to those before it. Feedback is designed on the model linearised at `state`."""
     free = _steerable(setting)
     if effort == 0:
@@ -35,6 +40,9 @@ def policies(setting: Setting, state: Array, effort: int) -> Iterator[Policy]:
     if free and effort == (1 if bounded else 0) and len(setting.states) <= _FEEDBACK_STATES:
         for weight in (1.0, 1e2, 1e4):
             yield from with_feedback(setting, _regulator(setting, state, free, weight))
+    if bounded and effort == 1 and len(setting.states) <= 6:
+        yield from _rescues(setting, state, budget)
+        yield from _inward(setting, _regulator(setting, state, free, 1e6, evenly=True))
 
 
 def _steerable(setting: Setting) -> list[str]:
@@ -49,13 +57,15 @@ def _pulled(setting: Setting, name: str, pull: fmpq, side: int | None) -> Poly:
     return setting.u[name] * (1 - pull) + (sum(ends) / 2 if side is None else ends[side]) * pull
 
 
-def _regulator(setting: Setting, state: Array, free: Sequence[str], weight: float) -> Values:
-    """Linear-quadratic feedback on the error, which weighs the outputs most."""
+def _regulator(setting: Setting, state: Array, free: Sequence[str], weight: float, evenly: bool = False) -> Values:
+    """Linear-quadratic feedback on the error, which weighs the outputs most, or else all states `evenly`."""
     x_units, u_units = setting.unit_array(setting.states), setting.unit_array(free)
     a, b, c = setting.linearised(state)
     a, c = a * x_units / x_units[:, None], c * x_units
     b = b[:, [setting.inputs.index(name) for name in free]] * u_units / x_units[:, None]
-    cost = weight * (c.T @ c / (np.abs(c).max() ** 2 or 1.0) + 1e-3 * np.eye(len(a)))
+    cost = weight * (
+        c.T @ c / (np.abs(c).max() ** 2 or 1.0) + (1.0 if evenly and len(free) >= len(a) else 1e-3) * np.eye(len(a))
+    )
     value = cost
     for _ in range(150):
         gain = -np.linalg.solve(np.eye(len(free)) + b.T @ value @ b, b.T @ value @ a)
@@ -97,6 +107,48 @@ def with_feedback(setting: Setting, feedback: Values) -> Iterator[Policy]:
         yield Policy("feedback on the error, with room made for it", plain | roomy)
     if len(limited) <= 2:
         yield Policy("feedback on the error that saturates", _saturated(setting, plain, limited))
+
+
+def _inward(setting: Setting, feedback: Values) -> Iterator[Policy]:
+    """Track a point a little nearer the middle of X than the secret run, which may itself graze the edge."""
+    limited = [name for name in feedback if setting.range(name) != (None, None)]
+    spans = {name: setting.range(name) for name in setting.states}
+    middles = {name: (low + high) / 2 for name, (low, high) in spans.items() if low is not None and high is not None}
+    for pull in (fmpq(1, 100), fmpq(1, 25)) if middles and len(limited) <= 2 else ():
+        aim = {name: setting.x[name] * (1 - pull) + middle * pull for name, middle in middles.items()}
+        values = setting.u | {name: setting.u[name] + term.substitute(aim) for name, term in feedback.items()}
+        yield Policy("saturating feedback that leans to the middle of X", _saturated(setting, values, limited))
+
+
+def _rescues(setting: Setting, state: Array, budget: Budget) -> Iterator[Policy]:
+    """Copy the input unless that would take the decoy out of X, and then push back as gently as will do."""
+    if setting.lifting.calls:
+        return
+    effect, free = setting.linearised(state)[1], _steerable(setting)
+    hulls = [Knowledge(setting.lifting, *piece) for piece in pieces(setting.lifting, setting.in_u(setting.u), budget)]
+    know = Knowledge(setting.lifting, setting.in_x(setting.x_hat), setting.in_u(setting.u))
+    tree: Branch[Values] | Values = dict(setting.u)
+
+    def room(values: Values, name: str, sign: int) -> Poly:
+        return (setting.step(setting.x_hat, values)[name] - setting.range(name)[sign < 0]) * sign
+
+    def safe(values: Values, name: str, sign: int) -> bool:
+        return holds(know, Atom(room(values, name, sign)), budget, cuts=0)
+
+    for (row, name), sign in product(enumerate(setting.states), (1, -1)):
+        if setting.range(name)[sign < 0] is None or safe(setting.u, name, sign):
+            continue
+        upward = {v: bool(slope * sign > 0) for v, slope in zip(setting.inputs, effect[row], strict=True) if slope}
+        # First the inputs that vary freely go to their ends. If that fails too, the near end of another piece of U.
+        pushes = [{v: setting.range(v)[up] for v, up in upward.items() if v in free}]
+        pushes += [{v: hull.box(v)[not up] for v, up in upward.items()} for hull in hulls if len(hulls) > 1]
+        first, *others = (setting.u | {v: Poly.const(b) for v, b in push.items() if b is not None} for push in pushes)
+        last = None if safe(first, name, sign) else next((v for v in others if safe(v, name, sign)), None)
+        if first != setting.u or last:
+            rescue = first if last is None else Branch(room(first, name, sign), first, last)
+            tree = Branch(room(setting.u, name, sign), tree, rescue)
+    if isinstance(tree, Branch):
+        yield Policy("the same input, unless the decoy would leave X", tree)
 
 
 def _saturated(setting: Setting, values: Values, names: Sequence[str]) -> Branch[Values] | Values:

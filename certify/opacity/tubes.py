@@ -12,13 +12,13 @@ from flint import fmpq
 from certify.budget import Budget, NoProof
 from certify.checker.certificate import Mode, hat
 from certify.checker.system import pair
-from certify.flow import Bounds, Flow, ceilings, highest, lowest, sides
+from certify.flow import Bounds, Flow, ceilings, sides
 from certify.numeric import real
 from certify.opacity.duties import Duties
 from certify.opacity.plans import Plan, Strategy, Target
 from certify.opacity.regions import Region
-from certify.proving.boxes import ceiling
-from certify.proving.knowledge import Knowledge
+from certify.proving.boxes import ceiling, highest
+from certify.proving.knowledge import Knowledge, Trading
 from certify.setting import Setting
 from opacity_model.polynomials import Poly
 
@@ -44,7 +44,9 @@ def tube(region: Region, plan: Plan, duties: Duties, target: Target, grade: Grad
     for stage in range(stages + 1):
         bounds = history[-1]
         gap = _squared_gap(setting, flow, bounds)
-        if gap is None or not target.admits(gap) or (best is not None and gap >= best[0]):
+        # Boxes that have grown far past the simulated gap do not suit this model.
+        astray = gap is not None and target.limit is None and stage > 2 and real(gap) > 25 * plan.gap**2
+        if gap is None or not target.admits(gap) or astray or (best is not None and gap >= best[0]):
             reason = f"the boxes allow a gap of {_root(gap)} at step {stage}"
             break
         if not duties.met(flow.atoms(bounds), budget):
@@ -101,5 +103,5 @@ def _squared_gap(setting: Setting, flow: Flow, bounds: Bounds) -> fmpq | None:
     with flow.know.assuming(*flow.atoms(bounds)):
         several = len(setting.gaps) > 1
         polys = [Poly.sum(gap * gap for gap in setting.gaps)] if several else sides(setting.gaps)
-        size = highest(*(lowest(*(ceiling(flow.know, poly, 2, eagerness=e) for e in (0, 1))) for poly in polys))
+        size = highest(*(ceiling(flow.know, poly, 2, (Trading.PAIRS, Trading.EQUATIONS)) for poly in polys))
     return None if size is None else max(size, fmpq(0)) ** (1 if several else 2)

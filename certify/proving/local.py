@@ -12,7 +12,7 @@ from certify.checker.rules import check_identity, coordinates
 from certify.numeric import balance, calls_in, real
 from certify.proving.boxes import centre_of, confine
 from certify.proving.calls import Step, enclose
-from certify.proving.knowledge import Knowledge, Where
+from certify.proving.knowledge import Knowledge, Trading, Where
 from certify.solvers.rounding import power_of_two
 from opacity_model.polynomials import Poly
 
@@ -24,7 +24,7 @@ class Local:
         self.know = know
         seeds = {name for poly in targets for name in poly.variables} | know.base(list(targets))
         indices, names = know.near(seeds)
-        self.trades = know.trades(names - know.lifting.calls.keys(), 2)
+        self.trades = know.trades(names - know.lifting.calls.keys(), Trading.ALL)
         self.steps: list[Step] = []
         polys = [*targets, *(know.atom(i).poly for i in indices)]
         if calls := calls_in(know.lifting, polys):

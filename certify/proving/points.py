@@ -10,7 +10,7 @@ from flint import fmpq
 from certify.checker.formulas import AllOf, Atom, Formula, Lifting
 from certify.checker.rules import coordinates
 from certify.numeric import Array, Function, Membership, atoms_of, balance, decimal, real
-from certify.proving.knowledge import Knowledge, is_bound
+from certify.proving.knowledge import Knowledge, Trading, is_bound
 from opacity_model import intervals
 from opacity_model.intervals import Interval
 from opacity_model.polynomials import Poly
@@ -26,7 +26,7 @@ class Sampler:
         self.lifting, self.formula = know.lifting, AllOf(tuple(formulas))
         polys = [atom.poly for atom in atoms_of(self.formula)]
         self.variables = sorted(know.base(polys).union(more))
-        change, box = coordinates(know, know.trades(set(self.variables), 2))
+        change, box = coordinates(know, know.trades(set(self.variables), Trading.ALL))
         self.sources = [change.get(name, Poly.var(name)) for name in self.variables]
         self.names = sorted({name for source in self.sources for name in source.variables})
         self.spans = [box(name) for name in self.names]
