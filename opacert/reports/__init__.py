@@ -24,7 +24,7 @@ def figures(answer: Result | Bracket | Audit) -> dict[str, Figure]:
     """The page's figures by name, which docs/reports.md lists. pyplot does not know of them."""
     plots = {shown.prefix + name: plot for shown in exhibits(answer) for name, plot in shown.plots().items()}
     if isinstance(answer, Bracket):
-        from opacert.reports.bracket_plot import plot
+        from opacert.reports import bracket_plot
 
-        plots = {"bracket": plot(answer)} | plots
+        plots = bracket_plot.plots(answer) | plots
     return {name: plot.figure for name, plot in plots.items()}

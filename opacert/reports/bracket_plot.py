@@ -15,7 +15,15 @@ from opacity_model import format_number
 _REACH = 4  # A mark further out than this many times the bracket would squeeze the bracket out of sight.
 
 
-def plot(bracket: Bracket) -> Plot:
+def plots(bracket: Bracket) -> dict[str, Plot]:
+    """There is none if a number is too large for floating point."""
+    try:
+        return {"bracket": _plot(bracket)}
+    except OverflowError:
+        return {}
+
+
+def _plot(bracket: Bracket) -> Plot:
     lower, upper = (None if end is None else float(end) for end in (bracket.lower, bracket.upper))
     own = None if bracket.model.delta is None else float(bracket.model.delta)
     guess = bracket.estimate if bracket.estimate is not None and math.isfinite(bracket.estimate) else None

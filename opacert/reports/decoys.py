@@ -12,12 +12,12 @@ from certify.checker.certificate import LeakByDescent
 from certify.numeric import Array, Function, real
 from opacert.reports.plant import Plant, length
 from opacert.reports.sets import SLACK
-from opacity_model.intervals import evaluate
-from opacity_model.runs import Run, precision, simulate
+from opacity_model.runs import Run, simulate
 
 Indices = NDArray[np.intp]
 
-_POPULATION, _ELITE, _SHOWN = 96, 6, 7
+_FEWEST, _MOST, _ELITE, _SHOWN = 8, 96, 6, 7
+_ROOM = 4_000_000  # For the states and inputs of a generation.
 _WORK = 12_000  # Steps of the population of a small model, in all. It bounds the time without reading a clock.
 _HORIZONS = (8, 32, 128, 512, 2048)
 
@@ -50,14 +50,25 @@ class Chase:
 
 
 def along_run(plant: Plant, witness: Run, delta: Fraction, hint: Run | None) -> Chase:
-    """The witness is followed in ball arithmetic, since rounding would turn a chaotic one into another run."""
-    states, outputs = simulate(plant.model, witness, plant.model.secret_starts), list(plant.model.outputs.values())
-    secret = Trace(
-        np.array([[real(x.low) for x in state.values()] for state in states]),
-        _inputs(plant, witness),
-        np.array([[real(y.low) for y in evaluate(outputs, state, precision(witness))] for state in states]),
-    )
-    return _chase(plant, secret, float(delta), hint)
+    inputs = _inputs(plant, witness)
+    states = _follow(plant, np.array(witness.start, dtype=float), inputs)
+    if states is None:
+        enclosed = simulate(plant.model, witness, plant.model.secret_starts)
+        states = np.array([[real(x.low) for x in state.values()] for state in enclosed]).T
+    return _chase(plant, Trace(states.T, inputs, plant.observe(states).T), float(delta), hint)
+
+
+def _follow(plant: Plant, start: Array, inputs: Array) -> Array | None:
+    """The states, or None if it takes slow ball arithmetic to tell them, as for a chaotic run."""
+    units = plant.state_set.units
+    nudge = 1e-14 * (np.abs(start[:, None]) + units) * np.random.default_rng(0).uniform(1, 2, units.shape)
+    path = [start[:, None] + nudge * [0, 1]]
+    for step in inputs:
+        path.append(plant.advance(path[-1], np.repeat(step[:, None], 2, axis=1)))
+    states, nudged = np.transpose(path, (2, 1, 0))
+    steady = (np.abs(nudged - states) <= 1e-9 * (np.abs(states) + units)).all()
+    allowed = plant.state_set.contains(states).all() and plant.input_set.contains(inputs.T).all()
+    return states if steady and allowed else None
 
 
 def by_descent(plant: Plant, argument: LeakByDescent, delta: Fraction, hint: Run | None) -> Chase:
@@ -124,24 +135,25 @@ class _Population:
 
 def _chase(plant: Plant, secret: Trace, delta: float, hint: Run | None) -> Chase:
     generator = np.random.default_rng(0)
-    cost = len(secret.states) * (1 + (len(plant.states) + len(plant.inputs)) / 20)
-    first = population = _Population(plant, secret, delta, *_seeds(plant, secret, hint, generator))
+    size = secret.states.size + secret.inputs.size
+    count, cost = int(np.clip(_ROOM / size, _FEWEST, _MOST)), len(secret.states) + size / 20
+    first = population = _Population(plant, secret, delta, *_seeds(plant, secret, hint, generator, count))
     if not population.starts.shape[1]:
         return Chase(secret, delta, ())
     for _ in range(int(np.clip(_WORK / cost, 2, 80))):
-        population = _Population(plant, secret, delta, *_offspring(plant, population, generator))
+        population = _Population(plant, secret, delta, *_offspring(plant, population, generator, count))
     return Chase(secret, delta, _varied(first, population, delta))
 
 
-def _seeds(plant: Plant, secret: Trace, hint: Run | None, generator: np.random.Generator) -> tuple[Array, Array]:
+def _seeds(
+    plant: Plant, secret: Trace, hint: Run | None, generator: np.random.Generator, count: int
+) -> tuple[Array, Array]:
     """The nearest decoy start and starts from all over, under the secret's own inputs and under constant ones."""
-    drawn = plant.decoy_starts.sample(generator, _POPULATION)
-    starts = np.hstack(
-        [np.repeat(secret.states[0][:, None], _POPULATION // 4, axis=1), -secret.states[0][:, None], drawn]
-    )
+    drawn = plant.decoy_starts.sample(generator, count)
+    starts = np.hstack([np.repeat(secret.states[0][:, None], count // 4, axis=1), -secret.states[0][:, None], drawn])
     inputs = np.repeat(secret.inputs.T[:, :, None], starts.shape[1], axis=2)
-    inputs[:, :, _POPULATION // 4] *= -1
-    if (held := plant.input_set.sample(generator, _POPULATION)).size:
+    inputs[:, :, count // 4] *= -1
+    if (held := plant.input_set.sample(generator, count)).size:
         others = np.arange(1, starts.shape[1], 2)
         inputs[:, :, others] = held[:, None, np.arange(len(others)) % held.shape[1]]
     if hint is not None:
@@ -151,23 +163,23 @@ def _seeds(plant: Plant, secret: Trace, hint: Run | None, generator: np.random.G
     return starts, inputs
 
 
-def _offspring(plant: Plant, parents: _Population, generator: np.random.Generator) -> tuple[Array, Array]:
+def _offspring(plant: Plant, parents: _Population, generator: np.random.Generator, count: int) -> tuple[Array, Array]:
     """The elite, and mutants of it at every scale. A change of input is held over a stretch of steps."""
     elite = np.concatenate([parents.closest()[:_ELITE], parents.longest()[:_ELITE]])
-    base, first, second = generator.choice(elite, (3, _POPULATION))
-    along = generator.uniform(0, 1.5, _POPULATION) * (generator.random(_POPULATION) < 0.4)
+    base, first, second = generator.choice(elite, (3, count))
+    along = generator.uniform(0, 1.5, count) * (generator.random(count) < 0.4)
 
     def jolts(low: Array, high: Array) -> Array:
-        shape = (len(low), _POPULATION)
-        chosen = generator.random(shape) < generator.uniform(0.1, 0.9, _POPULATION)
-        return (high - low) * generator.normal(size=shape) * chosen * 10 ** generator.uniform(-3.5, 0, _POPULATION)
+        shape = (len(low), count)
+        chosen = generator.random(shape) < generator.uniform(0.1, 0.9, count)
+        return (high - low) * generator.normal(size=shape) * chosen * 10 ** generator.uniform(-3.5, 0, count)
 
     def mutants(genes: Array, change: Array) -> Array:
         changed = genes[..., base] + along * (genes[..., first] - genes[..., second]) + change
         return np.concatenate([genes[..., elite], changed], axis=-1)
 
     steps = np.arange(parents.inputs.shape[1])[:, None]
-    begin, end = np.sort(generator.uniform(-0.5, 1.5, (2, _POPULATION)) * len(steps), axis=0)
+    begin, end = np.sort(generator.uniform(-0.5, 1.5, (2, count)) * len(steps), axis=0)
     pushes = jolts(*plant.input_set.box)[:, None, :] * ((begin <= steps) & (steps <= end))
     return mutants(parents.starts, jolts(*plant.decoy_starts.box)), mutants(parents.inputs, pushes)
 

@@ -126,8 +126,8 @@ def _gap(plant: Plant, chase: Chase) -> Plot:
     _frame(axes, np.append(drawn, 0), floor, delta, delta)
     canvas.label(axes, "step", "distance between outputs" if more else f"decoy − secret, in {name}")
     canvas.legend(figure)
-    best = chase.decoys[0]
-    caption = f"Runs from non-secret starts, measured from the secret run. The best found is up to {_largest_gap(chase):.4g} off"
+    best, gap = chase.decoys[0], _largest_gap(chase)
+    caption = f"Runs from non-secret starts, measured from the secret run. The best found is up to {gap:.4g} off"
     ending = "" if best.beyond is None else f" until it leaves X at step {len(best.states)}"
     return Plot(figure, f"{caption}{ending}, where δ is {delta:.6g}.")
 

@@ -75,14 +75,14 @@ def _figures(draw: Callable[[], Iterable[Plot]]) -> str:
             for plot in draw()
         ]
     if not drawn:
-        return element("p", "There is no figure: these runs could not be simulated in floating point.", "quiet")
+        return element("p", "There is no figure: this could not be worked out in floating point.", "quiet")
     return '<div class="figures">\n' + "\n".join(drawn) + "\n</div>"
 
 
 def _bracket(bracket: Bracket) -> Iterator[str]:
-    from opacert.reports.bracket_plot import plot
+    from opacert.reports.bracket_plot import plots
 
-    yield _figures(lambda: [plot(bracket)])
+    yield _figures(lambda: plots(bracket).values())
     if (delta := bracket.model.delta) is not None:
         leaks, safe = (
             bracket.lower is not None and delta <= bracket.lower,

@@ -132,6 +132,10 @@ def test_brackets_with_open_ends_and_zeros(lower, upper, zones):
     assert all(line.get_xdata()[0] < axes.get_xlim()[1] for line in axes.lines)
 
 
+def test_a_bracket_beyond_floating_point_costs_only_its_figure():
+    assert "There is no figure" in page(Bracket(case("two_rooms"), Fraction(10) ** 400))
+
+
 def test_a_bracket_shows_both_its_ends():
     assert figures(rooms_bracket()).keys() >= {"bracket", "lower_gap", "lower_inputs", "upper_pairs"}
 
