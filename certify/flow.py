@@ -17,7 +17,7 @@ from certify.checker.bounds import supremum
 from certify.checker.formulas import Atom, Formula
 from certify.numeric import Array, decimal, real
 from certify.proving.boxes import USUAL_TRADES, ceiling, highest, lowest
-from certify.proving.farkas import Relaxation
+from certify.proving.farkas import linear_ceilings
 from certify.proving.knowledge import Knowledge
 from certify.proving.local import Local
 from certify.proving.search import ceiling_of
@@ -48,17 +48,13 @@ def ceilings(know: Knowledge, polys: Sequence[Poly], strength: int, budget: Budg
         return None
     if strength >= 2:
         return [ceiling_of(know, poly, budget) for poly in polys]
-    bounds = [ceiling(know, poly, depth) for poly in polys]
+    # On a linear polynomial, a linear program knows all that the box does.
+    flat = [strength and poly.degree <= 1 and poly.variables.isdisjoint(know.lifting.calls) for poly in polys]
+    bounds = [None if skip else ceiling(know, poly, depth) for poly, skip in zip(polys, flat, strict=True)]
     if strength == 1:
         with know.assuming():
-            relaxation = Relaxation(Local(know, polys, proving=False))
-            relaxation.add_facts()
-            for poly in polys:
-                relaxation.linear(relaxation.local.convert(poly))
-            for k, poly in enumerate(polys):
-                bounds[k] = lowest(bounds[k], relaxation.ceiling(poly))
-                if relaxation.program.infeasible:
-                    return None
+            relaxed = linear_ceilings(Local(know, polys, proving=False), polys)
+        return relaxed and [lowest(*both) for both in zip(bounds, relaxed, strict=True)]
     return bounds
 
 
@@ -142,6 +138,12 @@ class Flow:
                 return bounds
             if attempt == 0 or any(after[k] is None for k in broken):
                 bounds = self.capped([highest(*pair) for pair in zip(bounds, after, strict=True)])
+            elif self.strength and attempt == 1:
+                # A linear program for each probe is dear, so spend them on the errors, and let the states go.
+                bounds = [
+                    cap if len(form.terms) == 1 and k in broken else b
+                    for k, (form, b, cap) in enumerate(zip(self.forms, bounds, self.caps, strict=True))
+                ]
             elif attempt < 9:
                 if slopes is None or attempt % 2 == 1:
                     slopes = self._slopes(bounds, after, budget)
@@ -181,7 +183,7 @@ class Flow:
             for j in members:
                 bound, cap = bounds[j], self.caps[j]
                 if bound is not None and (cap is None or bound < cap):
-                    nudges[j] = decimal(self._units[j] * (1e-8 if self.strength == 0 else 1e-4), 1)
+                    nudges[j] = decimal(self._units[j] * (1e-8 if self.strength == 0 else 1e-3), 1)
                     moved[j] = bound + nudges[j]
             if nudges:
                 probed = self.step(moved, budget)

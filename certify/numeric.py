@@ -28,7 +28,7 @@ _FUNCTIONS: dict[str, Callable[[Array], Array]] = {
     "recip": np.reciprocal,
     "ramp": lambda a: np.maximum(a, 0.0),
 }
-_DENSE_ENTRIES = 20_000
+_DENSE_ENTRIES = 1_000
 
 
 def real(value: fmpq) -> float:

@@ -11,7 +11,7 @@ from itertools import islice
 import numpy as np
 
 from certify.budget import Budget, NoProof
-from certify.checker.certificate import Opacity, leaves
+from certify.checker.certificate import Branch, Opacity, leaves
 from certify.checker.formulas import Atom
 from certify.flow import reachable
 from certify.numeric import real
@@ -141,7 +141,9 @@ class Attempts:
                     ):
                         found.append(plan)
                         limit = min(limit, plan.gap * 3 * 4**effort + 1e-300) if target.limit != target.goal else limit
-        yield from sorted(found, key=lambda plan: float(f"{plan.gap:.3g}"))
+        # If the plain policies have had their turn and failed, it was most likely over staying in X.
+        good_enough = real(target.goal) if effort else 0.0
+        yield from sorted(found, key=lambda p: (float(f"{max(p.gap, good_enough):.3g}"), not p.policy.careful, p.gap))
 
     def at(self, effort: int, target: Target, budget: Budget) -> Iterator[Attempt]:
         """Cheapest first. A linear model often has an exact relation, which is also the easiest proof to read."""
@@ -190,7 +192,9 @@ class Attempts:
             ladder.append((Grade(stages // 4, strength=1), 3 * effort))
         for grade, tries in ladder:
             for plan in islice(self.plans(effort, target, budget), tries):
-                yield Attempt(("tube", plan, grade), "boxes on the error", partial(run, plan, grade))
+                # The tests of a policy with cases are lost on a box alone.
+                fitting = Grade(stages // 4, strength=1) if isinstance(plan.policy.tree, Branch) else grade
+                yield Attempt(("tube", plan, fitting), "boxes on the error", partial(run, plan, fitting))
 
     def _barriers(self, effort: int, target: Target, budget: Budget) -> Iterator[Attempt]:
         from certify.opacity.barriers import Shape, TooWide, barrier

@@ -24,6 +24,8 @@ class Policy:
     tree: Branch[Values] | Values
     ratio: fmpq = fmpq(1)
     """The r for which x' - r x is expected to stay small."""
+    careful: bool = False
+    """Whether it is designed to keep the decoy in X, which simulation seldom puts to the test."""
 
     def moves(self, mode: int) -> Branch[Move] | Move:
         return graft(self.tree, lambda values: Move(values, mode))

@@ -117,7 +117,9 @@ def _inward(setting: Setting, feedback: Values) -> Iterator[Policy]:
     for pull in (fmpq(1, 100), fmpq(1, 25)) if middles and len(limited) <= 2 else ():
         aim = {name: setting.x[name] * (1 - pull) + middle * pull for name, middle in middles.items()}
         values = setting.u | {name: setting.u[name] + term.substitute(aim) for name, term in feedback.items()}
-        yield Policy("saturating feedback that leans to the middle of X", _saturated(setting, values, limited))
+        yield Policy(
+            "saturating feedback that leans to the middle of X", _saturated(setting, values, limited), careful=True
+        )
 
 
 def _rescues(setting: Setting, state: Array, budget: Budget) -> Iterator[Policy]:
@@ -148,7 +150,7 @@ def _rescues(setting: Setting, state: Array, budget: Budget) -> Iterator[Policy]
             rescue = first if last is None else Branch(room(first, name, sign), first, last)
             tree = Branch(room(setting.u, name, sign), tree, rescue)
     if isinstance(tree, Branch):
-        yield Policy("the same input, unless the decoy would leave X", tree)
+        yield Policy("the same input, unless the decoy would leave X", tree, careful=True)
 
 
 def _saturated(setting: Setting, values: Values, names: Sequence[str]) -> Branch[Values] | Values:

@@ -12,7 +12,7 @@ from flint import fmpq
 
 from certify.checker.bounds import Span, supremum
 from certify.checker.certificate import Derive, Identity, Lemma, Proof, Split, Term
-from certify.checker.formulas import Atom, negation
+from certify.checker.formulas import Atom, Formula, negation
 from certify.checker.rules import coordinates
 from certify.numeric import Array, Function, calls_in, decimal, real
 from certify.proving.calls import Anchor, Step, enclose
@@ -184,28 +184,48 @@ def centre_of(know: Knowledge, argument: Poly) -> fmpq:
 def ceiling(know: Knowledge, poly: Poly, depth: int = 0, kinds: Sequence[Trading] = USUAL_TRADES) -> fmpq | None:
     """An upper bound that `refute_on_box` can prove. With `depth`, the box is cut where that tightens the bound."""
     choices = know.coordinate_choices(know.base([poly]), *kinds)
-    return lowest(*(_ceiling(know, poly, where, depth, -math.inf) for where in choices))
+    if poly.variables.isdisjoint(know.lifting.calls) and (depth == 0 or _exact_on_boxes(know, poly)):
+        return lowest(*(next(_bounds(know, poly, where, False)).value for where in choices))
+    roots = [_Region.of(know, poly, where, ()) for where in choices]
+    regions = [min(roots, key=lambda region: region.height)]
+    best, swing = max(root.probe.best for root in roots), regions[0].probe.swing.sum()
+    for _ in range(3 * depth + 2**_KINKS):
+        worst = max(regions, key=lambda region: region.height)
+        with know.assuming(*worst.cuts):
+            if worst.height - best <= 2e-3 * swing or (cut := worst.probe.cut(depth - len(worst.cuts))) is None:
+                break
+            regions.remove(worst)
+            for side in (Atom(cut), negation(Atom(cut))):
+                with know.assuming(side):
+                    if not know.conflict():
+                        regions.append(_Region.of(know, poly, worst.where, (*worst.cuts, side), worst.bound))
+                        best = max(best, regions[-1].probe.best)
+        if not regions:
+            return worst.bound
+    return highest(*(region.bound for region in regions))
 
 
-def _ceiling(know: Knowledge, poly: Poly, where: Where, depth: int, best: float) -> fmpq | None:
-    calls = calls_in(know.lifting, [poly])
-    if not calls and (depth == 0 or _exact_on_boxes(know, poly)):
-        return next(_bounds(know, poly, where, False)).value
-    probe, bound = Probe(know, poly, where), None
-    best = max(best, probe.best)
-    for found in _bounds(know, poly, where, False, probe):
-        if found.value is not None:
-            bound = found.value if bound is None else min(bound, found.value)
-            if real(bound) - best <= (1e-3 if depth else 1e-9) * probe.swing.sum():
-                return bound
-    if (cut := probe.cut(depth)) is None:
-        return bound
-    parts = []
-    for side in (Atom(cut), negation(Atom(cut))):
-        with know.assuming(side):
-            if not know.conflict():
-                parts.append(_ceiling(know, poly, where, depth - 1, best))
-    return lowest(bound, highest(*parts)) if parts else bound
+@dataclass(frozen=True, eq=False)
+class _Region:
+    """A part of the box, with a bound on it."""
+
+    where: Where
+    cuts: tuple[Formula, ...]
+    probe: Probe
+    bound: fmpq | None
+
+    @staticmethod
+    def of(know: Knowledge, poly: Poly, where: Where, cuts: tuple[Formula, ...], bound: fmpq | None = None) -> _Region:
+        probe = Probe(know, poly, where)
+        for found in _bounds(know, poly, where, False, probe):
+            bound = lowest(bound, found.value)
+            if bound is not None and real(bound) - probe.best <= 1e-9 * probe.swing.sum():
+                break
+        return _Region(where, cuts, probe, bound)
+
+    @property
+    def height(self) -> float:
+        return math.inf if self.bound is None else real(self.bound)
 
 
 def lowest(*bounds: fmpq | None) -> fmpq | None:

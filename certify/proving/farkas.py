@@ -5,6 +5,7 @@ Each monomial is a column of its own. The multipliers of the rows are then the w
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
 
@@ -100,20 +101,31 @@ class Relaxation:
                 terms.append(Term(weight, origin.facts))
         return terms
 
-    def ceiling(self, poly: Poly) -> fmpq | None:
-        """An upper bound that `refute` can prove, for a polynomial in the model's variables."""
-        scaled = self.local.convert(poly)
-        objective = self.linear(scaled)
-        if (optimum := self.program.maximise(objective)) is None:
-            return None
+
+def linear_ceilings(local: Local, polys: Sequence[Poly]) -> list[fmpq | None] | None:
+    """Upper bounds that `refute` can prove, for polynomials in the model's variables. None if the facts conflict."""
+    relaxation = Relaxation(local)
+    relaxation.add_facts()
+    program, scaled = relaxation.program, [local.convert(poly) for poly in polys]
+    objectives = [relaxation.linear(poly) for poly in scaled]
+    flat = all(len(m) == 1 for m in relaxation.columns)
+    bounds: list[fmpq | None] = []
+    for poly, objective in zip(scaled, objectives, strict=True):
+        if (optimum := program.maximise(objective)) is None:
+            if program.infeasible:
+                return None
+            bounds.append(None)
+            continue
+        value = real(poly.constant) + optimum.value
         spread = sum(abs(real(c)) * max(1.0, abs(optimum.point[j])) for j, c in objective.items())
-        if all(len(m) == 1 for m in self.columns) and len(self.columns) <= 12:
-            # A vertex often has short coordinates, and a tight proof needs them.
-            vertex = self.program.exact_point()
-            exact = None if vertex is None else scaled.constant + sum(c * vertex[j] for j, c in objective.items())
-            if exact is not None and exact.height_bits() <= 48:
-                return exact
-        return scaled.constant + decimal(optimum.value + 1e-7 * spread, 12)
+        bound = poly.constant + decimal(optimum.value + (1e-8 if flat else 1e-7) * spread, 12)
+        # A bound that looks like a short number may be one, and a tight proof would need it exactly.
+        if flat and min(abs(real(decimal(value, 7)) - value), abs(value)) <= 1e-12 * spread + 1e-15 * abs(value):
+            vertex = program.exact_point()
+            if vertex is not None:
+                bound = min(bound, poly.constant + sum(c * vertex[j] for j, c in objective.items()))
+        bounds.append(bound)
+    return bounds
 
 
 def refute(local: Local, products: bool = False) -> tuple[Proof | None, Optimum | None]:

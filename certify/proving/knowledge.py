@@ -154,6 +154,8 @@ class Knowledge(Facts):
         return tuple(where.items())
 
     def coordinate_choices(self, names: set[str], *kinds: Trading) -> list[Where]:
+        if not any(self.by_variable[name] for name in names):
+            return [()]
         choices = [self.trades(names, kind) for kind in kinds]
         return [where for k, where in enumerate(choices) if where not in choices[:k]]
 

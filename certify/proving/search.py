@@ -14,7 +14,7 @@ from certify.checker.formulas import AllOf, AnyOf, Atom, Formula, negation
 from certify.checker.obligations import Obligation, obligations
 from certify.numeric import calls_in, real
 from certify.proving import farkas
-from certify.proving.boxes import ceiling, middle_of, refute_on_box, straddles
+from certify.proving.boxes import ceiling, lowest, middle_of, refute_on_box, straddles
 from certify.proving.knowledge import Knowledge, finite, is_bound
 from certify.proving.local import Local, is_barrier
 from certify.proving.points import Point, counterexample
@@ -267,11 +267,9 @@ def ceiling_of(know: Knowledge, poly: Poly, budget: Budget) -> fmpq | None:
     if any(know.by_variable[name] for name in know.base([poly])):
         with know.assuming():
             local = Local(know, [poly], proving=False)
-            relaxation = farkas.Relaxation(local)
-            relaxation.add_facts()
-            bounds.append(relaxation.ceiling(poly))
+            bounds += farkas.linear_ceilings(local, [poly]) or []
             if any(p.degree > 1 for p in local.facts.values()):
                 from certify.proving import squares
 
                 bounds.append(squares.ceiling(local, poly, budget))
-    return min((bound for bound in bounds if bound is not None), default=None)
+    return lowest(*bounds)
