@@ -103,7 +103,7 @@ def test_a_suspected_leak_is_proved_from_its_witness_without_the_falsifier(rooms
 
 
 def test_a_search_that_finds_nothing_never_says_opaque(rooms):
-    done = opacert("falsify two_rooms.toml --timeout 3", rooms)
+    done = opacert("falsify two_rooms.toml", rooms)
     assert done.returncode == 0 and done.stdout.startswith("NO LEAK FOUND") and "opaque" not in done.stdout.lower()
 
 
