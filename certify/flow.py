@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 from flint import fmpq
+from numpy.typing import NDArray
 
 from certify.budget import Budget
 from certify.checker.bounds import supremum
@@ -26,6 +27,8 @@ from opacity_model.intervals import round_up
 from opacity_model.polynomials import Poly
 
 Bounds = list[fmpq | None]
+Slopes = tuple[NDArray[np.intp], NDArray[np.intp], Array]
+"""A sparse Jacobian: rows, columns and values."""
 _BITS = 44
 
 
@@ -130,7 +133,7 @@ class Flow:
 
         Plain iteration would crawl where the system is slow, so Newton's method solves for the fixed point.
         """
-        slopes: tuple[Array, Array, Array] | None = None
+        slopes: Slopes | None = None
         for attempt in range(14):
             after = self.step(bounds, budget)
             broken = [k for k, new in enumerate(after) if self._exceeds(lowest(new, self.caps[k]), bounds[k])]
@@ -175,8 +178,8 @@ class Flow:
             group[1].update(readers[name])
         return [members for members, _ in groups]
 
-    def _slopes(self, bounds: Bounds, after: Bounds, budget: Budget) -> tuple[Array, Array, Array]:
-        """The Jacobian of F by finite differences, as rows, columns and values."""
+    def _slopes(self, bounds: Bounds, after: Bounds, budget: Budget) -> Slopes:
+        """The Jacobian of F by finite differences."""
         entries = []
         for members in self._colours:
             moved, nudges = list(bounds), {}
@@ -195,7 +198,7 @@ class Flow:
         rows, columns, values = zip(*entries, strict=True) if entries else ((), (), ())
         return np.array(rows, dtype=int), np.array(columns, dtype=int), np.array(values, dtype=float)
 
-    def _newton(self, bounds: Bounds, after: Bounds, slopes: tuple[Array, Array, Array], margin: float) -> Bounds:
+    def _newton(self, bounds: Bounds, after: Bounds, slopes: Slopes, margin: float) -> Bounds:
         """Add the least rise r >= 0 with r >= F(b) - b + J r, and a margin wherever the rise can spread."""
         rows, columns, values = slopes
         count = len(bounds)

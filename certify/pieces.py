@@ -12,7 +12,8 @@ from certify.numeric import atoms_of, conjuncts
 from certify.proving.knowledge import Knowledge
 from certify.proving.search import holds
 
-S, T = TypeVar("S"), TypeVar("T")
+S = TypeVar("S")
+T = TypeVar("T")
 Piece = tuple[Formula, ...]
 """Formulas that all hold. A union stays among them only if no polynomial test can split it."""
 

@@ -129,7 +129,8 @@ class Attempts:
         for level in range(effort + 1):
             self._start_maps(level), self._policies_at(level)
         limit = math.inf if target.limit is None else real(target.limit) * (1 + 1e-9) + 1e-300
-        as_they_come, found = target.limit == target.goal and effort == 0, []
+        as_they_come = target.fixed and effort == 0
+        found: list[Plan] = []
         for policy in [policy for level in range(effort + 1) for policy in self._policies[level]]:
             for start in range(len(self._starts)):
                 budget.check()
@@ -140,7 +141,7 @@ class Attempts:
                         all(abs(plan.gap - p.gap) > 1e-4 * p.gap or p.policy is not policy for p in found) or effort > 1
                     ):
                         found.append(plan)
-                        limit = min(limit, plan.gap * 3 * 4**effort + 1e-300) if target.limit != target.goal else limit
+                        limit = min(limit, plan.gap * 3 * 4**effort + 1e-300) if not target.fixed else limit
         # If the plain policies have had their turn and failed, it was most likely over staying in X.
         good_enough = real(target.goal) if effort else 0.0
         yield from sorted(found, key=lambda p: (float(f"{max(p.gap, good_enough):.3g}"), not p.policy.careful, p.gap))
@@ -184,7 +185,7 @@ class Attempts:
         setting, stages = self.region.setting, _STAGES[min(effort, len(_STAGES) - 1)]
         count = len(setting.states)
         ladder = [(Grade(stages), 2 + 4 * effort if count <= 8 else 1 + effort)]
-        if effort == 0 and count <= 8 and target.limit == target.goal:
+        if effort == 0 and count <= 8 and target.fixed:
             ladder.insert(0, (Grade(2), 6))
         if count <= 4 and not setting.linear:
             ladder.append((Grade(stages // 2, depth=8), effort + bool(setting.lifting.calls)))

@@ -44,7 +44,7 @@ def audit(setting: Setting, candidate: Candidate, delta: Fraction, budget: Budge
     invariant = Atom(-_polynomial(setting, candidate.barrier, "barrier") + rational(candidate.level))
     policy = {name: _polynomial(setting, candidate.policy[name], f"[policy] {name}") for name in setting.inputs}
     modes = (Mode((invariant,), Move(policy, 0)),)
-    given = candidate.start and {n: _polynomial(setting, candidate.start[n], f"[start] {n}") for n in setting.states}
+    given = {name: _polynomial(setting, x, f"[start] {name}") for name, x in (candidate.start or {}).items()}
     needed = list(obligations(setting.model, Opacity(Move(given or setting.x, 0), modes), delta))
     needed = [one for one in needed if given or not one.name.startswith("start")]
     # A policy that cannot be carried out is the most basic fault, so steps are looked at first.

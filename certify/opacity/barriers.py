@@ -80,11 +80,7 @@ class _Synthesis:
     ) -> None:
         self.setting = setting = region.setting
         self.plan, self.duties, self.shape, self.budget = plan, duties, shape, budget
-        wanted = setting.base(*setting.outputs) | {name.removesuffix("'") for name in duties.variables()}
-        feedback = len(duties.cases) > 1 or any(
-            v in setting.x for p in duties.cases[0].arrival.values() if "'" in "".join(p.variables) for v in p.variables
-        )
-        self.names = setting.states if feedback else sorted(setting.distances(wanted))
+        self.names = duties.relevant(setting)
         largest = max(plan.errors[name] / setting.units[name] for name in self.names) or 1e-3
         self.forms: dict[str, Poly] = {}
         for name in self.names:

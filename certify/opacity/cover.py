@@ -40,7 +40,7 @@ class Part:
     @property
     def delta(self) -> fmpq | None:
         options = [] if self.best is None else [self.best.delta]
-        if self.halves is not None and (joint := _largest([half for _, half in leaves(self.halves)])) is not None:
+        if self.halves is not None and (joint := _largest(_parts_of(self.halves))) is not None:
             options.append(joint)
         return min(options, default=None)
 
@@ -48,6 +48,10 @@ class Part:
         if self.halves is None or (self.best is not None and self.best.delta == self.delta):
             return self
         return graft(self.halves, Part.tree)
+
+
+def _parts_of(tree: object) -> list[Part]:
+    return [leaf for _, leaf in leaves(tree) if isinstance(leaf, Part)]
 
 
 def _largest(parts: Sequence[Part]) -> fmpq | None:
@@ -71,7 +75,7 @@ class Cover:
         self._decoys = [Region(setting, piece, budget) for piece in decoys[:_MAX_DECOY_PIECES]]
         secrets = partition(lifting, setting.holds(model.secret_starts, setting.x), budget)
         self._tree = graft(secrets, lambda piece: None if piece is None else self._part(piece))
-        self._parts = [part for _, part in leaves(self._tree) if part is not None]
+        self._parts = _parts_of(self._tree)
         if not self._parts:
             raise ModelError(f"{model.name}, [sets] secret: no initial state is secret. Check `secret` and `initial`.")
 
@@ -96,7 +100,7 @@ class Cover:
 
     def _improve(self, part: Part, target: Target, effort: int, splits: int, budget: Budget) -> Iterator[None]:
         def narrowed() -> Target:
-            if part.delta is None or target.limit == target.goal:
+            if part.delta is None or target.fixed:
                 return target
             return replace(target, limit=part.delta * fmpq(9995, 10000))
 
@@ -104,7 +108,7 @@ class Cover:
             return part.delta is not None and part.delta <= target.goal
 
         def by_halves() -> Iterator[None]:
-            for _, half in leaves(part.halves) if part.halves else ():
+            for half in _parts_of(part.halves):
                 yield from self._improve(half, narrowed(), effort, splits - 1, budget)
                 if half.delta is None:
                     break

@@ -50,6 +50,11 @@ class Target:
     goal: fmpq
     limit: fmpq | None
 
+    @property
+    def fixed(self) -> bool:
+        """Whether only a proof at the goal itself is of use."""
+        return bool(self.limit == self.goal)
+
     def admits(self, squared_gap: fmpq | None) -> bool:
         return squared_gap is not None and (self.limit is None or bool(squared_gap <= self.limit**2))
 
@@ -58,7 +63,7 @@ class Target:
 
     def delta(self, squared_gap: fmpq) -> fmpq:
         """The short delta to claim for a gap that `admits` accepts."""
-        if self.limit == self.goal:
+        if self.fixed:
             return self.goal
         root = math.sqrt(real(squared_gap))
         options = (

@@ -39,7 +39,7 @@ def fixings(secret: Region, decoy: Region) -> Iterator[Values]:
     }
     factors = [fmpq(1), fmpq(-1), *sorted(scalings, reverse=True)[:2]]
     factors += [factor**2 for factor in factors[2:3]]
-    choices = []
+    choices: list[tuple[int, int, dict[str, fmpq]]] = []
     for cover in _covers(setting):
         names = sorted(cover)
         picks = [(factor,) * len(names) for factor in factors] + list(islice(product(factors, repeat=len(names)), 64))
@@ -51,8 +51,9 @@ def fixings(secret: Region, decoy: Region) -> Iterator[Values]:
 
 def _scaled(setting: Setting, name: str, factor: fmpq) -> Poly:
     low, high = setting.range(name)
-    mirror = factor == -1 and low is not None and high is not None
-    return Poly.var(name) * factor + (low + high if mirror else 0)
+    if factor == -1 and low is not None and high is not None:
+        return -Poly.var(name) + low + high
+    return Poly.var(name) * factor
 
 
 def _covers(setting: Setting) -> list[frozenset[str]]:

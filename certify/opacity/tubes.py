@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from flint import fmpq
 
 from certify.budget import Budget, NoProof
-from certify.checker.certificate import Mode, hat
+from certify.checker.certificate import Mode
 from certify.checker.system import pair
 from certify.flow import Bounds, Flow, ceilings, sides
 from certify.numeric import real
@@ -84,13 +84,8 @@ def _root(squared: fmpq | None) -> str:
 
 
 def _forms(setting: Setting, plan: Plan, duties: Duties) -> list[Poly]:
-    """Only the states that can affect an output or an open duty need bounds."""
-    wanted = setting.base(*setting.outputs) | {name.removesuffix("'") for name in duties.variables()}
-    for case in duties.cases:
-        for name in setting.states:
-            wanted |= {v for v in setting.base(case.arrival[hat(name)]) if v in setting.x}
-    tracked = setting.distances(wanted)
-    names = [name for name in setting.states if name in tracked]
+    """Bounds on the errors always, and on x and x' where the errors or the duties may depend on them."""
+    names = duties.relevant(setting)
     forms = [setting.x_hat[name] - setting.x[name] * plan.policy.ratio for name in names]
     if duties.open or not setting.linear or plan.policy.ratio != 1 or len(duties.cases) > 1:
         forms += [setting.x[name] for name in names]

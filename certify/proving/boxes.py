@@ -44,7 +44,7 @@ class Probe:
         centre, steps = (self.low + self.high) / 2, np.diag(self.high - self.low) / 2
         below, above = self.values(centre[:, None] - steps), self.values(centre[:, None] + steps)
         self.rising = above >= below
-        corner = np.where(self.rising, self.high, self.low)
+        corner = self._corner = np.array(np.where(self.rising, self.high, self.low), dtype=float)
         middle, peak = self.values(np.column_stack([centre, corner]))
         samples = np.nan_to_num([middle, peak, *below, *above], nan=-math.inf)
         if where:
@@ -67,7 +67,7 @@ class Probe:
         value = argument.substitute(self.change).substitute(at)
         if value.degree == 0:
             return value.constant
-        point = np.where(self.rising, self.high, self.low)[:, None]
+        point = self._corner[:, None]
         return decimal(float(Function([argument], self.originals, self.know.lifting)(self._sources(point))[0, 0]), 15)
 
     def cut(self, depth: int) -> Poly | None:

@@ -34,8 +34,8 @@ class Local:
             )
             for name in calls:
                 if know.lifting.calls[name].function == "ramp":
-                    self.steps.append(Enclose("definition", name))
-                    know.enclose(self.steps[-1])
+                    self.steps.append(request := Enclose("definition", name))
+                    know.enclose(request)
             new = [i for i in range(count, len(know.known)) if i not in know.choices]
             indices += new
             names |= {name for i in new for name in know.atom(i).poly.variables}

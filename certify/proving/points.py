@@ -30,9 +30,9 @@ class Sampler:
         self.sources = [change.get(name, Poly.var(name)) for name in self.variables]
         self.names = sorted({name for source in self.sources for name in source.variables})
         self.spans = [box(name) for name in self.names]
-        units = {name: real(b - a) / 2 for name in self.variables for a, b in [know.box(name)] if None not in (a, b)}
-        loose = [name for name in self.variables if name not in units]
-        units = {name: unit for name, unit in units.items() if unit > 0} | balance(polys, units, loose)
+        spans = {name: know.box(name) for name in self.variables}
+        units = {name: real(b - a) / 2 for name, (a, b) in spans.items() if a is not None and b is not None and a < b}
+        units |= balance(polys, units, [name for name in self.variables if None in spans[name]])
         self.low = np.array([-np.inf if low is None else real(low) for low, _ in self.spans])
         self.high = np.array([np.inf if high is None else real(high) for _, high in self.spans])
         guess = np.array([2 * units.get(name.removeprefix("@"), 1.0) for name in self.names])
