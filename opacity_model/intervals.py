@@ -104,7 +104,8 @@ def _at(function: str, x: fmpq, bits: int) -> Interval:
             return Interval(root, root)
     if function == "exp" and x < -_LARGEST_EXPONENT // 4:
         return Interval(ZERO, fmpq(2) ** (-_LARGEST_EXPONENT // 4))
-    spend(bits // 8, [x])
+    spend(bits // 8)
+    spend(4, [x])
     with ctx.workprec(bits):
         return _from_ball(getattr(arb(x), function)())
 
