@@ -19,6 +19,6 @@ class Found:
     best_decoy: Run | None = None
     """It comes from floating-point search, and may miss its sets by a rounding error."""
     witnesses: tuple[Run, ...] = ()
-    """Suspected leaks, the likeliest to be provable first, and runs whose gap equals delta to rounding."""
+    """Suspected leaks, and runs whose gap equals delta to rounding. New ones and the likeliest to prove come first."""
     pairs: tuple[Pair, ...] = ()
     """Varied secret runs with their best decoys."""

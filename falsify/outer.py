@@ -68,6 +68,11 @@ class Explorer:
                     break
                 horizon, before = 4 * horizon, gap
             repeat += 1
+        if self.leaders:
+            # The leader's climb may have been cut short, and a threshold wants its very peak.
+            leader = self.leaders[0]
+            self._keep(climb(self.opponent, leader, Limits(leader.secret.steps, enough, problem.spent + share)))
+            yield
 
     def confirm(self, level: int, least: float) -> None:
         """Search seriously for decoys, until the widest gap has survived that or is below `least`."""
@@ -79,7 +84,7 @@ class Explorer:
 
     def retry(self, duel: Duel, effort: int) -> None:
         again = self.opponent.reply(duel.secret, [duel.decoy], effort)
-        self.leaders.remove(duel)
+        self.leaders = [other for other in self.leaders if other is not duel]
         self._keep(self.opponent.backed_off(again))
 
     def _revisit(self, enough: float, share: float) -> list[Path]:
@@ -138,8 +143,15 @@ class Explorer:
         return self.opponent.reply(early, [best.decoy], enough=best.gap * PEAK).gap <= best.gap * PEAK
 
     def _keep(self, duel: Duel) -> None:
-        if duel.settled and all(duel.secret.key != other.secret.key for other in self.leaders):
-            self.leaders.append(duel)
-            # Among gaps that are equal to rounding, the shorter run leads.
-            self.leaders.sort(key=lambda duel: (-float(f"{duel.gap:.6g}"), duel.secret.steps))
-            del self.leaders[_KEPT:]
+        if not duel.settled:
+            return
+        # Runs from one start with one gap mostly differ in an idle end, and the shortest stands for them all.
+        ranked = sorted([*self.leaders, duel], key=lambda duel: (-_rounded(duel.gap), duel.secret.steps, -duel.effort))
+        unlike: dict[tuple[bytes, float], Duel] = {}
+        for other in ranked:
+            unlike.setdefault((other.secret.start.tobytes(), _rounded(other.gap)), other)
+        self.leaders = list(unlike.values())[:_KEPT]
+
+
+def _rounded(gap: float) -> float:
+    return float(f"{gap:.6g}")

@@ -20,7 +20,7 @@ from falsify.seeds import patterned
 from falsify.simulator import FunctionPlant, Simulator
 from falsify.snapping import as_path, as_run
 from falsify.tape import to_float
-from falsify.witnesses import Witness, by_strictness, made_exact, shaped, tolerance
+from falsify.witnesses import Witness, by_strictness, made_exact, neighbours, shaped, tolerance
 from opacity_model import Model, ModelError, exact
 from opacity_model.runs import Pair, Run
 
@@ -63,16 +63,18 @@ class Search:
     def __init__(self, model: Model | Simulator, seed: int = 0) -> None:
         if not isinstance(model, Model | Simulator):
             raise ModelError(f"a search needs a Model or a Simulator, not a {type(model).__name__}. Use opacert.load.")
+        if not isinstance(seed, int | np.integer):
+            raise ModelError(f"seed is {seed!r}. Give a whole number.")
         with np.errstate(all="ignore"):
             if isinstance(model, Simulator):
                 self._problem = pose(model.frame, lambda scale: FunctionPlant(model, scale))
             else:
                 self._problem = pose(model, lambda scale: TapePlant(model, scale))
-            self._opponent = Opponent(self._problem, np.random.default_rng(seed % 2**64))
+            self._opponent = Opponent(self._problem, np.random.default_rng(int(seed) % 2**64))
         self._explorer = Explorer(self._opponent)
         self._level = -1
         self._pairs: deque[Pair] = deque(maxlen=16)
-        self._offered: set[tuple[float | None, Run]] = set()
+        self._offered: dict[tuple[float | None, Run], float] = {}
         self._shapes: dict[tuple[Duel, float, int], Witness | None] = {}
         self._last: Witness | None = None
 
@@ -111,6 +113,8 @@ class Search:
                 else:
                     self._last = self._best(bar) or self._last
                     self._vary()
+                    if bar is not None:
+                        self._offer_neighbour(bar, fresh)
             problem.deadline = None
             return self._report(bar, fresh)
 
@@ -150,7 +154,7 @@ class Search:
                 leak = self._leaks(witness.duel, bar)
                 tied = bar > 0 and abs(witness.duel.gap - bar) <= slack and len(witness.run.inputs) <= 64
                 if (leak or (tied and not fresh)) and (bar, witness.run) not in self._offered:
-                    self._offered.add((bar, witness.run))
+                    self._offered[bar, witness.run] = witness.duel.gap
                     fresh.insert(sum(self._leaks(other.duel, bar) for other in fresh), witness)
                 if not (leak or tied):
                     self._explorer.retry(duel, effort)
@@ -158,6 +162,16 @@ class Search:
             if sum(self._leaks(witness.duel, bar) for witness in fresh) >= min(1 + self._level, _WITNESSES):
                 break
         return bool(fresh) and self._leaks(fresh[0].duel, bar)
+
+    def _offer_neighbour(self, bar: float, fresh: list[Witness]) -> None:
+        """If the best leak has been offered already, offer a run near it, so that no round comes back empty."""
+        best = self._last
+        if best is not None and self._leaks(best.duel, bar) and (bar, best.run) in self._offered:
+            for witness in neighbours(self._opponent, best.duel, bar, seriousness(self._level)):
+                if self._leaks(witness.duel, bar) and (bar, witness.run) not in self._offered:
+                    self._offered[bar, witness.run] = witness.duel.gap
+                    fresh.insert(0, witness)
+                    return
 
     def _best(self, bar: float | None) -> Witness | None:
         """The widest gap that survives being made exact, cut where it peaks."""
@@ -196,8 +210,12 @@ class Search:
         if (leak and (bar, best.run) not in self._offered) or (
             bar is None and duel.gap > tolerance(self._problem, duel)
         ):
-            self._offered.add((bar, best.run))
+            self._offered[bar, best.run] = duel.gap
             runs.insert(0, best.run)
+        if leak:
+            # The widest so far comes last, for a prover that has since become stronger.
+            widest = max((key for key in self._offered if key[0] == bar), key=self._offered.__getitem__)[1]
+            runs += [widest] * (widest not in runs)
         pairs = [pair for other in (duel, *leaders[:4]) for pair in _pairs(other)] + list(self._pairs)
         unlike = tuple({pair.secret: pair for pair in pairs}.values())
         return Found(leak, duel.gap, best.run, None if decoy is None else as_run(decoy), tuple(runs), unlike)

@@ -71,6 +71,22 @@ def made_exact(opponent: Opponent, duel: Duel, goal: float, effort: int | None) 
     return best
 
 
+def neighbours(opponent: Opponent, duel: Duel, bar: float, effort: int) -> Iterator[Witness]:
+    """Witnesses whose gaps still pass `bar`: the duel's run made longer, and moved ever less towards others."""
+    problem = opponent.problem
+    for share in (0.0, 0.3, 0.1, 0.03, 0.01, 0.001):
+        path = problem.resized(duel.secret, duel.secret.steps + int(opponent.rng.integers(1, 4)))
+        other = piece_of(problem, path).draw(opponent.rng, 8)[:, -1:]
+        start, which = problem.secrets.project((1 - share) * path.start[:, None] + share * other)
+        if not (which >= 0).any():
+            continue
+        path = Path(start[:, 0], path.inputs)
+        trial = opponent.reply(problem.resized(path, max(0, problem.length(path))), [duel.decoy], enough=bar)
+        goal = bar + 0.9 * (trial.gap - bar)
+        if trial.gap > bar and (witness := made_exact(opponent, trial, goal, effort)) is not None:
+            yield witness
+
+
 def by_strictness(problem: Problem, duel: Duel) -> bool:
     """Whether the decoy would come closer if it could start on the open edge of its set."""
     if duel.decoy is None:
