@@ -5,7 +5,7 @@ If each form d is at most b(d) now, then after a step it is at most F(b)(d). A b
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -128,13 +128,16 @@ class Flow:
             for k, paired in enumerate(self._paired)
         ]
 
-    def close(self, bounds: Bounds, budget: Budget) -> Bounds:
+    def close(self, bounds: Bounds, budget: Budget, useful: Callable[[Bounds], bool] = lambda _: True) -> Bounds:
         """An invariant that holds the given bounds, nearly the least one.
 
         Plain iteration would crawl where the system is slow, so Newton's method solves for the fixed point.
+        Bounds only grow on the way, so once they are not `useful` the box itself is returned.
         """
         slopes: Slopes | None = None
         for attempt in range(14):
+            if attempt and not useful(bounds):
+                break
             after = self.step(bounds, budget)
             broken = [k for k, new in enumerate(after) if self._exceeds(lowest(new, self.caps[k]), bounds[k])]
             if not broken:

@@ -197,7 +197,7 @@ class Cover:
             words.append(part.best.words)
             return Move(part.best.start, offset)
 
-        start = graft(graft(self._tree, lambda part: part and part.tree()), enter)
+        start = graft(self._tree, lambda part: enter(None) if part is None else graft(part.tree(), enter))
         argument, delta = Opacity(start, tuple(modes)), fraction(self.delta)
         proofs = prove_all(obligations(self.setting.model, argument, delta), budget, known)
         split = f", with the secret starts in {len(words)} pieces" if len(words) > 1 else ""

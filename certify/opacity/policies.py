@@ -14,6 +14,7 @@ from certify.checker.formulas import AnyOf, Atom
 from certify.numeric import Array, affine, atoms_of, conjuncts, decimal
 from certify.opacity.plans import Policy, Values
 from certify.pieces import pieces
+from certify.proving.boxes import ceiling
 from certify.proving.knowledge import Knowledge
 from certify.proving.search import holds
 from certify.setting import Setting
@@ -31,11 +32,14 @@ def policies(setting: Setting, state: Array, effort: int, budget: Budget) -> Ite
         yield Policy("the same input", dict(setting.u))
     bounded = [name for name in free if None not in setting.range(name)]
     if bounded and effort <= 1:
+        lean = _lean(setting, state)
         for pull in _FINE_PULLS if effort else _PULLS:
-            for side, words in ((1, "its upper bound"), (0, "its lower bound"), (None, "the middle of U")):
-                values = setting.u | {name: _pulled(setting, name, pull, side) for name in bounded}
-                yield Policy(f"the input pulled {pull} of the way to {words}", values)
-                if side is None and pull < 1:
+            for sign in (1, -1, 0):
+                values = setting.u | {name: _pulled(setting, name, pull, sign * lean[name]) for name in bounded}
+                yield Policy(
+                    f"the input pulled {pull} of the way to {'a corner' if sign else 'the middle'} of U", values
+                )
+                if sign == 0 and pull < 1:
                     yield Policy(f"the input and the state pulled {pull} of the way to the middle", values, 1 - pull)
     if free and effort == (1 if bounded else 0) and len(setting.states) <= _FEEDBACK_STATES:
         for weight in (1.0, 1e2, 1e4):
@@ -52,9 +56,26 @@ def _steerable(setting: Setting) -> list[str]:
     return [name for name in setting.inputs if name not in copied]
 
 
-def _pulled(setting: Setting, name: str, pull: fmpq, side: int | None) -> Poly:
-    ends = [end for end in setting.range(name) if end is not None]
-    return setting.u[name] * (1 - pull) + (sum(ends) / 2 if side is None else ends[side]) * pull
+def _lean(setting: Setting, state: Array) -> dict[str, int]:
+    """Which way each input pushes runs away from the edges of X that they can cross, or else raises the outputs."""
+    a, b, c = setting.linearised(state)
+    know = Knowledge(setting.lifting, setting.in_x(setting.x), setting.in_u(setting.u))
+    inward = np.zeros(len(a))
+    for (row, name), sign in product(enumerate(setting.states), (1, -1)):
+        if (end := setting.range(name)[sign < 0]) is not None:
+            overshoot = ceiling(know, (setting.following[name] - end) * -sign)
+            inward[row] += sign / setting.units[name] * (overshoot is None or overshoot > 0)
+    signs = np.zeros(len(setting.inputs))
+    for row in (inward, c.sum(axis=0)):
+        for _ in range(min(len(a), 12)):
+            signs, row = np.where(signs == 0, np.sign(np.nan_to_num(row @ b)), signs), row @ a
+    return {name: int(sign) or 1 for name, sign in zip(setting.inputs, signs, strict=True)}
+
+
+def _pulled(setting: Setting, name: str, pull: fmpq, sign: int = 0) -> Poly:
+    """The input, moved part of the way to its upper end (sign 1), its lower end (-1) or its middle (0)."""
+    low, high = (end for end in setting.range(name) if end is not None)
+    return setting.u[name] * (1 - pull) + (low + high + (high - low) * sign) / 2 * pull
 
 
 def _regulator(setting: Setting, state: Array, free: Sequence[str], weight: float, evenly: bool = False) -> Values:
@@ -103,7 +124,7 @@ def with_feedback(setting: Setting, feedback: Values) -> Iterator[Policy]:
         return
     bounded = [name for name in limited if None not in setting.range(name)]
     for pull in (fmpq(1, 10), fmpq(1, 2), fmpq(1)) if bounded else ():
-        roomy = {name: _pulled(setting, name, pull, None) + feedback[name] for name in bounded}
+        roomy = {name: _pulled(setting, name, pull) + feedback[name] for name in bounded}
         yield Policy("feedback on the error, with room made for it", plain | roomy)
     if len(limited) <= 2:
         yield Policy("feedback on the error that saturates", _saturated(setting, plain, limited))

@@ -41,6 +41,11 @@ def tube(region: Region, plan: Plan, duties: Duties, target: Target, grade: Grad
     )
     history = [flow.capped(first or [fmpq(0)] * len(flow.forms))]
     peak, best, reason = fmpq(0), None, f"no box that steps keep was found within {stages} stages"
+
+    def useful(bounds: Bounds) -> bool:
+        gap = _squared_gap(setting, flow, bounds)
+        return target.admits(gap) and (best is None or gap < best[0])
+
     for stage in range(stages + 1):
         bounds = history[-1]
         gap = _squared_gap(setting, flow, bounds)
@@ -54,7 +59,7 @@ def tube(region: Region, plan: Plan, duties: Duties, target: Target, grade: Grad
             break
         peak = max(peak, gap)
         if _checkpoint(stage) or stage == stages:
-            last = flow.close(bounds, budget)
+            last = flow.close(bounds, budget, useful)
             total = highest(peak, _squared_gap(setting, flow, last))
             better = total is not None and target.admits(total) and (best is None or total < best[0])
             if better and duties.met(flow.atoms(last), budget):
