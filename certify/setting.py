@@ -9,8 +9,9 @@ import numpy as np
 
 from certify.checker.bounds import Span
 from certify.checker.system import System
-from certify.numeric import Array, Function, atoms_of, balance, base_variables, real
+from certify.numeric import Array, Function, Membership, atoms_of, balance, base_variables, real
 from certify.proving.knowledge import Knowledge
+from opacity_model.conditions import Condition
 from opacity_model.model import Model
 from opacity_model.polynomials import Poly
 
@@ -68,6 +69,18 @@ class Setting(System):
     @cached_property
     def observe(self) -> Function:
         return Function(self.outputs, self.states, self.lifting)
+
+    def membership(self, condition: Condition) -> Membership:
+        """Of a set of states."""
+        return Membership(self.holds(condition, self.x), self.states, self.lifting, self.units)
+
+    @cached_property
+    def in_states(self) -> Membership:
+        return self.membership(self.model.state_set)
+
+    @cached_property
+    def in_inputs(self) -> Membership:
+        return Membership(self.in_u(self.u), self.inputs, self.lifting, self.units)
 
     @cached_property
     def input_centre(self) -> Array:

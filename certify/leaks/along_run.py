@@ -15,10 +15,10 @@ from flint import fmpq
 
 from certify.budget import Budget, NoProof
 from certify.checker.certificate import Branch, Certificate, hat
-from certify.checker.formulas import Atom, Rejected, negation
+from certify.checker.formulas import AllOf, Atom, Rejected, negation
 from certify.leaks.costates import Relaxed, separate
 from certify.leaks.stages import Node, Stages
-from certify.numeric import Array, affine, real
+from certify.numeric import Array, Membership, affine, atoms_of, real
 from certify.pieces import Piece, graft, partition
 from certify.proving.boxes import middle_of
 from certify.proving.search import certify
@@ -88,6 +88,8 @@ class _Builder:
                 return root
         if not isinstance(found, Relaxed):
             raise Followed("the linear program over the steps gave no usable barriers")
+        if self.method == "split cells" and self.stages.follows(found.run()):
+            raise Followed("a decoy follows the witness", found.run())
         if self.method == "split cells" and (cut := self._cut(chain, found, root.time)):
             return self._split(root, chain[cut[0]], cut[1])
         raise Followed("a relaxed decoy follows the witness", found.run())
@@ -111,7 +113,13 @@ class _Builder:
             # A state that cannot reach the output in the steps that are left needs no bound.
             return self.stages.axes([name for name, steps in self._distances.items() if steps <= left])
         forms = self.stages.axes(setting.states)
-        if self.method == "split cells" and self._small and node.parent is not None and len(setting.states) > 1:
+        if (
+            self.method != "boxes"
+            and not setting.linear
+            and self._small
+            and node.parent is not None
+            and len(setting.states) > 1
+        ):
             for row in self._frame(node, node.parent):
                 form = affine(dict(zip(map(hat, setting.states), row.tolist(), strict=True)), digits=6)
                 forms += [form, -form]
@@ -143,30 +151,34 @@ class _Builder:
 
     def _cut(self, chain: list[Node], relaxed: Relaxed, earliest: int) -> tuple[int, Poly] | None:
         """Where to split: early enough to come before most of the relaxation's error, across the widest state."""
-        setting = self.stages.setting
-        units = setting.unit_array(setting.states)
-        true = setting.dynamics(np.hstack([relaxed.states, relaxed.inputs]).T).T
-        errors = np.nan_to_num(np.abs(true[:-1] - relaxed.states[1:]) / units).sum(axis=1)
-        errors = np.append(errors, errors[-1] if len(errors) else 1.0)[earliest:]
-        if errors.sum() < 1e-9:
-            return None
-        time = earliest + int(np.searchsorted(np.cumsum(errors), 0.02 * errors.sum()))
-        know = self.stages.box(chain[time])
-        polys = [*setting.following.values(), *setting.outputs]
+        setting, states = self.stages.setting, relaxed.states.T
+        names = [hat(name) for name in setting.states]
+        units = dict(zip(names, setting.unit_array(setting.states), strict=True))
+        true = setting.dynamics(np.vstack([states, relaxed.inputs.T]))
+        errors = np.zeros(states.shape[1])
+        errors[:-1] = np.nan_to_num(np.abs(true[:, :-1] - states[:, 1:]).T / list(units.values())).sum(axis=1)
+        asked = [
+            AllOf((*node.tests, self.stages.close(node.time, False), setting.in_x(setting.x_hat))) for node in chain
+        ]
+        for time in range(earliest, len(errors)):
+            depth = Membership(asked[time], names, setting.lifting, units)(states[:, time, None])[0]
+            errors[time] += min(max(-depth, 0.0), 1.0)
+        # If the relaxed decoy is true up to its last step, the error is in that one.
+        errors[-1] += 1e-9
+        time = earliest + int(np.searchsorted(np.cumsum(errors[earliest:]), 0.02 * errors[earliest:].sum()))
+        polys = [*self.stages.arrival(1).values(), *(atom.poly for atom in atoms_of(asked[time]))]
         curved = setting.base(
             *(Poly({m: c for m, c in p.terms.items() if len(m) > 1 or "#" in "".join(m)}) for p in polys)
         )
-        options = []
-        for name in setting.distances(curved):
-            low, high = know.box(hat(name))
-            if low is not None and high is not None and low < high:
-                options.append(
-                    (real(high - low) / setting.units[name] * (1 if name in curved else 0.5), name, low, high)
-                )
+        know, options = self.stages.box(chain[time]), []
+        for name in map(hat, setting.distances(name.removesuffix("'") for name in sorted(curved))):
+            low, high = know.box(name)
+            if low is not None and high is not None and real(high - low) > 1e-7 * units[name]:
+                options.append((real(high - low) / units[name] * (1 if name in curved else 0.5), name, low, high))
         if not options:
             return None
         _, name, low, high = max(options)
-        return time, Poly.var(hat(name)) - middle_of(low, high)
+        return time, Poly.var(name) - middle_of(low, high)
 
     def _split(self, root: Node, node: Node, test: Poly) -> Branch[Node | None] | Node:
         halves = []

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 
+import numpy as np
 from flint import fmpq
 
 from certify.budget import Budget
@@ -16,7 +17,7 @@ from certify.checker.formulas import FALSE, Atom, Formula, direction
 from certify.checker.obligations import observations
 from certify.checker.system import at, pair, within
 from certify.flow import Bounds, ceilings, shorten
-from certify.numeric import conjuncts
+from certify.numeric import conjuncts, real
 from certify.pieces import Piece, graft, pieces
 from certify.proving.boxes import ceiling, highest
 from certify.proving.knowledge import Knowledge, is_bound
@@ -130,6 +131,25 @@ class Stages:
                 if bound is not None and (cap is None or bound < cap) and bound < node.bounds.get(form, bound + 1):
                     node.bounds[form] = bound
         return False
+
+    def follows(self, decoy: Run) -> bool:
+        """Whether, in floating point, this is a decoy that is close at every step."""
+        setting = self.setting
+        states = [np.array(decoy.start, dtype=float)[:, None]]
+        for inputs in decoy.inputs:
+            states.append(setting.dynamics(np.vstack([states[-1], np.array(inputs, dtype=float)[:, None]])))
+        path, steps = np.hstack(states), np.array(decoy.inputs, dtype=float).reshape(len(decoy.inputs), -1).T
+        seen = np.array([[real(y.constant) for y in centre] for centre, _ in self._seen]).T
+        depths = [
+            setting.membership(setting.model.decoy_starts)(states[0]),
+            setting.in_states(path),
+            setting.in_inputs(steps),
+        ]
+        near = (
+            len(states) == len(self._seen)
+            and (np.linalg.norm(setting.observe(path) - seen, axis=0) <= real(self.delta) * (1 + 1e-9)).all()
+        )
+        return bool(near) and all((depth >= -1e-9).all() for depth in depths)
 
     def box(self, node: Node) -> Knowledge:
         """What is known of the decoys in a cell."""

@@ -186,7 +186,10 @@ class Attempts:
         count = len(setting.states)
         ladder = [(Grade(stages), 2 + 4 * effort if count <= 8 else 1 + effort)]
         if effort == 0 and count <= 8 and target.fixed:
-            ladder.insert(0, (Grade(2), 6))
+            # If the first policy may let the decoy out of X, another may well do without stages.
+            first = next(self.plans(effort, target, budget), None)
+            if first is not None and self._duties_of(first.policy, budget).open:
+                ladder.insert(0, (Grade(2), 6))
         if count <= 4 and not setting.linear:
             ladder.append((Grade(stages // 2, depth=8), effort + bool(setting.lifting.calls)))
         if effort and count <= 4:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from certify.checker.certificate import Branch, hat
-from certify.numeric import Array, Function, Membership, real
+from certify.numeric import Array, Function, real
 from certify.opacity.plans import Plan, Policy, Values
 from certify.opacity.regions import Region
 from certify.setting import Setting
@@ -22,8 +22,6 @@ _TOLERANCE = 1e-9
 class Trials:
     def __init__(self, region: Region, witnesses: Sequence[Run] = ()) -> None:
         self.setting = setting = region.setting
-        self._in_x = Membership(setting.in_x(setting.x), setting.states, setting.lifting, setting.units)
-        self._in_u = Membership(setting.in_u(setting.u), setting.inputs, setting.lifting, setting.units)
         generator = np.random.default_rng(0)
         runs = _RUNS if len(setting.states) <= 30 else 16
         points = region.points if region.points.size else region.centre[:, None]
@@ -38,7 +36,7 @@ class Trials:
         states, alive = [starts], [np.ones(runs, dtype=bool)]
         for step in self.inputs:
             following = setting.dynamics(np.vstack([states[-1], step]))
-            alive.append(alive[-1] & (self._in_x(following) >= 0) & (np.abs(following) < 1e100).all(axis=0))
+            alive.append(alive[-1] & (setting.in_states(following) >= 0) & (np.abs(following) < 1e100).all(axis=0))
             states.append(np.where(alive[-1], following, states[-1]))
         self.states, self.alive = np.array(states), np.array(alive)
 
@@ -55,7 +53,7 @@ class Trials:
         )
         offsets[:, 0], offsets[:, 1] = 2, -2
         pool = np.clip(centre + units * offsets, low, high)
-        allowed = self._in_u(pool) >= 0
+        allowed = setting.in_inputs(pool) >= 0
         pool = pool[:, allowed] if allowed.any() else centre
         holds = np.array([_STEPS, _STEPS, 1, 3, _STEPS, _STEPS, 12, 60])[np.arange(runs) % 8]
         picks = generator.integers(pool.shape[1], size=(_STEPS, runs))
@@ -88,7 +86,7 @@ class Trials:
                 gap = max(gap, float((distance - 1e-12 * np.abs(setting.observe(theirs)).sum(axis=0)).max()))
                 latest = np.abs(ours - theirs).max(axis=1)
                 errors = np.maximum(errors, latest)
-                depths = [self._in_x(ours), self._in_u(answer(points[:, later]))]
+                depths = [setting.in_states(ours), setting.in_inputs(answer(points[:, later]))]
                 if not np.isfinite(distance).all() or min(depth.min(initial=0.0) for depth in depths) < -_TOLERANCE:
                     gap = math.inf
                 if gap > limit or (first and (latest <= 1e-3 * errors).all()):

@@ -103,5 +103,10 @@ def _squared_gap(setting: Setting, flow: Flow, bounds: Bounds) -> fmpq | None:
     with flow.know.assuming(*flow.atoms(bounds)):
         several = len(setting.gaps) > 1
         polys = [Poly.sum(gap * gap for gap in setting.gaps)] if several else sides(setting.gaps)
-        size = highest(*(ceiling(flow.know, poly, 2, (Trading.PAIRS, Trading.EQUATIONS)) for poly in polys))
+        size = highest(
+            *(
+                ceiling(flow.know, poly, 0 if setting.linear else 2, (Trading.PAIRS, Trading.EQUATIONS))
+                for poly in polys
+            )
+        )
     return None if size is None else max(size, fmpq(0)) ** (1 if several else 2)

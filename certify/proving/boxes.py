@@ -263,7 +263,7 @@ def _at_once(know: Knowledge, goal: int, where: Where) -> Proof | None:
 
 def _by_cuts(know: Knowledge, goal: int, where: Where, depth: int) -> Proof | None:
     atom = know.atom(goal)
-    if atom.relation == "==" or _exact_on_boxes(know, atom.poly):
+    if atom.relation == "==" or _exact_on_boxes(know, atom.poly) or (depth <= 0 and not know.lifting.calls):
         return None
     probe = Probe(know, atom.poly, where)
     if (probe.best > 1e-12 * probe.swing.sum() and all(map(finite, probe.spans))) or (cut := probe.cut(depth)) is None:

@@ -86,7 +86,15 @@ class Relaxation:
                 spare = slack if local.strict(i) and local.strict(j) else None
                 self.require(product, _Origin((i, j)), spare, local.equation(i) or local.equation(j))
 
-    def terms(self, multipliers: dict[int, fmpq]) -> list[Term]:
+    def proof(self, optimum: Optimum, objective: dict[int, fmpq], goal: list[Term]) -> Proof | None:
+        """The optimum's multipliers as a proof: rounded if there is room for that, and else exact."""
+        rough = {row: decimal(y, 12) for row, y in enumerate(optimum.multipliers.tolist()) if y}
+        if not self.local.free and (proof := self.local.proof(goal + self._terms(rough))):
+            return proof
+        exact = self.program.exact_multipliers(objective)
+        return None if exact is None else self.local.proof(goal + self._terms(exact))
+
+    def _terms(self, multipliers: dict[int, fmpq]) -> list[Term]:
         terms = []
         for row, weight in multipliers.items():
             origin = self.origins.get(row)
@@ -128,8 +136,24 @@ def linear_ceilings(local: Local, polys: Sequence[Poly]) -> list[fmpq | None] | 
     return bounds
 
 
-def refute(local: Local, products: bool = False) -> tuple[Proof | None, Optimum | None]:
-    """A proof that the facts contradict each other, or else the point of the relaxation that satisfies them best."""
+class Shared:
+    """One linear program over an obligation's premises, solved again for each of its goals."""
+
+    def __init__(self, local: Local, goals: Sequence[Poly]) -> None:
+        self._relaxation = relaxation = Relaxation(local)
+        relaxation.add_facts()
+        self._objectives = {id(goal): relaxation.linear(local.convert(goal)) for goal in goals}
+
+    def refute(self, goal: int) -> Proof | None:
+        """Refute the fact numbered `goal`, whose polynomial was among the goals."""
+        relaxation = self._relaxation
+        objective = self._objectives[id(relaxation.local.know.atom(goal).poly)]
+        optimum = relaxation.program.maximise(objective)
+        return None if optimum is None else relaxation.proof(optimum, objective, [Term(_ONE, (goal,))])
+
+
+def refute(local: Local, products: bool = False) -> Proof | None:
+    """A proof that the facts contradict each other."""
     for strict_only in (True, False):
         relaxation = Relaxation(local)
         program = relaxation.program
@@ -139,12 +163,7 @@ def refute(local: Local, products: bool = False) -> tuple[Proof | None, Optimum 
         if optimum is None:
             continue
         if optimum.value > 1e-8:
-            return None, optimum
-        if optimum.value < -1e-9 and not local.free:
-            rough = {row: decimal(y, 12) for row, y in enumerate(optimum.multipliers.tolist()) if y}
-            if proof := local.proof(relaxation.terms(rough)):
-                return proof, None
-        exact = program.exact_multipliers({slack: _ONE})
-        if exact is not None and (proof := local.proof(relaxation.terms(exact))):
-            return proof, None
-    return None, None
+            return None
+        if proof := relaxation.proof(optimum, {slack: _ONE}, []):
+            return proof
+    return None

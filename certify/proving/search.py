@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
 
@@ -22,6 +22,7 @@ from opacity_model.model import Model
 from opacity_model.polynomials import Poly
 
 _BOX_DEPTH = 14
+_SHARED_GOALS = 100
 _HUGE = 600  # Terms. Such a goal is a barrier after a step, and only sums of squares can prove it.
 
 
@@ -55,16 +56,36 @@ class Prover:
             try:
                 lemmas = self._confine_errors()
                 proofs = []
-                for part in denial.parts:
+                for part, quick in zip(denial.parts, self._quickly(denial.parts), strict=True):
                     self.cuts = allowance
                     try:
-                        proofs.append(self._assume(part, None, 0))
+                        proofs.append(quick or self._assume(part, None, 0))
                     except Unproved as failure:
                         raise Unproved(str(failure), failure.point, negation(part)) from None
             finally:
                 self._opened.pop()
         cases = Cases(index, tuple(proofs))
         return Derive(tuple(lemmas), cases) if lemmas else cases
+
+    def _quickly(self, parts: Sequence[Formula]) -> list[Proof | None]:
+        """Proofs for the parts that need only the box, or only a linear program that they can all share."""
+        know, goal = self.know, len(self.know.known)
+        proofs: list[Proof | None] = [None] * len(parts)
+        left = {}
+        for k, part in enumerate(parts):
+            if isinstance(part, Atom) and len(part.poly.terms) <= _HUGE and not know.lifting.calls:
+                self.budget.check()
+                with know.assuming(part):
+                    proofs[k] = know.conflict() or refute_on_box(know, goal, 0)
+                if proofs[k] is None:
+                    left[k] = part
+        if 1 < len(left) <= _SHARED_GOALS:
+            polys = [part.poly for part in left.values()]
+            shared = farkas.Shared(Local(know, polys), polys)
+            for k, part in left.items():
+                with know.assuming(part):
+                    proofs[k] = shared.refute(goal)
+        return proofs
 
     def _assume(self, formula: Formula, goal: int | None, depth: int) -> Proof:
         """Refute a formula. If there is no goal yet and it is an atom, it becomes the goal."""
@@ -96,8 +117,7 @@ class Prover:
         targets = [know.atom(i).poly for i in suspects]
         with know.assuming():
             local = Local(know, targets)
-            proof, _ = farkas.refute(local)
-            if proof:
+            if proof := farkas.refute(local):
                 return proof
             names = know.base([Poly.var(name) for name in local.quantities if "slope#" not in name])
         for choice in reversed(choices):
@@ -143,7 +163,7 @@ class Prover:
         """Products of linear facts prove tight goals. A square in the goal's own fact is a job for `_squares`."""
         small = len(local.quantities) <= 4
         if small or goal is None or len(local.know.atom(goal).poly.terms) <= 12:
-            return farkas.refute(local, products=True)[0]
+            return farkas.refute(local, products=True)
         return None
 
     def _squares(self, local: Local, goal: int | None, depth: int) -> Proof | None:
