@@ -15,6 +15,8 @@ from opacity_model.intervals import rational
 from opacity_model.model import Model
 
 _FIRST_SHARE = 4.0  # Seconds that a turn may take in the first round, unless it is the side that the search suspects.
+# Of the time left, for the suspected side. A leak proof is one long piece of work, which is lost if it is cut short.
+_LIKELY_SHARE = {"opaque": 0.7, "not_opaque": 0.9}
 
 
 def decide(
@@ -68,7 +70,9 @@ def decide(
                 # What the search suspects gets most of the time, and moves on to dearer methods sooner.
                 likely = claim == suspected or len(claims) == 1
                 if efforts[claim] <= LAST_EFFORT and (likely or round_ % 2 == 1 or claim == "not_opaque"):
-                    seconds = max(share, 0.6 * budget.left) if likely else min(share / 4, budget.left / 4)
+                    seconds = (
+                        max(share, _LIKELY_SHARE[claim] * budget.left) if likely else min(share / 4, budget.left / 4)
+                    )
                     if proved := turn(claim, efforts[claim], budget.at_most(seconds)):
                         return result(proved[1], proved[0])
                     efforts[claim] += 1

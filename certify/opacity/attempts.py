@@ -142,9 +142,8 @@ class Attempts:
                     ):
                         found.append(plan)
                         limit = min(limit, plan.gap * 3 * 4**effort + 1e-300) if not target.fixed else limit
-        # If the plain policies have had their turn and failed, it was most likely over staying in X.
-        good_enough = real(target.goal) if effort else 0.0
-        yield from sorted(found, key=lambda p: (float(f"{max(p.gap, good_enough):.3g}"), not p.policy.careful, p.gap))
+        # Among those that are good enough, the careful come first: the plain ones have had their turn and failed.
+        yield from sorted(found, key=lambda p: (float(f"{max(p.gap, real(target.goal)):.3g}"), not p.policy.careful))
 
     def at(self, effort: int, target: Target, budget: Budget) -> Iterator[Attempt]:
         """Cheapest first. A linear model often has an exact relation, which is also the easiest proof to read."""

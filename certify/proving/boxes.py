@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -153,7 +154,7 @@ def _bounds(know: Knowledge, poly: Poly, where: Where, proving: bool, probe: Pro
         trades = where
         if anchor is not None:
             steps, trades = enclose(
-                know, [poly], where, anchor, lambda argument: confine(know, argument, proving), paired
+                know, [poly], where, anchor, lambda argument: confine(know, argument, proving), paired, values=False
             )
         change, box = coordinates(know, trades)
         value = supremum((poly.substitute(change) if change else poly).terms, box)
@@ -166,12 +167,20 @@ def _anchors(
 ) -> Iterator[tuple[Anchor, bool]]:
     """Each way to enclose the calls: where to take slopes from, and whether the decoy's take them from the secret's."""
     # A slope from a fixed point helps only where a variable reaches the polynomial by two ways.
-    ways = [{v.removesuffix("'") for v in know.base([Poly.var(name)])} for name in poly.variables]
-    tangled = sum(map(len, ways)) > len(set().union(*ways)) or len(calls) > len(poly.variables & set(calls))
+    ways = Counter(v for name in poly.variables for v in {v.removesuffix("'") for v in know.base([Poly.var(name)])})
+    nested = len(calls) > len(poly.variables & set(calls))
+    shared = {name for name, count in ways.items() if count > 1}
+    tangled = bool(shared) or nested
+
+    def at_corner(argument: Poly) -> fmpq | None:
+        alone = not nested and shared.isdisjoint(v.removesuffix("'") for v in know.base([argument]))
+        return None if alone else corner(argument)
+
     if where or not tangled:
         yield (lambda argument: None), True
     if tangled:
-        yield (probe or Probe(know, poly, where)).corner, False
+        corner = (probe or Probe(know, poly, where)).corner
+        yield at_corner, False
         yield partial(centre_of, know), False
         yield (partial(centre_of, know) if where else lambda argument: None), True
 

@@ -24,11 +24,13 @@ def enclose(
     anchor: Anchor,
     confine: Callable[[Poly], list[Step]],
     paired: bool = True,
+    values: bool = True,
 ) -> tuple[list[Step], Where]:
     """Add facts on each call to `know`. Returns the steps, and `where` with the calls traded for their slopes.
 
     `confine(argument)` must add bounds on the argument to `know`, and return the lemmas that do so. If `paired`, a
-    call on the decoy's side takes its slope from the matching call on the secret run's side.
+    call on the decoy's side takes its slope from the matching call on the secret run's side. Without `values`, a
+    call that is traded for its slope gets no range of its own.
     """
     lifting = know.lifting
     names = calls_in(lifting, polys)
@@ -38,11 +40,15 @@ def enclose(
     trades: list[tuple[str, int | Poly]] = []
     confined: set[Poly] = set()
 
+    def bound(argument: Poly) -> None:
+        if argument.degree and argument not in confined:
+            confined.add(argument)
+            steps.extend(confine(argument))
+
     def ask(kind: str, name: str, other: Poly | None = None) -> bool:
-        for poly in (lifting.calls[name].argument, other):
-            if poly is not None and poly not in confined:
-                confined.add(poly)
-                steps.extend(confine(poly))
+        bound(lifting.calls[name].argument)
+        if other is not None:
+            bound(other)
         try:
             know.enclose(Enclose(kind, name, other))
         except Rejected:
@@ -50,28 +56,35 @@ def enclose(
         steps.append(Enclose(kind, name, other))
         return True
 
-    for name in names:
+    def origin(name: str) -> Poly | None:
+        """The argument from which to take the call's slope, if any."""
         call = lifting.calls[name]
-        ask("value", name)
-        if call.argument.degree == 0 or name in partners.values() and not same.keys() & call.argument.variables:
-            continue
-        other: Poly | None = call.argument.substitute(same)
-        if other != call.argument and other is not None:
-            same[name] = lifting.call(call.function, other)
-        elif name in partners:
-            other = lifting.calls[partners[name]].argument
-        else:
-            low, high = know.span(call.argument)
-            signed = call.function == "ramp" and ((low is not None and low >= 0) or (high is not None and high <= 0))
-            value = fmpq(0) if signed else anchor(call.argument)
-            if value is not None:
-                value = value if low is None or (signed and low > 0) else max(value, low)
-                value = value if high is None or (signed and high < 0) else min(value, high)
-            other = None if value is None else Poly.const(value)
+        if (determined := call.argument.substitute(same)) != call.argument:
+            same[name] = lifting.call(call.function, determined)
+            return determined
+        if name in partners:
+            return lifting.calls[partners[name]].argument
+        if call.argument.degree == 0 or name in partners.values():
+            return None
+        bound(call.argument)
+        low, high = know.span(call.argument)
+        # A ramp on one side of its kink is a straight line, so its slope says everything.
+        straight = call.function == "ramp" and ((low is not None and low >= 0) or (high is not None and high <= 0))
+        if (value := fmpq(0) if straight else anchor(call.argument)) is None:
+            return None
+        value = value if low is None or straight else max(value, low)
+        return Poly.const(value if high is None or straight else min(value, high))
+
+    for name in names:
+        other = origin(name)
         if other is not None and ask("slope", name, other):
             trades.append((name, len(know.known) - 1))
-            for new in sorted(lifting.call(call.function, other).variables & lifting.calls.keys() - set(names)):
+            made = lifting.call(lifting.calls[name].function, other).variables & lifting.calls.keys()
+            for new in sorted(made - set(names)):
                 ask("value", new)
+            if not values:
+                continue
+        ask("value", name)
     return steps, (*reversed(trades), *where)
 
 
