@@ -3,12 +3,14 @@
 import itertools
 import math
 from fractions import Fraction
+from hashlib import sha256
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from soundness.replay import RELATIONS, fraction, nearly, poly_at, value
 
+from certify.checker import formulas, system
 from certify.checker.bounds import supremum
 from certify.checker.certificate import Enclose
 from certify.checker.facts import Facts
@@ -201,3 +203,25 @@ def test_every_fact_that_an_enclosure_adds_is_true(function, rng):
             any_slope = fraction(facts.box(f"slope#{count}")[0])
             full[f"slope#{count}"] = (full[call] - true_value(function, b)) / (a - b) if a != b else any_slope
         assert len(facts.known) > count and satisfied(AllOf(tuple(facts.known[count:])), full, NOISE)
+
+
+@pytest.mark.parametrize("sides", [False, True])
+def test_outputs_are_compared_in_the_euclidean_norm(sides):
+    close = system.within([Poly.var("x"), Poly.var("y")], [Poly.const(1), Poly.const(-1)], rational(5), sides)
+    for x, y in itertools.product(range(-7, 8), repeat=2):
+        assert satisfied(close, {"x": x, "y": y}) == (math.dist((x, y), (1, -1)) <= 5)
+
+
+def test_two_calls_never_share_a_name(monkeypatch):
+    monkeypatch.setattr(formulas, "sha256", lambda _: sha256(b""))
+    (lifting := Lifting()).call("sin", Poly.var("x"))
+    with pytest.raises(Rejected, match="two different calls"):
+        lifting.call("sin", Poly.var("y"))
+
+
+@pytest.mark.parametrize(
+    "tree", [Power(Power(Var("x"), 100), 100), Apply("exp", (Var("x"),)), Apply("exp", (Power(Var("x"), 100),))]
+)
+def test_an_overflow_is_undefined(tree):
+    with pytest.raises(Undefined):
+        intervals.evaluate([tree], {"x": intervals.point(10**6)})

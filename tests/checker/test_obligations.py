@@ -106,10 +106,15 @@ def test_an_invariant_may_speak_only_of_its_own_states(name, changes):
         list(obligations(model(name), claimed.argument, claimed.delta))
 
 
-def test_the_secret_policy_of_a_descent_may_not_watch_the_decoy():
+def test_the_secret_policy_of_a_descent_keeps_to_u_and_may_not_watch_the_decoy():
     driven = model("descent", "[dynamics]", "[inputs]\nu = [0, 1]\n[dynamics]")
     with pytest.raises(Rejected, match=STRAY):
         verify(driven, certificate("descent", {"argument/policy/u": {"z'": "1"}}))
+    for u, allowed in (("1", True), ("2", False)):
+        claimed = certificate("descent", {"argument/policy/u": {"1": u}})
+        go_on = next(o for o in obligations(driven, claimed.argument, claimed.delta) if o.name == "go on")
+        constants = [atom.poly.constant for atom in go_on.goal.parts if not atom.poly.variables]
+        assert (min(constants) >= 0) == allowed
 
 
 @pytest.mark.parametrize(("name", "way"), [("relation", 1), ("run", -1), ("descent", -1)])

@@ -87,6 +87,7 @@ ACCEPTED = {
     "a trade that uses a later one": ([eq(y - x), eq(x - 1), gt(y - 1)], total(2, where=(("y", 0), ("x", 1)))),
     "a split": ([gt(-x * x)], Split(x, total(0, (1, 1, 1)), total(0, (1, 1, 1)))),
     "the other side of a split is strict": ([ge(x), ge(-one - x)], Split(x, total(1, 2), total(0, 2))),
+    "a split on a call": (APART, Split(sin, total(0, 1), total(0, 1))),
     "cases": (EITHER, Cases(0, (total(3), total(3)))),
     "no cases": ([FALSE], Cases(0, ())),
     "a lemma": ([ge(x - 1), ge(-x)], then(Lemma(gt(x), total(0, 2)), total(1, 2))),
