@@ -46,6 +46,8 @@ class Piece:
     extent: Array
     """Each variable's natural unit here: the window's width, where that is not 0."""
     curves: Curves | None = None
+    anchor: Array | None = None
+    """A point of a curved piece, as one lane, for when no other can be found."""
 
     def project(self, points: Array, margin: float = 0.0) -> tuple[Array, Array]:
         """Nearby points of the piece, and which lanes reached it. Curves are met by Newton's method."""
@@ -88,7 +90,7 @@ class Piece:
             stretch = 10 ** rng.uniform(-2, 2, points[:, 7::4].shape[1])
             points[endless, 7::4] += (points - (low + high) / 2)[endless, 7::4] * (stretch - 1)
         points, inside = self.project(points)
-        return points[:, inside]
+        return points[:, inside] if inside.any() or self.anchor is None else self.anchor.copy()
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,7 +163,8 @@ def _piece(cell: Cell, names: Sequence[str], scale: Array) -> Piece | None:
     if not inside.any():
         return None
     first, last = points[:, inside].min(axis=1), points[:, inside].max(axis=1)
-    return replace(piece, window=(first, last), extent=np.where(last - first > 1e-6 * extent, last - first, extent))
+    extent = np.where(last - first > 1e-6 * extent, last - first, extent)
+    return replace(piece, window=(first, last), extent=extent, anchor=points[:, inside][:, :1])
 
 
 def _curves(cell: Cell, names: Sequence[str]) -> Curves:

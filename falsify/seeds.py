@@ -13,8 +13,6 @@ from falsify.regions import Region
 def patterned(problem: Problem, rng: np.random.Generator, region: Region, steps: int, count: int) -> Population:
     """Corner and inner starts under constant, switching, periodic and random inputs."""
     starts, which = region.draw(rng, count)
-    if not len(which):
-        return Population(starts, which, np.zeros((steps, len(problem.rest), 0)))
     if not problem.model.inputs:
         return Population(starts, which, np.zeros((steps, 0, len(which))))
     low, high = (side[:, None] for side in problem.inputs.window)

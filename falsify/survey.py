@@ -107,7 +107,5 @@ class Survey:
 def _sample(problem: Problem, rng: np.random.Generator, region: Region, steps: int, effort: int) -> Population:
     count = problem.lanes(max(32, 128 * effort * 64 // max(steps, 64)), steps, effort / 6)
     crowd = patterned(problem, rng, region, steps, count)
-    if not len(crowd.which):
-        return crowd
     crowd = crowd.joined(pushed(problem, rng, region, crowd, max(16, count // 2)))
     return crowd.joined(kept_inside(problem, rng, crowd, count // 2))

@@ -78,7 +78,7 @@ def neighbours(opponent: Opponent, duel: Duel, bar: float, effort: int) -> Itera
         path = problem.resized(duel.secret, duel.secret.steps + int(opponent.rng.integers(1, 4)))
         other = piece_of(problem, path).draw(opponent.rng, 8)[:, -1:]
         start, which = problem.secrets.project((1 - share) * path.start[:, None] + share * other)
-        if not (which >= 0).any():
+        if which[0] < 0:
             continue
         path = Path(start[:, 0], path.inputs)
         trial = opponent.reply(problem.resized(path, max(0, problem.length(path))), [duel.decoy], enough=bar)
