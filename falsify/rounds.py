@@ -147,10 +147,14 @@ class Search:
             slack = tolerance(self._problem, duel)
             if duel.gap < bar - slack or (duel.gap <= bar + slack and fresh):
                 break
+            covered = (0.0, 0.0)
             for goal in _goals(bar, duel.gap, slack, self._problem.unit, self._level):
+                if covered[0] < goal <= covered[1]:
+                    continue
                 witness = self._shape(duel, goal, effort)
                 if witness is None:
                     break
+                covered = goal, witness.duel.gap
                 leak = self._leaks(witness.duel, bar)
                 tied = bar > 0 and abs(witness.duel.gap - bar) <= slack and len(witness.run.inputs) <= 64
                 if (leak or (tied and not fresh)) and (bar, witness.run) not in self._offered:
