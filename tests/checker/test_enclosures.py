@@ -114,6 +114,12 @@ def test_far_and_tiny_arguments_are_enclosed_or_refused(function, x):
         assert fraction(low) <= true_value(function, x) <= fraction(high)
 
 
+@pytest.mark.parametrize("function", UNARY)
+def test_the_slopes_at_a_single_point_are_not_empty(function):
+    low, high = intervals.slopes(function, intervals.point(int(function in ("log", "sqrt", "recip"))))
+    assert low <= high
+
+
 def expression(rng, depth=3):
     if depth == 0:
         return rng.choice([Var("x"), Var("y"), Const(Fraction(rng.randint(-6, 6), 2))])

@@ -74,7 +74,7 @@ def _finite_case(rng, text, states, inputs, step, output, initial, secret):
     turn = next((delta for delta in grid if not leaks(delta)), grid[-1])
     if turn == 0 and rng.random() < 0.8:
         return None
-    delta = max(turn + rng.choice([0, 0, Fraction(-1, 1000), Fraction(-1, 2), Fraction(1, 4), 1]), Fraction(0))
+    delta = max(turn + rng.choice([0, 0, Fraction(-1, 1000), Fraction(-1, 2), -1, 1]), Fraction(0))
     return Case(text, delta, leaks, followed)
 
 

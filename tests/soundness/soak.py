@@ -30,7 +30,7 @@ def main():
     parser.add_argument("--count", type=int, default=2000, help="models in all, dealt out among the families")
     parser.add_argument("--seed", type=int, default=0, help="of the first model; each next one adds 1")
     parser.add_argument("--jobs", type=int, default=1, help="processes")
-    parser.add_argument("--timeout", type=float, default=1.0, help="seconds for each model")
+    parser.add_argument("--timeout", type=float, default=0.5, help="seconds for each model")
     parser.add_argument("--family", choices=FAMILIES, action="append", help="only this family")
     parser.add_argument("--show", choices=OUTCOMES, action="append", default=[], help="print the models that end so")
     asked = parser.parse_args()
