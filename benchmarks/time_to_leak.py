@@ -2,7 +2,8 @@
 
 Both are timed warm, from a loaded model to a secret run, and a run counts only if the provers then prove that it
 leaks, which is not timed. The peer is told the shortest horizon at which a leak exists, simulates in batched
-NumPy, has a third of SciPy's default population, and is stopped after `CAP` seconds. Times are medians over `SEEDS`.
+NumPy, has a third of SciPy's default population, and is stopped after `CAP` seconds.
+Times are processor times, and medians over `SEEDS`.
 """
 
 from __future__ import annotations
@@ -25,7 +26,7 @@ from opacity_model import Model, ModelError
 from opacity_model.runs import Run
 
 ROOT = Path(__file__).resolve().parent.parent
-CAP = 30.0
+CAP = 45.0
 SEEDS = (0, 1, 2)
 Box = list[tuple[float, float]]
 
@@ -35,7 +36,7 @@ class Case:
     """A model as one would write it for SciPy. None of these runs can leave X within the horizon."""
 
     name: str
-    step: Callable[[Array, Array], tuple[Array, ...]]
+    step: Callable[[tuple[Array, ...], Array], tuple[Array, ...]]
     seen: int
     secret: Box
     decoy: Box
@@ -44,7 +45,7 @@ class Case:
 
     def outputs(self, runs: Array) -> Array:
         """For runs as columns of a start and then its inputs, the outputs as [step, run]."""
-        x, seen = runs[: len(self.secret)], [runs[self.seen]]
+        x, seen = tuple(runs[: len(self.secret)]), [runs[self.seen]]
         for u in runs[len(self.secret) :].reshape(self.horizon, len(self.inputs), -1):
             x = self.step(x, u)
             seen.append(x[self.seen])
@@ -85,17 +86,20 @@ def _proved(model: Model, delta: Fraction, run: Run | None) -> bool:
         return False
 
 
-def _ours(model: Model, delta: Fraction, seed: int) -> float:
-    start = time.perf_counter()
-    found = falsify.search(model, delta, seed)
-    seconds = time.perf_counter() - start
-    if not (found.suspected_leak and _proved(model, delta, found.witness)):
-        raise RuntimeError(f"the falsifier found no provable leak in {model.name} with seed {seed}")
-    return seconds
+def _ours(model: Model, delta: Fraction) -> float:
+    falsify.search(model, delta)
+    results = {}
+    for seed in SEEDS:
+        start = time.process_time()
+        results[seed] = falsify.search(model, delta, seed), time.process_time() - start
+    for seed, (found, _) in results.items():
+        if not (found.suspected_leak and _proved(model, delta, found.witness)):
+            raise RuntimeError(f"the falsifier found no provable leak in {model.name} with seed {seed}")
+    return statistics.median(seconds for _, seconds in results.values())
 
 
 def _peer(evolve: Callable[..., Any], case: Case, model: Model, delta: Fraction, seed: int) -> float:
-    rng, start, size = np.random.default_rng(seed), time.perf_counter(), len(case.secret)
+    rng, start, size = np.random.default_rng(seed), time.process_time(), len(case.secret)
 
     def narrowness(secret: Array) -> float:
         nonlocal start
@@ -107,13 +111,13 @@ def _peer(evolve: Callable[..., Any], case: Case, model: Model, delta: Fraction,
             atol=0.01 * float(delta), popsize=5, polish=False, vectorized=True, updating="deferred", seed=rng,
         )  # fmt: skip
         if inner.fun > delta:
-            paused, exact = time.perf_counter(), [Fraction(f"{value:.9f}") for value in secret]
+            paused, exact = time.process_time(), [Fraction(f"{value:.9f}") for value in secret]
             steps = zip(*[iter(exact[size:])] * len(case.inputs), strict=True)
             leaks = _proved(model, delta, Run(tuple(exact[:size]), tuple(steps)))
-            start += time.perf_counter() - paused
+            start += time.process_time() - paused
             if leaks:
                 raise _Over
-        if time.perf_counter() - start > CAP:
+        if time.process_time() - start > CAP:
             raise _Over
         return -inner.fun
 
@@ -121,7 +125,7 @@ def _peer(evolve: Callable[..., Any], case: Case, model: Model, delta: Fraction,
         while True:
             evolve(narrowness, case.secret + case.inputs * case.horizon, popsize=5, polish=False, seed=rng)
     except _Over:
-        return min(time.perf_counter() - start, CAP)
+        return min(time.process_time() - start, CAP)
 
 
 def measure() -> list[tuple[str, str, str, str]]:
@@ -134,12 +138,16 @@ def measure() -> list[tuple[str, str, str, str]]:
         model = opacert.load(ROOT / "cases" / f"{case.name}.toml")
         text = next(delta for _, delta, verdict in answers[case.name]["decide"] if verdict == "not_opaque")
         delta, work = Fraction(text), f"Time to a true leak, `{case.name}` at {text}"
-        falsify.search(model, delta)
-        ours = statistics.median(_ours(model, delta, seed) for seed in SEEDS)
+        ours = _ours(model, delta)
         if differential_evolution is None:
             rows.append((work, f"{ours:.3f} s", "SciPy: not installed", "-"))
             continue
-        peer = statistics.median(_peer(differential_evolution, case, model, delta, seed) for seed in SEEDS)
+        times: list[float] = []
+        for seed in SEEDS:
+            # Once most seeds have met the cap, the rest cannot change the median.
+            settled = 2 * times.count(CAP) > len(SEEDS)
+            times.append(CAP if settled else _peer(differential_evolution, case, model, delta, seed))
+        peer = statistics.median(times)
         told, over = (f"none in {CAP:.0f} s", "over ") if peer >= CAP else (f"{peer:.1f} s", "")
         rows.append(
             (work, f"{ours:.3f} s", f"nested SciPy differential evolution: {told}", f"{over}{peer / ours:.0f}x")

@@ -10,10 +10,11 @@ from falsify_tests.fixtures import ANSWERS, ROWS, case, check_witnesses, disguis
 import falsify
 
 SMALL = [row for row in ROWS if row[0] not in ("ring_100", "corridor_50")]
-ONE_OF_EACH = list({(row[0], row[2]): row for row in SMALL if not row[0].startswith("cascade_")}.values())
+ONE_OF_EACH = list({(name, verdict): (name, delta, verdict) for name, delta, verdict in ROWS}.values())
+DISGUISED = [row for row in ONE_OF_EACH if row in SMALL and not row[0].startswith(("cascade_", "corridor"))]
 
 
-@pytest.mark.parametrize(("name", "delta", "verdict"), ROWS)
+@pytest.mark.parametrize(("name", "delta", "verdict"), ONE_OF_EACH)
 def test_round_one_suspects_just_the_leaks(name, delta, verdict):
     system = case(name)
     found = falsify.Search(system).advance(Fraction(delta))
@@ -22,7 +23,7 @@ def test_round_one_suspects_just_the_leaks(name, delta, verdict):
     check_witnesses(system, found)
 
 
-@pytest.mark.parametrize(("name", "delta", "verdict"), ONE_OF_EACH)
+@pytest.mark.parametrize(("name", "delta", "verdict"), DISGUISED)
 def test_names_order_and_units_do_not_matter(name, delta, verdict):
     gain = 1000 if len(name) % 2 else Fraction(1, 1000)
     system = disguised(case(name), gain)

@@ -23,13 +23,14 @@ LEAKS = {
         "s=[0,1];z=[0,1];w=[0,1]", "s=s;z=0.5*z+0.5*u;w=s*max(1-400*abs(z-0.69921875),0)", "w", "s > 0.5", "u=[0,1]",
         initial="z == 0 and w == 0", input="u == 0 or u == 1",
     ),
-    "decoys that blow up": model("x=[-inf,inf]", "x=x^2", "x", "x < 1", initial="0.9 <= x <= 1 - 1/20 or 1.01 <= x <= 1.1"),
+    "decoys that blow up": model("x=[-inf,inf]", "x=x^2", "x", "x < 1", initial="0.9 <= x <= 0.95 or 1.01 <= x <= 1.1"),
     "starts on a circle": model("a=[-1,1];b=[-1,1]", "a=b;b=a", "a+2*b", "a + 2*b > 1.5", initial="a^2 + b^2 == 1"),
     "starts on a line": model("a=[0,1];b=[0,1]", "a=b;b=a", "a", "a > 0.5", initial="3*a + 7*b == 3"),
     "a strict slanted edge": model("a=[0,1];b=[0,1]", "a=a;b=b", "a+b", "a + b > 1", initial="a + b < 1.5"),
     "a strict input": model("s=[0,1];z=[0,1]", "s=s;z=s*u", "z", "s > 0.5", "u=[0,1]", initial="z == 0", input="u < 1"),
     "a round input set": model(
-        "s=[0,1];z=[-2,2]", "s=s;z=s*(u+v)", "z", "s > 0.75", "u=[-1,1];v=[-1,1]", initial="z == 0", input="u^2+v^2 <= 1"
+        "s=[0,1];z=[-2,2]", "s=s;z=s*(u+v)", "z", "s > 0.75", "u=[-1,1];v=[-1,1]",
+        initial="z == 0", input="u^2 + v^2 <= 1",
     ),
     "a very wide state set": model("x=[-1e6,1e6];v=[0,1]", "x=0.5*x+v;v=v", "x", "v > 0.8", initial="x == 0"),
     "no decoy at all": model("x=[0,1]", "x=x", "x", "x >= 0"),
