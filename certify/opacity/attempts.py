@@ -161,6 +161,16 @@ class Attempts:
             self._duties[policy] = duties(self.region.setting, policy, budget)
         return self._duties[policy]
 
+    def _dutiful_first(self, effort: int, target: Target, budget: Budget) -> Iterator[Plan]:
+        """Plans whose policy keeps to X and U unaided come first, since a barrier can seldom see to that as well."""
+        later = []
+        for plan in islice(self.plans(effort, target, budget), 12):
+            if self._duties_of(plan.policy, budget).open:
+                later.append(plan)
+            else:
+                yield plan
+        yield from later
+
     def _relations(self, effort: int, target: Target, budget: Budget) -> Iterator[Attempt]:
         def run(decoy: Region, fixed: Values, margins: bool, target: Target, budget: Budget) -> Strategy:
             return relations.relation(self.region, decoy, self._reach, fixed, target, margins)
@@ -222,14 +232,14 @@ class Attempts:
         ladder = [
             [Shape(degree)],
             [Shape(degree, 6), Shape(degree, with_states=True)],
-            [Shape(degree, 24), Shape(degree, 8, True), Shape(degree, margin=1e-3)],
+            [Shape(degree, 24), Shape(degree, 8, True), Shape(degree, 6, margin=1e-3)],
             [Shape(higher, margin=1e-4), Shape(degree, 64)],
             [Shape(higher, with_states=True, margin=1e-4)],
         ]
         for level, shapes in enumerate(ladder[: effort + 1]):
             for shape in shapes:
                 if (form != "stationary" or not shape.stages) and (form != "staged" or shape.stages):
-                    for plan in islice(self.plans(effort, target, budget), 2 + 2 * (effort - level)):
+                    for plan in islice(self._dutiful_first(effort, target, budget), 2 + 2 * (effort - level)):
                         yield Attempt(("barrier", plan, shape), "a polynomial barrier", partial(run, plan, shape))
 
 

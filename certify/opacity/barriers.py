@@ -15,7 +15,7 @@ from certify.budget import Budget, NoProof
 from certify.checker.certificate import Mode, hat
 from certify.checker.formulas import Atom
 from certify.checker.system import pair
-from certify.numeric import Array, decimal, real
+from certify.numeric import Array, Function, decimal, real
 from certify.opacity.duties import Duties
 from certify.opacity.plans import Plan, Strategy, Target
 from certify.opacity.regions import Region
@@ -25,9 +25,8 @@ from certify.proving.squares import require
 from certify.solvers.sos import Program, Unknown, monomials
 from opacity_model.polynomials import Poly
 
-MAX_STATES = 12
 _ONE = Poly.const(1)
-_RATES = (fmpq(49, 50), fmpq(9, 10), fmpq(199, 200), fmpq(7, 10), fmpq(1999, 2000), fmpq(2, 5))
+_LEAST_STEEPNESS = Poly.const(fmpq(1, 100))
 _ROOM = 4  # The barrier's level set must fit in this many times the simulated errors.
 
 
@@ -38,6 +37,7 @@ class Shape:
     with_states: bool = False
     """Whether B may depend on x as well as on the error."""
     margin: float = 1e-5
+    """What the conditions keep to spare while delta is minimised."""
 
 
 class TooWide(NoProof):
@@ -53,25 +53,34 @@ def barrier(
 ) -> Strategy:
     """`reach` holds every secret run, and becomes part of each invariant."""
     synthesis = _Synthesis(region, plan, duties, reach, shape, budget)
-    found: list[tuple[float, list[Poly]]] = []
-    for rate in _RATES:
-        result = synthesis.solve(rate)
-        if result is not None:
-            found.append(result)
-            if result[0] <= max(real(target.goal), plan.gap * 1.002) ** 2:
-                break
-    if not found:
-        raise NoProof(f"there is none of degree {shape.degree}")
-    squared, barriers = min(found, key=lambda result: result[0])
-    if not target.admits(gap := decimal(squared, 9)):
-        raise TooWide(
-            f"the best of degree {shape.degree} needs delta = {squared**0.5:.4g}", synthesis.hessian(barriers[-1])
-        )
+    rates, barriers, gap = synthesis.rates(), None, target.goal**2
+    if target.fixed:
+        # With delta given, ask for the widest margin, which the solver's errors and the rounding then cannot eat.
+        barriers = next((found[1] for rate in rates if (found := synthesis.solve(rate, gap))), None)
+        if barriers is None and shape != Shape(2):
+            raise NoProof(f"there is none of degree {shape.degree}")
+    if barriers is None:
+        squared, barriers = _tightest(synthesis, rates, max(real(target.goal), plan.gap * 1.002) ** 2)
+        if not target.admits(gap := decimal(squared, 9)):
+            words = f"the best of degree {shape.degree} needs delta = {squared**0.5:.4g}"
+            raise TooWide(words, synthesis.hessian(barriers[-1]))
     last = len(barriers) - 1
     modes = tuple(Mode((Atom(-b), *reach), plan.policy.moves(min(k + 1, last))) for k, b in enumerate(barriers))
     staged = f" in {last + 1} stages" if last else ""
     words = f"a barrier of degree {shape.degree}{staged}, under {plan.policy.words}"
     return Strategy(plan.start, modes, target.delta(gap), words)
+
+
+def _tightest(synthesis: _Synthesis, rates: Sequence[fmpq], enough: float) -> tuple[float, list[Poly]]:
+    found = []
+    for rate in rates:
+        if result := synthesis.solve(rate, None):
+            found.append(result)
+            if result[0] <= enough:
+                break
+    if not found:
+        raise NoProof(f"there is none of degree {synthesis.shape.degree}")
+    return min(found, key=lambda result: result[0])
 
 
 class _Synthesis:
@@ -84,28 +93,45 @@ class _Synthesis:
         largest = max(plan.errors[name] / setting.units[name] for name in self.names) or 1e-3
         self.forms: dict[str, Poly] = {}
         for name in self.names:
-            reach_of = decimal(max(plan.errors[name], 0.05 * largest * setting.units[name]), 1)
-            self.forms[hat(name)] = (setting.x_hat[name] - setting.x[name]) * (1 / reach_of)
-        room = [Atom(side + _ROOM) for form in self.forms.values() for side in (form, -form)]
+            radius = decimal(_ROOM * max(plan.errors[name], 0.05 * largest * setting.units[name]), 1)
+            self.forms[hat(name)] = (setting.x_hat[name] - setting.x[name]) * (1 / radius)
+        room = [Atom(side + 1) for form in self.forms.values() for side in (form, -form)]
         self.know = Knowledge(setting.lifting, setting.in_x(setting.x), *reach, setting.in_u(setting.u), *room)
         for name in self.names if shape.with_states else ():
             low, high = self.know.box(name)
             if low is not None and high is not None and low < high:
                 centre, radius = decimal(real(low + high) / 2, 4), decimal(real(high - low) / 2, 2)
                 self.forms[name] = (setting.x[name] - centre) * (1 / radius)
+        self.centre = region.centre
         self.start = Local(region.knowledge(), list(setting.x.values()), proving=False)
         self.unit = decimal(max(plan.gap, 1e-9), 2) ** 2
 
     def _at(self, b: Unknown, local: Local, values: dict[str, Poly]) -> Unknown:
         return b.substitute({v: local.convert(form.substitute(values)) for v, form in self.forms.items()})
 
-    def solve(self, rate: fmpq) -> tuple[float, list[Poly]] | None:
-        """The least delta^2, and its barriers, if the last may shrink by no more than `rate` at a step."""
+    def rates(self) -> list[fmpq]:
+        """Values for lambda, between the rate at which the linearised error would shrink B, and 1."""
+        setting, arrival = self.setting, self.duties.cases[-1].arrival
+        names = [*map(hat, setting.states), *setting.states, *setting.inputs]
+        answer = Function([arrival[hat(name)] for name in self.names], names, setting.lifting)
+        point = np.concatenate([self.centre, self.centre, setting.input_centre])
+        slopes = answer.jacobian(point, setting.unit_array([*setting.states * 2, *setting.inputs]))
+        closed = np.nan_to_num(slopes[:, [setting.states.index(name) for name in self.names]], posinf=0, neginf=0)
+        slack = 1 - min(float(np.abs(np.linalg.eigvals(closed)).max()), 0.99) ** 2
+        return [1 - decimal(slack * share, 2) for share in (0.5, 0.15, 0.85, 0.03)]
+
+    def solve(self, rate: fmpq, squared_delta: fmpq | None) -> tuple[float, list[Poly]] | None:
+        """Barriers for a delta^2, or for the least one, where the last of them obeys B(next) <= rate B."""
         setting, know, program = self.setting, self.know, Program(self.budget)
-        margin = Poly.const(decimal(self.shape.margin, 1))
+        if squared_delta is None:
+            margin, level = Unknown({None: Poly.const(decimal(self.shape.margin, 1))}), program.number()
+        else:
+            margin, level = (
+                program.number(),
+                Unknown({None: Poly.const(min(squared_delta / self.unit, fmpq(_ROOM**2)))}),
+            )
         basis = monomials(self.forms, self.shape.degree)
         chain = [program.polynomial(basis) for _ in range(self.shape.stages + 1)]
-        level = program.number()
         require(program, self.start, -self._at(chain[0], self.start, pair(setting.x, self.plan.start)) - margin, True)
         squared = Poly.sum(gap * gap for gap in setting.gaps) * (1 / self.unit)
         box = [_ONE - Poly.var(v) * Poly.var(v) for v in self.forms if not v.endswith("'")]
@@ -115,9 +141,9 @@ class _Synthesis:
                 require(program, local, self._at(b, local, {}) + level - local.convert(squared) - margin)
                 # Everywhere, and not just in the room that the other conditions assume: so B <= 0 stays in it.
                 steepness = program.number()
-                program.nonnegative(steepness - margin * 10)
+                program.nonnegative(steepness - _LEAST_STEEPNESS)
                 for v in map(hat, self.names):
-                    program.nonnegative(b - steepness * (Poly.var(v) * Poly.var(v) - _ROOM**2), box)
+                    program.nonnegative(b - steepness * (Poly.var(v) ** (self.shape.degree // 2 * 2) - 1), box)
         for case in self.duties.cases:
             with know.assuming(*case.conditions):
                 images = [form.substitute(case.arrival) for form in self.forms.values()]
@@ -127,13 +153,14 @@ class _Synthesis:
                     following = self._at(chain[min(k + 1, len(chain) - 1)], local, dict(case.arrival))
                     require(program, local, now - following - margin)
         self._duties(program, chain, margin)
-        if (solution := program.minimise(level)) is None or solution.number(level) > 1e4:
+        solution = program.minimise(level) if squared_delta is None else program.minimise(-margin, accuracy=1e-4)
+        if solution is None or solution.number(level) > 1e4 or solution.number(margin) < 1e-7:
             return None
-        grain = self.shape.margin * 1e-3
+        grain = solution.number(margin) * 1e-4
         rounded = [{m: decimal(round(c / grain) * grain, 9) for m, c in solution.terms(b).items()} for b in chain]
         return solution.number(level) * real(self.unit), [Poly(terms).substitute(self.forms) for terms in rounded]
 
-    def _duties(self, program: Program, chain: list[Unknown], margin: Poly) -> None:
+    def _duties(self, program: Program, chain: list[Unknown], margin: Unknown) -> None:
         """B + weight * duty > 0, so that the duty holds wherever B <= 0."""
         setting, know = self.setting, self.know
         for case, duty in self.duties.open:

@@ -15,10 +15,11 @@ from certify.checker.rules import combination
 from certify.numeric import decimal, real
 from certify.proving.local import Local, norm
 from certify.solvers import rounding
-from certify.solvers.sos import Decomposition, Program, Solution, Unknown, half_basis, monomial
+from certify.solvers.sos import Decomposition, Program, Solution, Unknown, half_basis, monomial, times
 from opacity_model.polynomials import Poly
 
 _ONE = Poly.const(1)
+_EXACT_BASIS = 36  # Factoring a larger Gram matrix exactly would take minutes.
 
 
 @dataclass(frozen=True)
@@ -72,10 +73,12 @@ def refute(local: Local, goal: int | None, budget: Budget, extra: int = 0) -> Pr
         if free:
             # Without a box, the margin has to be in every direction in which the identity is made exact.
             basis = half_basis(set(target.terms) | {()}, polys[0] + polys[1], extra)
-            cushion = Poly.sum(monomial(m + m) for m in basis if not m or not free.isdisjoint(m))
+            if len(basis) > _EXACT_BASIS:
+                continue
+            cushion = Poly.sum(monomial(times(m, m)) for m in basis if not m or not free.isdisjoint(m))
         program.nonnegative(-margin + _ONE)
         parts = program.nonnegative(-(margin * cushion) - target * (1 / norm(target)), *polys, extra=extra)
-        solution = program.minimise(-margin)
+        solution = program.minimise(-margin, accuracy=1e-5)
         if solution is None or solution.number(margin) <= 0:
             continue
         terms = [] if goal is None else [Term(1 / norm(target), (goal,))]

@@ -28,6 +28,8 @@ class Problem:
     side: Array
     free: int
     blocks: tuple[int, ...]
+    accuracy: float
+    """What SCS is asked for. Each further digit costs it dearly; Clarabel gives them all anyway."""
 
 
 def triangle(size: int) -> int:
@@ -102,7 +104,12 @@ def _cvxpy(problem: Problem, solver: str, seconds: float) -> Array | None:
         constraints.append(z[scalars] >= 0)
     options: dict[str, dict[str, float]] = {
         "clarabel": {"time_limit": seconds},
-        "scs": {"time_limit_secs": seconds, "eps_abs": 1e-7, "eps_rel": 1e-7, "max_iters": 6_000},
+        "scs": {
+            "time_limit_secs": seconds,
+            "eps_abs": problem.accuracy,
+            "eps_rel": problem.accuracy,
+            "max_iters": 1_500 if problem.accuracy > 1e-6 else 6_000,
+        },
     }
     try:
         with warnings.catch_warnings(action="ignore"):

@@ -7,9 +7,10 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from itertools import combinations_with_replacement, product
+from functools import lru_cache
+from itertools import combinations_with_replacement
 
 import numpy as np
 import scipy.sparse as sparse
@@ -127,7 +128,7 @@ class Program:
                     self._on_free.append((self._row(rows, m), key, -real(c)))
         return Decomposition(rest, squares, multiples)
 
-    def minimise(self, objective: Unknown) -> Solution | None:
+    def minimise(self, objective: Unknown, accuracy: float = 1e-7) -> Solution | None:
         entries = self._on_free + [(row, self._free + column, c) for row, column, c in self._on_cones]
         rows, columns, values = zip(*entries, strict=True)
         cost = np.zeros(self._free + self._cone_size)
@@ -135,7 +136,7 @@ class Program:
             if key is not None:
                 cost[key] = real(poly.constant)
         matrix = sparse.csc_array((values, (rows, columns)), shape=(len(self._side), len(cost)))
-        problem = conic.Problem(cost, matrix, np.array(self._side), self._free, tuple(self._blocks))
+        problem = conic.Problem(cost, matrix, np.array(self._side), self._free, tuple(self._blocks), accuracy)
         if (point := conic.solve(problem, self._budget)) is None:
             return None
         offsets = self._free + np.cumsum([0, *map(conic.triangle, self._blocks)])
@@ -175,15 +176,13 @@ def monomials(names: Iterable[str], degree: int) -> list[Monomial]:
     return [m for k in range(degree + 1) for m in combinations_with_replacement(ordered, k)]
 
 
-def _divisors(m: Monomial) -> Iterator[tuple[Monomial, Monomial]]:
+@lru_cache(maxsize=1 << 16)
+def _divisors(m: Monomial) -> list[tuple[Monomial, Monomial]]:
     """Each way to write m as a product of two."""
-    powers = sorted(Counter(m).items())
-    for taken in product(*(range(power + 1) for _, power in powers)):
-        pairs = list(zip(powers, taken, strict=True))
-        yield (
-            tuple(name for (name, _), k in pairs for _ in range(k)),
-            tuple(name for (name, power), k in pairs for _ in range(power - k)),
-        )
+    splits: list[tuple[Monomial, Monomial]] = [((), ())]
+    for name, power in sorted(Counter(m).items()):
+        splits = [(a + (name,) * k, b + (name,) * (power - k)) for a, b in splits for k in range(power + 1)]
+    return splits
 
 
 def half_basis(support: set[Monomial], constraints: Sequence[Poly], extra: int) -> list[Monomial]:
@@ -195,7 +194,7 @@ def half_basis(support: set[Monomial], constraints: Sequence[Poly], extra: int) 
     basis: set[Monomial] = {()}
     # Squares first, since each has only one sensible root. The rest can then mostly reuse those roots.
     for m in sorted(needed, key=lambda m: (m[::2] != m[1::2], -len(m), m)):
-        splits = list(_divisors(m))
+        splits = _divisors(m)
         if m[::2] == m[1::2] or not any(a in basis and b in basis for a, b in splits):
             best = min(splits, key=lambda s: (abs(len(s[0]) - len(s[1])), s[0] != s[1], sum(x not in basis for x in s)))
             basis.update(part for half in best if half not in basis for part, _ in _divisors(half))
@@ -207,5 +206,5 @@ def half_basis(support: set[Monomial], constraints: Sequence[Poly], extra: int) 
 def multiplier_basis(basis: Sequence[Monomial], g: Poly) -> list[Monomial]:
     """The monomials m for which m^2 g stays among the products of the basis."""
     known = set(basis)
-    splits = [list(_divisors(part)) for part in g.terms if part]
+    splits = [_divisors(part) for part in g.terms if part]
     return [m for m in basis if all(any(times(m, a) in known and times(m, b) in known for a, b in s) for s in splits)]
