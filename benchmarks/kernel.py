@@ -16,6 +16,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
+from table import Row, show
 
 import opacity_model
 from falsify.plant import TapePlant
@@ -79,7 +80,7 @@ def _in_numpy(p: Array, pairs: Pairs, batch: int) -> Array:
     return np.sqrt(worst)
 
 
-def measure() -> list[tuple[str, str, str, str]]:
+def measure() -> list[Row]:
     model, rng = opacity_model.load(HERE.parent / "cases" / "two_rooms.toml"), np.random.default_rng(0)
     plant, p = TapePlant(model, np.array([50.0, 50.0])), _constants(model)
     secrets, decoys = 21 + rng.random((2, 2, LANES))
@@ -102,7 +103,7 @@ def measure() -> list[tuple[str, str, str, str]]:
                     rates[name] = max(rates[name], LANES * STEPS / (time.perf_counter() - start))
                     np.testing.assert_allclose(gaps, expected, atol=1e-9, err_msg=f"{name} did other work")
 
-    def row(work: str, ours: str, peer: str, label: str) -> tuple[str, str, str, str]:
+    def row(work: str, ours: str, peer: str, label: str) -> Row:
         if not rates[peer]:
             return work, f"{rates[ours]:.2e}", f"{label}: not installed", "-"
         return work, f"{rates[ours]:.2e}", f"{label}: {rates[peer]:.2e}", f"{rates[ours] / rates[peer]:.2f}x"
@@ -115,6 +116,4 @@ def measure() -> list[tuple[str, str, str, str]]:
 
 
 if __name__ == "__main__":
-    print("| Work | Ours | Peer | Ratio |\n|---|---|---|---|")
-    for cells in measure():
-        print("| " + " | ".join(cells) + " |")
+    show(measure())

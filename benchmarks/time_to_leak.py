@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from table import Row, show
 
 import falsify
 import opacert
@@ -128,7 +129,7 @@ def _peer(evolve: Callable[..., Any], case: Case, model: Model, delta: Fraction,
         return min(time.process_time() - start, CAP)
 
 
-def measure() -> list[tuple[str, str, str, str]]:
+def measure() -> list[Row]:
     try:
         from scipy.optimize import differential_evolution
     except ImportError:
@@ -156,6 +157,4 @@ def measure() -> list[tuple[str, str, str, str]]:
 
 
 if __name__ == "__main__":
-    print("| Work | Ours | Peer | Ratio |\n|---|---|---|---|")
-    for cells in measure():
-        print("| " + " | ".join(cells) + " |")
+    show(measure())
