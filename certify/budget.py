@@ -6,6 +6,8 @@ import math
 import time
 from dataclasses import dataclass, replace
 
+from numpy.linalg import LinAlgError
+
 
 class NoProof(Exception):
     """An attempt failed. The message says how far it got."""
@@ -13,6 +15,10 @@ class NoProof(Exception):
 
 class OutOfTime(NoProof):
     pass
+
+
+FAILURES = (NoProof, ArithmeticError, LinAlgError, RecursionError)
+"""What may end one attempt and not the search: an overflow, a singular matrix or a size limit counts as no proof."""
 
 
 @dataclass(frozen=True)

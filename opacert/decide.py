@@ -56,6 +56,13 @@ def decide(
         for old in options.earlier:
             if old.verdict in claims and (proved := turn(old.verdict, 0, budget.at_most(budget.left / 4))):
                 return result(proved[1], proved[0])
+        listed = (
+            None
+            if options.form or options.witness
+            else provers.by_enumeration(delta, budget.at_most(budget.left * 0.8))
+        )
+        if listed and listed[0].verdict in claims:
+            return result(listed[1], listed[0])
         efforts = dict.fromkeys(claims, 0)
         for round_ in range(2 * LAST_EFFORT + 2):
             share = _FIRST_SHARE * 2**round_

@@ -10,14 +10,16 @@ from fractions import Fraction
 from functools import cached_property
 
 import falsify
-from certify.budget import Budget, NoProof, OutOfTime
+from certify.budget import FAILURES, Budget, NoProof, OutOfTime
 from certify.checker import Certificate, Rejected, verify
 from certify.checker.certificate import LeakAlongRun, LeakByDescent, Opacity
+from certify.finite import automaton
 from certify.leaks.along_run import Followed, prove_leak
 from certify.numeric import size
 from certify.opacity.attempts import Wishes
 from certify.opacity.cover import Cover
 from certify.opacity.plans import Target
+from certify.proving.search import certify
 from certify.setting import Setting
 from opacert.results import Options
 from opacity_model.intervals import fraction
@@ -94,6 +96,17 @@ class Provers:
             return None
         return certificate, words
 
+    def by_enumeration(self, delta: Fraction, budget: Budget) -> Proved | None:
+        """Either verdict, if the model has only a few states."""
+        words = "a list of the model's finitely many states"
+        try:
+            machine = automaton(self._setting, budget) if len(self.model.states) <= 12 else None
+            if machine is not None:
+                return self._checked(certify(self.model, machine.argument(delta, budget), delta, budget), words)
+        except FAILURES as failure:
+            self._failures[words] = str(failure)
+        return None
+
     def prove_leak(self, delta: Fraction, effort: int, budget: Budget) -> Proved | None:
         witnesses = [*filter(None, [self.options.witness]), *(self.found.witnesses if self.found else self._stored)]
         methods = [method for method, first in _LEAK_METHODS.items() if first <= effort]
@@ -110,7 +123,7 @@ class Provers:
                 try:
                     if proved := self._checked(self._leak(witness, delta, method, budget), words):
                         return proved
-                except (NoProof, TooLarge) as failure:
+                except FAILURES as failure:
                     self._failures[f"a leak by {words}"] = str(failure)
                     if isinstance(failure, OutOfTime):
                         return None
@@ -140,5 +153,5 @@ class Provers:
             for _ in self._cover.advance(target, effort, budget):
                 if proved := self._checked(*self._cover.certificate(self._budget)):
                     yield proved
-        except (NoProof, TooLarge) as failure:
+        except FAILURES as failure:
             self._failures["opacity"] = str(failure)

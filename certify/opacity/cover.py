@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 from flint import fmpq
 
-from certify.budget import Budget, NoProof, OutOfTime
+from certify.budget import FAILURES, Budget, OutOfTime
 from certify.checker.certificate import Branch, Certificate, Mode, Move, Opacity, Proof, leaves
 from certify.checker.formulas import Atom, negation
 from certify.checker.obligations import obligations
@@ -129,7 +129,7 @@ class Cover:
                 part.proofs = self._prove(part, strategy, budget)
             except OutOfTime:
                 raise
-            except NoProof as failure:
+            except FAILURES as failure:
                 self.failures[attempt.words] = str(failure)
                 if isinstance(failure, Unproved) and failure.point:
                     self.suspects.append(failure.point)
