@@ -121,7 +121,8 @@ def _leak(machine: Automaton, delta: fmpq, budget: Budget) -> LeakAlongRun | Non
     for node in queue:
         budget.check()
         if not node[1]:
-            chain, inputs = [node], []
+            chain = [node]
+            inputs: list[tuple[Fraction, ...]] = []
             while step := paths[chain[0]]:
                 chain.insert(0, step[0])
                 inputs.insert(0, tuple(map(fraction, step[1])))

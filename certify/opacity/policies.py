@@ -66,9 +66,9 @@ def _lean(setting: Setting, state: Array) -> dict[str, int]:
             overshoot = ceiling(know, (setting.following[name] - end) * -sign)
             inward[row] += sign / setting.units[name] * (overshoot is None or overshoot > 0)
     signs = np.zeros(len(setting.inputs))
-    for row in (inward, c.sum(axis=0)):
+    for aim in (inward, c.sum(axis=0)):
         for _ in range(min(len(a), 12)):
-            signs, row = np.where(signs == 0, np.sign(np.nan_to_num(row @ b)), signs), row @ a
+            signs, aim = np.where(signs == 0, np.sign(np.nan_to_num(aim @ b)), signs), aim @ a
     return {name: int(sign) or 1 for name, sign in zip(setting.inputs, signs, strict=True)}
 
 

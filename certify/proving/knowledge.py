@@ -129,6 +129,22 @@ class Knowledge(Facts):
     def choice_variables(self, index: int) -> set[str]:
         return self.base([atom.poly for atom in atoms_of(self.known[index])])
 
+    def lists_values(self, index: int) -> bool:
+        """Whether a disjunction is like `u == 0 or u == 30`."""
+        return all(
+            isinstance(p, Atom) and p.relation == "==" and is_bound(p) and "#" not in p.limits[0]
+            for p in self.choice(index).parts
+        )
+
+    def settled(self, index: int) -> bool:
+        """Whether one case of a disjunction is already known to hold, so that opening it would tell nothing."""
+        for part in self.choice(index).parts:
+            if isinstance(part, Atom):
+                low, high = self.span(part.poly)
+                if low is not None and {">=": low >= 0, ">": low > 0, "==": low == high == 0}[part.relation]:
+                    return True
+        return False
+
     def choice(self, index: int) -> AnyOf:
         fact = self.known[index]
         return fact if isinstance(fact, AnyOf) else AnyOf((fact,))

@@ -22,6 +22,7 @@ from opacity_model.model import Model
 from opacity_model.polynomials import Poly
 
 _BOX_DEPTH = 14
+_FEW_CHOICES = 12
 _SHARED_GOALS = 100
 _HUGE = 600  # Terms. Such a goal is a barrier after a step, and only sums of squares can prove it.
 
@@ -103,26 +104,28 @@ class Prover:
                 if proof := self._squares(Local(know, [know.atom(goal).poly]), goal, 1):
                     return proof
             raise Unproved("no identity was found")
-        if goal is not None:
-            suspects, reach = [goal], _BOX_DEPTH if depth == 0 else 2
-        else:
-            atoms = (i for i, fact in enumerate(know.known) if isinstance(fact, Atom) and not is_bound(fact))
-            suspects, reach = sorted(atoms, reverse=True), _BOX_DEPTH if depth == 0 else 0
+        # The goal is the likeliest fact to be false on the box, and next come those that a case has just brought.
+        recent = range(len(know.known) - 1, -1 if goal is None else newest - 1, -1)
+        suspects = [i for i in recent if i != goal and _says_more_than_a_range(know.known[i])]
+        suspects = suspects if goal is None else [goal, *suspects]
+        reach = _BOX_DEPTH if depth == 0 else 2 * (goal is not None)
         for suspect in suspects:
             if proof := refute_on_box(know, suspect, reach):
                 return proof
-        choices = [i for i in know.choices if i not in self._opened]
-        if choices and choices[-1] >= newest:
-            return self._cases(choices[-1], goal, depth)
+        choices = [i for i in know.choices if i not in self._opened and not know.settled(i)]
+        # A choice among a few values is cheap to open, and often leaves nothing to solve.
+        listed = [i for i in choices if len(choices) <= _FEW_CHOICES and know.lists_values(i)]
+        if urgent := listed[:1] or [i for i in choices if i >= newest]:
+            return self._cases(urgent[-1], goal, depth)
         targets = [know.atom(i).poly for i in suspects]
         with know.assuming():
             local = Local(know, targets)
             if proof := farkas.refute(local):
                 return proof
             names = know.base([Poly.var(name) for name in local.quantities if "slope#" not in name])
-        for choice in reversed(choices):
-            if goal is None or not names.isdisjoint(know.choice_variables(choice)):
-                return self._cases(choice, goal, depth)
+        related = [i for i in choices if goal is None or not names.isdisjoint(know.choice_variables(i))]
+        if remaining := related or choices[:_FEW_CHOICES]:
+            return self._cases(remaining[-1], goal, depth)
         return self._refute_curved(goal, depth, targets, names)
 
     def _cases(self, choice: int, goal: int | None, depth: int) -> Proof:
@@ -223,6 +226,10 @@ class Prover:
                 lemmas.append(Lemma(atom, proof))
                 know.add(atom)
         return lemmas
+
+
+def _says_more_than_a_range(fact: Formula) -> bool:
+    return isinstance(fact, Atom) and (not is_bound(fact) or "#" in fact.limits[0])
 
 
 def _cut(local: Local, targets: list[Poly]) -> Poly | None:
