@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import NamedTuple
 
 from flint import arb, ctx, fmpq
@@ -106,8 +106,13 @@ def _at(function: str, x: fmpq, bits: int) -> Interval:
         return Interval(ZERO, fmpq(2) ** (-_LARGEST_EXPONENT // 4))
     spend(bits // 8)
     spend(4, [x])
+    return _by_arb(function, int(x.p), int(x.q), bits)
+
+
+@lru_cache(maxsize=256)  # The goals of one obligation ask for the same few ends again and again.
+def _by_arb(function: str, numerator: int, denominator: int, bits: int) -> Interval:
     with ctx.workprec(bits):
-        return _from_ball(getattr(arb(x), function)())
+        return _from_ball(getattr(arb(fmpq(numerator, denominator)), function)())
 
 
 def _quarter_turns(a: Interval, bits: int) -> set[int]:
@@ -133,7 +138,7 @@ def image(function: str, a: Interval, bits: int = BITS) -> Interval:
     if function == "tan" and _quarter_turns(a, bits) & {1, 3}:
         raise Undefined("tan at a pole")
     # Every function left is monotone between the turning points of sin and cos.
-    low, high = hull(*(_at(function, end, bits) for end in set(a)))
+    low, high = hull(*(_at(function, end, bits) for end in (a[:1] if a.low == a.high else a)))
     if function in ("sin", "cos"):
         turns, peak = _quarter_turns(a, bits), 1 if function == "sin" else 0
         low, high = -ONE if peak + 2 in turns else low, ONE if peak in turns else high
