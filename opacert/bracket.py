@@ -95,5 +95,8 @@ class _Bracketing:
     def _drop_upper(self, effort: int, budget: Budget) -> None:
         lower = fmpq(0) if self.best.lower is None else rational(self.best.lower)
         goal = decimal(real(lower) * (1 + self.tolerance), 7, math.floor)
+        if listed := self.provers.by_enumeration(fraction(goal), budget):
+            self._record(listed[0])
+            return
         for certificate, _ in self.provers.prove_opacity(Target(goal, None), effort, budget):
             self._record(certificate)

@@ -143,7 +143,12 @@ class Attempts:
                         found.append(plan)
                         limit = min(limit, plan.gap * 3 * 4**effort + 1e-300) if not target.fixed else limit
         # Among those that are good enough, the careful come first: the plain ones have had their turn and failed.
-        yield from sorted(found, key=lambda p: (float(f"{max(p.gap, real(target.goal)):.3g}"), not p.policy.careful))
+        found.sort(key=lambda p: (float(f"{max(p.gap, real(target.goal)):.3g}"), not p.policy.careful))
+        # Copying the input is the easiest policy to prove things of, so it is never far down the list.
+        copying = next((k for k, plan in enumerate(found) if plan.policy.tree == self.region.setting.u), 0)
+        if copying > 1 and not target.fixed:
+            found.insert(1, found.pop(copying))
+        yield from found
 
     def at(self, effort: int, target: Target, budget: Budget) -> Iterator[Attempt]:
         """Cheapest first. A linear model often has an exact relation, which is also the easiest proof to read."""
@@ -200,7 +205,7 @@ class Attempts:
             if first is not None and self._duties_of(first.policy, budget).open:
                 ladder.insert(0, (Grade(2), 6))
         if count <= 4 and not setting.linear:
-            ladder.append((Grade(stages // 2, depth=8), effort + bool(setting.lifting.calls)))
+            ladder.append((Grade(stages // 2, depth=8), effort + 2 * bool(setting.lifting.calls)))
         if effort and count <= 4:
             ladder.append((Grade(stages // 4, strength=1), 3 * effort))
         for grade, tries in ladder:

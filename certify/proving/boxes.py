@@ -121,10 +121,10 @@ def straddles(know: Knowledge, argument: Poly) -> bool:
 def confine(know: Knowledge, poly: Poly, proving: bool) -> list[Step]:
     """Add bounds on a polynomial to `know`. When `proving`, return the lemmas that give them."""
     steps: list[Step] = []
-    if is_bound(Atom(poly)) and not know.trades(know.base([poly]), Trading.ALL):
+    if is_bound(Atom(poly)) and not any(know.by_variable[name] for name in poly.variables):
         return steps
     for side in (poly, -poly):
-        bound, stated = ceiling(know, side, 0, (Trading.PAIRS, Trading.ALL)), know.span(side)[1]
+        bound, stated = ceiling(know, side, 0, (Trading.PAIRS, Trading.ALL, Trading.REVERSED)), know.span(side)[1]
         if bound is None or (stated is not None and stated <= bound):
             continue
         atom = Atom(-side + round_up(bound, 64))
@@ -192,12 +192,19 @@ def centre_of(know: Knowledge, argument: Poly) -> fmpq:
 
 def ceiling(know: Knowledge, poly: Poly, depth: int = 0, kinds: Sequence[Trading] = USUAL_TRADES) -> fmpq | None:
     """An upper bound that `refute_on_box` can prove. With `depth`, the box is cut where that tightens the bound."""
-    choices = know.coordinate_choices(know.base([poly]), *kinds)
-    if poly.variables.isdisjoint(know.lifting.calls) and (depth == 0 or _exact_on_boxes(know, poly)):
+    curved = not poly.variables.isdisjoint(know.lifting.calls)
+    choices = know.coordinate_choices(know.base([poly]), *kinds, *[Trading.REVERSED] * (curved and depth > 0))
+    if not curved and (depth == 0 or _exact_on_boxes(know, poly)):
         return lowest(*(next(_bounds(know, poly, where, False)).value for where in choices))
     roots = [_Region.of(know, poly, where, ()) for where in choices]
-    regions = [min(roots, key=lambda region: region.height)]
-    best, swing = max(root.probe.best for root in roots), regions[0].probe.swing.sum()
+    best = max(root.probe.best for root in roots)
+    roots.sort(key=lambda region: region.height)
+    return lowest(*(_refine(know, poly, root, depth, best) for root in (roots if depth > 2 else roots[:1])))
+
+
+def _refine(know: Knowledge, poly: Poly, root: _Region, depth: int, best: float) -> fmpq | None:
+    """Cut the highest region, until it is hardly above the `best` value seen or the cuts are spent."""
+    regions, swing = [root], root.probe.swing.sum()
     for _ in range(3 * depth + 2**_KINKS):
         worst = max(regions, key=lambda region: region.height)
         with know.assuming(*worst.cuts):
@@ -253,11 +260,13 @@ def _exact_on_boxes(know: Knowledge, poly: Poly) -> bool:
 def refute_on_box(know: Knowledge, goal: int, depth: int) -> Proof | None:
     """A proof that the fact numbered `goal` holds nowhere on the box, with at most `depth` nested cuts."""
     atom = know.atom(goal)
-    choices = know.coordinate_choices(know.base([atom.poly]), *USUAL_TRADES, Trading.EQUATIONS, Trading.ALL)
+    choices = know.coordinate_choices(
+        know.base([atom.poly]), *USUAL_TRADES, Trading.REVERSED, Trading.EQUATIONS, Trading.ALL
+    )
     choices = [tuple(trade for trade in where if trade[1] != goal) for where in choices]
     if proof := next(filter(None, (_at_once(know, goal, where) for where in choices)), None):
         return proof
-    return next(filter(None, (_by_cuts(know, goal, where, depth) for where in choices[:2])), None)
+    return next(filter(None, (_by_cuts(know, goal, where, depth) for where in choices[:3])), None)
 
 
 def _at_once(know: Knowledge, goal: int, where: Where) -> Proof | None:

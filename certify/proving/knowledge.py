@@ -27,6 +27,8 @@ class Trading(Enum):
     """Also x' for a bounded error x' - r x, if x is in the polynomial too."""
     GAINS = auto()
     """The same, but only where the error has a narrower range than x' itself."""
+    REVERSED = auto()
+    """Instead, x for the error, so that the range of x' is kept."""
     ALL = auto()
     """Every trade that can be made."""
 
@@ -151,6 +153,10 @@ class Knowledge(Facts):
 
     def trades(self, names: set[str], kind: Trading) -> Where:
         """Coordinates in which a box says more."""
+        if kind is Trading.REVERSED:
+            both = names | {name + "'" for name in names if not name.endswith("'")}
+            errors = [(name[:-1], i) for name, i in self.trades(both, Trading.PAIRS) if isinstance(i, int)]
+            return tuple((name, i) for name, i in errors if name in names and self.atom(i).relation != "==")
         where: dict[str, int] = {}
         for name in sorted(names, key=lambda name: (not name.endswith("'"), name)):
             decoys, plain = name.endswith("'"), name.removesuffix("'")

@@ -54,28 +54,30 @@ def constraints(local: Local, names: set[str], skip: int | None = None) -> tuple
     return inequalities, equations
 
 
-def scopes(local: Local, target: set[str]) -> tuple[set[str], set[str]]:
-    """The target's coordinates with those of the curved facts on them, and then with all the others."""
-    curved = target.union(*(p.variables for p in local.facts.values() if p.degree > 1 and p.variables & target))
-    return curved, curved.union(*(p.variables for p in local.facts.values()))
+def scopes(local: Local, target: set[str]) -> list[set[str]]:
+    """Ever larger sets of coordinates: the target's with one curved fact's, with all such, and with all facts'."""
+    curved = [poly.variables for poly in local.facts.values() if poly.degree > 1 and poly.variables & target]
+    wider = target.union(*curved)
+    narrow = min((names for names in curved if target <= names), key=len, default=wider)
+    return [narrow, wider, wider.union(*(poly.variables for poly in local.facts.values()))]
 
 
 def refute(local: Local, goal: int | None, budget: Budget, extra: int = 0) -> Proof | None:
     target = Poly({}) if goal is None else local.convert(local.know.atom(goal).poly)
-    curved, everything = scopes(local, target.variables)
-    for scope in (
-        [curved, everything] if curved and curved != everything and len(everything) <= 8 else [curved or everything]
-    ):
+    options = [scope for scope in scopes(local, target.variables) if scope]
+    for k, scope in enumerate(options):
+        if k and (scope == options[k - 1] or (k == 2 and len(scope) > 8)):
+            continue
         inequalities, equations = constraints(local, scope, goal)
         polys = [c.poly for c in inequalities], [c.poly for c in equations]
         program, free = Program(budget), local.free & scope
         margin, cushion = program.number(), _ONE
         if free:
-            # Without a box, the margin has to be in every direction in which the identity is made exact.
+            # Without a box, the Gram matrix is factored exactly, so it needs a margin in every direction.
             basis = half_basis(set(target.terms) | {()}, polys[0] + polys[1], extra)
             if len(basis) > _EXACT_BASIS:
                 continue
-            cushion = Poly.sum(monomial(times(m, m)) for m in basis if not m or not free.isdisjoint(m))
+            cushion = Poly.sum(monomial(times(m, m)) for m in basis)
         program.nonnegative(-margin + _ONE)
         parts = program.nonnegative(-(margin * cushion) - target * (1 / norm(target)), *polys, extra=extra)
         solution = program.minimise(-margin, accuracy=1e-5)
@@ -86,7 +88,7 @@ def refute(local: Local, goal: int | None, budget: Budget, extra: int = 0) -> Pr
         gram = solution.grams[parts.rest.index]
         if free:
             for k, m in enumerate(parts.rest.basis):
-                gram[k, k] += solution.number(margin) * (0.5 if not m else 0 if free.isdisjoint(m) else 1)
+                gram[k, k] += solution.number(margin) * (1 if m else 0.5)
             total = combination(local.know, Identity(tuple(terms), local.where))[0]
             rest = rounding.projected(parts.rest.basis, gram, -total, free)
         else:
@@ -115,8 +117,8 @@ def ceiling(local: Local, poly: Poly, budget: Budget, slack: float = 1e-4) -> fm
     """An upper bound that `refute` should be able to prove, for a polynomial in the model's variables."""
     target = local.convert(poly)
     scale = norm(target)
-    curved, everything = scopes(local, target.variables)
-    inequalities, equations = constraints(local, everything if len(everything) <= 3 else curved)
+    narrow, _, everything = scopes(local, target.variables)
+    inequalities, equations = constraints(local, everything if len(everything) <= 3 else narrow)
     program = Program(budget)
     bound = program.number()
     varying = (target - target.constant) * (1 / scale)
@@ -129,6 +131,6 @@ def ceiling(local: Local, poly: Poly, budget: Budget, slack: float = 1e-4) -> fm
 
 def require(program: Program, local: Local, p: Unknown, everything: bool = False) -> None:
     """Ask that p, in local coordinates, is at least 0 where the facts on its coordinates (or all facts) hold."""
-    scope = scopes(local, {name for m in p.support for name in m})[everything]
+    scope = scopes(local, {name for m in p.support for name in m})[1 + everything]
     inequalities, equations = constraints(local, scope)
     program.nonnegative(p, [c.poly for c in inequalities], [c.poly for c in equations])
