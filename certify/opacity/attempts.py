@@ -116,6 +116,12 @@ class Attempts:
             self._plans[start, policy] = limit, plan
         return plan if plan.gap <= limit and plan.gap < math.inf else None
 
+    def all_failed_simulation(self) -> bool:
+        """Whether plans were looked for, and none was worth an attempt at a proof."""
+        return bool(self._started) and all(
+            plan.gap > limit or plan.gap == math.inf for limit, plan in self._plans.values()
+        )
+
     def promise(self) -> float:
         """The gap in simulation of the best start map, under the first policy that keeps its decoy in X and U."""
         best = math.inf

@@ -139,8 +139,8 @@ class Cover:
             part.done.add(attempt.key)
             if reached():
                 return
-        if not part.done and not self.failures:
-            self.failures["start maps and policies"] = "in simulation, none kept a decoy within delta, X and U"
+        if part.attempts.all_failed_simulation():
+            self.failures["a start map and a policy"] = "in simulation, none kept a decoy within delta, X and U"
 
     def _prove(self, part: Part, strategy: Strategy, budget: Budget) -> dict[str, Proof]:
         """Prove the strategy as if this piece were the whole secret set."""
