@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from itertools import product
 
@@ -33,20 +34,26 @@ def policies(setting: Setting, state: Array, effort: int, budget: Budget) -> Ite
     bounded = [name for name in free if None not in setting.range(name)]
     if bounded and effort <= 1:
         lean = _lean(setting, state)
-        for pull in _FINE_PULLS if effort else _PULLS:
+        for pull in _FINE_PULLS if effort else dict.fromkeys([*_least_pull(setting, bounded, lean), *_PULLS]):
             for sign in (1, -1, 0):
                 values = setting.u | {name: _pulled(setting, name, pull, sign * lean[name]) for name in bounded}
                 yield Policy(
-                    f"the input pulled {pull} of the way to {'a corner' if sign else 'the middle'} of U", values
+                    f"the input pulled {_share(pull)} of the way to {'a corner' if sign else 'the middle'} of U", values
                 )
                 if sign == 0 and pull < 1:
-                    yield Policy(f"the input and the state pulled {pull} of the way to the middle", values, 1 - pull)
+                    yield Policy(
+                        f"the input and the state pulled {_share(pull)} of the way to the middle", values, 1 - pull
+                    )
     if free and effort == (1 if bounded else 0) and len(setting.states) <= _FEEDBACK_STATES:
         for weight in (1.0, 1e2, 1e4):
             yield from with_feedback(setting, _regulator(setting, state, free, weight))
     if bounded and effort == 1 and len(setting.states) <= 6:
         yield from _rescues(setting, state, budget)
         yield from _inward(setting, _regulator(setting, state, free, 1e6, evenly=True))
+
+
+def _share(pull: fmpq) -> str:
+    return f"{float(pull * 100):g}%"
 
 
 def _steerable(setting: Setting) -> list[str]:
@@ -56,15 +63,36 @@ def _steerable(setting: Setting) -> list[str]:
     return [name for name in setting.inputs if name not in copied]
 
 
+def _crossed_edges(setting: Setting, inputs: Values) -> Iterator[tuple[str, int]]:
+    """The sides of X that a step under these inputs may cross: each state, with the sign that points back in."""
+    know = Knowledge(setting.lifting, setting.in_x(setting.x), setting.in_u(setting.u))
+    for (name, following), sign in product(setting.step(setting.x, inputs).items(), (1, -1)):
+        if (end := setting.range(name)[sign < 0]) is not None:
+            overshoot = ceiling(know, (following - end) * -sign)
+            if overshoot is None or overshoot > 0:
+                yield name, sign
+
+
+def _least_pull(setting: Setting, bounded: Sequence[str], lean: dict[str, int]) -> list[fmpq]:
+    """The weakest pull, to two digits, under which no run can leave X, if one is needed and there is one."""
+
+    def enough(pull: fmpq) -> bool:
+        pulled = setting.u | {name: _pulled(setting, name, pull, lean[name]) for name in bounded}
+        return next(_crossed_edges(setting, pulled), None) is None
+
+    if enough(fmpq(0)):
+        return []
+    pulls = [fmpq(k, scale) for scale in (10_000, 1_000, 100) for k in range(10, 100)]
+    top = next((k for k in (120, 180, 210, len(pulls) - 1) if enough(pulls[k])), None)
+    return [] if top is None else [pulls[bisect_left(pulls, True, hi=top, key=enough)]]
+
+
 def _lean(setting: Setting, state: Array) -> dict[str, int]:
     """Which way each input pushes runs away from the edges of X that they can cross, or else raises the outputs."""
     a, b, c = setting.linearised(state)
-    know = Knowledge(setting.lifting, setting.in_x(setting.x), setting.in_u(setting.u))
     inward = np.zeros(len(a))
-    for (row, name), sign in product(enumerate(setting.states), (1, -1)):
-        if (end := setting.range(name)[sign < 0]) is not None:
-            overshoot = ceiling(know, (setting.following[name] - end) * -sign)
-            inward[row] += sign / setting.units[name] * (overshoot is None or overshoot > 0)
+    for name, sign in _crossed_edges(setting, setting.u):
+        inward[setting.states.index(name)] += sign / setting.units[name]
     signs = np.zeros(len(setting.inputs))
     for aim in (inward, c.sum(axis=0)):
         for _ in range(min(len(a), 12)):
