@@ -34,8 +34,9 @@ def policies(setting: Setting, state: Array, effort: int, budget: Budget) -> Ite
     bounded = [name for name in free if None not in setting.range(name)]
     if bounded and effort <= 1:
         lean = _lean(setting, state)
-        for pull in _FINE_PULLS if effort else dict.fromkeys([*_least_pull(setting, bounded, lean), *_PULLS]):
-            for sign in (1, -1, 0):
+        least = [] if effort else _least_pull(setting, bounded, lean)
+        for pull in dict.fromkeys([*least, *(_FINE_PULLS if effort else _PULLS)]):
+            for sign in (1,) if pull in least else (1, -1, 0):
                 values = setting.u | {name: _pulled(setting, name, pull, sign * lean[name]) for name in bounded}
                 yield Policy(
                     f"the input pulled {_share(pull)} of the way to {'a corner' if sign else 'the middle'} of U", values

@@ -121,10 +121,11 @@ def straddles(know: Knowledge, argument: Poly) -> bool:
 def confine(know: Knowledge, poly: Poly, proving: bool) -> list[Step]:
     """Add bounds on a polynomial to `know`. When `proving`, return the lemmas that give them."""
     steps: list[Step] = []
-    if is_bound(Atom(poly)) and not any(know.by_variable[name] for name in poly.variables):
+    kinds = (Trading.PAIRS, Trading.ALL, Trading.REVERSED)
+    if is_bound(Atom(poly)) and not any(know.coordinate_choices(know.base([poly]), *kinds[1:])):
         return steps
     for side in (poly, -poly):
-        bound, stated = ceiling(know, side, 0, (Trading.PAIRS, Trading.ALL, Trading.REVERSED)), know.span(side)[1]
+        bound, stated = ceiling(know, side, 0, kinds), know.span(side)[1]
         if bound is None or (stated is not None and stated <= bound):
             continue
         atom = Atom(-side + round_up(bound, 64))
