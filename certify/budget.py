@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
 from numpy.linalg import LinAlgError
@@ -38,3 +39,18 @@ class Budget:
 
     def at_most(self, seconds: float) -> Budget:
         return replace(self, deadline=min(self.deadline, time.monotonic() + seconds))
+
+
+class Ledger(dict[Hashable, float]):
+    """The seconds that each attempt has been given, so that none is repeated with no more time than before."""
+
+    def begin(self, attempt: Hashable, budget: Budget) -> bool:
+        """Whether to make the attempt now."""
+        if budget.left <= 1.5 * self.get(attempt, 0.0):
+            return False
+        self[attempt] = budget.left
+        return True
+
+    def finish(self, attempt: Hashable) -> None:
+        """The attempt ran to its end, so more time would change nothing."""
+        self[attempt] = math.inf

@@ -10,7 +10,7 @@ from fractions import Fraction
 from functools import cached_property
 
 import falsify
-from certify.budget import FAILURES, Budget, NoProof, OutOfTime
+from certify.budget import FAILURES, Budget, Ledger, NoProof, OutOfTime
 from certify.checker import Certificate, Rejected, verify
 from certify.checker.certificate import LeakAlongRun, LeakByDescent, Opacity
 from certify.finite import automaton
@@ -40,7 +40,7 @@ class Provers:
         self.model, self.options, self._budget, self._announce = model, options, budget, announce
         self.found: falsify.Found | None = None
         self._failures: dict[str, str] = {}
-        self._done: set[tuple[Run, Fraction, str]] = set()
+        self._ledger = Ledger()
         self._stored = [run for old in options.earlier if (run := self.witness_of(old)) and self._fits(run)]
         self._cover: Cover | None = None
 
@@ -116,7 +116,7 @@ class Provers:
             methods = ["barriers"]
         for method in methods:
             for witness in witnesses[: 3 if method in ("boxes", "polytopes") else 1 + effort // 3]:
-                if (witness, delta, method) in self._done:
+                if not self._ledger.begin((witness, delta, method), budget):
                     continue
                 words = "a barrier that falls at each step" if method == "descent" else f"{method} along the witness"
                 self._announce(f"proving the leak by {words}")
@@ -129,7 +129,7 @@ class Provers:
                         return None
                     if isinstance(failure, Followed) and failure.decoy is not None and self.found is not None:
                         self._search.add_decoy(failure.decoy)
-                self._done.add((witness, delta, method))
+                self._ledger.finish((witness, delta, method))
         return None
 
     def _leak(self, witness: Run, delta: Fraction, method: str, budget: Budget) -> Certificate:

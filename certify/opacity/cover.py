@@ -7,12 +7,13 @@ from dataclasses import dataclass, field, replace
 
 from flint import fmpq
 
-from certify.budget import FAILURES, Budget, OutOfTime
+from certify.budget import FAILURES, Budget, Ledger, OutOfTime
 from certify.checker.certificate import Branch, Certificate, Mode, Move, Opacity, Proof, leaves
 from certify.checker.formulas import Atom, negation
 from certify.checker.obligations import obligations
 from certify.numeric import atoms_of, real
-from certify.opacity.attempts import Attempts, Hints, Wishes
+from certify.opacity.attempts import Attempts, Wishes
+from certify.opacity.planner import Hints, Planner
 from certify.opacity.plans import Strategy, Target
 from certify.opacity.regions import Region
 from certify.pieces import Piece, graft, partition, pieces
@@ -34,7 +35,7 @@ class Part:
     attempts: Attempts
     best: Strategy | None = None
     proofs: dict[str, Proof] = field(default_factory=dict)
-    done: set[tuple[object, ...]] = field(default_factory=set)
+    ledger: Ledger = field(default_factory=Ledger)
     halves: Branch[Part] | None = None
 
     @property
@@ -80,7 +81,7 @@ class Cover:
             raise ModelError(f"{model.name}, [sets] secret: no initial state is secret. Check `secret` and `initial`.")
 
     def _part(self, piece: Piece) -> Part:
-        return Part(Attempts(Region(self.setting, piece, self._budget), self._decoys, self.wishes, self.hints))
+        return Part(Attempts(Planner(Region(self.setting, piece, self._budget), self._decoys, self.hints), self.wishes))
 
     @property
     def delta(self) -> fmpq | None:
@@ -118,10 +119,13 @@ class Cover:
         if splits and self.wishes.form != "stationary":
             part.halves = part.halves or self._halve(part, target)
             yield from by_halves()
-            if reached() or (part.halves and part.delta is not None and real(part.delta) <= part.attempts.promise()):
+            if reached() or (
+                part.halves and part.delta is not None and real(part.delta) <= part.attempts.planner.promise()
+            ):
                 return
         for attempt in part.attempts.at(effort, narrowed(), budget):
-            if attempt.key in part.done:
+            budget.check()
+            if not part.ledger.begin(attempt.key, budget):
                 continue
             self._announce(attempt.words)
             try:
@@ -136,10 +140,10 @@ class Cover:
             else:
                 part.best = strategy
                 yield
-            part.done.add(attempt.key)
+            part.ledger.finish(attempt.key)
             if reached():
                 return
-        if part.attempts.all_failed_simulation():
+        if part.attempts.planner.all_failed_simulation():
             self.failures["a start map and a policy"] = "in simulation, none kept a decoy within delta, X and U"
 
     def _prove(self, part: Part, strategy: Strategy, budget: Budget) -> dict[str, Proof]:
@@ -159,7 +163,7 @@ class Cover:
         names = sorted(self.setting.base(*(atom.poly for atom in atoms_of(secret))))
         if len(self._decoys) == 1 and self._decoys[0].flat:
             return None  # One affine map into one polytope is as good as several, or nearly.
-        if part.attempts.promise() <= real(target.goal) and not part.done:
+        if part.attempts.planner.promise() <= real(target.goal) and not part.ledger:
             return None
 
         options = []
@@ -168,12 +172,12 @@ class Cover:
             if low is not None and high is not None and low < high:
                 test = Atom(Poly.var(name) - middle_of(low, high))
                 halves = [self._part((*region.piece, side)) for side in (test, negation(test))]
-                gaps = [half.attempts.promise() for half in halves]
+                gaps = [half.attempts.planner.promise() for half in halves]
                 options.append((max(gaps), min(gaps), name, Branch(test.poly, *halves)))
         if not options:
             return None
         worse, better, _, halves_tree = min(options, key=lambda option: option[:3])
-        return halves_tree if better < 0.98 * part.attempts.promise() or worse <= real(target.goal) else None
+        return halves_tree if better < 0.98 * part.attempts.planner.promise() or worse <= real(target.goal) else None
 
     def certificate(self, budget: Budget) -> tuple[Certificate, str]:
         """The certificate at `delta`, which must be known, and how it works in words."""

@@ -25,7 +25,7 @@ from certify.solvers.sos import Unknown
 from opacity_model.polynomials import Poly
 
 MAX_STATES = 40
-_DENSE = 14  # States. Beyond this, M and N are diagonal.
+DENSE = 14  # States. Beyond this, M and N are diagonal.
 
 
 def fixings(secret: Region, decoy: Region) -> Iterator[Values]:
@@ -137,6 +137,6 @@ def _template(setting: Setting, program: RobustProgram, name: str) -> Unknown:
     sources = setting.states + (setting.inputs if name in setting.u else [])
     unit = decimal(setting.units[name], 1)
     result = program.number() * Poly.const(unit)
-    for source in sources if len(setting.states) <= _DENSE else [name]:
+    for source in sources if len(setting.states) <= DENSE else [name]:
         result += program.number() * (Poly.var(source) * (unit / decimal(setting.units[source], 1)))
     return result

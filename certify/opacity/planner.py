@@ -1,0 +1,177 @@
+"""Start maps and policies for one piece of the secret starts, sifted by simulation."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import islice
+
+import numpy as np
+
+from certify.budget import Budget
+from certify.checker.certificate import Opacity, leaves
+from certify.numeric import Array, real
+from certify.opacity.duties import Duties, duties
+from certify.opacity.plans import Plan, Policy, Target, Values
+from certify.opacity.policies import fitted, from_barrier, policies
+from certify.opacity.regions import Region
+from certify.opacity.starts import start_maps
+from certify.opacity.trials import Trials
+from certify.pieces import graft
+from opacity_model.runs import Pair, Run
+
+_MAX_POLICIES = 40
+
+
+@dataclass
+class Hints:
+    """What is known from the falsifier, and from certificates for an earlier version of the model."""
+
+    pairs: Sequence[Pair] = ()
+    witnesses: Sequence[Run] = ()
+    earlier: Sequence[Opacity] = ()
+
+
+@dataclass
+class Planner:
+    region: Region
+    decoys: Sequence[Region]
+    hints: Hints
+    _starts: list[Values] = field(default_factory=list)
+    _started: set[int] = field(default_factory=set)
+    _policies: dict[int, list[Policy]] = field(default_factory=dict)
+    _plans: dict[tuple[int, Policy], tuple[float, Plan]] = field(default_factory=dict)
+    _duties: dict[Policy, Duties] = field(default_factory=dict)
+
+    @cached_property
+    def _trials(self) -> Trials:
+        return Trials(self.region, [*self.hints.witnesses, *(pair.secret for pair in self.hints.pairs)])
+
+    def _start_maps(self, effort: int) -> list[Values]:
+        if effort in self._started:
+            return self._starts
+        self._started.add(effort)
+        setting = self.region.setting
+        found = [dict(move.values) for old in self.hints.earlier for _, move in leaves(old.start)]
+        found = [values for values in found if self.region.maps_to_decoys(values)]
+        pairs = sorted(self.hints.pairs, key=lambda pair: -pair.gap) if effort > 0 else []
+        own = [p for p in pairs if self.region.inside(np.array(p.secret.start, dtype=float)[:, None])[0] >= -1e-9]
+        hints = [np.array(pair.decoy.start, dtype=float) for pair in own[:2] if len(setting.states) <= 6]
+        if effort == 0 or hints:
+            found += [values for decoy in self.decoys for values in start_maps(self.region, decoy, hints)]
+        for values in found:
+            if values not in self._starts:
+                self._starts.append(values)
+        return self._starts
+
+    def _policies_at(self, effort: int) -> list[Policy]:
+        if effort not in self._policies:
+            setting = self.region.setting
+            earlier = [
+                Policy("the stored policy", graft(old.modes[-1].policy, lambda move: dict(move.values)))
+                for old in self.hints.earlier
+                if effort == 0 and _fits(old, self.region)
+            ]
+            learnt = _learnt(self.region, self.hints.pairs) if effort == 1 else None
+            self._policies[effort] = [
+                *earlier,
+                *policies(setting, self.region.centre, effort, self.region.budget),
+                *filter(None, [learnt]),
+            ]
+        return self._policies[effort]
+
+    def _plan(self, start: int, policy: Policy, limit: float) -> Plan | None:
+        """The plan, if its gap in simulation is within the limit."""
+        stopped_at, plan = self._plans.get((start, policy), (-1.0, None))
+        if plan is None or stopped_at < plan.gap <= limit:
+            plan = self._trials.run(self._starts[start], policy, limit)
+            self._plans[start, policy] = limit, plan
+        return plan if plan.gap <= limit and plan.gap < math.inf else None
+
+    def all_failed_simulation(self) -> bool:
+        """Whether plans were looked for, and none was worth an attempt at a proof."""
+        return bool(self._started) and all(
+            plan.gap > limit or plan.gap == math.inf for limit, plan in self._plans.values()
+        )
+
+    def promise(self) -> float:
+        """The gap in simulation of the best start map, under the first policy that keeps its decoy in X and U."""
+        best = math.inf
+        for start in range(len(self._start_maps(0))):
+            plans = (self._plan(start, policy, best) for policy in self._policies_at(0))
+            best = next((plan.gap for plan in plans if plan), best)
+        return best
+
+    def _survivors(self, effort: int, target: Target, budget: Budget) -> Iterator[Plan]:
+        for level in range(effort + 1):
+            self._start_maps(level)
+        limit = math.inf if target.limit is None else real(target.limit) * (1 + 1e-9) + 1e-300
+        for policy in [policy for level in range(effort + 1) for policy in self._policies_at(level)]:
+            gaps: list[float] = []
+            for start in range(len(self._starts)):
+                budget.check()
+                plan = self._plan(start, policy, limit)
+                if plan and (effort > 1 or not any(math.isclose(plan.gap, gap, rel_tol=1e-4) for gap in gaps)):
+                    gaps.append(plan.gap)
+                    if not target.fixed:
+                        limit = min(limit, plan.gap * 3 * 4**effort + 1e-300)
+                    yield plan
+
+    def plans(self, effort: int, target: Target, budget: Budget) -> Iterator[Plan]:
+        """The plans that survive simulation: as they come at first for a fixed delta, and else the best first."""
+        survivors = self._survivors(effort, target, budget)
+        if target.fixed and effort == 0:
+            return survivors
+        # Among those that are good enough, the careful come first: the plain ones have had their turn and failed.
+        found = sorted(survivors, key=lambda p: (float(f"{max(p.gap, real(target.goal)):.3g}"), not p.policy.careful))
+        # Copying the input is the easiest policy to prove things of, so it is never far down the list.
+        copying = next((k for k, plan in enumerate(found) if plan.policy.tree == self.region.setting.u), 0)
+        if copying > 1 and not target.fixed:
+            found.insert(1, found.pop(copying))
+        return iter(found)
+
+    def learn(self, hessian: Array, effort: int) -> None:
+        """Add, at this effort, the policy that a barrier suggests."""
+        if len(known := self._policies_at(effort)) < _MAX_POLICIES:
+            known += from_barrier(self.region.setting, self.region.centre, hessian)
+
+    def duties_of(self, policy: Policy, budget: Budget) -> Duties:
+        if policy not in self._duties:
+            self._duties[policy] = duties(self.region.setting, policy, budget)
+        return self._duties[policy]
+
+    def dutiful_first(self, effort: int, target: Target, budget: Budget) -> Iterator[Plan]:
+        """Plans whose policy keeps to X and U unaided come first, since a barrier can seldom see to that as well."""
+        later = []
+        for plan in islice(self.plans(effort, target, budget), 12):
+            if self.duties_of(plan.policy, budget).open:
+                later.append(plan)
+            else:
+                yield plan
+        yield from later
+
+
+def _fits(old: Opacity, region: Region) -> bool:
+    """Whether a stored policy speaks of this model's variables."""
+    setting = region.setting
+    known = {*setting.states, *(name + "'" for name in setting.states), *setting.inputs}
+    return bool(old.modes) and all(
+        move.values.keys() == setting.u.keys()
+        and all(poly.variables <= known for poly in [*move.values.values(), *(atom.poly for atom in path)])
+        for path, move in leaves(old.modes[-1].policy)
+    )
+
+
+def _learnt(region: Region, pairs: Sequence[Pair]) -> Policy | None:
+    """A policy fitted to the falsifier's best decoys."""
+    setting, samples = region.setting, []
+    for pair in pairs:
+        states = np.array([pair.secret.start, pair.decoy.start], dtype=float).T
+        for step in list(zip(pair.secret.inputs, pair.decoy.inputs, strict=False))[:64]:
+            inputs = np.array(step, dtype=float).T.reshape(-1, 2)
+            samples.append((*states.T, *inputs.T))
+            states = setting.dynamics(np.vstack([states, inputs]))
+    columns = [np.array(column).T for column in zip(*samples, strict=True)]
+    return fitted(setting, *columns) if samples and all(np.isfinite(column).all() for column in columns) else None
