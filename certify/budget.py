@@ -9,6 +9,8 @@ from dataclasses import dataclass, replace
 
 from numpy.linalg import LinAlgError
 
+from certify.checker import Rejected
+
 
 class NoProof(Exception):
     """An attempt failed. The message says how far it got."""
@@ -18,7 +20,7 @@ class OutOfTime(NoProof):
     pass
 
 
-FAILURES = (NoProof, ArithmeticError, LinAlgError, RecursionError)
+FAILURES = (NoProof, Rejected, ArithmeticError, LinAlgError, RecursionError)
 """What may end one attempt and not the search: an overflow, a singular matrix or a size limit counts as no proof."""
 
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import time
 from fractions import Fraction
 
-from certify.budget import Budget, NoProof
-from certify.checker import Rejected, verify
+from certify.budget import FAILURES, Budget
+from certify.checker import verify
 from certify.opacity.audit import Refutation
 from certify.opacity.audit import audit as examine
 from certify.setting import Setting
@@ -14,7 +14,6 @@ from opacert.results import Audit
 from opacity_model.candidates import Candidate
 from opacity_model.intervals import fraction
 from opacity_model.model import Model
-from opacity_model.polynomials import TooLarge
 
 
 def audit(model: Model, candidate: Candidate, delta: Fraction, deadline: float) -> Audit:
@@ -23,7 +22,7 @@ def audit(model: Model, candidate: Candidate, delta: Fraction, deadline: float) 
         outcome = examine(Setting(model), candidate, delta, Budget(deadline))
         if not isinstance(outcome, Refutation):
             verify(model, outcome)
-    except (NoProof, Rejected, TooLarge) as failure:
+    except FAILURES as failure:
         reason = f"no point was found that breaks it, and no proof: {failure}"
         return Audit(model, delta, "unknown", reason, seconds=time.monotonic() - started)
     seconds = time.monotonic() - started

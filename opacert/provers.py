@@ -35,24 +35,24 @@ LAST_EFFORT = 7
 _LEAK_METHODS = {"boxes": 0, "polytopes": 0, "split cells": 1, "barriers": 2}
 
 
+def witness_of(certificate: Certificate) -> Run | None:
+    """The secret run of a leak. For a leak by descent, whose inputs are a feedback, it is the start alone."""
+    if isinstance(certificate.argument, LeakByDescent):
+        return Run(certificate.argument.start)
+    return certificate.argument.witness if isinstance(certificate.argument, LeakAlongRun) else None
+
+
 class Provers:
     def __init__(self, model: Model, options: Options, budget: Budget, announce: Callable[[str], None]) -> None:
         self.model, self.options, self._budget, self._announce = model, options, budget, announce
         self.found: falsify.Found | None = None
         self._failures: dict[str, str] = {}
         self._ledger = Ledger()
-        self._stored = [run for old in options.earlier if (run := self.witness_of(old)) and self._fits(run)]
+        self._stored = [run for old in options.earlier if (run := witness_of(old)) and self._fits(run)]
         self._cover: Cover | None = None
 
     def _fits(self, run: Run) -> bool:
         return len(run.start) == len(self.model.states) and all(len(u) == len(self.model.inputs) for u in run.inputs)
-
-    @staticmethod
-    def witness_of(certificate: Certificate | None) -> Run | None:
-        argument = certificate and certificate.argument
-        if isinstance(argument, LeakByDescent):
-            return Run(argument.start)
-        return argument.witness if isinstance(argument, LeakAlongRun) else None
 
     @cached_property
     def _setting(self) -> Setting:

@@ -142,8 +142,9 @@ class Prover:
         nearby = [know.atom(i) for i in know.near(names)[0]] + ([] if goal is None else [know.atom(goal)])
         calls = calls_in(know.lifting, [atom.poly for atom in nearby])
         linear = not calls and all(atom.poly.degree <= 1 for atom in nearby)
-        if depth % 4 == 0 and (point := counterexample(know, nearby, 25 if depth == 0 else 6)) or linear:
-            raise Unproved("it is false", point if depth % 4 == 0 else None)
+        point = counterexample(know, nearby, 25 if depth == 0 else 6) if depth % 4 == 0 else None
+        if point or linear:
+            raise Unproved("it seems to be false", point)
         for name in calls:
             call = know.lifting.calls[name]
             if call.function == "ramp" and straddles(know, call.argument):
@@ -254,8 +255,8 @@ def _cut(local: Local, targets: list[Poly]) -> Poly | None:
     return None
 
 
-def prove(obligation: Obligation, budget: Budget, cuts: int = 60) -> Proof:
-    prover = Prover(Knowledge(obligation.lifting, *obligation.premises), budget, cuts)
+def prove(obligation: Obligation, budget: Budget) -> Proof:
+    prover = Prover(Knowledge(obligation.lifting, *obligation.premises), budget)
     try:
         return prover.prove(obligation.goal)
     except Unproved as failure:
