@@ -156,6 +156,10 @@ class Membership:
         return parts.min(axis=0, initial=np.inf) if isinstance(formula, AllOf) else parts.max(axis=0, initial=-np.inf)
 
 
+def spectral_radius(matrix: Array) -> float:
+    return float(np.abs(np.linalg.eigvals(np.nan_to_num(matrix, posinf=0, neginf=0))).max(initial=0.0))
+
+
 def size(poly: Poly, units: Mapping[str, float]) -> float:
     """Roughly how much the polynomial varies when each variable varies by its unit."""
     total = sum(abs(real(c)) * math.prod(units.get(name, 1.0) for name in m) for m, c in poly.terms.items() if m)

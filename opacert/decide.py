@@ -26,6 +26,8 @@ def decide(
 ) -> Result:
     """`deadline` is on the clock of `time.monotonic`. `report` gets an `unknown` result before each piece of work."""
     loop = _Loop(model, delta, options, Budget(deadline, options.solver), report)
+    if obstacle := loop.provers.obstacle():
+        return loop.result(obstacle)
     try:
         proved = next(filter(None, loop.turns()), None)
     except OutOfTime:

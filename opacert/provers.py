@@ -13,18 +13,20 @@ import falsify
 from certify.budget import FAILURES, Budget, Ledger, NoProof, OutOfTime
 from certify.checker import Certificate, Rejected, verify
 from certify.checker.certificate import LeakAlongRun, LeakByDescent, Opacity
+from certify.checker.obligations import domain_obligations
 from certify.finite import automaton
 from certify.leaks.along_run import Followed, prove_leak
 from certify.numeric import size
 from certify.opacity.attempts import Wishes
 from certify.opacity.cover import Cover
 from certify.opacity.plans import Target
-from certify.proving.search import certify
+from certify.proving.points import breaking
+from certify.proving.search import certify, prove
 from certify.setting import Setting
 from opacert.results import Options
+from opacity_model import ModelError, format_number
 from opacity_model.intervals import fraction
 from opacity_model.model import Model
-from opacity_model.polynomials import TooLarge
 from opacity_model.runs import Run
 
 Proved = tuple[Certificate, str]
@@ -56,10 +58,7 @@ class Provers:
 
     @cached_property
     def _setting(self) -> Setting:
-        try:
-            return Setting(self.model)
-        except TooLarge as error:
-            raise NoProof(f"the model is too large to expand: {error}") from None
+        return Setting(self.model)
 
     @cached_property
     def _search(self) -> falsify.Search:
@@ -67,6 +66,24 @@ class Provers:
         for run in self._stored:
             search.add_secret(run)
         return search
+
+    def obstacle(self) -> str | None:
+        """Why no certificate can be made, if the model is too large or a function is not provably in its domain."""
+        try:
+            for obligation in domain_obligations(self._setting.model):
+                try:
+                    prove(obligation, self._budget.at_most(self._budget.left / 2))
+                except NoProof:
+                    if (point := breaking(obligation, obligation.goal, 100)) is None:
+                        return "a root, logarithm, tangent or division could not be shown to be defined on X and U"
+                    place = ", ".join(f"{name} = {format_number(fraction(x))}" for name, x in point.items())
+                    mend = "Narrow the ranges, or change the expression."
+                    raise ModelError(
+                        f"{self.model.name}: a function is outside its domain at {place}. {mend}"
+                    ) from None
+        except FAILURES as failure:
+            return f"the model is too large: {failure}"
+        return None
 
     def output_size(self) -> float:
         """Roughly how far the outputs can vary."""

@@ -45,7 +45,7 @@ def barriers(stages: Stages, chain: Sequence[Node], degree: int) -> dict[int, Po
     if solution is None or solution.number(margin) < 1e-7:
         return None
     return {
-        time: Poly({m: decimal(c, 10) for m, c in solution.terms(unknown).items()}).substitute(scaling)
+        time: solution.rounded(unknown, solution.number(margin) * 1e-4).substitute(scaling)
         for time, (unknown, scaling) in enumerate(zip(unknowns, scalings, strict=True))
     }
 

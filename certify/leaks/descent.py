@@ -91,9 +91,7 @@ def _descent(
         solution = program.minimise(-fall)
         if solution is None or solution.number(fall) < 1e-6:
             raise NoProof(f"no V of degree {degree} falls at every step")
-        digits = solution.number(fall) * 1e-3
-        terms = {m: decimal(round(c / digits) * digits, 6) for m, c in solution.terms(barrier).items()}
-        found = Poly(terms).substitute(scaling)
+        found = solution.rounded(barrier, solution.number(fall) * 1e-3).substitute(scaling)
         floor = ceiling(know, -found)
     if floor is None:
         raise NoProof("V has no lower bound")

@@ -7,10 +7,13 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import islice
 
+import numpy as np
+
 from certify.budget import Budget, NoProof
 from certify.checker.certificate import Branch
 from certify.checker.formulas import Atom
 from certify.flow import reachable
+from certify.numeric import spectral_radius
 from certify.opacity import relations
 from certify.opacity.planner import Planner
 from certify.opacity.plans import Plan, Strategy, Target, Values
@@ -41,6 +44,7 @@ class Attempt:
 class Attempts:
     planner: Planner
     wishes: Wishes
+    _ellipsoid: tuple[Atom, ...] | None = None
 
     @property
     def region(self) -> Region:
@@ -50,11 +54,26 @@ class Attempts:
     def _reach(self) -> tuple[Atom, ...]:
         return reachable(self.region.setting, self.region.piece, self.region.budget)
 
+    @cached_property
+    def _turns(self) -> bool:
+        """Whether the model is stable only thanks to signs that a box forgets, as a damped oscillator is."""
+        slopes = self.region.setting.linearised(self.region.centre)[0]
+        return spectral_radius(slopes) < 1 < spectral_radius(np.abs(slopes)) - 1e-9
+
+    def _round_reach(self, budget: Budget) -> tuple[Atom, ...]:
+        from certify.opacity.ellipsoids import ellipsoid
+
+        if self._ellipsoid is None:
+            self._ellipsoid = ellipsoid(self.region, *self.planner.extremes(), budget)
+        return self._ellipsoid
+
     def at(self, effort: int, target: Target, budget: Budget) -> Iterator[Attempt]:
         """Cheapest first. A linear model often has an exact relation, which is also the easiest proof to read."""
         families = [("boxes", self._tubes), ("relation", self._relations), ("barrier", self._barriers)]
         if self.region.setting.linear and len(self.region.setting.states) <= 8:
             families[:2] = reversed(families[:2])
+        if len(self.region.setting.states) <= _BARRIER_STATES and self._turns:
+            families.sort(key=lambda family: family[0] == "boxes")
         wanted = "barrier" if self.wishes.form in ("stationary", "staged") else self.wishes.form
         wanted = wanted or ("barrier" if self.wishes.degree else None)
         for name, family in families:
@@ -103,10 +122,11 @@ class Attempts:
 
         def run(plan: Plan, shape: Shape, target: Target, budget: Budget) -> Strategy:
             reach = self._reach if shape.with_states or self.wishes.form != "stationary" else ()
+            duties, setting = self.planner.duties_of(plan.policy, budget), self.region.setting
+            if self.wishes.form != "stationary" and self._turns and (duties.open or not setting.linear):
+                reach += self._round_reach(budget)
             try:
-                return barrier(
-                    self.region, plan, self.planner.duties_of(plan.policy, budget), reach, shape, target, budget
-                )
+                return barrier(self.region, plan, duties, reach, shape, target, budget)
             except TooWide as wide:
                 # Alternate: the barrier that fell short suggests a policy for the next effort.
                 if shape == Shape(degree):
@@ -118,7 +138,9 @@ class Attempts:
             if form:
                 raise NoProof(f"a barrier in {count} states would need too large a program")
             return
-        effort -= count > 3 and not form  # A larger program waits for the boxes to have had a second chance.
+        effort -= count > 3 and not (
+            form or self._turns
+        )  # A larger program waits for the boxes to have had a second chance.
         higher = self.wishes.degree or 4
         ladder = [
             [Shape(degree)],

@@ -10,17 +10,17 @@ import numpy as np
 
 from certify.budget import Budget, NoProof, OutOfTime
 from certify.checker.certificate import Branch, Certificate, Mode, Move, Opacity, hat
-from certify.checker.formulas import AllOf, AnyOf, Atom, Formula, negation
+from certify.checker.formulas import Atom, Formula, negation
 from certify.checker.obligations import Obligation, obligations
 from certify.checker.system import pair
-from certify.numeric import Function, conjuncts
+from certify.numeric import Function
 from certify.opacity.plans import Values
 from certify.opacity.regions import Region
 from certify.opacity.starts import start_maps
 from certify.pieces import Piece, graft, partition, pieces
 from certify.proving.boxes import middle_of
 from certify.proving.knowledge import Knowledge
-from certify.proving.points import Point, counterexample
+from certify.proving.points import Point, breaking
 from certify.proving.search import certify, holds
 from certify.setting import Setting
 from opacity_model.candidates import Candidate
@@ -54,7 +54,7 @@ def audit(setting: Setting, candidate: Candidate, delta: Fraction, budget: Budge
     def refutation(rounds: int) -> Refutation | None:
         for obligation, words, duty in duties:
             budget.check()
-            if (point := _breaking(obligation, duty, rounds)) is not None:
+            if (point := breaking(obligation, duty, rounds)) is not None:
                 return Refutation(words, point)
         return None
 
@@ -93,16 +93,6 @@ def _duties(setting: Setting, obligation: Obligation, policy: Values, invariant:
             "close": "the outputs must be within delta wherever the barrier is at or below its level",
         }
         yield words.get(kind, "each function must be applied inside its domain"), obligation.goal
-
-
-def _breaking(obligation: Obligation, duty: Formula, rounds: int) -> Point | None:
-    denial = negation(duty)
-    for part in denial.parts if isinstance(denial, AnyOf) else [denial]:
-        formulas = conjuncts(AllOf((*obligation.premises, part)))
-        know = Knowledge(obligation.lifting, *formulas)
-        if not know.conflict() and (point := counterexample(know, formulas, rounds)) is not None:
-            return point
-    return None
 
 
 def _start(setting: Setting, invariant: Atom, budget: Budget) -> Branch[Move] | Move | Refutation:

@@ -6,7 +6,7 @@ B_0 <= 0 at the starts,  B_t >= gap^2 - delta^2,  B_t+1(next) <= B_t,  and for t
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from flint import fmpq
@@ -17,6 +17,7 @@ from certify.checker.formulas import Atom
 from certify.checker.system import pair
 from certify.numeric import Array, Function, decimal, real
 from certify.opacity.duties import Duties
+from certify.opacity.ellipsoids import rates
 from certify.opacity.plans import Plan, Strategy, Target
 from certify.opacity.regions import Region
 from certify.proving.knowledge import Knowledge
@@ -53,14 +54,14 @@ def barrier(
 ) -> Strategy:
     """`reach` holds every secret run, and becomes part of each invariant."""
     synthesis = _Synthesis(region, plan, duties, reach, shape, budget)
-    rates, barriers, gap = synthesis.rates(), None, target.goal**2
+    lambdas, barriers, gap = synthesis.lambdas(), None, target.goal**2
     if target.fixed:
         # With delta given, ask for the widest margin, which the solver's errors and the rounding then cannot eat.
-        barriers = next((found[1] for rate in rates if (found := synthesis.solve(rate, gap))), None)
+        barriers = next((found[1] for rate in lambdas if (found := synthesis.solve(rate, gap))), None)
         if barriers is None and shape != Shape(2):
             raise NoProof(f"there is none of degree {shape.degree}")
     if barriers is None:
-        squared, barriers = _tightest(synthesis, rates, max(real(target.goal), plan.gap * 1.002) ** 2)
+        squared, barriers = _tightest(synthesis, lambdas, max(real(target.goal), plan.gap * 1.002) ** 2)
         if not target.admits(gap := decimal(squared, 9)):
             words = f"the best of degree {shape.degree} needs delta = {squared**0.5:.4g}"
             raise TooWide(words, synthesis.hessian(barriers[-1]))
@@ -71,9 +72,9 @@ def barrier(
     return Strategy(plan.start, modes, target.delta(gap), words)
 
 
-def _tightest(synthesis: _Synthesis, rates: Sequence[fmpq], enough: float) -> tuple[float, list[Poly]]:
+def _tightest(synthesis: _Synthesis, lambdas: Sequence[fmpq], enough: float) -> tuple[float, list[Poly]]:
     found = []
-    for rate in rates:
+    for rate in lambdas:
         if result := synthesis.solve(rate, None):
             found.append(result)
             if result[0] <= enough:
@@ -102,6 +103,8 @@ class _Synthesis:
             if low is not None and high is not None and low < high:
                 centre, radius = decimal(real(low + high) / 2, 4), decimal(real(high - low) / 2, 2)
                 self.forms[name] = (setting.x[name] - centre) * (1 / radius)
+        # What the invariant of the secret run and the room for the errors settle between them, the barrier need not.
+        self._open = [one for one in duties.open if not replace(duties, open=[one]).met([*reach, *room], budget)]
         self.centre = region.centre
         self.start = Local(region.knowledge(), list(setting.x.values()), proving=False)
         self.unit = decimal(max(plan.gap, 1e-9), 2) ** 2
@@ -109,16 +112,14 @@ class _Synthesis:
     def _at(self, b: Unknown, local: Local, values: dict[str, Poly]) -> Unknown:
         return b.substitute({v: local.convert(form.substitute(values)) for v, form in self.forms.items()})
 
-    def rates(self) -> list[fmpq]:
-        """Values for lambda, between the rate at which the linearised error would shrink B, and 1."""
+    def lambdas(self) -> list[fmpq]:
+        """From how the error, linearised, shrinks under the policy."""
         setting, arrival = self.setting, self.duties.cases[-1].arrival
         names = [*map(hat, setting.states), *setting.states, *setting.inputs]
         answer = Function([arrival[hat(name)] for name in self.names], names, setting.lifting)
         point = np.concatenate([self.centre, self.centre, setting.input_centre])
         slopes = answer.jacobian(point, setting.unit_array([*setting.states * 2, *setting.inputs]))
-        closed = np.nan_to_num(slopes[:, [setting.states.index(name) for name in self.names]], posinf=0, neginf=0)
-        slack = 1 - min(float(np.abs(np.linalg.eigvals(closed)).max()), 0.99) ** 2
-        return [1 - decimal(slack * share, 2) for share in (0.5, 0.15, 0.85, 0.03)]
+        return rates(slopes[:, [setting.states.index(name) for name in self.names]])
 
     def solve(self, rate: fmpq, squared_delta: fmpq | None) -> tuple[float, list[Poly]] | None:
         """Barriers for a delta^2, or for the least one, where the last of them obeys B(next) <= rate B."""
@@ -157,13 +158,13 @@ class _Synthesis:
         if solution is None or solution.number(level) > 1e4 or solution.number(margin) < 1e-7:
             return None
         grain = solution.number(margin) * 1e-4
-        rounded = [{m: decimal(round(c / grain) * grain, 9) for m, c in solution.terms(b).items()} for b in chain]
-        return solution.number(level) * real(self.unit), [Poly(terms).substitute(self.forms) for terms in rounded]
+        barriers = [solution.rounded(b, grain).substitute(self.forms) for b in chain]
+        return solution.number(level) * real(self.unit), barriers
 
     def _duties(self, program: Program, chain: list[Unknown], margin: Unknown) -> None:
         """B + weight * duty > 0, so that the duty holds wherever B <= 0."""
         setting, know = self.setting, self.know
-        for case, duty in self.duties.open:
+        for case, duty in self._open:
             if not isinstance(duty, Atom) or duty.relation == "==":
                 raise NoProof("a barrier cannot keep the decoy in a union or on an equation")
             with know.assuming(*case.conditions, setting.in_x(setting.x_hat), setting.in_x(setting.following)):

@@ -49,6 +49,10 @@ class Planner:
     def _trials(self) -> Trials:
         return Trials(self.region, [*self.hints.witnesses, *(pair.secret for pair in self.hints.pairs)])
 
+    def extremes(self) -> tuple[Array, Array]:
+        """The lowest and the highest value of each state in the simulated secret runs."""
+        return self._trials.states.min(axis=(0, 2)), self._trials.states.max(axis=(0, 2))
+
     def _start_maps(self, effort: int) -> list[Values]:
         if effort in self._started:
             return self._starts

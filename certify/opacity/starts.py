@@ -8,7 +8,7 @@ import numpy as np
 from flint import fmpq
 
 from certify.checker.formulas import Atom
-from certify.numeric import Array, decimal
+from certify.numeric import Array, decimal, spectral_radius
 from certify.opacity.plans import Values
 from certify.opacity.regions import Region
 from certify.opacity.robust import RobustProgram, compose, value
@@ -52,7 +52,7 @@ def _guesses(secret: Region, decoy: Region, hints: Sequence[Array]) -> Iterator[
 def _responses(setting: Setting, state: Array) -> Array:
     """Rows C A^t: how an error in the start shows in the outputs, by the linearised model."""
     a, _, c = setting.linearised(state)
-    a = a / max(1.0, float(np.abs(np.linalg.eigvals(a)).max()))
+    a = a / max(1.0, spectral_radius(a))
     rows = np.vstack([c @ np.linalg.matrix_power(a, t) for t in (0, 1, 2, 3, 5, 8, 12, 18, 27, 40, 64, 128)])
     return rows / (np.abs(rows * setting.unit_array(setting.states)).max() or 1.0)
 

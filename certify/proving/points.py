@@ -7,9 +7,10 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 import numpy as np
 from flint import fmpq
 
-from certify.checker.formulas import AllOf, Atom, Formula, Lifting
+from certify.checker.formulas import AllOf, AnyOf, Atom, Formula, Lifting, negation
+from certify.checker.obligations import Obligation
 from certify.checker.rules import coordinates
-from certify.numeric import Array, Function, Membership, atoms_of, balance, decimal, real
+from certify.numeric import Array, Function, Membership, atoms_of, balance, conjuncts, decimal, real
 from certify.proving.knowledge import Knowledge, Trading, is_bound
 from opacity_model import intervals
 from opacity_model.intervals import Interval
@@ -95,6 +96,17 @@ def counterexample(know: Knowledge, formulas: Sequence[Formula], rounds: int, se
     if depth < -1e-9:
         return None
     return next((p for p in sampler.exact(point) if true_at(sampler.formula, p, know.lifting)), None)
+
+
+def breaking(obligation: Obligation, duty: Formula, rounds: int) -> Point | None:
+    """An exact point at which all the premises hold, and the duty, a part of the goal, does not."""
+    denial = negation(duty)
+    for part in denial.parts if isinstance(denial, AnyOf) else [denial]:
+        formulas = conjuncts(AllOf((*obligation.premises, part)))
+        know = Knowledge(obligation.lifting, *formulas)
+        if not know.conflict() and (point := counterexample(know, formulas, rounds)) is not None:
+            return point
+    return None
 
 
 def true_at(formula: Formula, point: Point, lifting: Lifting) -> bool:

@@ -122,7 +122,7 @@ class Prover:
             local = Local(know, targets)
             if proof := farkas.refute(local):
                 return proof
-            names = know.base([Poly.var(name) for name in local.quantities if "slope#" not in name])
+            names = {name for name in local.quantities if not name.startswith("slope#")}
         related = [i for i in choices if goal is None or not names.isdisjoint(know.choice_variables(i))]
         if remaining := related or choices[:_FEW_CHOICES]:
             return self._cases(remaining[-1], goal, depth)

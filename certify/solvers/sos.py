@@ -16,7 +16,7 @@ import numpy as np
 import scipy.sparse as sparse
 
 from certify.budget import Budget, NoProof
-from certify.numeric import Array, real
+from certify.numeric import Array, decimal, real
 from certify.solvers import conic
 from opacity_model.polynomials import Monomial, Poly
 
@@ -81,6 +81,11 @@ class Solution:
             for monomial, c in poly.terms.items():
                 total[monomial] = total.get(monomial, 0.0) + real(c) * (1.0 if key is None else self.numbers[key])
         return total
+
+    def rounded(self, unknown: Unknown, grain: float) -> Poly:
+        """The polynomial, with each coefficient moved to a short decimal by about `grain` at most."""
+        step = decimal(10 ** math.floor(math.log10(grain)), 1)
+        return Poly({m: step * round(c / real(step)) for m, c in self.terms(unknown).items()})
 
     def number(self, unknown: Unknown) -> float:
         return self.terms(unknown).get((), 0.0)
