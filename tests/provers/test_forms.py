@@ -116,3 +116,15 @@ def test_a_secret_set_that_only_a_proof_shows_empty_is_refused():
     text = '[states]\nx = [0, 1]\nz = [0, 1]\n[dynamics]\nx = "x"\nz = "z"\n[outputs]\ny = "x"\n'
     with pytest.raises(ModelError, match="no initial state is secret"):
         decided(loads(text + '[sets]\nsecret = "x > z and z > x"'), 1)
+
+
+def test_a_pendulum_gets_an_invariant_of_its_own_and_a_barrier():
+    (mode,) = decided(case("pendulum"), "0.25").certificate.argument.modes
+    curved = [atom.poly.variables for atom in mode.invariant if atom.poly.degree == 2]
+    assert curved == [{"angle", "rate", "angle'", "rate'"}, {"angle", "rate"}]
+
+
+def test_a_pole_at_no_rational_point_gives_unknown_with_that_reason():
+    text = '[states]\nx = [0, 4]\n[dynamics]\nx = "1/(1 + cos(2*x))"\n[outputs]\ny = "x"\n[sets]\nsecret = "x > 3.9"'
+    result = decided(loads(text), "0.3", seconds=6)
+    assert result.verdict == "unknown" and "could not be shown to be defined" in result.reason
