@@ -80,6 +80,18 @@ def _in_numpy(p: Array, pairs: Pairs, batch: int) -> Array:
     return np.sqrt(worst)
 
 
+def _on_two_cores(plant: TapePlant, pairs: Pairs) -> Row:
+    """On eight times the pairs: in a sweep of only 50 ms, starting the threads takes much of the gain."""
+    many = Pairs(*(np.tile(a, 8) for a in (pairs.secrets, pairs.decoys, pairs.centres, pairs.spreads, pairs.seeds)))
+    rates = {1: 0.0, 2: 0.0}
+    for threads in (1, 2) * 5:
+        start = time.perf_counter()
+        sweep(plant, many, STEPS, threads=threads)
+        rates[threads] = max(rates[threads], len(many.seeds) * STEPS / (time.perf_counter() - start))
+    one, two = rates.values()
+    return "Pair-steps per second, two cores", f"{two:.2e}", f"ours on one core: {one:.2e}", f"{two / one:.2f}x"
+
+
 def measure() -> list[Row]:
     model, rng = opacity_model.load(HERE.parent / "cases" / "two_rooms.toml"), np.random.default_rng(0)
     plant, p = TapePlant(model, np.array([50.0, 50.0])), _constants(model)
@@ -90,7 +102,6 @@ def measure() -> list[Row]:
         batches = itertools.cycle(NUMPY_BATCHES)
         contestants = {
             "one": lambda: sweep(plant, pairs, STEPS, threads=1),
-            "two": lambda: sweep(plant, pairs, STEPS, threads=2),
             "c": _in_c(p, pairs, folder),
             "numpy": lambda: _in_numpy(p, pairs, next(batches)),
         }
@@ -111,7 +122,7 @@ def measure() -> list[Row]:
     return [
         row("Pair-steps per second, one core", "one", "c", "gcc -O3 -march=native"),
         row("Pair-steps per second, one core", "one", "numpy", "batched NumPy"),
-        row("Pair-steps per second, two cores", "two", "one", "ours on one core"),
+        _on_two_cores(plant, pairs),
     ]
 
 
