@@ -204,10 +204,14 @@ def holds(condition: Condition, values: Mapping[str, Interval], bits: int = BITS
     if not isinstance(condition, Compare):
         join = all if isinstance(condition, And) else any
         return join(holds(part, values, bits) for part in condition.parts)
-    try:
-        left, right = evaluate((condition.left, condition.right), values, bits)
-    except Undefined:
-        return False
+    if isinstance(condition.left, Var) and isinstance(condition.right, Const):
+        # Nearly every comparison is the end of a range, and a long run checks each one at every step.
+        left, right = values[condition.left.name], point(condition.right.value)
+    else:
+        try:
+            left, right = evaluate((condition.left, condition.right), values, bits)
+        except Undefined:
+            return False
     if condition.op in (">", ">="):
         left, right = right, left
     if condition.op == "==":

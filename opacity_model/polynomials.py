@@ -62,7 +62,9 @@ class Poly:
         return Poly({monomial: -c for monomial, c in self.terms.items()})
 
     def __sub__(self, other: Poly | fmpq | int) -> Poly:
-        return self + -other
+        if isinstance(other, Poly):
+            return self + -other
+        return Poly(self.terms | {(): self.constant - other})
 
     def __mul__(self, other: Poly | fmpq | int) -> Poly:
         if not isinstance(other, Poly):
