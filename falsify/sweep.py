@@ -59,9 +59,10 @@ def sweep(plant: TapePlant, pairs: Pairs, steps: int, threads: int | None = None
 
     def work(first: int, last: int) -> None:
         kernel(plant.lean.constants, *arrays, squares, steps, first, last)
+        np.sqrt(squares[first:last], out=squares[first:last])  # Here, so that this too is shared among the cores.
 
     share(work, len(squares), BLOCK, threads)
-    return np.sqrt(squares)
+    return squares
 
 
 def divergent(problem: Problem, rng: np.random.Generator, steps: int) -> list[Population]:
