@@ -71,7 +71,11 @@ def kernel(
                     for j in range(width):
                         x, y = r[a, j], r[b, j]
                         r[d, j] = x if (x > y) | (x != x) else y
+                elif op == ABS:
+                    for j in range(width):
+                        r[d, j] = abs(r[a, j])
                 else:
+                    # The rarer operations share one loop, since each loop that vectorises adds to the first compile.
                     for j in range(width):
                         x, y = r[a, j], r[b, j]
                         if op == DIV:
@@ -80,8 +84,6 @@ def kernel(
                             x = x if (x < y) | (x != x) else y
                         elif op == LESS:
                             x = 1.0 if x < y else 0.0
-                        elif op == ABS:
-                            x = abs(x)
                         elif op == SQRT:
                             x = math.sqrt(x)
                         elif op == SIN:

@@ -30,7 +30,7 @@ _ON_CONSTANTS: dict[int, Callable[..., Any]] = {
     ops.LOG: np.log,
 }  # fmt: skip
 _NOTHING = np.empty((0, 0, 1))
-_WORTH_THREADS = 8_000_000  # Instructions; fewer take no longer than starting the threads.
+_WORTH_THREADS = 4_000_000  # Instructions; fewer take no longer than handing them to the threads.
 
 
 def to_float(value: Fraction) -> float:
@@ -43,6 +43,14 @@ def to_float(value: Fraction) -> float:
 @cache
 def _kernel() -> Kernel:
     return compiled(inspect.getsource(ops), ops.LAYOUT)
+
+
+def _aligned(rows: int, columns: int) -> Array:
+    """Zeros that start on a cache line, so that no vector straddles two."""
+    if columns < 32:
+        return np.zeros((rows, columns))
+    room = np.zeros(rows * columns + 8)
+    return room[-room.ctypes.data % 64 // 8 :][: rows * columns].reshape(rows, columns)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +78,7 @@ class Tape:
         block = max(1, min(lanes, 128 if len(self.code) < 400 else 32))
 
         def work(first: int, last: int) -> None:
-            registers = np.zeros((known + len(self.code), block))
+            registers = _aligned(known + len(self.code), block)
             registers[self.arguments : known] = self.constants[:, None]
             _kernel()(self.code, self.carried, self.shown, registers, carry, fed, extra, out, back, first, last)
 
@@ -82,7 +90,6 @@ class Builder:
     """Writes a tape. A value is a number that stands for an argument, a constant or an instruction's result."""
 
     def __init__(self) -> None:
-
         self._constants: dict[int, float] = {}
         self._steps: dict[tuple[int, int, int], int] = {}
         self._earliest: list[float] = []  # For each value, the first argument that it depends on.

@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import os
+from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from itertools import pairwise
 
 
 def _cores() -> int:
@@ -14,18 +17,40 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+@cache
+def _helpers(process: int, count: int) -> ThreadPoolExecutor:
+    """Kept between calls, since starting a thread costs a short sweep most of its gain. A fork gets its own."""
+    return ThreadPoolExecutor(count, thread_name_prefix=f"falsify-{process}")
+
+
 def share(work: Callable[[int, int], None], lanes: int, block: int, threads: int | None = None) -> None:
     """Call `work(first, last)` on ranges of whole blocks that cover the lanes.
 
     Plain threads around kernels that release the GIL survive a `fork`, which numba's OpenMP layer does not.
     """
-    blocks = -(-lanes // block)
-    threads = min(threads or _cores(), blocks)
-    if threads <= 1:
+    blocks, threads = -(-lanes // block), threads or _cores()
+    if min(threads, blocks) <= 1:
         work(0, lanes)
         return
-    # More parts than threads, so that a busy core holds nobody up.
-    parts = min(blocks, 8 * threads)
-    edges = [min(lanes, blocks * part // parts * block) for part in range(parts + 1)]
-    with ThreadPoolExecutor(threads) as pool:
-        list(pool.map(work, edges, edges[1:]))
+    # Long parts first and short ones last, so that there are few, and yet a busy core holds nobody up.
+    edges = [0]
+    while left := blocks - edges[-1]:
+        edges.append(edges[-1] + min(left, max(1, left // (2 * threads), blocks // (32 * threads))))
+    parts = deque(pairwise(edges))
+
+    def drain() -> None:
+        while True:
+            try:
+                first, last = parts.popleft()
+            except IndexError:
+                return
+            work(first * block, min(lanes, last * block))
+
+    helping = [_helpers(os.getpid(), threads - 1).submit(drain) for _ in range(min(threads, blocks) - 1)]
+    try:
+        drain()
+    finally:
+        parts.clear()
+        for helper in helping:
+            if not helper.cancel():
+                helper.result()
