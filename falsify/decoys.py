@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from falsify.descent import NEGLIGIBLE, Goal, Outcome, descend
+from falsify.envelope import Envelope
 from falsify.plant import INSIDE
 from falsify.populations import Population, breed, steer
 from falsify.problem import Path, Problem, distances
@@ -43,6 +44,7 @@ class Opponent:
         self.remembered: deque[Path] = deque(maxlen=8)
         self.given: deque[Path] = deque(maxlen=16)
         self._serious: dict[tuple[bytes, int], Duel] = {}
+        self._envelope = Envelope(problem)
         self._starts = problem.decoys.draw(rng, problem.lanes(24, 64)) if problem.decoys.pieces else None
 
     def take(self, decoy: Path) -> None:
@@ -71,19 +73,45 @@ class Opponent:
             return Duel(secret, target, None, np.inf, np.zeros(target.shape), effort=effort)
         hints = [*hints, earlier.decoy if earlier else None]
         known = [problem.resized(hint, secret.steps) for hint in hints if hint is not None]
-        crowd = self._likely(secret, known)
-        order = np.argsort(crowd.merits(problem, target), kind="stable")
-        firsts = order[np.sort(np.unique(crowd.which[order], return_index=True)[1])]
-        best = self._refine(crowd, firsts[: 2 + 30 * effort], goal)
-        if effort and not problem.convex and _gap(best) > goal.enough:
-            best, crowd = self._scour(secret, goal, crowd, best, effort)
-        settled = _gap(best) <= goal.enough or (best.settled and not crowd.eludes(problem, target, _gap(best)))
+        beyond = self._envelope.overshoot(target)
+        best = self._unbeatable(known[0], target, beyond) if known else None
+        best = best or self._search(secret, known, goal, beyond, effort)
         if np.isfinite(_gap(best)) and not any(np.array_equal(best.path.start, p.start) for p in self.remembered):
             self.remembered.append(best.path)
-        duel = Duel(secret, target, best.path, _gap(best), best.pull, settled, effort, best.decisive)
+        duel = Duel(secret, target, best.path, _gap(best), best.pull, best.settled, effort, best.decisive)
         if effort and duel.gap > enough:
             self._serious[secret.key] = duel
         return duel
+
+    def _search(self, secret: Path, hints: list[Path], goal: Goal, beyond: Array, effort: int) -> Outcome:
+        problem, target = self.problem, goal.outputs
+        crowd = self._likely(secret, hints)
+        order = np.argsort(crowd.merits(problem, target), kind="stable")
+        if best := self._unbeatable(crowd.path(order[0]), target, beyond):
+            return best
+        firsts = order[np.sort(np.unique(crowd.which[order], return_index=True)[1])]
+        best = self._refine(crowd, firsts[: 2 + 30 * effort], goal)
+        if effort and not problem.convex and _gap(best) > goal.enough:
+            if proven := self._unbeatable(best.path, target, beyond):
+                return proven
+            best, crowd = self._scour(secret, goal, crowd, best, effort)
+        settled = _gap(best) <= goal.enough or (best.settled and not crowd.eludes(problem, target, _gap(best)))
+        return replace(best, settled=settled)
+
+    def _unbeatable(self, decoy: Path, target: Array, beyond: Array) -> Outcome | None:
+        """The outcome, if this decoy's gap is as small as the envelope of all decoys allows."""
+        bounds = np.sqrt((beyond * beyond).sum(axis=1))
+        step = int(bounds.argmax())
+        if not NEGLIGIBLE * self.problem.unit < bounds[step] < np.inf:
+            return None
+        self.problem.spend(0.3, 2 * decoy.steps)
+        outputs, excess = self.problem.observe(decoy)
+        gap = float(distances(outputs, target).max())
+        if not (gap <= bounds[step] * (1 + 1e-9) and excess.max() <= INSIDE):
+            return None
+        pull = np.zeros(target.shape)
+        pull[step] = beyond[step] / bounds[step]
+        return Outcome(decoy, gap, 0.0, pull, True, step)
 
     def _refine(self, crowd: Population, lanes: Array, goal: Goal, best: Outcome | None = None) -> Outcome:
         end = self.problem.spent + 2 * goal.work

@@ -154,7 +154,8 @@ class Search:
                 witness = self._shape(duel, goal, effort)
                 if witness is None:
                     break
-                covered = goal, witness.duel.gap
+                # Each witness costs a serious search for decoys, which a slightly wider margin does not repay at first.
+                covered = goal, witness.duel.gap + (0 if self._level else 0.25 * max(witness.duel.gap - bar, 0))
                 leak = self._leaks(witness.duel, bar)
                 tied = bar > 0 and abs(witness.duel.gap - bar) <= slack and len(witness.run.inputs) <= 64
                 if (leak or (tied and not fresh)) and (bar, witness.run) not in self._offered:

@@ -32,19 +32,20 @@ class Survey:
         self.outputs = np.where((self.times <= self.lengths)[:, None], outputs, np.nan)
         self.upper = np.where(self.lengths >= 0, np.inf, -np.inf)
         self.beyond, self.growing = np.zeros(len(self.upper)), False
+        self._effort, self._unmatched = effort, None
         if problem.decoys.pieces:
-            self._compare(_sample(problem, rng, problem.decoys, steps, effort), effort)
-            for piece in problem.decoys.pieces[:4]:
-                starts, inside = piece.project(self.crowd.starts)
-                self._shadow(np.where(inside, starts, np.nan), self.crowd.inputs)
-            for path in (*list(opponent.given)[-4:], *list(opponent.remembered)[-2:]):
-                self._shadow(np.repeat(path.start[:, None], len(self.upper), axis=1), self.crowd.inputs)
+            decoys = _sample(problem, rng, problem.decoys, steps, effort)
+            self._unmatched = self._followed(decoys.starts, decoys.inputs)
+            self._compare(self._unmatched)
 
     def duels(self, count: int, floor: float, wanted: int) -> Iterator[Duel]:
         """Try `count` runs, by each estimate in turn. Gives those above `floor` and among the `wanted` best."""
         waiting, gaps = self.lengths >= 0, [floor] * wanted
         for turn in range(count):
             floor = sorted(gaps)[-wanted]
+            # The run that goes furthest beyond the decoys is often the leak, and then `upper` is never needed.
+            if turn or floor >= 0 or not self.beyond.max() > 0:
+                self._match()
             hopeful = np.flatnonzero(waiting & (self.upper > floor * (1 + 1e-4)))
             if not len(hopeful):
                 return
@@ -91,17 +92,27 @@ class Survey:
             starts = np.repeat(decoy.start[:, None], len(self.upper), axis=1)
             self._shadow(starts, problem.admissible(self.crowd.inputs + offset))
 
-    def _compare(self, decoys: Population, effort: int) -> None:
-        seen = self._followed(decoys.starts, decoys.inputs)
+    def _compare(self, seen: Array) -> None:
         top = seen.max(axis=2, where=np.isfinite(seen), initial=-np.inf, keepdims=True)
         bottom = seen.min(axis=2, initial=np.inf, keepdims=True)
         outside = np.nan_to_num(np.maximum(np.maximum(self.outputs - top, bottom - self.outputs), 0), posinf=1e100)
         outside = np.linalg.norm(outside, axis=1)
         self.beyond, late = outside.max(axis=0), outside.max(axis=1)
         self.growing = bool(late[-1] > 1.002 * late[len(late) * 3 // 4 - 1 :: -1][:2].max(initial=0) > 0)
-        for lane in range(0, min(seen.shape[2], int(4e5 * effort / self.outputs.size)), 16):
+
+    def _match(self) -> None:
+        """Try the sampled decoys, the nearest ones and the latest good ones on every run, if that is still to do."""
+        seen, self._unmatched = self._unmatched, None
+        if seen is None:
+            return
+        for lane in range(0, min(seen.shape[2], int(4e5 * self._effort / self.outputs.size)), 16):
             apart = distances(self.outputs[..., None], seen[:, :, None, lane : lane + 16])
             self.upper = np.fmin(self.upper, np.fmax.reduce(apart, axis=0).min(axis=1))
+        for piece in self.problem.decoys.pieces[:4]:
+            starts, inside = piece.project(self.crowd.starts)
+            self._shadow(np.where(inside, starts, np.nan), self.crowd.inputs)
+        for path in (*list(self.opponent.given)[-4:], *list(self.opponent.remembered)[-2:]):
+            self._shadow(np.repeat(path.start[:, None], len(self.upper), axis=1), self.crowd.inputs)
 
 
 def _sample(problem: Problem, rng: np.random.Generator, region: Region, steps: int, effort: int) -> Population:
