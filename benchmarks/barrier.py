@@ -1,17 +1,20 @@
-"""A barrier for the two rooms at delta = 1: ours, with its exact check, beside Drake's floating-point attempt.
+"""A barrier for the two rooms at delta = 1: ours, with its exact check, beside the peers' floating-point attempts.
 
-Both are given the start map, the policy, the error coordinates, their scaling and lambda, and are timed after their
-imports. Ours is built, solved, rounded, proved and checked. Drake's is built and solved, by its quicker solver at each
-degree, with the full multipliers that a user would write, and is stopped after `CAP` seconds.
+All are given the start map, the policy, the error coordinates, their scaling and lambda, and are timed after their
+imports. Ours is built, solved, rounded, proved and checked. A peer's is built and solved, and is stopped after `CAP`
+seconds. At degree 2 each keeps its best time of a few.
 """
 
 import multiprocessing
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from fractions import Fraction
+from importlib import import_module
 from importlib.util import find_spec
+from multiprocessing.connection import Connection
 from pathlib import Path
 
+from barrier_peers import drake, sum_of_squares
 from flint import fmpq
 from table import Row, show
 
@@ -29,6 +32,7 @@ from certify.setting import Setting
 
 MODEL = Path(__file__).resolve().parent.parent / "cases" / "two_rooms.toml"
 CAP = 120.0
+PEERS = {"Drake": ("pydrake.solvers", drake), "SumOfSquares": ("SumOfSquares", sum_of_squares)}
 
 
 def ours(degree: int) -> float:
@@ -44,65 +48,47 @@ def ours(degree: int) -> float:
     return time.perf_counter() - started
 
 
-def drake(degree: int, solver: str) -> float:
-    import numpy as np
-    from pydrake import solvers
-    from pydrake.symbolic import Polynomial, Variables
-
-    started = time.perf_counter()
-    program = solvers.MathematicalProgram()
-    e, x, v = (program.NewIndeterminates(2, name) for name in "exv")
-    b = program.NewFreePolynomial(Variables(e), degree).ToExpression()
-    margin = program.NewContinuousVariables(1)[0]
-
-    def nonnegative(p: object, constraints: list[object], names: np.ndarray, order: int) -> None:
-        poly = Polynomial(p, Variables(names))
-        for g in constraints:
-            poly -= program.NewSosPolynomial(Variables(names), order - 2)[0] * Polynomial(g, Variables(names))
-        program.AddSosConstraint(poly)
-
-    def step(rooms: np.ndarray, heat: np.ndarray) -> np.ndarray:
-        return (0.892 - 0.0036 * heat) * rooms + 0.05 * rooms[::-1] + 0.18 * heat - 0.008
-
-    radii, rooms, heat = np.array([2.0, 0.6]), 25 + 25 * x, 0.5 + 0.5 * v
-    following = (step(rooms + radii * e, 0.05 + 0.95 * heat) - step(rooms, heat)) / radii
-    everything = np.concatenate([e, x, v])
-    program.AddLinearConstraint(b.Substitute({e[0]: -0.25, e[1]: 0}) + margin <= 0)
-    nonnegative(b + 16 - (radii[1] * e[1] / 0.15) ** 2 - margin, [1 - z**2 for z in e], e, degree)
-    after = b.Substitute(dict(zip(e, following, strict=True)))
-    nonnegative(0.94 * b - after - margin, [1 - z**2 for z in everything], everything, 2 * degree)
-    program.AddLinearCost(-margin)
-    result = getattr(solvers, solver)().Solve(program)
-    return time.perf_counter() - started if result.is_success() else float("inf")
+def _serve(module: str, attempt: Callable[[int], bool], degree: int, turns: int, pipe: Connection) -> None:
+    import_module(module)
+    for _ in range(turns):
+        pipe.send("starting")
+        started = time.perf_counter()
+        solved = attempt(degree)
+        pipe.send(time.perf_counter() - started if solved else None)
 
 
-def _best(degree: int, turns: int, seconds: "multiprocessing.Queue[float]") -> None:
-    # Clarabel is the quicker on the small program, and runs out of memory on the large one.
-    seconds.put(min(drake(degree, "ClarabelSolver" if degree == 2 else "ScsSolver") for _ in range(turns)))
-
-
-def peer(degree: int, turns: int) -> float:
+def peer(module: str, attempt: Callable[[int], bool], degree: int, turns: int) -> tuple[float | None, str]:
+    """Its seconds, or None if it failed within the cap, and those in words."""
     context = multiprocessing.get_context("spawn")
-    seconds = context.Queue()
-    process = context.Process(target=_best, args=(degree, turns, seconds))
+    receiving, sending = context.Pipe(duplex=False)
+    process = context.Process(target=_serve, args=(module, attempt, degree, turns, sending))
     process.start()
-    process.join(CAP + 5)
-    process.kill()
-    return float("inf") if seconds.empty() else seconds.get()
+    sending.close()
+    times = []
+    try:
+        for _ in range(turns):
+            receiving.recv()
+            if not receiving.poll(CAP):
+                return CAP, f"no answer in {CAP:.0f} s"
+            times.append(receiving.recv())
+    except EOFError:
+        return None, "it crashed"
+    finally:
+        process.kill()
+    return (None, "it found none") if None in times else (min(times), f"{min(times):.2f} s, unchecked")
 
 
 def measure() -> Iterator[Row]:
     import cvxpy  # noqa: F401  Loaded here so that it is not timed.
 
     ours(2)
-    for degree, turns in ((2, 3), (4, 1)):
+    for degree, turns in ((2, 5), (4, 1)):
         work, mine = f"A barrier of degree {degree} for the two rooms", min(ours(degree) for _ in range(turns))
-        if find_spec("pydrake") is None:
-            yield work, f"{mine:.2f} s, checked", "Drake: not installed", "-"
-            continue
-        theirs = peer(degree, turns)
-        shown, over = (f"{theirs:.2f} s, unchecked", "") if theirs < CAP else (f"no answer in {CAP:.0f} s", "over ")
-        yield work, f"{mine:.2f} s, checked", f"Drake: {shown}", f"{over}{min(theirs, CAP) / mine:.2f}x"
+        for name, (module, attempt) in PEERS.items():
+            present = find_spec(module.partition(".")[0])
+            theirs, told = peer(module, attempt, degree, turns) if present else (None, "not installed")
+            ratio = "-" if theirs is None else "over " * (theirs == CAP) + f"{theirs / mine:.1f}x"
+            yield work, f"{mine:.2f} s, checked", f"{name}: {told}", ratio
 
 
 if __name__ == "__main__":

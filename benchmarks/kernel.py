@@ -1,25 +1,30 @@
-"""The falsifier's pair kernel beside the same loop in C and in batched NumPy.
+"""The falsifier's kernels beside the same loop in C, in batched NumPy, under SciPy and under psy-taliro.
 
-Each drives pairs of runs of the two rooms for 50 steps, draws the inputs as it goes, checks that both runs are in
-X, and keeps the largest distance between their outputs. The contestants take turns, and each keeps its best time.
+Each drives pairs of runs of the two rooms for 50 steps, and keeps the largest distance between their outputs. The
+sweep, C and NumPy also draw the inputs and check that both runs are in X, and must agree on every pair. The
+interpreter is handed its inputs, and stores every step. The contestants take turns.
 """
 
 from __future__ import annotations
 
 import ctypes
-import itertools
 import shutil
+import statistics
 import subprocess
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-from table import Row, show
+from by_hand import CASES, HAS_TALIRO, taliro
+from scipy.optimize import differential_evolution
+from table import Row, paired, show
 
 import opacity_model
 from falsify.plant import TapePlant
+from falsify.problem import distances
 from falsify.sweep import Pairs, sweep
 from falsify.tape import Array
 from opacity_model.intervals import evaluate
@@ -28,7 +33,7 @@ HERE = Path(__file__).resolve().parent
 STEPS = 50
 LANES = 2**19
 NUMPY_BATCHES = (2**13, 2**14, 2**15)  # NumPy is given whichever suits the processor's cache best.
-TURNS = 12
+TURNS = 21
 
 
 def _constants(model: opacity_model.Model) -> Array:
@@ -80,50 +85,81 @@ def _in_numpy(p: Array, pairs: Pairs, batch: int) -> Array:
     return np.sqrt(worst)
 
 
-def _on_two_cores(plant: TapePlant, pairs: Pairs) -> Row:
-    """On eight times the pairs: in a sweep of only 50 ms, starting the threads takes much of the gain."""
-    many = Pairs(*(np.tile(a, 8) for a in (pairs.secrets, pairs.decoys, pairs.centres, pairs.spreads, pairs.seeds)))
-    rates = {1: 0.0, 2: 0.0}
-    for threads in (1, 2) * 5:
-        start = time.perf_counter()
-        sweep(plant, many, STEPS, threads=threads)
-        rates[threads] = max(rates[threads], len(many.seeds) * STEPS / (time.perf_counter() - start))
-    one, two = rates.values()
-    return "Pair-steps per second, two cores", f"{two:.2e}", f"ours on one core: {one:.2e}", f"{two / one:.2f}x"
+def _interpreted(plant: TapePlant, pairs: Pairs) -> Callable[[], Array]:
+    """A thousand lanes at a time, as in a search."""
+    lanes = np.arange(1000)
+    inputs = pairs.inputs(lanes, STEPS)
+    starts = [np.ascontiguousarray(start[:, lanes]) for start in (pairs.secrets, pairs.decoys)]
+    return lambda: distances(*(plant.observe(start, inputs)[0] for start in starts)).max(axis=0)
 
 
-def measure() -> list[Row]:
+def _searched(with_taliro: bool) -> Array:
+    """The gaps of the pairs that an optimiser tries, as it varies two starts and the inputs that they share."""
+    rooms, gaps = CASES[0], []
+    box = rooms.secret + rooms.decoy + rooms.inputs * STEPS
+
+    def closeness(pairs: Array) -> Array:
+        secret, decoy = (rooms.outputs(np.concatenate([start, pairs[4:]])) for start in (pairs[:2], pairs[2:4]))
+        gaps.append(np.abs(secret - decoy).max(axis=0))
+        return -gaps[-1]
+
+    if with_taliro:
+        from staliro.optimizers import DualAnnealing
+
+        taliro(closeness, box, DualAnnealing(), 400, 1)
+    else:
+        differential_evolution(closeness, box, maxiter=4, polish=False, vectorized=True, updating="deferred", seed=0)
+    return np.hstack(gaps)
+
+
+def _rate(run: Callable[[], Array], expected: Array | None) -> float:
+    start = time.perf_counter()
+    gaps = run()
+    seconds = time.perf_counter() - start
+    if expected is not None:
+        np.testing.assert_allclose(gaps, expected[: len(gaps)], atol=1e-9, err_msg="a contestant did other work")
+    return len(gaps) * STEPS / seconds
+
+
+def measure() -> Iterator[Row]:
     model, rng = opacity_model.load(HERE.parent / "cases" / "two_rooms.toml"), np.random.default_rng(0)
     plant, p = TapePlant(model, np.array([50.0, 50.0])), _constants(model)
     secrets, decoys = 21 + rng.random((2, 2, LANES))
     half = np.full((2, LANES), 0.5)
     pairs = Pairs(secrets, decoys, half, half.copy(), rng.integers(2**32, size=LANES, dtype=np.uint32) | 1)
+    expected = sweep(plant, pairs, STEPS)
+    batched = [partial(_in_numpy, p, pairs, batch) for batch in NUMPY_BATCHES]
     with tempfile.TemporaryDirectory() as folder:
-        batches = itertools.cycle(NUMPY_BATCHES)
         contestants = {
-            "one": lambda: sweep(plant, pairs, STEPS, threads=1),
-            "c": _in_c(p, pairs, folder),
-            "numpy": lambda: _in_numpy(p, pairs, next(batches)),
+            "`gcc -O3 -march=native`": (_in_c(p, pairs, folder), expected),
+            "the sweep on one core": (partial(sweep, plant, pairs, STEPS, 1), expected),
+            "the sweep on two cores": (partial(sweep, plant, pairs, STEPS, 2), expected),
+            "the interpreter": (_interpreted(plant, pairs), expected),
+            "batched NumPy": (max(batched * 3, key=lambda run: _rate(run, None)), expected),
+            "SciPy differential evolution": (partial(_searched, False), None),
+            "psy-taliro": (partial(_searched, True) if HAS_TALIRO else None, None),
         }
-        expected, rates = sweep(plant, pairs, STEPS), dict.fromkeys(contestants, 0.0)
+        rates: dict[str, list[float]] = {name: [] for name in contestants}
         for _ in range(TURNS):
-            for name, run in contestants.items():
-                if run is not None:
-                    start = time.perf_counter()
-                    gaps = run()
-                    rates[name] = max(rates[name], LANES * STEPS / (time.perf_counter() - start))
-                    np.testing.assert_allclose(gaps, expected, atol=1e-9, err_msg=f"{name} did other work")
+            for name, (run, gaps) in contestants.items():
+                rates[name] += [_rate(run, gaps)] if run else []
 
-    def row(work: str, ours: str, peer: str, label: str) -> Row:
+    def row(ours: str, peer: str) -> Row:
+        work, mine = f"Pair-steps per second, {ours}", _short(statistics.median(rates[ours]))
         if not rates[peer]:
-            return work, f"{rates[ours]:.2e}", f"{label}: not installed", "-"
-        return work, f"{rates[ours]:.2e}", f"{label}: {rates[peer]:.2e}", f"{rates[ours] / rates[peer]:.2f}x"
+            return work, mine, f"{peer}: not installed", "-"
+        ratio = paired(rates[ours], rates[peer])
+        shown = f"{ratio:.2f}x" if ratio < 100 else f"{ratio:,.0f}x"
+        return work, mine, f"{peer}: {_short(statistics.median(rates[peer]))}", shown
 
-    return [
-        row("Pair-steps per second, one core", "one", "c", "gcc -O3 -march=native"),
-        row("Pair-steps per second, one core", "one", "numpy", "batched NumPy"),
-        _on_two_cores(plant, pairs),
-    ]
+    in_c, one, two, interpreter, *others = contestants
+    yield from (row(one, peer) for peer in (in_c, *others))
+    yield row(two, one)
+    yield row(interpreter, in_c)
+
+
+def _short(rate: float) -> str:
+    return f"{rate:.2e}".replace("e+0", "e")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Every benchmark, as one table. Each runs in a process of its own, so that none warms another's imports."""
+"""The benchmarks named, or all of them, as one table. Each has its own process, so none warms another's imports."""
 
 import os
 import subprocess
@@ -7,10 +7,14 @@ from pathlib import Path
 
 from table import show
 
+ALL = ("kernel", "time_to_leak", "startup", "barrier", "second_night", "scaling")
+
 if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - set(ALL):
+        sys.exit(f"There is no benchmark '{min(unknown)}'. Choose from {', '.join(ALL)}.")
     show([])
-    for name in sys.argv[1:] or ["kernel", "time_to_leak", "startup", "barrier", "scaling"]:
+    for name in sys.argv[1:] or ALL:
         script = Path(__file__).with_name(f"{name}.py")
         environment = os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
         done = subprocess.run([sys.executable, script], env=environment, stdout=subprocess.PIPE, text=True, check=True)
-        print("\n".join(line for line in done.stdout.splitlines()[2:] if line.startswith("|")), flush=True)
+        print(*[line for line in done.stdout.splitlines() if line.startswith("|")][2:], sep="\n", flush=True)

@@ -1,12 +1,18 @@
-"""The shape of a benchmark's result."""
+"""The shape of a benchmark's result, and how two timings become a ratio."""
 
-from collections.abc import Iterable
+import statistics
+from collections.abc import Iterable, Sequence
 
 Row = tuple[str, str, str, str]
 """The work, our figure, the peer's figure, and their ratio."""
 
 
+def paired(first: Sequence[float], second: Sequence[float]) -> float:
+    """The median ratio of figures taken in turns. A shared machine changes speed, but seldom within a turn."""
+    return statistics.median(a / b for a, b in zip(first, second, strict=True))
+
+
 def show(rows: Iterable[Row]) -> None:
-    print("| Work | Ours | Peer | Ratio |\n|---|---|---|---|")
+    print("| Work | Ours | Peer | Ratio |\n|---|---|---|---|", flush=True)
     for cells in rows:
         print("| " + " | ".join(cells) + " |", flush=True)

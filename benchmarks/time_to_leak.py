@@ -1,9 +1,8 @@
-"""Time to a true leak: the falsifier beside a nested max-min search by SciPy's differential evolution.
+"""Time to a true leak: the falsifier beside nested max-min searches by SciPy and by psy-taliro.
 
-Both are timed warm, from a loaded model to a secret run, and a run counts only if the provers then prove that it
-leaks, which is not timed. The peer is told the shortest horizon at which a leak exists, simulates in batched
-NumPy, has a third of SciPy's default population, and is stopped after `CAP` seconds.
-Times are processor times, and medians over `SEEDS`.
+All are timed warm, from a loaded model to a secret run. A run counts only if the provers then prove that it leaks,
+and that judgement is not timed. A peer is told the shortest horizon at which a leak exists, starts again whenever
+it settles, and is stopped after `CAP` seconds. Times are processor times, and medians over `SEEDS`.
 """
 
 from __future__ import annotations
@@ -11,149 +10,111 @@ from __future__ import annotations
 import statistics
 import time
 import tomllib
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
 from fractions import Fraction
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from by_hand import CASES, HAS_TALIRO, Case, anneal, evolve
 from table import Row, show
 
 import falsify
 import opacert
+from falsify.decoys import Opponent
+from falsify.plant import TapePlant
+from falsify.problem import pose
+from falsify.snapping import as_path
 from falsify.tape import Array
 from opacity_model import Model, ModelError
 from opacity_model.runs import Run
 
 ROOT = Path(__file__).resolve().parent.parent
-CAP = 45.0
-SEEDS = (0, 1, 2)
-Box = list[tuple[float, float]]
-
-
-@dataclass(frozen=True)
-class Case:
-    """A model as one would write it for SciPy. None of these runs can leave X within the horizon."""
-
-    name: str
-    step: Callable[[tuple[Array, ...], Array], tuple[Array, ...]]
-    seen: int
-    secret: Box
-    decoy: Box
-    inputs: Box
-    horizon: int
-
-    def outputs(self, runs: Array) -> Array:
-        """For runs as columns of a start and then its inputs, the outputs as [step, run]."""
-        x, seen = tuple(runs[: len(self.secret)]), [runs[self.seen]]
-        for u in runs[len(self.secret) :].reshape(self.horizon, len(self.inputs), -1):
-            x = self.step(x, u)
-            seen.append(x[self.seen])
-        return np.array(seen)
-
-
-def _room(own: Array, other: Array, heater: Array) -> Array:
-    return (0.892 - 0.0036 * heater) * own + 0.05 * other + 0.18 * heater - 0.008
-
-
-CASES = (
-    Case(
-        "two_rooms", lambda x, u: (_room(x[0], x[1], u[0]), _room(x[1], x[0], u[1])), 1,
-        [(21.5, 22), (21, 22)], [(21, 21.5), (21, 22)], [(0, 1)] * 2, 7,
-    ),
-    Case(
-        "cascade", lambda x, u: (0.8 * x[0] + 0.1 * u[0], 0.8 * x[1] + 0.2 * x[0] ** 2), 1,
-        [(0.8, 1), (0, 0)], [(0, 0.8), (0, 0)], [(0, 1)], 3,
-    ),
-    Case(
-        "resonance", lambda x, u: (-0.95 * x[0] + 0.05 * u[0], x[1], x[1] * x[0]), 2,
-        [(0, 0), (0.8, 1), (0, 0)], [(0, 0), (0, 0.8), (0, 0)], [(-1, 1)], 46,
-    ),
-)  # fmt: skip
+CAP = 30.0
+SEEDS = range(5)
+PEERS = {"nested SciPy differential evolution": evolve, "nested psy-taliro dual annealing": anneal}
 
 
 class _Over(Exception):
     """The peer has found a leak, or met its cap."""
 
 
-def _proved(model: Model, delta: Fraction, run: Run | None) -> bool:
-    try:
-        return (
-            run is not None
-            and opacert.certify(model, delta, 20, claim="not_opaque", witness=run).verdict == "not_opaque"
-        )
-    except ModelError:
-        return False
+class Judge:
+    def __init__(self, model: Model, delta: Fraction) -> None:
+        self.model, self.delta = model, delta
+        self._opponent = Opponent(pose(model, lambda scale: TapePlant(model, scale)), np.random.default_rng(0))
+
+    def leaks(self, run: Run | None) -> bool:
+        # Most runs that a peer offers have a decoy that it missed, and finding it is quicker than failing to prove.
+        if run is None or self._opponent.reply(as_path(run, len(self.model.inputs))).gap <= self.delta:
+            return False
+        try:
+            return opacert.certify(self.model, self.delta, 20, claim="not_opaque", witness=run).verdict == "not_opaque"
+        except ModelError:
+            return False
 
 
-def _ours(model: Model, delta: Fraction) -> float:
-    falsify.search(model, delta)
-    results = {}
-    for seed in SEEDS:
+def _ours(judge: Judge, seed: int) -> list[float]:
+    """The same search several times, since one is over too soon to average out the machine's moods."""
+    times: list[float] = []
+    while sum(times) < 0.3:
         start = time.process_time()
-        results[seed] = falsify.search(model, delta, seed), time.process_time() - start
-    for seed, (found, _) in results.items():
-        if not (found.suspected_leak and _proved(model, delta, found.witness)):
-            raise RuntimeError(f"the falsifier found no provable leak in {model.name} with seed {seed}")
-    return statistics.median(seconds for _, seconds in results.values())
+        found = falsify.search(judge.model, judge.delta, seed)
+        times.append(time.process_time() - start)
+    if not (found.suspected_leak and judge.leaks(found.witness)):
+        raise RuntimeError(f"the falsifier found no provable leak in {judge.model.name} with seed {seed}")
+    return times
 
 
-def _peer(evolve: Callable[..., Any], case: Case, model: Model, delta: Fraction, seed: int) -> float:
+def _peer(least: Callable[..., float], case: Case, judge: Judge, seed: int) -> float:
     rng, start, size = np.random.default_rng(seed), time.process_time(), len(case.secret)
+    delta, inputs = float(judge.delta), case.inputs * case.horizon
 
     def narrowness(secret: Array) -> float:
         nonlocal start
-        target = case.outputs(secret[:, None])
-        inner = evolve(
-            lambda decoys: np.abs(case.outputs(decoys) - target).max(axis=0),
-            case.decoy + case.inputs * case.horizon,
-            # A gap within a hundredth of delta is precise enough to compare runs by.
-            atol=0.01 * float(delta), popsize=5, polish=False, vectorized=True, updating="deferred", seed=rng,
-        )  # fmt: skip
-        if inner.fun > delta:
+        target = case.outputs(secret)
+        # A gap within a hundredth of delta is precise enough to compare runs by.
+        gap = least(lambda decoys: np.abs(case.outputs(decoys).T - target).max(axis=-1), decoys, rng, 0.01 * delta)
+        if gap > delta:
             paused, exact = time.process_time(), [Fraction(f"{value:.9f}") for value in secret]
             steps = zip(*[iter(exact[size:])] * len(case.inputs), strict=True)
-            leaks = _proved(model, delta, Run(tuple(exact[:size]), tuple(steps)))
+            leaks = judge.leaks(Run(tuple(exact[:size]), tuple(steps)))
             start += time.process_time() - paused
             if leaks:
                 raise _Over
         if time.process_time() - start > CAP:
             raise _Over
-        return -inner.fun
+        return -gap
 
+    decoys = case.decoy + inputs
     try:
         while True:
-            evolve(narrowness, case.secret + case.inputs * case.horizon, popsize=5, polish=False, seed=rng)
+            least(narrowness, case.secret + inputs, rng, None)
     except _Over:
         return min(time.process_time() - start, CAP)
 
 
-def measure() -> list[Row]:
-    try:
-        from scipy.optimize import differential_evolution
-    except ImportError:
-        differential_evolution = None
-    answers, rows = tomllib.loads((ROOT / "tests" / "answers.toml").read_text()), []
+def measure() -> Iterator[Row]:
+    answers = tomllib.loads((ROOT / "tests" / "answers.toml").read_text())
     for case in CASES:
-        model = opacert.load(ROOT / "cases" / f"{case.name}.toml")
         text = next(delta for _, delta, verdict in answers[case.name]["decide"] if verdict == "not_opaque")
-        delta, work = Fraction(text), f"Time to a true leak, `{case.name}` at {text}"
-        ours = _ours(model, delta)
-        if differential_evolution is None:
-            rows.append((work, f"{ours:.3f} s", "SciPy: not installed", "-"))
-            continue
-        times: list[float] = []
+        judge = Judge(opacert.load(ROOT / "cases" / f"{case.name}.toml"), Fraction(text))
+        peers = {name: least for name, least in PEERS.items() if least is evolve or HAS_TALIRO}
+        falsify.search(judge.model, judge.delta)
+        ours, theirs = [], {name: [] for name in peers}
         for seed in SEEDS:
-            # Once most seeds have met the cap, the rest cannot change the median.
-            settled = 2 * times.count(CAP) > len(SEEDS)
-            times.append(CAP if settled else _peer(differential_evolution, case, model, delta, seed))
-        peer = statistics.median(times)
-        told, over = (f"none in {CAP:.0f} s", "over ") if peer >= CAP else (f"{peer:.1f} s", "")
-        rows.append(
-            (work, f"{ours:.3f} s", f"nested SciPy differential evolution: {told}", f"{over}{peer / ours:.0f}x")
-        )
-    return rows
+            ours.append(statistics.median(_ours(judge, seed)))
+            for name, times in theirs.items():
+                # Once most seeds have met the cap, the rest cannot change the median.
+                settled = 2 * times.count(CAP) > len(SEEDS)
+                times.append(CAP if settled else _peer(peers[name], case, judge, seed))
+        work, mine = f"Time to a true leak, `{case.name}` at {text}", statistics.median(ours)
+        for name in PEERS:
+            if name not in theirs:
+                yield work, f"{mine:.3f} s", f"{name}: not installed", "-"
+                continue
+            peer = statistics.median(theirs[name])
+            told, over = (f"none in {CAP:.0f} s", "over ") if peer >= CAP else (f"{peer:.1f} s", "")
+            yield work, f"{mine:.3f} s", f"{name}: {told}", f"{over}{peer / mine:.0f}x"
 
 
 if __name__ == "__main__":
