@@ -68,10 +68,10 @@ def fold(roots: Sequence[Expr], combine: Callable[[Expr, list[T]], T]) -> list[T
     done: dict[int, T] = {}
 
     def visit(node: Expr) -> T:
-        if id(node) not in done:
-            values = [visit(child) for child in children(node)]
-            done[id(node)] = values[0] if isinstance(node, Named) else combine(node, values)
-        return done[id(node)]
+        if (key := id(node)) not in done:
+            values = [*map(visit, children(node))]
+            done[key] = values[0] if isinstance(node, Named) else combine(node, values)
+        return done[key]
 
     return [visit(root) for root in roots]
 

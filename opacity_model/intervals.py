@@ -56,6 +56,8 @@ def round_up(value: fmpq, bits: int) -> fmpq:
 
 
 def widen(value: Interval, bits: int) -> Interval:
+    if value.low.height_bits() <= bits >= value.high.height_bits():
+        return value
     return Interval(-round_up(-value.low, bits), round_up(value.high, bits))
 
 
@@ -74,6 +76,8 @@ def negate(a: Interval) -> Interval:
 
 def multiply(a: Interval, b: Interval) -> Interval:
     spend(4, a, b)
+    if a.low == a.high and b.low == b.high:
+        return Interval(product := a.low * b.low, product)
     products = (a.low * b.low, a.low * b.high, a.high * b.low, a.high * b.high)
     return Interval(min(products), max(products))
 

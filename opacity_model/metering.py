@@ -44,8 +44,12 @@ def spend(count: int, *operands: Iterable[fmpq], power: int = 1, degree: int = 0
         return
     bits = 0
     for numbers in operands:
-        bits += power * max(map(fmpq.height_bits, numbers), default=0)
-    units = count * (1 + degree // 8 + bits // 256 + (bits // 8192) ** 2)
+        longest = 0
+        for number in numbers:  # Most operands are a number or two, for which a loop is quicker than `max`.
+            if (size := number.height_bits()) > longest:
+                longest = size
+        bits += power * longest
+    units = count if bits < 256 and degree < 8 else count * (1 + degree // 8 + bits // 256 + (bits // 8192) ** 2)
     meter.work -= units
     meter.room -= units
     if meter.work < 0 or meter.room < 0:

@@ -56,18 +56,20 @@ class Poly:
         return {name for monomial in self.terms for name in monomial}
 
     def __add__(self, other: Poly | fmpq | int) -> Poly:
-        return Poly.sum((self, other if isinstance(other, Poly) else Poly.const(other)))
+        if isinstance(other, Poly):
+            return Poly.sum((self, other))
+        return Poly(self.terms | {(): self.constant + other})
 
     def __neg__(self) -> Poly:
         return Poly({monomial: -c for monomial, c in self.terms.items()})
 
     def __sub__(self, other: Poly | fmpq | int) -> Poly:
-        if isinstance(other, Poly):
-            return self + -other
-        return Poly(self.terms | {(): self.constant - other})
+        return self + -other
 
     def __mul__(self, other: Poly | fmpq | int) -> Poly:
         if not isinstance(other, Poly):
+            if other == 1:
+                return self
             spend(len(self.terms), [other] if isinstance(other, fmpq) else [])
             return Poly({monomial: c * other for monomial, c in self.terms.items()})
         count, degree = len(self.terms) * len(other.terms), self.degree + other.degree
@@ -99,11 +101,11 @@ class Poly:
 
     def substitute(self, values: Mapping[str, Poly]) -> Poly:
         """Replace all the given variables at once."""
-        products: dict[Monomial, Poly] = {(): Poly.const(1)}
+        products: dict[Monomial, Poly] = {(): _ONE}
         total: dict[Monomial, fmpq] = {}
         for monomial, c in self.terms.items():
-            replaced = tuple(name for name in monomial if name in values)
-            kept = tuple(name for name in monomial if name not in values) if replaced else monomial
+            replaced = tuple([name for name in monomial if name in values])
+            kept = () if len(replaced) == len(monomial) else tuple([name for name in monomial if name not in values])
             if replaced not in products:
                 spend(len(replaced), degree=len(replaced))
                 for size in range(1, len(replaced) + 1):
@@ -116,3 +118,6 @@ class Poly:
                 merged = tuple(sorted(kept + part)) if kept and part else kept or part
                 total[merged] = total[merged] + c * d if merged in total else c * d
         return Poly(total)
+
+
+_ONE = Poly.const(1)

@@ -37,8 +37,10 @@ class Facts:
             for part in formula.parts:
                 self.add(part)
             return
-        spend(2, [formula.poly.constant] if isinstance(formula, Atom) else [])
-        if isinstance(formula, Atom):
+        if not isinstance(formula, Atom):
+            spend(2)
+        else:
+            spend(2, (formula.poly.constant,))
             key, low, high = formula.limits
             self._earlier.append((key, old := self.box(key)))
             self.ranges[key] = (

@@ -18,6 +18,7 @@ from opacity_model.polynomials import Poly
 
 _PARITY = {"sin": -1, "tan": -1, "atan": -1, "tanh": -1, "recip": -1, "cos": 1, "ramp": 1}
 _LONGEST_REASON = 400
+_ZERO = fmpq(0)
 
 
 class Rejected(Exception):
@@ -31,12 +32,12 @@ class Rejected(Exception):
 
 def direction(poly: Poly) -> tuple[str, fmpq]:
     """(key, a) with poly = a q + constant, where the key names q. For one variable the key is its name."""
-    terms = sorted(term for term in poly.terms.items() if term[0])
-    if not terms:
+    terms = poly.terms
+    if not (monomials := sorted(filter(None, terms))):
         return "", fmpq(1)
-    (first, scale), *rest = terms
-    spend(2 * len(terms), poly.terms.values())
-    return "*".join(first) + "".join(f" {c / scale} {'*'.join(monomial)}" for monomial, c in rest), scale
+    spend(2 * len(monomials), terms.values())
+    first, scale = "*".join(monomials[0]), terms[monomials[0]]
+    return first + "".join([f" {terms[m] / scale} {'*'.join(m)}" for m in monomials[1:]]), scale
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ class Atom:
         """The direction that the atom bounds, with the lower and upper bound that it gives."""
         key, scale = direction(self.poly)
         bound, both = -self.poly.constant / scale, self.relation == "=="
-        return key, bound if both or scale > 0 else None, bound if both or scale < 0 else None
+        return (key, bound, bound) if both else (key, bound, None) if scale > _ZERO else (key, None, bound)
 
 
 @dataclass(frozen=True)

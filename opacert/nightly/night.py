@@ -174,13 +174,18 @@ class _Run:
         self.store.save(Entry(case.row(), text, fresh.certificates if fresh else {}, bracketed))
 
     def _read(self, files: Mapping[str, bool]) -> None:
-        def task(path: str) -> Task:
+        for path in files:
             stored = self.store.stored(path)
             seed = self.settings.seed if stored.failed_seed is None else (stored.failed_seed + 1) % given.MAX_SEED
             self.cases[path] = _Case(path, stored, seed)
+
+        def task(path: str) -> Task:
+            stored = self.cases[path].stored
             return self._task(steps.read, path, not files[path] and stored.text is None, stored, self.settings)
 
-        for path, outcome in self._each("checking stored certificates", list(files), task):
+        # The longest certificates first, so that no core is left with one while the others stand idle.
+        paths = sorted(files, key=lambda path: -sum(map(len, self.cases[path].stored.certificates.values())))
+        for path, outcome in self._each("checking stored certificates", paths, task):
             case = self.cases[path]
             case.seconds = outcome.seconds
             if reading := outcome.value:
