@@ -115,7 +115,9 @@ class Attempts:
             for plan in islice(self.planner.plans(effort, target, budget), tries):
                 # The tests of a policy with cases are lost on a box alone.
                 fitting = Grade(stages // 4, strength=1) if isinstance(plan.policy.tree, Branch) else grade
-                yield Attempt(("tube", plan, fitting), "boxes on the error", partial(run, plan, fitting))
+                yield Attempt(
+                    ("tube", id(plan.start), plan.policy, fitting), "boxes on the error", partial(run, plan, fitting)
+                )
 
     def _barriers(self, effort: int, target: Target, budget: Budget) -> Iterator[Attempt]:
         from certify.opacity.barriers import Shape, TooWide, barrier
@@ -153,4 +155,8 @@ class Attempts:
             for shape in shapes:
                 if (form != "stationary" or not shape.stages) and (form != "staged" or shape.stages):
                     for plan in islice(self.planner.dutiful_first(effort, target, budget), 2 + 2 * (effort - level)):
-                        yield Attempt(("barrier", plan, shape), "a polynomial barrier", partial(run, plan, shape))
+                        yield Attempt(
+                            ("barrier", id(plan.start), plan.policy, shape),
+                            "a polynomial barrier",
+                            partial(run, plan, shape),
+                        )

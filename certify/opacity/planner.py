@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import islice
 
@@ -42,7 +42,7 @@ class Planner:
     _starts: list[Values] = field(default_factory=list)
     _started: set[int] = field(default_factory=set)
     _policies: dict[int, list[Policy]] = field(default_factory=dict)
-    _plans: dict[tuple[int, Policy], tuple[float, Plan]] = field(default_factory=dict)
+    _plans: dict[tuple[int, int], tuple[float, Plan]] = field(default_factory=dict)
     _duties: dict[Policy, Duties] = field(default_factory=dict)
 
     @cached_property
@@ -66,7 +66,7 @@ class Planner:
         if effort == 0 or hints:
             found += [values for decoy in self.decoys for values in start_maps(self.region, decoy, hints)]
         for values in found:
-            if values not in self._starts:
+            if not any(self.region.agree(values, other) for other in self._starts):
                 self._starts.append(values)
         return self._starts
 
@@ -88,11 +88,12 @@ class Planner:
 
     def _plan(self, start: int, policy: Policy, limit: float) -> Plan | None:
         """The plan, if its gap in simulation is within the limit."""
-        stopped_at, plan = self._plans.get((start, policy), (-1.0, None))
+        key = start, id(policy.tree)  # Policies that differ only in how to bound their errors share a tree.
+        stopped_at, plan = self._plans.get(key, (-1.0, None))
         if plan is None or stopped_at < plan.gap <= limit:
             plan = self._trials.run(self._starts[start], policy, limit)
-            self._plans[start, policy] = limit, plan
-        return plan if plan.gap <= limit and plan.gap < math.inf else None
+            self._plans[key] = limit, plan
+        return replace(plan, policy=policy) if plan.gap <= limit and plan.gap < math.inf else None
 
     def all_failed_simulation(self) -> bool:
         """Whether plans were looked for, and none was worth an attempt at a proof."""
@@ -149,7 +150,8 @@ class Planner:
     def dutiful_first(self, effort: int, target: Target, budget: Budget) -> Iterator[Plan]:
         """Plans whose policy keeps to X and U unaided come first, since a barrier can seldom see to that as well."""
         later = []
-        for plan in islice(self.plans(effort, target, budget), 12):
+        # Ratios matter only to boxes, and each policy that has them also comes without.
+        for plan in islice((plan for plan in self.plans(effort, target, budget) if not plan.policy.ratios), 12):
             if self.duties_of(plan.policy, budget).open:
                 later.append(plan)
             else:

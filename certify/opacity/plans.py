@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from flint import fmpq
 
@@ -22,8 +22,8 @@ class Policy:
 
     words: str
     tree: Branch[Values] | Values
-    ratio: fmpq = fmpq(1)
-    """The r for which x' - r x is expected to stay small."""
+    ratios: Mapping[str, fmpq] = field(default_factory=dict)
+    """For some states, the r for which x' - r x is expected to vary least. For the others it is 1."""
     careful: bool = False
     """Whether it is designed to keep the decoy in X, which simulation seldom puts to the test."""
 

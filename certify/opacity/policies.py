@@ -33,18 +33,17 @@ def policies(setting: Setting, state: Array, effort: int, budget: Budget) -> Ite
         yield Policy("the same input", dict(setting.u))
     bounded = [name for name in free if None not in setting.range(name)]
     if bounded and effort <= 1:
-        lean = _lean(setting, state)
+        lean, front = _lean(setting, state), _linear_front(setting)
         least = [] if effort else _least_pull(setting, bounded, lean)
         for pull in dict.fromkeys([*least, *(_FINE_PULLS if effort else _PULLS)]):
             for sign in (1,) if pull in least else (1, -1, 0):
                 values = setting.u | {name: _pulled(setting, name, pull, sign * lean[name]) for name in bounded}
-                yield Policy(
-                    f"the input pulled {_share(pull)} of the way to {'a corner' if sign else 'the middle'} of U", values
-                )
+                way = f"pulled {_share(pull)} of the way to {'a corner' if sign else 'the middle'}"
+                if front and pull < 1:
+                    yield Policy(f"the input {way} of U", values, dict.fromkeys(front, 1 - pull))
+                yield Policy(f"the input {way} of U", values)
                 if sign == 0 and pull < 1:
-                    yield Policy(
-                        f"the input and the state pulled {_share(pull)} of the way to the middle", values, 1 - pull
-                    )
+                    yield Policy(f"the input and the state {way}", values, dict.fromkeys(setting.states, 1 - pull))
     if free and effort == (1 if bounded else 0) and len(setting.states) <= _FEEDBACK_STATES:
         for weight in (1.0, 1e2, 1e4):
             yield from with_feedback(setting, _regulator(setting, state, free, weight))
@@ -55,6 +54,22 @@ def policies(setting: Setting, state: Array, effort: int, budget: Budget) -> Ite
 
 def _share(pull: fmpq) -> str:
     return f"{float(pull * 100):g}%"
+
+
+def _linear_front(setting: Setting) -> list[str]:
+    """The hidden states that filter the inputs linearly before a curved part of the model sees them.
+
+    Under u' = r u + k, their x' - r x does not depend on the inputs, so a box on it loses nothing.
+    """
+    if setting.linear or len(setting.states) > _FEEDBACK_STATES:
+        return []
+    seen, front = setting.base(*setting.outputs), []
+    for name in setting.states:
+        steps = [setting.following[source] for source in setting.distances([name])]
+        flat = all(step.degree <= 1 and step.variables.isdisjoint(setting.lifting.calls) for step in steps)
+        if flat and name not in seen and not setting.base(*steps).isdisjoint(setting.inputs):
+            front.append(name)
+    return front
 
 
 def _steerable(setting: Setting) -> list[str]:

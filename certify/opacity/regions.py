@@ -141,6 +141,11 @@ class Region:
         goal = setting.holds(setting.model.decoy_starts, start)
         return holds(Knowledge(setting.lifting, *self.piece), goal, self.budget, squares=True)
 
+    def agree(self, first: Values, second: Values) -> bool:
+        """Whether two maps are the same once the states that this piece fixes are filled in."""
+        fixed = {name: Poly.const(low) for name, (low, high) in self.hull.items() if low is not None and low == high}
+        return all(a == second[name] or not (a - second[name]).substitute(fixed).terms for name, a in first.items())
+
     def margin(self, atom: Atom) -> fmpq:
         """How far inside a strict inequality a map must land."""
         widths = {name: real(b - a) for name, (a, b) in self.hull.items() if a is not None and b is not None and a < b}

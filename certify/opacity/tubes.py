@@ -57,8 +57,10 @@ def tube(region: Region, plan: Plan, duties: Duties, target: Target, grade: Grad
         if not duties.met(flow.atoms(bounds), budget):
             reason = f"the boxes let the decoy leave X or U at step {stage}"
             break
+        # While the gap climbs towards its peak, a later box is sure to close at a smaller delta.
+        climbing = stage > 0 and not target.fixed and real(gap) > 1.1 * real(peak)
         peak = max(peak, gap)
-        if _checkpoint(stage) or stage == stages:
+        if (_checkpoint(stage) and not climbing) or stage == stages:
             last = flow.close(bounds, budget, useful)
             total = highest(peak, _squared_gap(setting, flow, last))
             better = total is not None and target.admits(total) and (best is None or total < best[0])
@@ -91,8 +93,8 @@ def _root(squared: fmpq | None) -> str:
 def _forms(setting: Setting, plan: Plan, duties: Duties) -> list[Poly]:
     """Bounds on the errors always, and on x and x' where the errors or the duties may depend on them."""
     names = duties.relevant(setting)
-    forms = [setting.x_hat[name] - setting.x[name] * plan.policy.ratio for name in names]
-    if duties.open or not setting.linear or plan.policy.ratio != 1 or len(duties.cases) > 1:
+    forms = [setting.x_hat[name] - setting.x[name] * plan.policy.ratios.get(name, 1) for name in names]
+    if duties.open or not setting.linear or plan.policy.ratios or len(duties.cases) > 1:
         forms += [setting.x[name] for name in names]
     if duties.open or setting.lifting.calls or (not setting.linear and len(names) <= 4):
         forms += [setting.x_hat[name] for name in names]

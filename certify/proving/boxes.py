@@ -198,9 +198,15 @@ def ceiling(know: Knowledge, poly: Poly, depth: int = 0, kinds: Sequence[Trading
     if not curved and (depth == 0 or _exact_on_boxes(know, poly)):
         return lowest(*(next(_bounds(know, poly, where, False)).value for where in choices))
     roots = [_Region.of(know, poly, where, ()) for where in choices]
-    best = max(root.probe.best for root in roots)
+    # Coordinates with fewer trades forget some facts, so a value seen in them may be one that cannot occur.
+    most = max(map(len, choices))
+    best = max(root.probe.best for root in roots if len(root.where) == most)
     roots.sort(key=lambda region: region.height)
-    return lowest(*(_refine(know, poly, root, depth, best) for root in (roots if depth > 2 else roots[:1])))
+    bound = roots[0].bound
+    for root in roots if depth > 2 else roots[:1]:
+        if bound is None or root.probe.best < real(bound):
+            bound = lowest(bound, _refine(know, poly, root, depth, max(best, root.probe.best)))
+    return bound
 
 
 def _refine(know: Knowledge, poly: Poly, root: _Region, depth: int, best: float) -> fmpq | None:
