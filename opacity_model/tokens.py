@@ -11,7 +11,6 @@ from opacity_model.errors import ModelError
 from opacity_model.messages import excerpt, quote
 from opacity_model.numbers import MINUS_SIGNS, UNSIGNED
 
-KEYWORDS = ("and", "or", "not")
 INVISIBLE = "\u200b\u200c\u200d\u200e\u200f\u2060\ufeff"
 _RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹"
 _LOWERED = str.maketrans(_RAISED + "⁻", "0123456789-")

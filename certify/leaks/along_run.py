@@ -27,7 +27,6 @@ from opacity_model.intervals import rational
 from opacity_model.polynomials import Poly
 from opacity_model.runs import Run
 
-METHODS = ("boxes", "polytopes", "barriers", "split cells")
 _SMALL = 8  # States. Up to here, every bound can afford a linear program.
 
 

@@ -9,14 +9,11 @@ from collections.abc import Sequence
 
 from certify.checker.certificate import hat
 from certify.leaks.stages import Node, Stages
-from certify.numeric import decimal
-from certify.proving.local import Local
+from certify.proving.local import Local, scaled
 from certify.proving.squares import require
 from certify.solvers.rounding import power_of_two
-from certify.solvers.sos import Program, Unknown, monomials
+from certify.solvers.sos import Program, monomials
 from opacity_model.polynomials import Poly
-
-_ONE = Poly.const(1)
 
 
 def barriers(stages: Stages, chain: Sequence[Node], degree: int) -> dict[int, Poly] | None:
@@ -24,22 +21,16 @@ def barriers(stages: Stages, chain: Sequence[Node], degree: int) -> dict[int, Po
     program = Program(stages.budget)
     margin = program.number()
     scalings = [_scaling(stages, node) for node in chain[:-1]]
-    unknowns = [program.polynomial(monomials(scaling, degree)) for scaling in scalings]
-    for unknown in unknowns:
-        for key in unknown.parts:
-            # The conditions are homogeneous, so the margin means something only with the coefficients bounded.
-            program.nonnegative(Unknown({key: _ONE}) + _ONE)
-            program.nonnegative(Unknown({key: -_ONE}) + _ONE)
+    unknowns = [program.bounded(monomials(scaling, degree)) for scaling in scalings]
     for node in chain:
         time, arrival = node.time, stages.arrival(node.time)
         with stages.arriving(node) as know, know.assuming():
             local = Local(know, [*arrival.values(), *map(Poly.var, arrival)], proving=False)
             drop = -margin
             if time > 0:
-                drop += unknowns[time - 1].substitute({v: local.convert(p) for v, p in scalings[time - 1].items()})
+                drop += local.place(unknowns[time - 1], scalings[time - 1], {})
             if time < len(unknowns):
-                arriving = {v: local.convert(p.substitute(arrival)) for v, p in scalings[time].items()}
-                drop -= unknowns[time].substitute(arriving)
+                drop -= local.place(unknowns[time], scalings[time], arrival)
             require(program, local, drop, everything=True)
     solution = program.minimise(-margin)
     if solution is None or solution.number(margin) < 1e-7:
@@ -58,6 +49,5 @@ def _scaling(stages: Stages, node: Node) -> dict[str, Poly]:
         if low is None or high is None:
             scaling[name] = Poly.var(hat(name)) * (1 / power_of_two(stages.setting.units[name]))
         elif low < high:
-            centre = decimal(float(low + high) / 2, 10)
-            scaling[name] = (Poly.var(hat(name)) - centre) * (1 / power_of_two(float(high - low) / 2))
+            scaling[name] = scaled(hat(name), low, high)
     return scaling

@@ -11,21 +11,18 @@ from certify.checker.certificate import Certificate, LeakByDescent, hat
 from certify.checker.formulas import Atom, Formula
 from certify.checker.system import pair, within
 from certify.flow import Case, Flow, ceilings, sides
-from certify.numeric import decimal, real
+from certify.numeric import decimal
 from certify.pieces import pieces
 from certify.proving.boxes import ceiling, highest
 from certify.proving.knowledge import Knowledge
-from certify.proving.local import Local
+from certify.proving.local import Local, scaled
 from certify.proving.search import certify
 from certify.proving.squares import require
 from certify.setting import Setting
-from certify.solvers.rounding import power_of_two
-from certify.solvers.sos import Program, Unknown, monomials
+from certify.solvers.sos import Program, monomials
 from opacity_model.intervals import rational
 from opacity_model.polynomials import Poly
 from opacity_model.runs import Run
-
-_ONE = Poly.const(1)
 
 
 def prove_descent(setting: Setting, witness: Run, delta: Fraction, degree: int, budget: Budget) -> Certificate:
@@ -72,22 +69,16 @@ def _descent(
     with know.assuming(*box):
         scaling = _scaling(know, [*x, *map(hat, x)])
         program = Program(budget)
-        barrier, fall = program.polynomial(monomials(scaling, degree)), program.number()
-        for key in barrier.parts:
-            program.nonnegative(Unknown({key: _ONE}) + _ONE)
-            program.nonnegative(Unknown({key: -_ONE}) + _ONE)
-        program.nonnegative(-fall + _ONE)
-
-        def on(local: Local, values: dict[str, Poly]) -> Unknown:
-            return barrier.substitute({v: local.convert(form.substitute(values)) for v, form in scaling.items()})
-
+        barrier, fall = program.bounded(monomials(scaling, degree)), program.number()
+        program.nonnegative(-fall + Poly.const(1))
         for facts, seed in zip(starts, seeds, strict=True):
             if seed is not None:
                 local = Local(facts, list(x_hat.values()), proving=False)
-                require(program, local, -on(local, first) - fall, everything=True)
+                require(program, local, -local.place(barrier, scaling, first) - fall, everything=True)
         with know.assuming(close(x, x_hat), setting.in_x(decoy), close(secret, decoy)):
             local = Local(know, [*arrival.values(), *map(Poly.var, arrival)], proving=False)
-            require(program, local, on(local, {}) - on(local, arrival) - fall, everything=True)
+            drop = local.place(barrier, scaling, {}) - local.place(barrier, scaling, arrival)
+            require(program, local, drop - fall, everything=True)
         solution = program.minimise(-fall)
         if solution is None or solution.number(fall) < 1e-6:
             raise NoProof(f"no V of degree {degree} falls at every step")
@@ -105,7 +96,5 @@ def _scaling(know: Knowledge, names: list[str]) -> dict[str, Poly]:
         if low is None or high is None:
             raise NoProof(f"descent needs bounded states, and {name.removesuffix(chr(39))} has no bound")
         if low < high:
-            scaling[name] = (Poly.var(name) - decimal(real(low + high) / 2, 3)) * (
-                1 / power_of_two(real(high - low) / 2)
-            )
+            scaling[name] = scaled(name, low, high)
     return scaling

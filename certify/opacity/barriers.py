@@ -109,9 +109,6 @@ class _Synthesis:
         self.start = Local(region.knowledge(), list(setting.x.values()), proving=False)
         self.unit = decimal(max(plan.gap, 1e-9), 2) ** 2
 
-    def _at(self, b: Unknown, local: Local, values: dict[str, Poly]) -> Unknown:
-        return b.substitute({v: local.convert(form.substitute(values)) for v, form in self.forms.items()})
-
     def lambdas(self) -> list[fmpq]:
         """From how the error, linearised, shrinks under the policy."""
         setting, arrival = self.setting, self.duties.cases[-1].arrival
@@ -133,13 +130,14 @@ class _Synthesis:
             )
         basis = monomials(self.forms, self.shape.degree)
         chain = [program.polynomial(basis) for _ in range(self.shape.stages + 1)]
-        require(program, self.start, -self._at(chain[0], self.start, pair(setting.x, self.plan.start)) - margin, True)
+        first = self.start.place(chain[0], self.forms, pair(setting.x, self.plan.start))
+        require(program, self.start, -first - margin, everything=True)
         squared = Poly.sum(gap * gap for gap in setting.gaps) * (1 / self.unit)
         box = [_ONE - Poly.var(v) * Poly.var(v) for v in self.forms if not v.endswith("'")]
         with know.assuming():
             local = Local(know, [squared, *self.forms.values()], proving=False)
             for b in chain:
-                require(program, local, self._at(b, local, {}) + level - local.convert(squared) - margin)
+                require(program, local, local.place(b, self.forms, {}) + level - local.convert(squared) - margin)
                 # Everywhere, and not just in the room that the other conditions assume: so B <= 0 stays in it.
                 steepness = program.number()
                 program.nonnegative(steepness - _LEAST_STEEPNESS)
@@ -150,8 +148,8 @@ class _Synthesis:
                 images = [form.substitute(case.arrival) for form in self.forms.values()]
                 local = Local(know, [*images, *self.forms.values()], proving=False)
                 for k, b in enumerate(chain):
-                    now = self._at(b, local, {}) * Poly.const(rate if b is chain[-1] else 1)
-                    following = self._at(chain[min(k + 1, len(chain) - 1)], local, dict(case.arrival))
+                    now = local.place(b, self.forms, {}) * Poly.const(rate if b is chain[-1] else 1)
+                    following = local.place(chain[min(k + 1, len(chain) - 1)], self.forms, case.arrival)
                     require(program, local, now - following - margin)
         self._duties(program, chain, margin)
         solution = program.minimise(level) if squared_delta is None else program.minimise(-margin, accuracy=1e-4)
@@ -173,9 +171,8 @@ class _Synthesis:
                 for b in chain:
                     weight = program.number()
                     program.nonnegative(weight)
-                    require(
-                        program, local, self._at(b, local, {}) + weight * (wanted * (1 / norm(wanted))) - margin, True
-                    )
+                    kept = local.place(b, self.forms, {}) + weight * (wanted * (1 / norm(wanted)))
+                    require(program, local, kept - margin, everything=True)
 
     def hessian(self, b: Poly) -> Array:
         names = [hat(name) for name in self.setting.states]

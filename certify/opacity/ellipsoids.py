@@ -11,7 +11,7 @@ from certify.opacity.regions import Region
 from certify.proving.knowledge import Knowledge
 from certify.proving.local import Local
 from certify.proving.squares import require
-from certify.solvers.sos import Program, Unknown, monomials
+from certify.solvers.sos import Program, monomials
 from opacity_model.polynomials import Poly
 
 _ONE = Poly.const(1)
@@ -43,17 +43,14 @@ def ellipsoid(region: Region, low: Array, high: Array, budget: Budget) -> tuple[
 def _solve(region: Region, forms: dict[str, Poly], box: list[Atom], rate: fmpq, budget: Budget) -> Poly | None:
     setting, program = region.setting, Program(budget)
     p, margin = program.polynomial(monomials(forms, 2)), program.number()
-
-    def on(local: Local, values: dict[str, Poly]) -> Unknown:
-        return p.substitute({name: local.convert(form.substitute(values)) for name, form in forms.items()})
-
     for name in forms:
         program.nonnegative(p + _ONE - Poly.var(name) ** 2 * fmpq(21, 20))
     start = Local(region.knowledge(), list(setting.x.values()), proving=False)
-    require(program, start, -on(start, {}) - margin, everything=True)
+    require(program, start, -start.place(p, forms, {}) - margin, everything=True)
     know = Knowledge(setting.lifting, setting.in_x(setting.x), setting.in_u(setting.u), *box)
     step = Local(know, [*setting.x.values(), *setting.following.values()], proving=False)
-    require(program, step, on(step, {}) * Poly.const(rate) - on(step, setting.following) - margin)
+    now, following = (step.place(p, forms, values) for values in ({}, setting.following))
+    require(program, step, now * Poly.const(rate) - following - margin)
     solution = program.minimise(-margin, accuracy=1e-4)
     if solution is None or solution.number(margin) < 1e-5:
         return None

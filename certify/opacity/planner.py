@@ -128,14 +128,20 @@ class Planner:
         """The plans that survive simulation: as they come at first for a fixed delta, and else the best first."""
         survivors = self._survivors(effort, target, budget)
         if target.fixed and effort == 0:
-            return survivors
+            yield from survivors
+            return
+        # A first plan that meets the goal would head the list anyway, and the others may then never be needed.
+        first = list(islice(survivors, effort == 0))
+        if first and first[0].gap <= real(target.goal):
+            yield first.pop()
         # Among those that are good enough, the careful come first: the plain ones have had their turn and failed.
-        found = sorted(survivors, key=lambda p: (float(f"{max(p.gap, real(target.goal)):.3g}"), not p.policy.careful))
+        found = [*first, *survivors]
+        found.sort(key=lambda plan: (float(f"{max(plan.gap, real(target.goal)):.3g}"), not plan.policy.careful))
         # Copying the input is the easiest policy to prove things of, so it is never far down the list.
         copying = next((k for k, plan in enumerate(found) if plan.policy.tree == self.region.setting.u), 0)
         if copying > 1 and not target.fixed:
             found.insert(1, found.pop(copying))
-        return iter(found)
+        yield from found
 
     def learn(self, hessian: Array, effort: int) -> None:
         """Add, at this effort, the policy that a barrier suggests."""

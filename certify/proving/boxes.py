@@ -194,7 +194,7 @@ def centre_of(know: Knowledge, argument: Poly) -> fmpq:
 def ceiling(know: Knowledge, poly: Poly, depth: int = 0, kinds: Sequence[Trading] = USUAL_TRADES) -> fmpq | None:
     """An upper bound that `refute_on_box` can prove. With `depth`, the box is cut where that tightens the bound."""
     curved = not poly.variables.isdisjoint(know.lifting.calls)
-    choices = know.coordinate_choices(know.base([poly]), *kinds, *[Trading.REVERSED] * (curved and depth > 0))
+    choices = [*know.coordinate_choices(know.base([poly]), *kinds, *[Trading.REVERSED] * (curved and depth > 0))]
     if not curved and (depth == 0 or _exact_on_boxes(know, poly)):
         return lowest(*(next(_bounds(know, poly, where, False)).value for where in choices))
     roots = [_Region.of(know, poly, where, ()) for where in choices]
@@ -266,13 +266,11 @@ def _exact_on_boxes(know: Knowledge, poly: Poly) -> bool:
 
 def refute_on_box(know: Knowledge, goal: int, depth: int) -> Proof | None:
     """A proof that the fact numbered `goal` holds nowhere on the box, with at most `depth` nested cuts."""
-    atom = know.atom(goal)
-    choices = know.coordinate_choices(
-        know.base([atom.poly]), *USUAL_TRADES, Trading.REVERSED, Trading.EQUATIONS, Trading.ALL
-    )
-    choices = [tuple(trade for trade in where if trade[1] != goal) for where in choices]
-    if proof := next(filter(None, (_at_once(know, goal, where) for where in choices)), None):
-        return proof
+    kinds, choices = (*USUAL_TRADES, Trading.REVERSED, Trading.EQUATIONS, Trading.ALL), []
+    for where in know.coordinate_choices(know.base([know.atom(goal).poly]), *kinds):
+        choices.append(tuple(trade for trade in where if trade[1] != goal))
+        if proof := _at_once(know, goal, choices[-1]):
+            return proof
     return next(filter(None, (_by_cuts(know, goal, where, depth) for where in choices[:3])), None)
 
 

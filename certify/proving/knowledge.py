@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from enum import Enum, auto
 
 from flint import fmpq
@@ -57,6 +57,8 @@ class Knowledge(Facts):
         self.choices: list[int] = []
         """The disjunctions."""
         self._touching: list[int] = []
+        self._consistent = 0
+        """How many of the first facts are known to hold no conflict."""
         self._undo: list[list[list[int]]] = []
         for formula in formulas:
             self.add(formula)
@@ -80,6 +82,7 @@ class Knowledge(Facts):
 
     def forget(self, count: int) -> None:
         super().forget(count)
+        self._consistent = min(self._consistent, count)
         while len(self._undo) > count:
             for indices in self._undo.pop():
                 indices.pop()
@@ -87,6 +90,8 @@ class Knowledge(Facts):
     def conflict(self) -> Identity | None:
         """A contradiction between two bounds on one direction, or in one atom without variables."""
         for i in reversed(self._touching):
+            if i < self._consistent:
+                break
             first = self.atom(i)
             key, value = first.limits[0], first.poly.constant
             if not key:
@@ -100,6 +105,7 @@ class Knowledge(Facts):
                     if low is not None and high is not None and (low > high or (low == high and strict)):
                         weights = 1 / direction(lower.poly)[1], -1 / direction(upper.poly)[1]
                         return Identity((Term(weights[0], (a,)), Term(weights[1], (b,))))
+        self._consistent = len(self.known)
         return None
 
     def tightest(self, key: str) -> list[int]:
@@ -175,11 +181,13 @@ class Knowledge(Facts):
                         where[name], narrowest = i, width
         return tuple(where.items())
 
-    def coordinate_choices(self, names: set[str], *kinds: Trading) -> list[Where]:
-        if not any(self.by_variable[name] for name in names):
-            return [()]
-        choices = [self.trades(names, kind) for kind in kinds]
-        return [where for k, where in enumerate(choices) if where not in choices[:k]]
+    def coordinate_choices(self, names: set[str], *kinds: Trading) -> Iterator[Where]:
+        """The distinct trades of these kinds. Each is worked out when it is asked for, since the first often does."""
+        seen: list[Where] = []
+        for kind in kinds if any(self.by_variable[name] for name in names) else kinds[:1]:
+            if (where := self.trades(names, kind)) not in seen:
+                seen.append(where)
+                yield where
 
     def _width(self, poly: Poly, name: str) -> tuple[bool, fmpq]:
         low, high = self.span(poly)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from flint import fmpq
 
@@ -10,10 +10,11 @@ from certify.checker.certificate import Derive, Enclose, Identity, Proof, Term, 
 from certify.checker.formulas import Rejected
 from certify.checker.rules import check_identity, coordinates
 from certify.numeric import balance, calls_in, real
-from certify.proving.boxes import centre_of, confine
+from certify.proving.boxes import centre_of, confine, middle_of
 from certify.proving.calls import Step, enclose
 from certify.proving.knowledge import Knowledge, Trading, Where
 from certify.solvers.rounding import power_of_two
+from certify.solvers.sos import Unknown
 from opacity_model.polynomials import Poly
 
 
@@ -84,9 +85,9 @@ class Local:
     def convert(self, poly: Poly) -> Poly:
         return poly.substitute(self.change)
 
-    def restore(self, poly: Poly) -> Poly:
-        """The inverse of `convert`."""
-        return poly.substitute({"@" + name: q for name, q in self.where if isinstance(q, Poly)})
+    def place(self, unknown: Unknown, forms: Mapping[str, Poly], values: Mapping[str, Poly]) -> Unknown:
+        """A polynomial in the `forms`, where the model's variables take these values, in local coordinates."""
+        return unknown.substitute({name: self.convert(form.substitute(values)) for name, form in forms.items()})
 
     def strict(self, index: int) -> bool:
         return self.know.atom(index).relation == ">"
@@ -103,6 +104,11 @@ class Local:
         except Rejected:
             return None
         return Derive(tuple(self.steps), identity) if self.steps else identity
+
+
+def scaled(name: str, low: fmpq, high: fmpq) -> Poly:
+    """A form with short coefficients that runs over about [-1, 1] while the variable runs from `low` to `high`."""
+    return (Poly.var(name) - middle_of(low, high)) * (1 / power_of_two(real(high - low) / 2))
 
 
 def norm(poly: Poly) -> fmpq:

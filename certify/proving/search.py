@@ -43,6 +43,7 @@ class Prover:
     """How many more bisections one goal may take."""
     squares: bool = True
     _opened: list[int] = field(default_factory=list)
+    _box_depth: int = _BOX_DEPTH
 
     def prove(self, goal: Formula) -> Proof:
         """A proof to put under the goal's negation. Raises `Unproved`."""
@@ -108,7 +109,7 @@ class Prover:
         recent = range(len(know.known) - 1, -1 if goal is None else newest - 1, -1)
         suspects = [i for i in recent if i != goal and _says_more_than_a_range(know.known[i])]
         suspects = suspects if goal is None else [goal, *suspects]
-        reach = _BOX_DEPTH if depth == 0 else 2 * (goal is not None)
+        reach = self._box_depth if depth == 0 else 2 * (goal is not None)
         for suspect in suspects:
             if proof := refute_on_box(know, suspect, reach):
                 return proof
@@ -211,6 +212,9 @@ class Prover:
             if name.endswith("'") and self.squares
             if any(is_barrier(know.atom(i).poly, name[:-1]) for i in indices)
         ]
+        if errors:
+            # What holds only inside a barrier's level set fails somewhere on its box, and bisection finds that late.
+            self._box_depth = _BOX_DEPTH // 3
         for side in [side for error in errors if not finite(know.span(error)) for side in (error, -error)]:
             from certify.proving import squares
 

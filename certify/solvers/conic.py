@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
-import scipy.sparse as sparse
 
 from certify.budget import Budget, NoProof
 from certify.numeric import Array
+
+if TYPE_CHECKING:
+    from scipy import sparse
 
 MEMORY_LIMIT = 2.5 * 2**30
 _CLARABEL_ENTRIES = 1_500_000  # Past this many entries in its dense blocks, Clarabel is slower than SCS.
@@ -62,13 +65,9 @@ def solve(problem: Problem, budget: Budget) -> Array | None:
     return point if point is not None and np.isfinite(point).all() else None
 
 
-def _cone_rows(problem: Problem) -> sparse.csc_array:
-    count = len(problem.cost)
-    return sparse.eye_array(count - problem.free, count, k=problem.free, format="csc")
-
-
 def _clarabel(problem: Problem, seconds: float) -> Array | None:
     import clarabel
+    from scipy import sparse
 
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.time_limit, settings.max_iter, settings.max_threads = False, seconds, 80, 1
@@ -76,7 +75,8 @@ def _clarabel(problem: Problem, seconds: float) -> Array | None:
     cones = [clarabel.ZeroConeT(len(problem.side))]
     cones += [clarabel.PSDTriangleConeT(size) if size > 1 else clarabel.NonnegativeConeT(1) for size in problem.blocks]
     count = len(problem.cost)
-    matrix = sparse.csc_matrix(sparse.vstack([problem.matrix, -_cone_rows(problem)]))
+    in_cones = sparse.eye_array(count - problem.free, count, k=problem.free, format="csc")
+    matrix = sparse.csc_matrix(sparse.vstack([problem.matrix, -in_cones]))
     side = np.concatenate([problem.side, np.zeros(count - problem.free)])
     try:
         solver = clarabel.DefaultSolver(sparse.csc_matrix((count, count)), problem.cost, matrix, side, cones, settings)
@@ -121,6 +121,8 @@ def _cvxpy(problem: Problem, solver: str, seconds: float) -> Array | None:
 
 def _unpacking(size: int) -> sparse.csr_array:
     """Maps a block's part of z to the entries of its matrix."""
+    from scipy import sparse
+
     i, j = np.indices((size, size)).reshape(2, -1)
     low, high = np.minimum(i, j), np.maximum(i, j)
     weights = np.where(i == j, 1.0, np.sqrt(0.5))

@@ -13,7 +13,6 @@ from functools import lru_cache
 from itertools import combinations_with_replacement
 
 import numpy as np
-import scipy.sparse as sparse
 
 from certify.budget import Budget, NoProof
 from certify.numeric import Array, decimal, real
@@ -106,6 +105,14 @@ class Program:
         self._free += len(parts)
         return Unknown(parts)
 
+    def bounded(self, basis: Iterable[Monomial]) -> Unknown:
+        """With each coefficient in [-1, 1]. Where conditions are homogeneous, only then does a margin mean anything."""
+        unknown, one = self.polynomial(basis), Poly.const(1)
+        for key in unknown.parts:
+            for sign in (one, -one):
+                self.nonnegative(Unknown({key: sign}) + one)
+        return unknown
+
     def number(self) -> Unknown:
         return self.polynomial([()])
 
@@ -134,6 +141,8 @@ class Program:
         return Decomposition(rest, squares, multiples)
 
     def minimise(self, objective: Unknown, accuracy: float = 1e-7) -> Solution | None:
+        from scipy import sparse  # A third of the time of a check that needs no such program.
+
         entries = self._on_free + [(row, self._free + column, c) for row, column, c in self._on_cones]
         rows, columns, values = zip(*entries, strict=True)
         cost = np.zeros(self._free + self._cone_size)
