@@ -23,6 +23,7 @@ def opacert() -> None:
 
     \b
     Start with:  opacert init model.toml
+                 opacert show model.toml
                  opacert check model.toml
     """
 

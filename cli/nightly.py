@@ -16,7 +16,7 @@ from opacert.api import TIMEOUT
 @click.argument("paths", metavar="PATH...", nargs=-1, required=True)
 @click.option("--state", metavar="DIR", default=".opacert", show_default=True, help="Where the history is kept.")
 @click.option("--jobs", type=int, metavar="N", help="Local processes at a time.  [default: one for each core]")
-@shared.timeout_option(TIMEOUT, "A hard deadline for each model.")
+@shared.timeout_option(TIMEOUT, "A hard deadline for each step on a model.")
 @shared.positive_option("--memory", "GIB", 4, "A limit for each model.")
 @shared.delta_option
 @shared.seed_option

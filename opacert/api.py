@@ -69,7 +69,9 @@ def certify(
 
 
 def _secret_run(model: Model, witness: Run | StrPath) -> Run:
-    secret_run = witness if isinstance(witness, Run) else load_witness(witness, model)
+    if isinstance(witness, str | os.PathLike):
+        witness = load_witness(witness, model)
+    secret_run = given.as_run("witness", witness)
     try:
         simulate(model, secret_run, model.secret_starts)
     except NotARun as error:

@@ -8,6 +8,7 @@ from collections.abc import Collection
 from fractions import Fraction
 
 from opacity_model import Model, ModelError, exact, format_number, load
+from opacity_model.runs import Run
 
 StrPath = str | os.PathLike[str]
 Number = int | float | str | Fraction
@@ -57,6 +58,18 @@ def as_whole(name: str, value: object, low: int, high: int) -> int:
     if not isinstance(value, numbers.Integral) or not low <= int(value) <= high:
         raise ModelError(f"{name}: expected a whole number from {low} to {high}, found {value!r}.")
     return int(value)
+
+
+def as_run(name: str, run: object) -> Run:
+    """With exact numbers in tuples, whatever sequences and numbers it was built from."""
+    if not isinstance(run, Run):
+        raise ModelError(f"{name}: expected a Run or the path of a file, found {type(run).__name__}.")
+    try:
+        return Run(tuple(map(exact, run.start)), tuple(tuple(map(exact, step)) for step in run.inputs))
+    except ModelError as error:
+        raise ModelError(f"{name}: {error}") from None
+    except TypeError:
+        raise ModelError(f"{name}: expected a list of numbers as its start, and one for each step's inputs.") from None
 
 
 def as_seed(seed: object) -> int:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from fractions import Fraction
 from itertools import count
 
@@ -15,6 +16,7 @@ from opacert.results import Options, Result
 from opacity_model.errors import ModelError
 from opacity_model.intervals import rational
 from opacity_model.model import Model
+from opacity_model.review import trivialities
 
 _FIRST_SHARE = 4.0  # Seconds. What the first round gives to a turn that has no claim to more. It doubles each round.
 # Of the time left, for the suspected side. A leak proof is one long piece of work, which is lost if it is cut short.
@@ -32,9 +34,11 @@ def decide(
         proved = next(filter(None, loop.turns()), None)
     except OutOfTime:
         return loop.result("no proof was found before the timeout")
-    return (
-        loop.result(proved[1], proved[0]) if proved else loop.result("every method was tried, and none found a proof")
-    )
+    if not proved:
+        return loop.result("every method was tried, and none found a proof")
+    result = loop.result(proved[1], proved[0])
+    has_decoys = result.verdict == "opaque" or result.best_decoy is not None
+    return replace(result, warnings=tuple(trivialities(model, has_decoys)))
 
 
 class _Loop:

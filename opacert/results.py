@@ -58,6 +58,8 @@ class Result:
     """Each proof that was attempted and failed, with how far it got."""
     seed: int = 0
     seconds: float = 0.0
+    warnings: tuple[str, ...] = ()
+    """Slips in the model that make a proved verdict trivial."""
 
     def _repr_html_(self) -> str:
         from opacert.reports.pages import cell

@@ -112,6 +112,7 @@ def as_json(answer: Result | Bracket | Audit) -> dict[str, Any]:
             "witness": _plain_run(answer.witness, answer.model),
             "best_decoy": _plain_run(answer.best_decoy, answer.model),
             "tried": list(answer.tried),
+            "warnings": list(answer.warnings),
             "seed": answer.seed,
         }
     ending = {"reason": answer.reason, "sampling": answer.model.sampling, "seconds": round(answer.seconds, 3)}

@@ -120,7 +120,7 @@ def _proved(result: Result, certificate: Certificate) -> list[str]:
         else _leak(result.model, certificate)
     )
     headline = f"{result.verdict.replace('_', ' ').upper()} at delta = {delta} (proved)"
-    return [headline, story, f"Proof: {result.reason.removesuffix('.')}."]
+    return [headline, story, f"Proof: {result.reason.removesuffix('.')}.", *map("Warning: {}".format, result.warnings)]
 
 
 def _suspicion(result: Result) -> list[str]:
@@ -148,11 +148,11 @@ def _unknown(result: Result) -> list[str]:
     if result.gap is not None and abs(result.gap - float(result.delta)) <= _NEAR * float(result.delta):
         help_ = "delta is close to the threshold, where proofs are hardest; move it, or bracket the threshold"
     elif result.suspected == "opaque":
-        help_ = "a longer timeout, a larger delta, tighter ranges for the states, or a barrier of higher degree"
+        help_ = "a longer timeout, a larger delta, tighter ranges for the states, or `opacert certify --degree 4`"
     elif result.suspected == "not_opaque":
         help_ = "a longer timeout, a smaller delta, or another seed"
     else:
-        help_ = "a longer timeout, or another form or degree"
+        help_ = "a longer timeout, another form or degree, or for a leak a longer witness"
     return [*lines, f"What might help: {help_}."]
 
 

@@ -21,7 +21,8 @@ from opacity_model.parser import Context
 from opacity_model.scope import Scope
 from opacity_model.tokens import canonical_name
 
-_FILE = re.compile(r"(.*\.(csv|mat|npz|npy))(?::(\w+))?", re.IGNORECASE)
+SUFFIXES = "csv|mat|npz|npy"
+_FILE = re.compile(rf"(.*\.({SUFFIXES}))(?::(\w+))?", re.IGNORECASE)
 _SIDES = {"A": ("state", "state"), "B": ("state", "input"), "C": ("output", "state"), "D": ("output", "input")}
 Row = list[tuple[Expr, str]]  # The coefficients that are not a literal 0, each with its variable.
 

@@ -61,20 +61,25 @@ def warnings(model: Model) -> list[str]:
     driving = frozenset().union(*variables(model.dynamics))
     if idle := [name for name in model.input_names if name not in driving]:
         found.append(f"No equation uses the input {listing(idle)}. Remove it, or check [dynamics].")
-    if not any(variables(list(model.outputs.values()))):
-        found.append("No output depends on a state, so the observer learns only the length of a run.")
-    ranges = ranges_of(model)
-    if Explorer(ranges).find(model.input_condition).empty:
-        found.append("No input lies in U, so no run takes a step. Check [inputs] and the set `input`.")
-    if Explorer(ranges).find(And((complement(model.secret), model.initial, model.state_condition))).empty:
-        found.append("The secret set covers every start, so there is no decoy and the model leaks at every delta.")
-    exits = list(islice(_exits(model, Explorer(ranges)), _MOST_EXITS))
+    found += trivialities(model)
+    exits = list(islice(_exits(model, Explorer(ranges_of(model))), _MOST_EXITS))
     if exits:
         found.append(
             f"A step can leave X, and a run that takes it ends there: {'; '.join(exits)}. A decoy must stay in X "
             "too, so this can change the verdict. If it is not meant, widen the range or write [-inf, inf]."
         )
     return found
+
+
+def trivialities(model: Model, has_decoys: bool = False) -> Iterator[str]:
+    """The slips that make a verdict say nothing of the plant. `has_decoys` spares the search for one."""
+    if not any(variables(list(model.outputs.values()))):
+        yield "No output depends on a state, so the observer learns only the length of a run."
+    if model.input_condition != EVERYWHERE and Explorer(ranges_of(model)).find(model.input_condition).empty:
+        yield "No input lies in U, so no run takes a step. Check [inputs] and the set `input`."
+    outside = And((complement(model.secret), model.initial, model.state_condition))
+    if not has_decoys and Explorer(ranges_of(model)).find(outside).empty:
+        yield "The secret set covers every start, so there is no decoy and the model leaks at every delta."
 
 
 def _exits(model: Model, explorer: Explorer) -> Iterator[str]:

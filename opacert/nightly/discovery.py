@@ -10,9 +10,10 @@ from contextlib import suppress
 
 from opacity_model import ModelError, read_text
 from opacity_model.documents import parse_document
+from opacity_model.linear import SUFFIXES
 
 _MODEL_KEYS = {"states", "state", "dynamics", "derivatives", "linear", "outputs", "sets", "secret", "delta", "expect"}
-_MATRIX_FILE = re.compile(r"""["']([^"'\n]+\.(?:csv|mat|npz))\b""", re.IGNORECASE)
+_MATRIX_FILE = re.compile(rf"""["']([^"'\n]+\.(?:{SUFFIXES}))\b""", re.IGNORECASE)
 
 
 def discover(paths: Sequence[str]) -> dict[str, bool]:

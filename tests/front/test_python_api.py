@@ -41,6 +41,9 @@ def test_the_missing_certificate_of_an_unknown_is_neither_valid_nor_saved(tmp_pa
         ({"degree": 0}, "degree: expected a whole number from 1"),
         ({"solver": "mosek"}, "solver: expected one of"),
         ({"witness": opacert.Run((Fraction(21), Fraction(21)))}, "not a secret run"),
+        ({"witness": opacert.Run(["22", "warm"])}, "witness: expected a finite number"),
+        ({"witness": opacert.Run([22, 22], [1, 1])}, "one for each step"),
+        ({"witness": [22, 22]}, "expected a Run"),
         ({"model": {"delta": 1}}, "expected a Model"),
     ],
 )
@@ -73,3 +76,23 @@ def test_a_bad_witness_file(tmp_path, text, said):
     (tmp_path / "w.json").write_text(text)
     with pytest.raises(opacert.ModelError, match=said):
         storage.load_witness(tmp_path / "w.json", MODEL)
+
+
+def test_a_witness_may_be_built_from_lists_and_any_kind_of_number():
+    result = opacert.certify(MODEL, delta=0.05, witness=opacert.Run(["22", 22.0], [[1, "1/1"]] * 3))
+    assert result.verdict == "not_opaque" and result.witness.start == (22, 22) and result.warnings == ()
+
+
+@pytest.mark.parametrize(
+    ("output", "sets", "verdict", "said"),
+    [
+        ("x", 'secret = "x < 25"', "not_opaque", "covers every start"),
+        ("x", 'secret = "x > 0.9"\ninput = "u > 2"', "opaque", "No input lies in U"),
+        ("1", 'secret = "x > 0.9"', "opaque", "No output depends on a state"),
+    ],
+)
+def test_a_verdict_that_a_slip_makes_trivial_comes_with_a_warning(output, sets, verdict, said):
+    plant = '[states]\nx = [0, 1]\n[inputs]\nu = [0, 1]\n[dynamics]\nx = "(x + u)/2"\n'
+    result = opacert.check(opacert.loads(f'{plant}[outputs]\ny = "{output}"\n[sets]\n{sets}'), delta=0.5)
+    [warning] = opacert.as_json(result)["warnings"]
+    assert result.verdict == verdict and said in warning and f"Warning: {warning}" in opacert.explain(result)

@@ -8,6 +8,8 @@ import pytest
 from front.driving import CASES, GIT, UNRULY, edit, linux_only, opacert, start, write_model
 from nightly.asking import NO_SOLVER, nightly, rows, sql
 
+from opacert.nightly.discovery import stamp
+
 
 def test_the_first_run_decides_and_the_second_calls_no_solver_or_falsifier(first_night, project):
     verdicts = {"rooms": "opaque", "leaky": "not_opaque"}
@@ -132,3 +134,12 @@ def test_watch_rechecks_only_what_was_saved(project):
     assert found["rooms"]["changes"] == ["delta changed from 1 to 3"] and found["leaky"]["status"] == "pass"
     counts = sql(project, "SELECT name, count(*) FROM results GROUP BY name")
     assert counts == [("leaky", 2), ("rooms", 3)]
+
+
+@pytest.mark.parametrize("name", ["A.csv", "A.npy", "plant.npz", "PLANT.MAT"])
+def test_watch_notices_each_kind_of_matrix_file(tmp_path, name):
+    (tmp_path / "m.toml").write_text(f'[linear]\nA = "{name}"\n')
+    (tmp_path / name).write_text("1")
+    before = stamp(str(tmp_path / "m.toml"))
+    (tmp_path / name).write_text("2.0")
+    assert stamp(str(tmp_path / "m.toml")) != before
