@@ -5,6 +5,7 @@ If each form d is at most b(d) now, then after a step it is at most F(b)(d). A b
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -88,24 +89,32 @@ class Flow:
     def capped(self, bounds: Bounds) -> Bounds:
         return [lowest(shorten(bound), cap) for bound, cap in zip(bounds, self.caps, strict=True)]
 
+    @property
+    def dear(self) -> bool:
+        """Whether each bound takes a linear program or enclosures, so that closing a box takes seconds."""
+        return bool(self.strength or self.know.lifting.calls)
+
     def step(self, bounds: Bounds, budget: Budget, depth: int = 0) -> Bounds:
         """F(b), before rounding and capping. If no step is possible, the bounds stay as they are.
 
         `depth` allows bisection, which is tighter, but too rough a function of b for `close`.
         """
+        return self._some(range(len(bounds)), bounds, budget, depth)
+
+    def _some(self, wanted: Sequence[int], bounds: Bounds, budget: Budget, depth: int = 0) -> Bounds:
         results = []
         with self.know.assuming(*self.atoms(bounds)):
             for case, images in zip(self.cases, self.images, strict=True):
                 with self.know.assuming(*case.conditions):
-                    if self.strength or self.know.lifting.calls or case.conditions or depth:
-                        results.append(ceilings(self.know, images, self.strength, budget, depth))
+                    if self.dear or case.conditions or depth:
+                        results.append(ceilings(self.know, [images[k] for k in wanted], self.strength, budget, depth))
                     else:
                         budget.check()
-                        results.append(self._on_box(images))
+                        results.append(self._on_box(images, wanted))
         possible = [result for result in results if result is not None]
-        return [highest(*column) for column in zip(*possible, strict=True)] if possible else bounds
+        return [highest(*column) for column in zip(*possible, strict=True)] if possible else [bounds[k] for k in wanted]
 
-    def _on_box(self, images: Sequence[Poly]) -> Bounds:
+    def _on_box(self, images: Sequence[Poly], wanted: Sequence[int]) -> Bounds:
         """What `ceiling` would give for each image. The change of coordinates is the same at every step: reuse it."""
         errors = {
             name: form
@@ -123,10 +132,10 @@ class Flow:
                 self._traded[k, traded] = images[k].substitute(change)
             return supremum(self._traded[k, traded].terms, lambda name: spans.get(name) or self.know.box(name))
 
-        return [
-            lowest(*(bound(k, traded) for traded in {tuple(v for v in paired if v in where) for where in choices}))
-            for k, paired in enumerate(self._paired)
-        ]
+        def trades(k: int) -> set[tuple[str, ...]]:
+            return {tuple(v for v in self._paired[k] if v in where) for where in choices}
+
+        return [lowest(*(bound(k, traded) for traded in trades(k))) for k in wanted]
 
     def close(self, bounds: Bounds, budget: Budget, useful: Callable[[Bounds], bool] = lambda _: True) -> Bounds:
         """An invariant that holds the given bounds, nearly the least one.
@@ -160,6 +169,29 @@ class Flow:
                 bounds = [self.caps[k] if k in broken else bound for k, bound in enumerate(bounds)]
         return list(self.caps)
 
+    def widen(self, bounds: Bounds, budget: Budget, useful: Callable[[Bounds], bool], depth: int) -> Bounds:
+        """As `close`, for where only bisection is tight enough: each bound that rises again overshoots further."""
+        rises = [0] * len(bounds)
+
+        def raised(after: Bounds, boldness: float) -> Bounds:
+            result = list(bounds)
+            for k, (old, new) in enumerate(zip(bounds, after, strict=True)):
+                if self._exceeds(new, old):
+                    # A state is let go sooner than an error, on which the gap hangs.
+                    growth = 3 ** rises[k] if len(self.forms[k].terms) == 1 else 1 + boldness * 2 ** rises[k]
+                    result[k] = None if new is None else old + (new - old) * decimal(growth, 2)
+            return self.capped(result)
+
+        for _ in range(12):
+            after = [lowest(*both) for both in zip(self.step(bounds, budget, depth), self.caps, strict=True)]
+            if not any(broken := list(map(self._exceeds, after, bounds))):
+                return bounds
+            rises = [count + more for count, more in zip(rises, broken, strict=True)]
+            if (wider := next(filter(useful, (raised(after, b) for b in (1, 0.3, 0.1))), None)) is None:
+                break
+            bounds = wider
+        return list(self.caps)
+
     @staticmethod
     def _exceeds(new: fmpq | None, old: fmpq | None) -> bool:
         return old is not None and (new is None or bool(new > old))
@@ -167,18 +199,21 @@ class Flow:
     @cached_property
     def _colours(self) -> list[dict[int, list[int]]]:
         """Groups of bounds that one evaluation of F can probe together, each with the bounds that depend on it."""
-        readers: dict[str, set[int]] = {name: set() for name in self._owners}
+        users: dict[str, set[int]] = defaultdict(set)
         for images in self.images:
             for k, image in enumerate(images):
-                for name in self.know.base([image]) if self.strength == 0 else self._owners:
-                    readers.get(name.removesuffix("'"), set()).add(k)
+                for name in self.know.base([image]):
+                    users[name].add(k)
         groups: list[tuple[dict[int, list[int]], set[int]]] = []
-        for j, name in enumerate(self._owners):
-            group = next((group for group in groups if group[1].isdisjoint(readers[name])), None)
+        for j, form in enumerate(self.forms):
+            # A box uses a bound only where all its variables occur. A linear program chains bounds together.
+            readers = set.intersection(*(users[name] for name in form.variables))
+            readers = set(range(len(self.forms))) if self.strength else readers
+            group = next((group for group in groups if group[1].isdisjoint(readers)), None)
             if group is None:
                 groups.append(group := ({}, set()))
-            group[0][j] = sorted(readers[name])
-            group[1].update(readers[name])
+            group[0][j] = sorted(readers)
+            group[1].update(readers)
         return [members for members, _ in groups]
 
     def _slopes(self, bounds: Bounds, after: Bounds, budget: Budget) -> Slopes:
@@ -192,7 +227,8 @@ class Flow:
                     nudges[j] = decimal(self._units[j] * (1e-8 if self.strength == 0 else 1e-3), 1)
                     moved[j] = bound + nudges[j]
             if nudges:
-                probed = self.step(moved, budget)
+                wanted = [k for j in nudges for k in members[j]]
+                probed = dict(zip(wanted, self._some(wanted, moved, budget), strict=True))
                 for j, nudge in nudges.items():
                     for k in members[j]:
                         new, old = probed[k], after[k]

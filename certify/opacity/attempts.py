@@ -20,6 +20,7 @@ from certify.opacity.plans import Plan, Strategy, Target, Values
 from certify.opacity.regions import Region
 from certify.opacity.tubes import Grade, tube
 
+Suits = Callable[[Plan], bool]
 _STAGES = (48, 128, 256, 512)
 _BARRIER_STATES = 12
 
@@ -98,26 +99,30 @@ class Attempts:
         def run(plan: Plan, grade: Grade, target: Target, budget: Budget) -> Strategy:
             return tube(self.region, plan, self.planner.duties_of(plan.policy, budget), target, grade, budget)
 
-        # Each entry also says how many plans may have it.
-        setting, stages = self.region.setting, _STAGES[min(effort, len(_STAGES) - 1)]
-        count = len(setting.states)
-        ladder = [(Grade(stages), 2 + 4 * effort if count <= 8 else 1 + effort)]
-        if effort == 0 and count <= 8 and target.fixed:
-            # If the first policy may let the decoy out of X, another may well do without stages.
-            first = next(self.planner.plans(effort, target, budget), None)
-            if first is not None and self.planner.duties_of(first.policy, budget).open:
-                ladder.insert(0, (Grade(2), 6))
-        if count <= 4 and not setting.linear:
-            ladder.append((Grade(stages // 2, depth=8), effort + 2 * bool(setting.lifting.calls)))
-        if effort and count <= 4:
-            ladder.append((Grade(stages // 4, strength=1), 3 * effort))
-        for grade, tries in ladder:
-            for plan in islice(self.planner.plans(effort, target, budget), tries):
+        for grade, tries, suits in self._ladder(effort, target, budget):
+            for plan in islice(filter(suits, self.planner.plans(effort, target, budget)), tries):
                 # The tests of a policy with cases are lost on a box alone.
-                fitting = Grade(stages // 4, strength=1) if isinstance(plan.policy.tree, Branch) else grade
-                yield Attempt(
-                    ("tube", id(plan.start), plan.policy, fitting), "boxes on the error", partial(run, plan, fitting)
-                )
+                fitting = grade if _plain(plan) else Grade(_stages(effort) // 4, strength=1)
+                key = "tube", id(plan.start), plan.policy, fitting
+                yield Attempt(key, "boxes on the error", partial(run, plan, fitting))
+
+    def _ladder(self, effort: int, target: Target, budget: Budget) -> Iterator[tuple[Grade, int, Suits | None]]:
+        """Each grade of boxes, with how many plans may have it, and which."""
+        setting, stages = self.region.setting, _stages(effort)
+        count, curved = len(setting.states), bool(setting.lifting.calls)
+        first = next(self.planner.plans(0, target, budget), None) if effort == 0 and count <= 8 else None
+        escapes = target.fixed and first is not None and self.planner.duties_of(first.policy, budget).open
+        if escapes and not curved:
+            # If the first policy may let the decoy out of X, another may well do without stages.
+            yield Grade(2), 6, None
+        yield Grade(stages), 2 + 4 * effort if count <= 8 else 1 + effort, None
+        if escapes and setting.linear:
+            # A decoy that shrinks towards the middle of X has room that grows where it is needed, at the edge.
+            yield Grade(stages), 3, lambda plan: bool(plan.policy.ratios)
+        if count <= 4 and not setting.linear:
+            yield Grade(stages // 2, depth=8), effort + 2 * curved, _plain
+        if effort and count <= 4:
+            yield Grade(stages // 4, strength=1), 3 * effort, None
 
     def _barriers(self, effort: int, target: Target, budget: Budget) -> Iterator[Attempt]:
         from certify.opacity.barriers import Shape, TooWide, barrier
@@ -160,3 +165,11 @@ class Attempts:
                             "a polynomial barrier",
                             partial(run, plan, shape),
                         )
+
+
+def _stages(effort: int) -> int:
+    return _STAGES[min(effort, len(_STAGES) - 1)]
+
+
+def _plain(plan: Plan) -> bool:
+    return not isinstance(plan.policy.tree, Branch)

@@ -26,6 +26,7 @@ from opacity_model.intervals import fraction
 from opacity_model.polynomials import Poly
 
 _MAX_DECOY_PIECES = 12
+_LEAST_TURN = 8.0  # Seconds, at the first effort.
 
 
 @dataclass(eq=False)
@@ -125,14 +126,19 @@ class Cover:
                 return
         for attempt in part.attempts.at(effort, narrowed(), budget):
             budget.check()
-            if not part.ledger.begin(attempt.key, budget):
+            # A small model has many attempts, and one that drags on must not starve the rest.
+            small = len(self.setting.states) <= 8 and self.wishes == Wishes()
+            turn = budget.at_most(max(_LEAST_TURN * 2**effort, budget.left / 4)) if small else budget
+            if not part.ledger.begin(attempt.key, turn):
                 continue
             self._announce(attempt.words)
             try:
-                strategy = attempt.run(narrowed(), budget)
+                strategy = attempt.run(narrowed(), turn)
                 part.proofs = self._prove(part, strategy, budget)
-            except OutOfTime:
-                raise
+            except OutOfTime as failure:
+                budget.check()
+                self.failures[attempt.words] = str(failure)
+                continue
             except FAILURES as failure:
                 self.failures[attempt.words] = str(failure)
                 if isinstance(failure, Unproved) and failure.point:

@@ -57,11 +57,13 @@ def tube(region: Region, plan: Plan, duties: Duties, target: Target, grade: Grad
         if not duties.met(flow.atoms(bounds), budget):
             reason = f"the boxes let the decoy leave X or U at step {stage}"
             break
-        # While the gap climbs towards its peak, a later box is sure to close at a smaller delta.
-        climbing = stage > 0 and not target.fixed and real(gap) > 1.1 * real(peak)
+        # While the gap climbs towards its peak, a later box closes at a smaller delta, which is often worth the wait.
+        climbing = stage > 0 and real(gap) > 1.1 * real(peak) and (flow.dear or not target.fixed)
         peak = max(peak, gap)
         if (_checkpoint(stage) and not climbing) or stage == stages:
             last = flow.close(bounds, budget, useful)
+            if grade.depth and best is None and not useful(last):
+                last = flow.widen(bounds, budget, useful, grade.depth)
             total = highest(peak, _squared_gap(setting, flow, last))
             better = total is not None and target.admits(total) and (best is None or total < best[0])
             if better and duties.met(flow.atoms(last), budget):
