@@ -13,7 +13,7 @@ from flint import fmpq
 
 from certify.checker.bounds import Span, supremum
 from certify.checker.certificate import Derive, Identity, Lemma, Proof, Split, Term
-from certify.checker.formulas import Atom, Formula, negation
+from certify.checker.formulas import AllOf, Atom, Formula, negation
 from certify.checker.rules import coordinates
 from certify.numeric import Array, Function, calls_in, decimal, real
 from certify.proving.calls import Anchor, Step, enclose
@@ -148,15 +148,26 @@ class _Bound:
 
 def _bounds(know: Knowledge, poly: Poly, where: Where, proving: bool, probe: Probe | None = None) -> Iterator[_Bound]:
     """Bounds on one box, by each way of enclosing the calls."""
-    calls = calls_in(know.lifting, [poly])
+    calls, memo = calls_in(know.lifting, [poly]), know.memo
+
+    def confined(argument: Poly) -> list[Step]:
+        # The range of one variable is the same for every polynomial and anchor, and is half of the work.
+        if proving or not is_bound(Atom(argument)) or not argument.variables.isdisjoint(know.lifting.calls):
+            return confine(know, argument, proving)
+        if argument in memo:
+            know.add(memo[argument])
+        else:
+            count = len(know.known)
+            confine(know, argument, proving)
+            memo[argument] = AllOf(tuple(know.known[count:]))
+        return []
+
     for anchor, paired in _anchors(know, poly, where, calls, probe) if calls else [(None, False)]:
         count = len(know.known)
         steps: list[Step] = []
         trades = where
         if anchor is not None:
-            steps, trades = enclose(
-                know, [poly], where, anchor, lambda argument: confine(know, argument, proving), paired, values=False
-            )
+            steps, trades = enclose(know, [poly], where, anchor, confined, paired, values=False)
         change, box = coordinates(know, trades)
         value = supremum((poly.substitute(change) if change else poly).terms, box)
         know.forget(count)

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from enum import Enum, auto
+from typing import Any
 
 from flint import fmpq
 
@@ -59,6 +60,7 @@ class Knowledge(Facts):
         self._touching: list[int] = []
         self._consistent = 0
         """How many of the first facts are known to hold no conflict."""
+        self._memos: dict[int, dict[Hashable, Any]] = {}
         self._undo: list[list[list[int]]] = []
         for formula in formulas:
             self.add(formula)
@@ -84,8 +86,14 @@ class Knowledge(Facts):
         super().forget(count)
         self._consistent = min(self._consistent, count)
         while len(self._undo) > count:
+            self._memos.pop(len(self._undo), None)
             for indices in self._undo.pop():
                 indices.pop()
+
+    @property
+    def memo(self) -> dict[Hashable, Any]:
+        """For what has been worked out from exactly the present facts. It is dropped with the last of them."""
+        return self._memos.setdefault(len(self.known), {})
 
     def conflict(self) -> Identity | None:
         """A contradiction between two bounds on one direction, or in one atom without variables."""
