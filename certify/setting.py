@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from certify.checker.bounds import Span
+from certify.checker.formulas import direction
 from certify.checker.system import System
 from certify.numeric import Array, Function, Membership, atoms_of, balance, base_variables, real
 from certify.proving.knowledge import Knowledge
@@ -60,6 +61,24 @@ class Setting(System):
                     found[source] = found[name] + 1
                     queue.append(source)
         return found
+
+    @cached_property
+    def totals(self) -> list[Poly]:
+        """Weighted sums of states in whose step a curved term cancels, as a flow between two tanks does."""
+        totals: dict[str, Poly] = {}
+        for name in self.states:
+            total = self.x[name]
+            while True:
+                terms = total.substitute(self.following).terms
+                curved = [m for m in terms if len(m) > 1 or not self.lifting.calls.keys().isdisjoint(m)]
+                others = [other for other in self.states if other not in total.variables]
+                shared = [(other, m) for other in others for m in curved if m in self.following[other].terms]
+                if not shared:
+                    break
+                other, m = shared[0]
+                total -= self.x[other] * (terms[m] / self.following[other].terms[m])
+                totals.setdefault(direction(total)[0], total)
+        return list(totals.values())
 
     @cached_property
     def dynamics(self) -> Function:

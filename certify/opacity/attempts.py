@@ -119,6 +119,8 @@ class Attempts:
         if escapes and setting.linear:
             # A decoy that shrinks towards the middle of X has room that grows where it is needed, at the edge.
             yield Grade(stages), 3, lambda plan: bool(plan.policy.ratios)
+        if count <= 4 and setting.totals:
+            yield Grade(stages, strength=1, totals=True), 1 + effort, _plain
         if count <= 4 and not setting.linear:
             yield Grade(stages // 2, depth=8), effort + 2 * curved, _plain
         if effort and count <= 4:

@@ -128,7 +128,7 @@ class Cover:
             budget.check()
             # A small model has many attempts, and one that drags on must not starve the rest.
             small = len(self.setting.states) <= 8 and self.wishes == Wishes()
-            turn = budget.at_most(max(_LEAST_TURN * 2**effort, budget.left / 4)) if small else budget
+            turn = budget.at_most(max(_LEAST_TURN * 2**effort, budget.left / 3)) if small else budget
             if not part.ledger.begin(attempt.key, turn):
                 continue
             self._announce(attempt.words)

@@ -30,11 +30,13 @@ class Grade:
     stages: int
     strength: int = 0
     depth: int = 0
+    totals: bool = False
+    """Whether to bound the error in each of `Setting.totals` too, which takes a strength of 1."""
 
 
 def tube(region: Region, plan: Plan, duties: Duties, target: Target, grade: Grade, budget: Budget) -> Strategy:
     setting, stages = region.setting, grade.stages
-    flow = Flow(setting, duties.know, _forms(setting, plan, duties), duties.cases, grade.strength)
+    flow = Flow(setting, duties.know, _forms(setting, plan, duties, grade), duties.cases, grade.strength)
     entry = pair(setting.x, plan.start)
     first = ceilings(
         Knowledge(setting.lifting, *region.piece), [form.substitute(entry) for form in flow.forms], 2, budget
@@ -92,10 +94,12 @@ def _root(squared: fmpq | None) -> str:
     return "any size" if squared is None else f"{real(squared) ** 0.5:.4g}"
 
 
-def _forms(setting: Setting, plan: Plan, duties: Duties) -> list[Poly]:
+def _forms(setting: Setting, plan: Plan, duties: Duties, grade: Grade) -> list[Poly]:
     """Bounds on the errors always, and on x and x' where the errors or the duties may depend on them."""
     names = duties.relevant(setting)
     forms = [setting.x_hat[name] - setting.x[name] * plan.policy.ratios.get(name, 1) for name in names]
+    if grade.totals:
+        forms += [total.substitute(setting.x_hat) - total for total in setting.totals]
     if duties.open or not setting.linear or plan.policy.ratios or len(duties.cases) > 1:
         forms += [setting.x[name] for name in names]
     if duties.open or setting.lifting.calls or (not setting.linear and len(names) <= 4):
