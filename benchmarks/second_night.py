@@ -3,6 +3,7 @@
 The kernels are compiled beforehand, so the first run's time is all search and proof.
 """
 
+import json
 import statistics
 import subprocess
 import sys
@@ -15,25 +16,34 @@ from table import Row, paired, show
 
 CASES = Path(__file__).resolve().parent.parent / "cases"
 OPACERT = Path(sys.executable).with_name("opacert")
-MODELS = [path for path in sorted(CASES.glob("*.toml")) if path.stem != "prophecy"]  # No certificate exists for it.
+LEFT_OUT = {"prophecy", "six_tanks", "van_der_pol", "vehicle_mended", "vehicle_printed"}  # Unknown, or not models.
 TURNS = 3
 
 
-def night(state: str) -> float:
+def night(models: list[Path], state: str, reused: bool) -> float:
     started = time.perf_counter()
-    subprocess.run([OPACERT, "nightly", *MODELS, "--state", state], check=True, stdout=subprocess.PIPE)
-    return time.perf_counter() - started
+    done = subprocess.run([OPACERT, "nightly", *models, "--state", state, "--json"], stdout=subprocess.PIPE)
+    seconds = time.perf_counter() - started
+    for row in json.loads(done.stdout)["models"]:
+        if row["verdict"] not in ("opaque", "not_opaque") or row["reused"] != reused:
+            raise RuntimeError(f"{row['path']} was not decided, or not in the way that is being timed: {row['reason']}")
+    return seconds
+
+
+def nights(models: list[Path]) -> tuple[float, float]:
+    with tempfile.TemporaryDirectory() as state:
+        return night(models, state, False), night(models, state, True)
 
 
 def measure() -> Iterator[Row]:
-    firsts, seconds = [], []
-    for _ in range(1 + TURNS):
-        with tempfile.TemporaryDirectory() as state:
-            firsts.append(night(state))
-            seconds.append(night(state))
-    first, second = firsts[1:], seconds[1:]
-    work, ratio = f"A second `nightly` over {len(MODELS)} models", f"{paired(first, second):.1f}x"
-    yield work, f"{statistics.median(second):.1f} s", f"the first: {statistics.median(first):.1f} s", ratio
+    every = [path for path in sorted(CASES.rglob("*.toml")) if path.stem not in LEFT_OUT]
+    quick = [path for path in every if path.parent == CASES]
+    nights([CASES / "two_rooms.toml"])
+    for models, which in ((every, "that it decides"), (quick, "outside the subfolders")):
+        firsts, seconds = zip(*(nights(models) for _ in range(TURNS)), strict=True)
+        first, second = (f"{statistics.median(times):.1f} s" for times in (firsts, seconds))
+        work = f"A second `nightly` over the {len(models)} cases {which}"
+        yield work, second, f"the first: {first}", f"{paired(firsts, seconds):.1f}x"
 
 
 if __name__ == "__main__":
