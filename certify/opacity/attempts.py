@@ -162,11 +162,8 @@ class Attempts:
             for shape in shapes:
                 if (form != "stationary" or not shape.stages) and (form != "staged" or shape.stages):
                     for plan in islice(self.planner.dutiful_first(effort, target, budget), 2 + 2 * (effort - level)):
-                        yield Attempt(
-                            ("barrier", id(plan.start), plan.policy, shape),
-                            "a polynomial barrier",
-                            partial(run, plan, shape),
-                        )
+                        key = "barrier", id(plan.start), plan.policy, shape
+                        yield Attempt(key, "a polynomial barrier", partial(run, plan, shape))
 
 
 def _stages(effort: int) -> int:
