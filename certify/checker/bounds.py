@@ -88,6 +88,8 @@ def _coupled(terms: Terms, box: Box, work: int) -> fmpq | None:
 
 def _blossom(low: fmpq, high: fmpq, degree: int, j: int) -> list[fmpq]:
     """The j-th Bernstein coefficient on [low, high] of each of 1, v, ..., v^degree."""
+    if degree == 1:
+        return [fmpq(1), high if j else low]
     sums = [fmpq(1)]
     for end in [high] * j + [low] * (degree - j):
         sums = [a + end * b for a, b in zip([*sums, _ZERO], [_ZERO, *sums], strict=True)]

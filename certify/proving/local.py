@@ -80,7 +80,8 @@ class Local:
                 fixed["@" + name], radius = Poly.const(0), fmpq(1)
             where.append((name, (quantity - centre) * (1 / radius)))
         self.where: Where = tuple(where)
-        self.change = {name: poly.substitute(fixed) for name, poly in coordinates(self.know, self.where)[0].items()}
+        change = coordinates(self.know, self.where)[0]
+        self.change = {name: poly.substitute(fixed) for name, poly in change.items()} if fixed else change
 
     def convert(self, poly: Poly) -> Poly:
         return poly.substitute(self.change)

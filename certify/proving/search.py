@@ -24,6 +24,7 @@ from opacity_model.polynomials import Poly
 _BOX_DEPTH = 14
 _FEW_CHOICES = 12
 _SHARED_GOALS = 100
+_PLAIN = 24  # Terms. Beside a barrier, a longer goal is that barrier after a step.
 _HUGE = 600  # Terms. Such a goal is a barrier after a step, and only sums of squares can prove it.
 
 
@@ -43,7 +44,8 @@ class Prover:
     """How many more bisections one goal may take."""
     squares: bool = True
     _opened: list[int] = field(default_factory=list)
-    _box_depth: int = _BOX_DEPTH
+    _in_barrier: bool = False
+    """Whether a barrier is a premise. What holds only in its level set fails on its box, which boxes find out late."""
 
     def prove(self, goal: Formula) -> Proof:
         """A proof to put under the goal's negation. Raises `Unproved`."""
@@ -73,9 +75,9 @@ class Prover:
         """Proofs for the parts that need only the box, or only a linear program that they can all share."""
         know, goal = self.know, len(self.know.known)
         proofs: list[Proof | None] = [None] * len(parts)
-        left = {}
+        left, longest = {}, _PLAIN if self._in_barrier else _HUGE
         for k, part in enumerate(parts):
-            if isinstance(part, Atom) and len(part.poly.terms) <= _HUGE and not know.lifting.calls:
+            if isinstance(part, Atom) and len(part.poly.terms) <= longest and not know.lifting.calls:
                 self.budget.check()
                 with know.assuming(part):
                     proofs[k] = know.conflict() or refute_on_box(know, goal, 0)
@@ -109,9 +111,10 @@ class Prover:
         recent = range(len(know.known) - 1, -1 if goal is None else newest - 1, -1)
         suspects = [i for i in recent if i != goal and _says_more_than_a_range(know.known[i])]
         suspects = suspects if goal is None else [goal, *suspects]
-        reach = self._box_depth if depth == 0 else 2 * (goal is not None)
+        reach = _BOX_DEPTH // (3 if self._in_barrier else 1) if depth == 0 else 2 * (goal is not None)
         for suspect in suspects:
-            if proof := refute_on_box(know, suspect, reach):
+            plain = not self._in_barrier or len(know.atom(suspect).poly.terms) <= _PLAIN
+            if plain and (proof := refute_on_box(know, suspect, reach)):
                 return proof
         choices = [i for i in know.choices if i not in self._opened and not know.settled(i)]
         # A choice among a few values is cheap to open, and often leaves nothing to solve.
@@ -212,9 +215,7 @@ class Prover:
             if name.endswith("'") and self.squares
             if any(is_barrier(know.atom(i).poly, name[:-1]) for i in indices)
         ]
-        if errors:
-            # What holds only inside a barrier's level set fails somewhere on its box, and bisection finds that late.
-            self._box_depth = _BOX_DEPTH // 3
+        self._in_barrier = bool(errors)
         for side in [side for error in errors if not finite(know.span(error)) for side in (error, -error)]:
             from certify.proving import squares
 

@@ -63,7 +63,7 @@ def scopes(local: Local, target: set[str]) -> list[set[str]]:
 
 
 def refute(local: Local, goal: int | None, budget: Budget, extra: int = 0) -> Proof | None:
-    target = Poly({}) if goal is None else local.convert(local.know.atom(goal).poly)
+    target = Poly({}) if goal is None else local.facts.get(goal) or local.convert(local.know.atom(goal).poly)
     options = [scope for scope in scopes(local, target.variables) if scope]
     for k, scope in enumerate(options):
         if k and (scope == options[k - 1] or (k == 2 and len(scope) > 8)):

@@ -32,7 +32,12 @@ class Problem:
     free: int
     blocks: tuple[int, ...]
     accuracy: float
-    """What SCS is asked for. Each further digit costs it dearly; Clarabel gives them all anyway."""
+    """Each further digit costs SCS dearly. Clarabel gives them all anyway."""
+
+    @property
+    def for_margin(self) -> bool:
+        """Whether the cost is a margin to round in, and not a bound that should be tight."""
+        return self.accuracy > 1e-6
 
 
 def triangle(size: int) -> int:
@@ -60,9 +65,19 @@ def solve(problem: Problem, budget: Budget) -> Array | None:
     if solver == "clarabel" and budget.solver is None:
         # Most programs take Clarabel a few milliseconds, far less than cvxpy needs to pass them on.
         point = _clarabel(problem, seconds)
+    elif budget.solver is None and _has_few_equations(problem):
+        from certify.solvers import interior
+
+        point = interior.solve(problem, budget)
     else:
         point = _cvxpy(problem, solver, seconds)
     return point if point is not None and np.isfinite(point).all() else None
+
+
+def _has_few_equations(problem: Problem) -> bool:
+    """Whether a dense system in the equations, and a pass over the blocks for each, are quick to work with."""
+    count, blocks = len(problem.side) + problem.free, problem.blocks
+    return count <= 2_000 and count * sum(size * size for size in blocks) <= 50_000_000 and len(blocks) <= 300
 
 
 def _clarabel(problem: Problem, seconds: float) -> Array | None:
@@ -75,8 +90,12 @@ def _clarabel(problem: Problem, seconds: float) -> Array | None:
     cones = [clarabel.ZeroConeT(len(problem.side))]
     cones += [clarabel.PSDTriangleConeT(size) if size > 1 else clarabel.NonnegativeConeT(1) for size in problem.blocks]
     count = len(problem.cost)
-    in_cones = sparse.eye_array(count - problem.free, count, k=problem.free, format="csc")
-    matrix = sparse.csc_matrix(sparse.vstack([problem.matrix, -in_cones]))
+    # Below the equations, a row for each entry of the cones. SciPy's stacking takes as long as a small solve.
+    rows, ends, inner = len(problem.side), problem.matrix.indptr, np.arange(count - problem.free)
+    data = np.insert(problem.matrix.data, ends[problem.free + 1 :], -1.0)
+    indices = np.insert(problem.matrix.indices, ends[problem.free + 1 :], rows + inner)
+    ends = ends + np.maximum(np.arange(count + 1) - problem.free, 0)
+    matrix = sparse.csc_matrix((data, indices, ends), shape=(rows + len(inner), count))
     side = np.concatenate([problem.side, np.zeros(count - problem.free)])
     try:
         solver = clarabel.DefaultSolver(sparse.csc_matrix((count, count)), problem.cost, matrix, side, cones, settings)
@@ -97,7 +116,7 @@ def _cvxpy(problem: Problem, solver: str, seconds: float) -> Array | None:
         if size == 1:
             scalars.append(offset)
         else:
-            entries = _unpacking(size) @ z[offset : offset + triangle(size)]
+            entries = unpacking(size) @ z[offset : offset + triangle(size)]
             constraints.append(cvxpy.reshape(entries, (size, size), order="F") >> 0)
         offset += triangle(size)
     if scalars:
@@ -108,7 +127,7 @@ def _cvxpy(problem: Problem, solver: str, seconds: float) -> Array | None:
             "time_limit_secs": seconds,
             "eps_abs": problem.accuracy,
             "eps_rel": problem.accuracy,
-            "max_iters": 1_500 if problem.accuracy > 1e-6 else 6_000,
+            "max_iters": 1_500 if problem.for_margin else 6_000,
         },
     }
     try:
@@ -119,7 +138,7 @@ def _cvxpy(problem: Problem, solver: str, seconds: float) -> Array | None:
     return z.value
 
 
-def _unpacking(size: int) -> sparse.csr_array:
+def unpacking(size: int) -> sparse.csr_array:
     """Maps a block's part of z to the entries of its matrix."""
     from scipy import sparse
 
