@@ -2,10 +2,11 @@
 
 All are given the start map, the policy, the error coordinates, their scaling and lambda, and are timed after their
 imports. Ours is built, solved, rounded, proved and checked. A peer's is built and solved, and is stopped after `CAP`
-seconds. At degree 2 each keeps its best time of a few.
+seconds. We and the peer take turns, and the figures are medians.
 """
 
 import multiprocessing
+import statistics
 import time
 from collections.abc import Callable, Iterator
 from fractions import Fraction
@@ -16,7 +17,7 @@ from pathlib import Path
 
 from barrier_peers import drake, sum_of_squares
 from flint import fmpq
-from table import Row, show
+from table import Row, paired, show
 
 import opacert
 from certify.budget import Budget
@@ -48,47 +49,46 @@ def ours(degree: int) -> float:
     return time.perf_counter() - started
 
 
-def _serve(module: str, attempt: Callable[[int], bool], degree: int, turns: int, pipe: Connection) -> None:
+def _serve(module: str, attempt: Callable[[int], bool], pipe: Connection) -> None:
     import_module(module)
-    for _ in range(turns):
-        pipe.send("starting")
-        started = time.perf_counter()
+    pipe.send("ready")
+    while True:
+        degree, started = pipe.recv(), time.perf_counter()
         solved = attempt(degree)
         pipe.send(time.perf_counter() - started if solved else None)
 
 
-def peer(module: str, attempt: Callable[[int], bool], degree: int, turns: int) -> tuple[float | None, str]:
-    """Its seconds, or None if it failed within the cap, and those in words."""
+def contest(name: str, degree: int, turns: int) -> Row:
+    """The peer works in a process of its own, so that it can be stopped."""
+    work, (module, attempt) = f"A barrier of degree {degree} for the two rooms", PEERS[name]
+    if find_spec(module.partition(".")[0]) is None:
+        return work, f"{ours(degree):.2f} s, checked", f"{name}: not installed", "-"
     context = multiprocessing.get_context("spawn")
-    receiving, sending = context.Pipe(duplex=False)
-    process = context.Process(target=_serve, args=(module, attempt, degree, turns, sending))
+    pipe, far_end = context.Pipe()
+    process = context.Process(target=_serve, args=(module, attempt, far_end))
     process.start()
-    sending.close()
-    times = []
+    far_end.close()
+    mine, theirs = [], []
     try:
-        for _ in range(turns):
-            receiving.recv()
-            if not receiving.poll(CAP):
-                return CAP, f"no answer in {CAP:.0f} s"
-            times.append(receiving.recv())
-    except EOFError:
-        return None, "it crashed"
+        pipe.recv()
+        while len(mine) < turns and CAP not in theirs:
+            mine.append(ours(degree))
+            pipe.send(degree)
+            theirs.append(pipe.recv() if pipe.poll(CAP) else CAP)
     finally:
         process.kill()
-    return (None, "it found none") if None in times else (min(times), f"{min(times):.2f} s, unchecked")
+    figure = f"{statistics.median(mine):.2f} s, checked"
+    if None in theirs:
+        return work, figure, f"{name}: it found none", "-"
+    if CAP in theirs:
+        return work, figure, f"{name}: no answer in {CAP:.0f} s", f"over {CAP / statistics.median(mine):.0f}x"
+    return work, figure, f"{name}: {statistics.median(theirs):.2f} s, unchecked", f"{paired(theirs, mine):.2f}x"
 
 
 def measure() -> Iterator[Row]:
-    import cvxpy  # noqa: F401  Loaded here so that it is not timed.
-
-    ours(2)
-    for degree, turns in ((2, 5), (4, 1)):
-        work, mine = f"A barrier of degree {degree} for the two rooms", min(ours(degree) for _ in range(turns))
-        for name, (module, attempt) in PEERS.items():
-            present = find_spec(module.partition(".")[0])
-            theirs, told = peer(module, attempt, degree, turns) if present else (None, "not installed")
-            ratio = "-" if theirs is None else "over " * (theirs == CAP) + f"{theirs / mine:.1f}x"
-            yield work, f"{mine:.2f} s, checked", f"{name}: {told}", ratio
+    ours(4)  # Loads the solvers, so that this is not timed.
+    for degree, name, turns in ((2, "Drake", 15), (2, "SumOfSquares", 3), (4, "Drake", 3), (4, "SumOfSquares", 1)):
+        yield contest(name, degree, turns)
 
 
 if __name__ == "__main__":
