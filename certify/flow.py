@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from certify.budget import Budget
 from certify.checker.bounds import supremum
 from certify.checker.formulas import Atom, Formula
-from certify.numeric import Array, decimal, real
+from certify.numeric import Array, decimal, is_affine, real
 from certify.proving.boxes import USUAL_TRADES, ceiling, highest, lowest
 from certify.proving.farkas import linear_ceilings
 from certify.proving.knowledge import Knowledge
@@ -53,7 +53,7 @@ def ceilings(know: Knowledge, polys: Sequence[Poly], strength: int, budget: Budg
     if strength >= 2:
         return [ceiling_of(know, poly, budget) for poly in polys]
     # On a linear polynomial, a linear program knows all that the box does.
-    flat = [strength and poly.degree <= 1 and poly.variables.isdisjoint(know.lifting.calls) for poly in polys]
+    flat = [strength and is_affine(know.lifting, poly) for poly in polys]
     bounds = [None if skip else ceiling(know, poly, depth) for poly, skip in zip(polys, flat, strict=True)]
     if strength == 1:
         with know.assuming():

@@ -68,6 +68,11 @@ def base_variables(lifting: Lifting, polys: Sequence[Poly]) -> set[str]:
     return {name for poly in everything for name in poly.variables if name not in lifting.calls}
 
 
+def is_affine(lifting: Lifting, poly: Poly) -> bool:
+    """In the states and inputs themselves: a call is a variable of the polynomial, but is not linear in them."""
+    return poly.degree <= 1 and poly.variables.isdisjoint(lifting.calls)
+
+
 def atoms_of(formula: Formula) -> list[Atom]:
     return [formula] if isinstance(formula, Atom) else [atom for part in formula.parts for atom in atoms_of(part)]
 

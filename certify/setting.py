@@ -10,7 +10,7 @@ import numpy as np
 from certify.checker.bounds import Span
 from certify.checker.formulas import direction
 from certify.checker.system import System
-from certify.numeric import Array, Function, Membership, atoms_of, balance, base_variables, real
+from certify.numeric import Array, Function, Membership, atoms_of, balance, base_variables, is_affine, real
 from certify.proving.knowledge import Knowledge
 from opacity_model.conditions import Condition
 from opacity_model.model import Model
@@ -35,7 +35,7 @@ class Setting(System):
     @cached_property
     def linear(self) -> bool:
         polys = [*self.following.values(), *self.outputs]
-        return all(poly.degree <= 1 and poly.variables.isdisjoint(self.lifting.calls) for poly in polys)
+        return all(is_affine(self.lifting, poly) for poly in polys)
 
     @cached_property
     def units(self) -> dict[str, float]:

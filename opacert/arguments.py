@@ -8,6 +8,7 @@ from collections.abc import Collection
 from fractions import Fraction
 
 from opacity_model import Model, ModelError, exact, format_number, load
+from opacity_model.messages import at
 from opacity_model.runs import Run
 
 StrPath = str | os.PathLike[str]
@@ -31,10 +32,8 @@ def as_model(model: Model | StrPath) -> Model:
 
 def as_number(name: str, value: object) -> Fraction:
     """An exact number that is at least 0."""
-    try:
+    with at(name):
         number = exact(value)
-    except ModelError as error:
-        raise ModelError(f"{name}: {error}") from None
     if number < 0:
         raise ModelError(f"{name}: expected a number that is at least 0, found {format_number(number)}.")
     return number
@@ -65,9 +64,8 @@ def as_run(name: str, run: object) -> Run:
     if not isinstance(run, Run):
         raise ModelError(f"{name}: expected a Run or the path of a file, found {type(run).__name__}.")
     try:
-        return Run(tuple(map(exact, run.start)), tuple(tuple(map(exact, step)) for step in run.inputs))
-    except ModelError as error:
-        raise ModelError(f"{name}: {error}") from None
+        with at(name):
+            return Run(tuple(map(exact, run.start)), tuple(tuple(map(exact, step)) for step in run.inputs))
     except TypeError:
         raise ModelError(f"{name}: expected a list of numbers as its start, and one for each step's inputs.") from None
 

@@ -110,8 +110,9 @@ class Attempts:
         """Each grade of boxes, with how many plans may have it, and which."""
         setting, stages = self.region.setting, _stages(effort)
         count, curved = len(setting.states), bool(setting.lifting.calls)
-        first = next(self.planner.plans(0, target, budget), None) if effort == 0 and count <= 8 else None
-        escapes = target.fixed and first is not None and self.planner.duties_of(first.policy, budget).open
+        opening = target.fixed and effort == 0 and count <= 8
+        first = next(self.planner.plans(0, target, budget), None) if opening else None
+        escapes = first is not None and self.planner.duties_of(first.policy, budget).open
         if escapes and not curved:
             # If the first policy may let the decoy out of X, another may well do without stages.
             yield Grade(2), 6, None

@@ -131,7 +131,7 @@ class Planner:
             yield from survivors
             return
         # A first plan that meets the goal would head the list anyway, and the others may then never be needed.
-        first = list(islice(survivors, effort == 0))
+        first = [] if effort else list(islice(survivors, 1))
         if first and first[0].gap <= real(target.goal):
             yield first.pop()
         # Among those that are good enough, the careful come first: the plain ones have had their turn and failed.

@@ -12,7 +12,7 @@ from flint import fmpq
 from certify.budget import Budget
 from certify.checker.certificate import Branch, hat
 from certify.checker.formulas import AnyOf, Atom
-from certify.numeric import Array, affine, atoms_of, conjuncts, decimal
+from certify.numeric import Array, affine, atoms_of, conjuncts, decimal, is_affine
 from certify.opacity.plans import Policy, Values
 from certify.pieces import pieces
 from certify.proving.boxes import ceiling
@@ -66,7 +66,7 @@ def _linear_front(setting: Setting) -> list[str]:
     seen, front = setting.base(*setting.outputs), []
     for name in setting.states:
         steps = [setting.following[source] for source in setting.distances([name])]
-        flat = all(step.degree <= 1 and step.variables.isdisjoint(setting.lifting.calls) for step in steps)
+        flat = all(is_affine(setting.lifting, step) for step in steps)
         if flat and name not in seen and not setting.base(*steps).isdisjoint(setting.inputs):
             front.append(name)
     return front

@@ -13,7 +13,7 @@ from certify.budget import Budget
 from certify.checker.bounds import Span
 from certify.checker.formulas import AllOf, Atom
 from certify.flow import ceilings, sides
-from certify.numeric import Array, Function, Membership, affine, decimal, real, size
+from certify.numeric import Array, Function, Membership, affine, decimal, is_affine, real, size
 from certify.opacity.plans import Values
 from certify.pieces import Piece
 from certify.proving.knowledge import Knowledge
@@ -128,10 +128,7 @@ class Region:
     @cached_property
     def flat(self) -> bool:
         """Whether the piece is a polytope."""
-        calls = self.setting.lifting.calls
-        return all(
-            isinstance(f, Atom) and f.poly.degree <= 1 and f.poly.variables.isdisjoint(calls) for f in self.piece
-        )
+        return all(isinstance(f, Atom) and is_affine(self.setting.lifting, f.poly) for f in self.piece)
 
     def maps_to_decoys(self, start: Values) -> bool:
         """Whether the start map is proved to take this piece to decoy starts."""
@@ -155,7 +152,7 @@ class Region:
         """Linear inequalities for the piece: its own, and tangents in place of its curved ones near the anchor."""
         setting, faces = self.setting, []
         for atom in (formula for formula in self.piece if isinstance(formula, Atom)):
-            if atom.poly.degree <= 1 and atom.poly.variables.isdisjoint(setting.lifting.calls):
+            if is_affine(setting.lifting, atom.poly):
                 faces.append(atom)
             elif anchor is not None:
                 function = Function([atom.poly], setting.states, setting.lifting)

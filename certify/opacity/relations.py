@@ -14,7 +14,7 @@ from flint import fmpq
 from certify.budget import NoProof
 from certify.checker.certificate import Mode, Move
 from certify.checker.formulas import Atom, Formula
-from certify.numeric import atoms_of, conjuncts, decimal
+from certify.numeric import atoms_of, conjuncts, decimal, is_affine
 from certify.opacity.plans import Strategy, Target, Values
 from certify.opacity.regions import Region
 from certify.opacity.robust import RobustProgram, compose, value
@@ -102,7 +102,7 @@ def relation(
 
     def inside(formulas: Sequence[Formula], local: Local, margin: bool) -> None:
         for atom in formulas:
-            if isinstance(atom, Atom) and atom.poly.degree <= 1 and atom.poly.variables.isdisjoint(lifting.calls):
+            if isinstance(atom, Atom) and is_affine(lifting, atom.poly):
                 side = mapped(atom.poly.substitute(marked))
                 if atom.relation == "==":
                     program.zero(side, local)
