@@ -23,7 +23,7 @@ soak: $(VENV)/has-extra-test
 
 # Compiled as an install would be, since start-up is among the things timed.
 bench: $(VENV)/has-extra-bench
-	$(BIN)/python -m compileall -q cli opacert falsify certify opacity_model
+	$(BIN)/python -m compileall -q cli.py opacert falsify certify opacity_model
 	$(BIN)/python benchmarks/run.py
 
 $(BIN)/python:

@@ -28,8 +28,8 @@ from certify.opacity.duties import duties
 from certify.opacity.plans import Plan, Policy, Target
 from certify.opacity.regions import Region
 from certify.pieces import pieces
+from certify.polynomial_model import PolynomialModel
 from certify.proving.search import certify
-from certify.setting import Setting
 
 MODEL = Path(__file__).resolve().parent.parent / "cases" / "two_rooms.toml"
 CAP = 120.0
@@ -39,7 +39,7 @@ PEERS = {"Drake": ("pydrake.solvers", drake), "SumOfSquares": ("SumOfSquares", s
 def ours(degree: int) -> float:
     model, budget = opacert.load(MODEL), Budget()
     started = time.perf_counter()
-    setting = Setting(model)
+    setting = PolynomialModel(model)
     region = Region(setting, pieces(setting.lifting, setting.holds(model.secret_starts, setting.x), budget)[0], budget)
     policy = Policy("", {name: u * fmpq(19, 20) + fmpq(1, 20) for name, u in setting.u.items()})
     start = setting.x | {"T1": (setting.x["T1"] - fmpq(43, 2)) * fmpq(999, 1000) + 21}

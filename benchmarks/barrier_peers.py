@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from falsify.tape import Array
+from opacity_model.floating.tape import Array
 
 MARGIN = 1e-3
 

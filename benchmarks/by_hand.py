@@ -9,7 +9,7 @@ from importlib.util import find_spec
 import numpy as np
 from scipy.optimize import differential_evolution
 
-from falsify.tape import Array
+from opacity_model.floating.tape import Array
 
 Box = list[tuple[float, float]]
 Cost = Callable[[Array], Array]

@@ -25,9 +25,9 @@ from table import Row, paired, show
 import opacity_model
 from falsify.plant import TapePlant
 from falsify.problem import distances
-from falsify.sweep import Pairs, sweep
-from falsify.tape import Array
-from opacity_model.intervals import evaluate
+from falsify.secrets.sweep import Pairs, sweep
+from opacity_model.floating.tape import Array
+from opacity_model.trusted.intervals import evaluate
 
 HERE = Path(__file__).resolve().parent
 STEPS = 50

@@ -20,12 +20,12 @@ from table import Row, show
 
 import falsify
 import opacert
-from falsify.decoys import Opponent
+from falsify.decoys.search import DecoySearch
 from falsify.plant import TapePlant
 from falsify.problem import pose
 from falsify.snapping import as_path
-from falsify.tape import Array
 from opacity_model import Model, ModelError
+from opacity_model.floating.tape import Array
 from opacity_model.runs import Run
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -41,7 +41,7 @@ class _Over(Exception):
 class Judge:
     def __init__(self, model: Model, delta: Fraction) -> None:
         self.model, self.delta = model, delta
-        self._opponent = Opponent(pose(model, lambda scale: TapePlant(model, scale)), np.random.default_rng(0))
+        self._opponent = DecoySearch(pose(model, lambda scale: TapePlant(model, scale)), np.random.default_rng(0))
 
     def leaks(self, run: Run | None) -> bool:
         # Most runs that a peer offers have a decoy that it missed, and finding it is quicker than failing to prove.

@@ -43,7 +43,7 @@ class Budget:
         return replace(self, deadline=min(self.deadline, time.monotonic() + seconds))
 
 
-class Ledger(dict[Hashable, float]):
+class AttemptLog(dict[Hashable, float]):
     """The seconds that each attempt has been given, so that none is repeated with no more time than before."""
 
     def begin(self, attempt: Hashable, budget: Budget) -> bool:

@@ -14,13 +14,13 @@ from certify.budget import Budget, NoProof
 from certify.checker.certificate import Branch, Cell, LeakAlongRun, Mode, Move, Opacity, Routing, hat
 from certify.checker.formulas import Atom, Formula
 from certify.pieces import pieces
+from certify.polynomial_model import PolynomialModel
 from certify.proving.knowledge import Knowledge
-from certify.setting import Setting
 from opacity_model.conditions import Condition
 from opacity_model.expressions import Expr
-from opacity_model.intervals import Interval, Undefined, evaluate, fraction, holds, rational
-from opacity_model.polynomials import Poly
 from opacity_model.runs import Run
+from opacity_model.trusted.intervals import Interval, Undefined, evaluate, fraction, holds, rational
+from opacity_model.trusted.polynomials import Poly
 
 T = TypeVar("T")
 Point = tuple[fmpq, ...]
@@ -35,7 +35,7 @@ class _NotFinite(Exception):
 
 @dataclass(frozen=True)
 class Automaton:
-    setting: Setting
+    system: PolynomialModel
     secrets: list[Point]
     decoys: list[Point]
     moves: dict[Point, dict[Point, Point]]
@@ -49,20 +49,20 @@ class Automaton:
         return _leak(self, rational(delta), budget) or _opacity(self, rational(delta), budget)
 
 
-def automaton(setting: Setting, budget: Budget) -> Automaton | None:
+def automaton(system: PolynomialModel, budget: Budget) -> Automaton | None:
     """The model's reachable states, if they are few and exact."""
-    model, states = setting.model, setting.states
+    model, states = system.model, system.states
     try:
         secrets, decoys = (
-            _points(setting, setting.holds(starts, setting.x), starts, states, budget)
+            _points(system, system.holds(starts, system.x), starts, states, budget)
             for starts in (model.secret_starts, model.decoy_starts)
         )
-        inputs = _points(setting, setting.in_u(setting.u), model.input_set, setting.inputs, budget)
+        inputs = _points(system, system.in_u(system.u), model.input_set, system.inputs, budget)
         moves: dict[Point, dict[Point, Point]] = {}
         queue = [*secrets, *decoys]
         for state in queue:
             budget.check()
-            steps = {u: _exactly(model.dynamics, states + setting.inputs, state + u) for u in inputs}
+            steps = {u: _exactly(model.dynamics, states + system.inputs, state + u) for u in inputs}
             moves[state] = {u: x for u, x in steps.items() if holds(model.state_set, _values(states, x))}
             queue += [x for x in dict.fromkeys(moves[state].values()) if x not in queue]
             if len(queue) > _MAX_STATES:
@@ -70,7 +70,7 @@ def automaton(setting: Setting, budget: Budget) -> Automaton | None:
         outputs = {state: _exactly(list(model.outputs.values()), states, state) for state in moves}
     except (_NotFinite, Undefined):
         return None
-    return Automaton(setting, secrets, decoys, moves, outputs) if secrets else None
+    return Automaton(system, secrets, decoys, moves, outputs) if secrets else None
 
 
 def _values(names: Sequence[str], point: Point) -> dict[str, Interval]:
@@ -85,11 +85,11 @@ def _exactly(expressions: Sequence[Expr], names: Sequence[str], point: Point) ->
 
 
 def _points(
-    setting: Setting, formula: Formula, condition: Condition, names: Sequence[str], budget: Budget
+    system: PolynomialModel, formula: Formula, condition: Condition, names: Sequence[str], budget: Budget
 ) -> list[Point]:
     points = []
-    for piece in pieces(setting.lifting, formula, budget):
-        know = Knowledge(setting.lifting, *piece)
+    for piece in pieces(system.lifting, formula, budget):
+        know = Knowledge(system.lifting, *piece)
         spans = [know.box(name) for name in names]
         points.append(point := tuple(low for low, high in spans if low is not None and low == high))
         if len(point) < len(names):
@@ -137,7 +137,7 @@ def _leak(machine: Automaton, delta: fmpq, budget: Budget) -> LeakAlongRun | Non
 
 
 def _along(machine: Automaton, witness: Run, survivors: list[list[Point]]) -> LeakAlongRun:
-    names = [hat(name) for name in machine.setting.states]
+    names = [hat(name) for name in machine.system.states]
 
     def routing(arrivals: Sequence[Point], time: int) -> Routing:
         return _tree(names, {z: survivors[time].index(z) for z in arrivals if z in survivors[time]}, None)
@@ -151,7 +151,7 @@ def _along(machine: Automaton, witness: Run, survivors: list[list[Point]]) -> Le
 
 def _opacity(machine: Automaton, delta: fmpq, budget: Budget) -> Opacity:
     """One mode for each pair of states from which the decoy can answer every input for ever."""
-    setting, moves = machine.setting, machine.moves
+    system, moves = machine.system, machine.moves
     safe = {(x, z) for x, z in product(moves, moves) if machine.close(x, z, delta)}
 
     def answer(x: Point, z: Point, u: Point) -> Point | None:
@@ -171,11 +171,11 @@ def _opacity(machine: Automaton, delta: fmpq, budget: Budget) -> Opacity:
     for x in machine.secrets:
         if (z := next((z for z in machine.decoys if (x, z) in safe), None)) is None:
             raise NoProof("no decoy can be chosen without knowing the secret run's future")
-        starts[x] = move(setting.states, z, (x, z))
-    modes, idle = [], Move(setting.u, 0)
+        starts[x] = move(system.states, z, (x, z))
+    modes, idle = [], Move(system.u, 0)
     for x, z in pairs:
         answers = {u: v for u in moves[x] if (v := answer(x, z, u)) is not None}
-        policy = {u: move(setting.inputs, v, (moves[x][u], moves[z][v])) for u, v in answers.items()}
-        invariant = _at([*setting.states, *map(hat, setting.states)], x + z)
-        modes.append(Mode(invariant, _tree(setting.inputs, policy, idle)))
-    return Opacity(_tree(setting.states, starts, idle), tuple(modes))
+        policy = {u: move(system.inputs, v, (moves[x][u], moves[z][v])) for u, v in answers.items()}
+        invariant = _at([*system.states, *map(hat, system.states)], x + z)
+        modes.append(Mode(invariant, _tree(system.inputs, policy, idle)))
+    return Opacity(_tree(system.states, starts, idle), tuple(modes))

@@ -11,8 +11,8 @@ from flint import fmpq
 from numpy.typing import NDArray
 
 from certify.checker.formulas import AllOf, AnyOf, Atom, Formula, Lifting
-from opacity_model.intervals import rational
-from opacity_model.polynomials import Monomial, Poly
+from opacity_model.trusted.intervals import rational
+from opacity_model.trusted.polynomials import Monomial, Poly
 
 Array = NDArray[np.float64]
 

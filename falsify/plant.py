@@ -11,10 +11,10 @@ from typing import Protocol
 
 import numpy as np
 
-from falsify import interpreter as ops
-from falsify.cells import difference
-from falsify.tape import Array, Builder, to_float
 from opacity_model.conditions import And, Compare, Condition
+from opacity_model.floating.cells import difference
+from opacity_model.floating.tape import Array, Builder, to_float
+from opacity_model.kernels import interpreter as ops
 from opacity_model.model import Model
 
 INSIDE = 1e-8

@@ -9,11 +9,11 @@ from functools import cached_property
 
 import numpy as np
 
-from falsify.cells import Cell, cells, intersection
 from falsify.plant import INSIDE, Plant
-from falsify.regions import Region, box, region
-from falsify.tape import Array
 from opacity_model.conditions import complement
+from opacity_model.floating.cells import Cell, cells, intersection
+from opacity_model.floating.sets import Region, box, region
+from opacity_model.floating.tape import Array
 from opacity_model.model import Model
 
 

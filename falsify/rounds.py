@@ -10,18 +10,18 @@ from fractions import Fraction
 
 import numpy as np
 
-from falsify.decoys import Duel, Opponent
+from falsify.decoys.search import DecoySearch, RunPair
 from falsify.found import Found
-from falsify.outer import PEAK, Explorer, seriousness
 from falsify.plant import TapePlant
 from falsify.problem import OutOfTime, Path, pose
-from falsify.regions import Region
-from falsify.seeds import patterned
+from falsify.secrets.search import PEAK, SecretSearch, seriousness
+from falsify.secrets.seeds import patterned
+from falsify.secrets.witnesses import Witness, by_strictness, made_exact, neighbours, shaped, tolerance
 from falsify.simulator import FunctionPlant, Simulator
 from falsify.snapping import as_path, as_run
-from falsify.tape import to_float
-from falsify.witnesses import Witness, by_strictness, made_exact, neighbours, shaped, tolerance
 from opacity_model import Model, ModelError, exact
+from opacity_model.floating.sets import Region
+from opacity_model.floating.tape import to_float
 from opacity_model.runs import Pair, Run
 
 Number = Fraction | float | str
@@ -70,24 +70,24 @@ class Search:
                 self._problem = pose(model.frame, lambda scale: FunctionPlant(model, scale))
             else:
                 self._problem = pose(model, lambda scale: TapePlant(model, scale))
-            self._opponent = Opponent(self._problem, np.random.default_rng(int(seed) % 2**64))
-        self._explorer = Explorer(self._opponent)
+            self._decoy_search = DecoySearch(self._problem, np.random.default_rng(int(seed) % 2**64))
+        self._secret_search = SecretSearch(self._decoy_search)
         self._level = -1
         self._pairs: deque[Pair] = deque(maxlen=16)
         self._offered: dict[tuple[float | None, Run], float] = {}
-        self._shapes: dict[tuple[Duel, float, int], Witness | None] = {}
+        self._shapes: dict[tuple[RunPair, float, int], Witness | None] = {}
         self._last: Witness | None = None
 
     def add_decoy(self, run: Run) -> None:
         """Take a decoy, or just its start, that defeated a proof. It is moved into its sets if it misses them."""
         if (path := self._fitted(run, self._problem.decoys)) is not None:
-            self._opponent.take(path)
-            self._explorer.challenged, self._last = True, None
+            self._decoy_search.take(path)
+            self._secret_search.challenged, self._last = True, None
 
     def add_secret(self, run: Run) -> None:
         """Take a secret run, or just a start, to try first. It need not be valid for this model."""
         if (path := self._fitted(run, self._problem.secrets)) is not None:
-            self._explorer.suggested.append(path)
+            self._secret_search.suggested.append(path)
 
     def advance(self, delta: Number | None, deadline: float | None = None) -> Found:
         """Do one more round. It ends early at a new leak, or at `deadline` on the clock of `time.monotonic`.
@@ -105,9 +105,9 @@ class Search:
         fresh: list[Witness] = []
         with np.errstate(all="ignore"):
             with contextlib.suppress(OutOfTime):
-                for _ in self._explorer.explore(self._level, bar):
+                for _ in self._secret_search.explore(self._level, bar):
                     if bar is None:
-                        self._explorer.confirm(self._level, 0.0)
+                        self._secret_search.confirm(self._level, 0.0)
                     elif self._offer(bar, fresh):
                         break
                 else:
@@ -128,108 +128,108 @@ class Search:
             inputs = problem.admissible(np.nan_to_num(path.inputs)[:, :, None])[:, :, 0]
         return Path(start[:, 0], inputs) if which[0] >= 0 else None
 
-    def _leaks(self, duel: Duel, bar: float | None) -> bool:
-        if bar is None or not (duel.settled and duel.effort):
+    def _leaks(self, pair: RunPair, bar: float | None) -> bool:
+        if bar is None or not (pair.settled and pair.effort):
             return False
-        if duel.gap > bar + tolerance(self._problem, duel):
+        if pair.gap > bar + tolerance(self._problem, pair):
             return True
-        return duel.gap > bar and by_strictness(self._problem, duel)
+        return pair.gap > bar and by_strictness(self._problem, pair)
 
-    def _shape(self, duel: Duel, goal: float, effort: int) -> Witness | None:
-        if (duel, goal, effort) not in self._shapes:
-            self._shapes[duel, goal, effort] = shaped(self._opponent, duel, goal, effort)
-        return self._shapes[duel, goal, effort]
+    def _shape(self, pair: RunPair, goal: float, effort: int) -> Witness | None:
+        if (pair, goal, effort) not in self._shapes:
+            self._shapes[pair, goal, effort] = shaped(self._decoy_search, pair, goal, effort)
+        return self._shapes[pair, goal, effort]
 
     def _offer(self, bar: float, fresh: list[Witness]) -> bool:
         """Add to `fresh` witnesses that have not been offered at this delta. Tells whether any is a leak."""
         effort = seriousness(self._level)
-        for duel in self._explorer.leaders[: 4 * effort]:
-            slack = tolerance(self._problem, duel)
-            if duel.gap < bar - slack or (duel.gap <= bar + slack and fresh):
+        for pair in self._secret_search.leaders[: 4 * effort]:
+            slack = tolerance(self._problem, pair)
+            if pair.gap < bar - slack or (pair.gap <= bar + slack and fresh):
                 break
             covered = (0.0, 0.0)
-            for goal in _goals(bar, duel.gap, slack, self._problem.unit, self._level):
+            for goal in _goals(bar, pair.gap, slack, self._problem.unit, self._level):
                 if covered[0] < goal <= covered[1]:
                     continue
-                witness = self._shape(duel, goal, effort)
+                witness = self._shape(pair, goal, effort)
                 if witness is None:
                     break
                 # Each witness costs a serious search for decoys, which a slightly wider margin does not repay at first.
-                covered = goal, witness.duel.gap + (0 if self._level else 0.25 * max(witness.duel.gap - bar, 0))
-                leak = self._leaks(witness.duel, bar)
-                tied = bar > 0 and abs(witness.duel.gap - bar) <= slack and len(witness.run.inputs) <= 64
+                covered = goal, witness.pair.gap + (0 if self._level else 0.25 * max(witness.pair.gap - bar, 0))
+                leak = self._leaks(witness.pair, bar)
+                tied = bar > 0 and abs(witness.pair.gap - bar) <= slack and len(witness.run.inputs) <= 64
                 if (leak or (tied and not fresh)) and (bar, witness.run) not in self._offered:
-                    self._offered[bar, witness.run] = witness.duel.gap
-                    fresh.insert(sum(self._leaks(other.duel, bar) for other in fresh), witness)
+                    self._offered[bar, witness.run] = witness.pair.gap
+                    fresh.insert(sum(self._leaks(other.pair, bar) for other in fresh), witness)
                 if not (leak or tied):
-                    self._explorer.retry(duel, effort)
+                    self._secret_search.retry(pair, effort)
                     break
-            if sum(self._leaks(witness.duel, bar) for witness in fresh) >= min(1 + self._level, _WITNESSES):
+            if sum(self._leaks(witness.pair, bar) for witness in fresh) >= min(1 + self._level, _WITNESSES):
                 break
-        return bool(fresh) and self._leaks(fresh[0].duel, bar)
+        return bool(fresh) and self._leaks(fresh[0].pair, bar)
 
     def _offer_neighbour(self, bar: float, fresh: list[Witness]) -> None:
         """If the best leak has been offered already, offer a run near it, so that no round comes back empty."""
         best = self._last
-        if best is not None and self._leaks(best.duel, bar) and (bar, best.run) in self._offered:
-            for witness in neighbours(self._opponent, best.duel, bar, seriousness(self._level)):
-                if self._leaks(witness.duel, bar) and (bar, witness.run) not in self._offered:
-                    self._offered[bar, witness.run] = witness.duel.gap
+        if best is not None and self._leaks(best.pair, bar) and (bar, best.run) in self._offered:
+            for witness in neighbours(self._decoy_search, best.pair, bar, seriousness(self._level)):
+                if self._leaks(witness.pair, bar) and (bar, witness.run) not in self._offered:
+                    self._offered[bar, witness.run] = witness.pair.gap
                     fresh.insert(0, witness)
                     return
 
     def _best(self, bar: float | None) -> Witness | None:
         """The widest gap that survives being made exact, cut where it peaks."""
         best = None
-        for duel in self._explorer.leaders[: 4 + self._level]:
-            if best is not None and best.duel.gap >= duel.gap * 0.998:
+        for pair in self._secret_search.leaders[: 4 + self._level]:
+            if best is not None and best.pair.gap >= pair.gap * 0.998:
                 break
-            goal = duel.gap * PEAK if duel.gap > tolerance(self._problem, duel) else 0.0
+            goal = pair.gap * PEAK if pair.gap > tolerance(self._problem, pair) else 0.0
             # Below delta nothing hangs on the gap, so a quick search for decoys will do, unless the model is wild.
-            quick = bar is not None and duel.gap < bar and not self._level
-            witness = self._shape(duel, goal, 0 if quick else seriousness(self._level))
-            if witness is not None and witness.duel.settled and (best is None or witness.duel.gap > best.duel.gap):
+            quick = bar is not None and pair.gap < bar and not self._level
+            witness = self._shape(pair, goal, 0 if quick else seriousness(self._level))
+            if witness is not None and witness.pair.settled and (best is None or witness.pair.gap > best.pair.gap):
                 best = witness
         return best
 
     def _vary(self) -> None:
         """Pairs of short runs from all over the secret set, for the provers to fit maps to."""
-        problem, opponent = self._problem, self._opponent
-        crowd = patterned(problem, opponent.rng, problem.secrets, _PAIR_STEPS, 8)
+        problem, decoy_search = self._problem, self._decoy_search
+        crowd = patterned(problem, decoy_search.rng, problem.secrets, _PAIR_STEPS, 8)
         reach = problem.trusted(crowd.starts, crowd.inputs)[1]
         for lane in np.flatnonzero(reach >= 0)[::-1][: 8 if problem.plant.cost < 500 else 3]:
-            self._pairs.extend(_pairs(opponent.reply(problem.resized(crowd.path(lane), int(reach[lane])))))
+            self._pairs.extend(_pairs(decoy_search.reply(problem.resized(crowd.path(lane), int(reach[lane])))))
 
     def _report(self, bar: float | None, fresh: list[Witness]) -> Found:
-        best = fresh[0] if fresh and (self._last is None or self._leaks(fresh[0].duel, bar)) else self._last
-        leaders = self._explorer.leaders
+        best = fresh[0] if fresh and (self._last is None or self._leaks(fresh[0].pair, bar)) else self._last
+        leaders = self._secret_search.leaders
         if best is None and leaders:
-            duel = max(leaders, key=lambda duel: duel.effort > 0)
-            best = made_exact(self._opponent, duel, duel.gap, None)
+            pair = max(leaders, key=lambda pair: pair.effort > 0)
+            best = made_exact(self._decoy_search, pair, pair.gap, None)
         if best is None:
             return Found(pairs=tuple(self._pairs))
-        self._last, duel, decoy = best, best.duel, best.duel.decoy
-        if decoy is not None and math.isinf(duel.gap):
+        self._last, pair, decoy = best, best.pair, best.pair.decoy
+        if decoy is not None and math.isinf(pair.gap):
             decoy = self._problem.resized(decoy, max(0, self._problem.length(decoy)))
-        leak, runs = self._leaks(duel, bar), [witness.run for witness in fresh]
+        leak, runs = self._leaks(pair, bar), [witness.run for witness in fresh]
         if (leak and (bar, best.run) not in self._offered) or (
-            bar is None and duel.gap > tolerance(self._problem, duel)
+            bar is None and pair.gap > tolerance(self._problem, pair)
         ):
-            self._offered[bar, best.run] = duel.gap
+            self._offered[bar, best.run] = pair.gap
             runs.insert(0, best.run)
         if leak:
             # The widest so far comes last, for a prover that has since become stronger.
             widest = max((key for key in self._offered if key[0] == bar), key=self._offered.__getitem__)[1]
             runs += [widest] * (widest not in runs)
-        pairs = [pair for other in (duel, *leaders[:4]) for pair in _pairs(other)] + list(self._pairs)
-        unlike = tuple({pair.secret: pair for pair in pairs}.values())
-        return Found(leak, duel.gap, best.run, None if decoy is None else as_run(decoy), tuple(runs), unlike)
+        pairs = [hint for other in (pair, *leaders[:4]) for hint in _pairs(other)] + list(self._pairs)
+        unlike = tuple({hint.secret: hint for hint in pairs}.values())
+        return Found(leak, pair.gap, best.run, None if decoy is None else as_run(decoy), tuple(runs), unlike)
 
 
-def _pairs(duel: Duel) -> list[Pair]:
-    if duel.decoy is None or math.isinf(duel.gap) or duel.secret.steps > 256:
+def _pairs(pair: RunPair) -> list[Pair]:
+    if pair.decoy is None or math.isinf(pair.gap) or pair.secret.steps > 256:
         return []
-    return [Pair(as_run(duel.secret), as_run(duel.decoy), duel.gap)]
+    return [Pair(as_run(pair.secret), as_run(pair.decoy), pair.gap)]
 
 
 def _goals(bar: float, gap: float, slack: float, unit: float, level: int) -> list[float]:

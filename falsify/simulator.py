@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from falsify.plant import TapePlant
-from falsify.tape import Array, to_float
 from opacity_model import Model, ModelError
-from opacity_model.reader import build
+from opacity_model.floating.tape import Array, to_float
+from opacity_model.reading.reader import build
 
 _Set = str | Sequence[str]
 _Rows = Callable[[Array, Array, Array], None]

@@ -9,13 +9,13 @@ from functools import lru_cache
 
 import numpy as np
 
-from falsify.cells import Cell, difference
 from falsify.problem import Path, Problem
-from falsify.regions import Piece, Region
-from falsify.tape import Array, to_float
-from opacity_model import intervals
 from opacity_model.expressions import Expr, variables
+from opacity_model.floating.cells import Cell, difference
+from opacity_model.floating.sets import Piece, Region
+from opacity_model.floating.tape import Array, to_float
 from opacity_model.runs import Run
+from opacity_model.trusted import intervals
 
 _Point = tuple[Fraction, ...]
 

@@ -2,10 +2,11 @@
 
 from certify.checker import Certificate, Rejected
 from opacert.api import audit, certify, check, threshold, verify
-from opacert.processes import InternalError
+from opacert.explaining.wording import explain
+from opacert.notebooks import show_in_notebooks
+from opacert.processes.parent import InternalError
 from opacert.results import Audit, Bracket, Result
 from opacert.storage import as_json, load_certificate, save_certificate
-from opacert.telling import explain
 from opacity_model import (
     Model,
     ModelError,
@@ -52,3 +53,5 @@ __all__ = [
     "verify",
     "warnings",
 ]
+
+show_in_notebooks()

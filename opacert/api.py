@@ -10,13 +10,14 @@ from typing import Any, TypeVar
 
 from certify.checker import Certificate, Rejected
 from opacert import arguments as given
-from opacert import work
 from opacert.arguments import Number, StrPath
-from opacert.processes import Task, run
+from opacert.deciding import in_child
+from opacert.processes.parent import Task, run
 from opacert.results import FORMS, Audit, Bracket, Options, Result
 from opacert.storage import load_certificate, load_witness
 from opacity_model import Candidate, Model, ModelError, load_candidate
-from opacity_model.runs import NotARun, Run, simulate
+from opacity_model.runs import Run
+from opacity_model.trusted.simulation import NotARun, simulate
 
 TIMEOUT = 60
 THRESHOLD_TIMEOUT = 120
@@ -82,14 +83,14 @@ def _secret_run(model: Model, witness: Run | StrPath) -> Run:
 
 
 def _decide(model: Model, delta: Fraction, options: Options, timeout: float, progress: Any) -> Result:
-    task = Task(work.decide, (model, delta, options), given.as_positive("timeout", timeout), progress=progress)
+    task = Task(in_child.decide, (model, delta, options), given.as_positive("timeout", timeout), progress=progress)
     return _answer(task, Result(model, delta, "unknown", "", seed=options.seed))
 
 
 def suspect(model: Model, delta: Number | None = None, timeout: float = TIMEOUT, seed: int = 0) -> Result:
     """The falsifier alone: an `unknown` whose `suspected` is the search's guess, or None if it did not finish."""
     at, seed = given.as_delta(model, delta), given.as_seed(seed)
-    task = Task(work.suspect, (model, at, seed), given.as_positive("timeout", timeout))
+    task = Task(in_child.suspect, (model, at, seed), given.as_positive("timeout", timeout))
     return _answer(task, Result(model, at, "unknown", "", seed=seed))
 
 
@@ -104,7 +105,7 @@ def threshold(
     """Bracket the delta at which the model turns opaque, until upper/lower - 1 <= `tolerance` or the time is up."""
     model, seed = given.as_model(model), given.as_seed(seed)
     asked = (model, given.as_positive("tolerance", tolerance), Options(seed))
-    task = Task(work.bracket, asked, given.as_positive("timeout", timeout), progress=progress)
+    task = Task(in_child.bracket, asked, given.as_positive("timeout", timeout), progress=progress)
     return _answer(task, Bracket(model, seed=seed))
 
 
@@ -115,7 +116,7 @@ def audit(
     model = given.as_model(model)
     candidate = candidate if isinstance(candidate, Candidate) else load_candidate(candidate, model)
     at = given.as_delta(model, delta)
-    task = Task(work.audit, (model, candidate, at), given.as_positive("timeout", timeout))
+    task = Task(in_child.audit, (model, candidate, at), given.as_positive("timeout", timeout))
     return _answer(task, Audit(model, at, "unknown", ""))
 
 
@@ -136,9 +137,9 @@ def verify(
         raise Rejected(f"expected a certificate or its path, found {type(certificate).__name__}")
     asked = (model, certificate, None if delta is None else given.as_number("delta", delta))
     if timeout is None:
-        rejection = work.rejection(*asked)
+        rejection = in_child.rejection(*asked)
     else:
-        outcome = run(Task(work.rejection, asked, given.as_positive("timeout", timeout)))
+        outcome = run(Task(in_child.rejection, asked, given.as_positive("timeout", timeout)))
         if outcome.stopped:
             raise TimeoutError(outcome.stopped)
         rejection = outcome.value

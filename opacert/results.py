@@ -61,11 +61,6 @@ class Result:
     warnings: tuple[str, ...] = ()
     """Slips in the model that make a proved verdict trivial."""
 
-    def _repr_html_(self) -> str:
-        from opacert.reports.pages import cell
-
-        return cell(self)
-
 
 @dataclass(frozen=True)
 class Bracket:
@@ -83,11 +78,6 @@ class Bracket:
     seed: int = 0
     seconds: float = 0.0
 
-    def _repr_html_(self) -> str:
-        from opacert.reports.pages import cell
-
-        return cell(self)
-
 
 @dataclass(frozen=True)
 class Audit:
@@ -103,8 +93,3 @@ class Audit:
     point: Mapping[str, Fraction] | None = None
     """An exact point that breaks it. The decoy's x is `hat(x)`."""
     seconds: float = 0.0
-
-    def _repr_html_(self) -> str:
-        from opacert.reports.pages import cell
-
-        return cell(self)

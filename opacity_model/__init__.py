@@ -1,16 +1,16 @@
 """Models: exact expressions, sets and runs, and the ways to read, build, show and save them."""
 
-from opacity_model.builders import from_matrices, from_statespace, from_sympy
-from opacity_model.candidates import Candidate, load_candidate
 from opacity_model.errors import ModelError
 from opacity_model.files import read_text, write_atomically
+from opacity_model.formulas.numbers import exact, format_number
+from opacity_model.formulas.printing import format_condition, format_expression
 from opacity_model.model import Model, Variable
-from opacity_model.numbers import exact, format_number
-from opacity_model.printing import format_condition, format_expression
-from opacity_model.reader import load, loads
-from opacity_model.review import describe, differences, warnings
-from opacity_model.template import TEMPLATE
-from opacity_model.writer import dumps, save
+from opacity_model.reading.builders import from_matrices, from_statespace, from_sympy
+from opacity_model.reading.candidates import Candidate, load_candidate
+from opacity_model.reading.reader import load, loads
+from opacity_model.review.summary import describe, differences, warnings
+from opacity_model.writing.template import TEMPLATE
+from opacity_model.writing.writer import dumps, save
 
 __all__ = [
     "TEMPLATE",

@@ -10,8 +10,8 @@ from certify.checker.facts import Facts
 from certify.checker.formulas import AllOf, Rejected, negation
 from certify.checker.obligations import Obligation, obligations
 from certify.checker.rules import refute
-from opacity_model.metering import metered
 from opacity_model.model import Model
+from opacity_model.trusted.metering import metered
 
 __all__ = ["Certificate", "Rejected", "Unreadable", "dumps", "loads", "verify"]
 

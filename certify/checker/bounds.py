@@ -8,8 +8,8 @@ from math import comb
 
 from flint import fmpq
 
-from opacity_model.metering import spend
-from opacity_model.polynomials import Monomial, Poly
+from opacity_model.trusted.metering import spend
+from opacity_model.trusted.polynomials import Monomial, Poly
 
 Span = tuple[fmpq | None, fmpq | None]
 """A closed range. None stands for no bound."""

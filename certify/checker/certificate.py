@@ -10,8 +10,8 @@ from typing import Generic, TypeVar
 from flint import fmpq
 
 from certify.checker.formulas import Atom
-from opacity_model.polynomials import Monomial, Poly
 from opacity_model.runs import Run
+from opacity_model.trusted.polynomials import Monomial, Poly
 
 T = TypeVar("T")
 

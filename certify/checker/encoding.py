@@ -12,9 +12,9 @@ from flint import fmpq
 
 from certify.checker import certificate as c
 from certify.checker.formulas import Atom, Rejected
-from opacity_model.intervals import fraction, rational
-from opacity_model.polynomials import MAX_DEGREE, Monomial, Poly
 from opacity_model.runs import Run
+from opacity_model.trusted.intervals import fraction, rational
+from opacity_model.trusted.polynomials import MAX_DEGREE, Monomial, Poly
 
 FORMAT = 1
 MAX_CHARACTERS = 500_000_000

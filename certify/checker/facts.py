@@ -11,9 +11,9 @@ from flint import fmpq
 from certify.checker.bounds import Span
 from certify.checker.certificate import Enclose
 from certify.checker.formulas import AllOf, AnyOf, Atom, Formula, Lifting, Rejected, direction
-from opacity_model.intervals import Interval, Undefined, hull, image, slopes, widen
-from opacity_model.metering import spend
-from opacity_model.polynomials import Poly
+from opacity_model.trusted.intervals import Interval, Undefined, hull, image, slopes, widen
+from opacity_model.trusted.metering import spend
+from opacity_model.trusted.polynomials import Poly
 
 _BITS = 64
 # The value and the slope of the functions for which they are bounded on the whole line.

@@ -12,9 +12,9 @@ from flint import fmpq
 
 from opacity_model.conditions import And, Compare, Condition
 from opacity_model.expressions import Const, Expr, Power, Var, fold
-from opacity_model.intervals import Interval, Undefined, image, rational
-from opacity_model.metering import spend
-from opacity_model.polynomials import Poly
+from opacity_model.trusted.intervals import Interval, Undefined, image, rational
+from opacity_model.trusted.metering import spend
+from opacity_model.trusted.polynomials import Poly
 
 _PARITY = {"sin": -1, "tan": -1, "atan": -1, "tanh": -1, "recip": -1, "cos": 1, "ramp": 1}
 _LONGEST_REASON = 400

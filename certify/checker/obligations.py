@@ -13,10 +13,11 @@ from flint import fmpq
 from certify.checker.certificate import Argument, Cell, LeakAlongRun, LeakByDescent, Opacity, Routing, hat, leaves
 from certify.checker.formulas import FALSE, TRUE, AllOf, Atom, Formula, Lifting, Rejected, join
 from certify.checker.system import System, Values, at, pair, within
-from opacity_model.intervals import Undefined, evaluate, rational, widen
 from opacity_model.model import Model, within_ranges
-from opacity_model.polynomials import Poly
-from opacity_model.runs import NotARun, Run, precision, simulate
+from opacity_model.runs import Run
+from opacity_model.trusted.intervals import Undefined, evaluate, rational, widen
+from opacity_model.trusted.polynomials import Poly
+from opacity_model.trusted.simulation import NotARun, precision, simulate
 
 T = TypeVar("T")
 _OUTPUT_BITS = 256

@@ -11,8 +11,8 @@ from certify.checker.bounds import Box, Span, Terms, supremum
 from certify.checker.certificate import Cases, Derive, Identity, Lemma, Proof, Split, Squares
 from certify.checker.facts import Facts
 from certify.checker.formulas import TRUE, AnyOf, Atom, Formula, Rejected, negation
-from opacity_model.metering import scratch, spend
-from opacity_model.polynomials import Poly
+from opacity_model.trusted.metering import scratch, spend
+from opacity_model.trusted.polynomials import Poly
 
 WORK_PER_NODE = 2_000
 """Each node of a proof adds this to the work allowed, so that length alone never fails a certificate."""

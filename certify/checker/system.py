@@ -10,7 +10,7 @@ from certify.checker.certificate import hat
 from certify.checker.formulas import AllOf, Atom, Formula, Lifting, Rejected, join
 from opacity_model.conditions import Condition
 from opacity_model.model import Model
-from opacity_model.polynomials import Poly
+from opacity_model.trusted.polynomials import Poly
 
 Values = Mapping[str, Poly]
 """A polynomial for each state, or for each input."""

@@ -20,12 +20,12 @@ from certify.leaks.costates import Relaxed, separate
 from certify.leaks.stages import Node, Stages
 from certify.numeric import Array, Membership, affine, atoms_of, real
 from certify.pieces import Piece, graft, partition
+from certify.polynomial_model import PolynomialModel
 from certify.proving.boxes import middle_of
 from certify.proving.search import certify
-from certify.setting import Setting
-from opacity_model.intervals import rational
-from opacity_model.polynomials import Poly
 from opacity_model.runs import Run
+from opacity_model.trusted.intervals import rational
+from opacity_model.trusted.polynomials import Poly
 
 _SMALL = 8  # States. Up to here, every bound can afford a linear program.
 
@@ -39,19 +39,19 @@ class Followed(NoProof):
 
 
 def prove_leak(
-    setting: Setting, witness: Run, delta: Fraction, method: str, budget: Budget, degree: int = 2
+    system: PolynomialModel, witness: Run, delta: Fraction, method: str, budget: Budget, degree: int = 2
 ) -> Certificate:
     try:
-        stages = Stages(setting, witness, rational(delta), budget)
+        stages = Stages(system, witness, rational(delta), budget)
     except Rejected as error:
         raise NoProof(str(error)) from None
     builder = _Builder(stages, method, degree)
-    starts = partition(setting.lifting, setting.holds(setting.model.decoy_starts, setting.x_hat), budget)
+    starts = partition(system.lifting, system.holds(system.model.decoy_starts, system.x_hat), budget)
 
     def grow(piece: Piece | None) -> Branch[Node | None] | Node | None:
         return None if piece is None else builder.exhaust(Node(0, None, piece))
 
-    return certify(setting.model, stages.argument(graft(starts, grow)), delta, budget)
+    return certify(system.model, stages.argument(graft(starts, grow)), delta, budget)
 
 
 @dataclass
@@ -62,9 +62,9 @@ class _Builder:
     _frames: dict[Node, Array] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        setting = self.stages.setting
-        self._small = len(setting.states) <= _SMALL
-        self._distances = setting.distances(setting.base(*setting.outputs))
+        system = self.stages.system
+        self._small = len(system.states) <= _SMALL
+        self._distances = system.distances(system.base(*system.outputs))
 
     def exhaust(self, root: Node) -> Branch[Node | None] | Node:
         """Give the cell successors that all end empty. Returns the cell, or the tree of cells that replaces it."""
@@ -107,30 +107,30 @@ class _Builder:
             node = node.following
 
     def _forms(self, node: Node) -> list[Poly]:
-        setting, left = self.stages.setting, self.stages.horizon - node.time
+        system, left = self.stages.system, self.stages.horizon - node.time
         if self.method == "boxes" and not self._small:
             # A state that cannot reach the output in the steps that are left needs no bound.
             return self.stages.axes([name for name, steps in self._distances.items() if steps <= left])
-        forms = self.stages.axes(setting.states)
+        forms = self.stages.axes(system.states)
         if (
             self.method != "boxes"
-            and not setting.linear
+            and not system.linear
             and self._small
             and node.parent is not None
-            and len(setting.states) > 1
+            and len(system.states) > 1
         ):
             for row in self._frame(node, node.parent):
-                form = affine(dict(zip(map(hat, setting.states), row.tolist(), strict=True)), digits=6)
+                form = affine(dict(zip(map(hat, system.states), row.tolist(), strict=True)), digits=6)
                 forms += [form, -form]
         return forms
 
     def _frame(self, node: Node, parent: Node) -> Array:
         """Forms that turn with the flow, so that a cell does not grow merely by being boxed in again."""
         if node not in self._frames:
-            setting, know = self.stages.setting, self.stages.box(parent)
-            ends = [[real(end) for end in know.box(hat(name)) if end is not None] or [0.0] for name in setting.states]
-            units = setting.unit_array(setting.states)
-            slopes = setting.linearised(np.array([np.mean(span) for span in ends]))[0] * units / units[:, None]
+            system, know = self.stages.system, self.stages.box(parent)
+            ends = [[real(end) for end in know.box(hat(name)) if end is not None] or [0.0] for name in system.states]
+            units = system.unit_array(system.states)
+            slopes = system.linearised(np.array([np.mean(span) for span in ends]))[0] * units / units[:, None]
             rows = self._frames.get(parent, np.diag(1 / units)) * units @ np.linalg.pinv(slopes)
             rows /= np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
             if np.linalg.cond(rows) > 20:
@@ -150,27 +150,25 @@ class _Builder:
 
     def _cut(self, chain: list[Node], relaxed: Relaxed, earliest: int) -> tuple[int, Poly] | None:
         """Where to split: early enough to come before most of the relaxation's error, across the widest state."""
-        setting, states = self.stages.setting, relaxed.states.T
-        names = [hat(name) for name in setting.states]
-        units = dict(zip(names, setting.unit_array(setting.states), strict=True))
-        true = setting.dynamics(np.vstack([states, relaxed.inputs.T]))
+        system, states = self.stages.system, relaxed.states.T
+        names = [hat(name) for name in system.states]
+        units = dict(zip(names, system.unit_array(system.states), strict=True))
+        true = system.dynamics(np.vstack([states, relaxed.inputs.T]))
         errors = np.zeros(states.shape[1])
         errors[:-1] = np.nan_to_num(np.abs(true[:, :-1] - states[:, 1:]).T / list(units.values())).sum(axis=1)
-        asked = [
-            AllOf((*node.tests, self.stages.close(node.time, False), setting.in_x(setting.x_hat))) for node in chain
-        ]
+        asked = [AllOf((*node.tests, self.stages.close(node.time, False), system.in_x(system.x_hat))) for node in chain]
         for time in range(earliest, len(errors)):
-            depth = Membership(asked[time], names, setting.lifting, units)(states[:, time, None])[0]
+            depth = Membership(asked[time], names, system.lifting, units)(states[:, time, None])[0]
             errors[time] += min(max(-depth, 0.0), 1.0)
         # If the relaxed decoy is true up to its last step, the error is in that one.
         errors[-1] += 1e-9
         time = earliest + int(np.searchsorted(np.cumsum(errors[earliest:]), 0.02 * errors[earliest:].sum()))
         polys = [*self.stages.arrival(1).values(), *(atom.poly for atom in atoms_of(asked[time]))]
-        curved = setting.base(
+        curved = system.base(
             *(Poly({m: c for m, c in p.terms.items() if len(m) > 1 or "#" in "".join(m)}) for p in polys)
         )
         know, options = self.stages.box(chain[time]), []
-        for name in map(hat, setting.distances(name.removesuffix("'") for name in sorted(curved))):
+        for name in map(hat, system.distances(name.removesuffix("'") for name in sorted(curved))):
             low, high = know.box(name)
             if low is not None and high is not None and real(high - low) > 1e-7 * units[name]:
                 options.append((real(high - low) / units[name] * (1 if name in curved else 0.5), name, low, high))

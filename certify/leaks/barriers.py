@@ -13,7 +13,7 @@ from certify.proving.local import Local, scaled
 from certify.proving.squares import require
 from certify.solvers.rounding import power_of_two
 from certify.solvers.sos import Program, monomials
-from opacity_model.polynomials import Poly
+from opacity_model.trusted.polynomials import Poly
 
 
 def barriers(stages: Stages, chain: Sequence[Node], degree: int) -> dict[int, Poly] | None:
@@ -44,10 +44,10 @@ def barriers(stages: Stages, chain: Sequence[Node], degree: int) -> dict[int, Po
 def _scaling(stages: Stages, node: Node) -> dict[str, Poly]:
     """For each state that varies in the cell, a form that runs over about [-1, 1] there."""
     know, scaling = stages.box(node), {}
-    for name in stages.setting.states:
+    for name in stages.system.states:
         low, high = know.box(hat(name))
         if low is None or high is None:
-            scaling[name] = Poly.var(hat(name)) * (1 / power_of_two(stages.setting.units[name]))
+            scaling[name] = Poly.var(hat(name)) * (1 / power_of_two(stages.system.units[name]))
         elif low < high:
             scaling[name] = scaled(hat(name), low, high)
     return scaling

@@ -19,9 +19,9 @@ from certify.numeric import Array, affine, decimal, real
 from certify.proving.farkas import Relaxation
 from certify.proving.local import Local, norm
 from certify.solvers.linear import LinearProgram
-from opacity_model.intervals import fraction
-from opacity_model.polynomials import Poly
 from opacity_model.runs import Run
+from opacity_model.trusted.intervals import fraction
+from opacity_model.trusted.polynomials import Poly
 
 _ONE = fmpq(1)
 
@@ -42,16 +42,16 @@ class Relaxed:
 
 def separate(stages: Stages, chain: Sequence[Node]) -> dict[int, Poly] | Relaxed | None:
     """The form to bound at each step, or a decoy of the relaxation, or None if the solver fails."""
-    setting, program = stages.setting, LinearProgram()
+    system, program = stages.system, LinearProgram()
     slip = program.column(0, None)
-    states = [Poly.var(hat(name)) for name in setting.states]
-    inputs = [Poly.var(hat(name)) for name in setting.inputs]
+    states = [Poly.var(hat(name)) for name in system.states]
+    inputs = [Poly.var(hat(name)) for name in system.inputs]
     links: dict[tuple[int, str], tuple[int, int]] = {}
     readings = []
     leaving: list[tuple[dict[int, fmpq], fmpq]] = []
     for node in chain:
         stages.budget.check()
-        arrival = [stages.arrival(node.time)[hat(name)] for name in setting.states]
+        arrival = [stages.arrival(node.time)[hat(name)] for name in system.states]
         with stages.arriving(node) as know, know.assuming():
             local = Local(know, [*arrival, *states, *(inputs if node.time else [])], proving=False)
             relaxation = Relaxation(local, program)
@@ -61,9 +61,9 @@ def separate(stages: Stages, chain: Sequence[Node]) -> dict[int, Poly] | Relaxed
             here = [(relaxation.linear(poly), poly.constant) for poly in scaled]
             readings.append(here)
             for name, (before, offset), (after, centre), poly in zip(
-                setting.states, leaving, here, scaled, strict=False
+                system.states, leaving, here, scaled, strict=False
             ):
-                unit = norm(poly) if after else decimal(setting.units[name], 1)
+                unit = norm(poly) if after else decimal(system.units[name], 1)
                 difference = before | {j: -c for j, c in after.items()}
                 links[node.time - 1, name] = (
                     program.row(difference | {slip: unit}, centre - offset, None),
@@ -82,8 +82,8 @@ def separate(stages: Stages, chain: Sequence[Node]) -> dict[int, Poly] | Relaxed
         return Relaxed(values[:, : len(states)], values[:, len(states) :])
     forms = {}
     for time in range(len(readings)):
-        weights = {name: np.subtract(*optimum.multipliers[list(links[time, name])]) for name in setting.states}
-        if largest := max(abs(weight) * setting.units[name] for name, weight in weights.items()):
-            kept = {hat(n): w / largest for n, w in weights.items() if abs(w) * setting.units[n] > 1e-11 * largest}
+        weights = {name: np.subtract(*optimum.multipliers[list(links[time, name])]) for name in system.states}
+        if largest := max(abs(weight) * system.units[name] for name, weight in weights.items()):
+            kept = {hat(n): w / largest for n, w in weights.items() if abs(w) * system.units[n] > 1e-11 * largest}
             forms[time] = affine(kept, digits=11)
     return forms

@@ -10,30 +10,30 @@ from certify.budget import Budget, NoProof
 from certify.checker.certificate import Certificate, LeakByDescent, hat
 from certify.checker.formulas import Atom, Formula
 from certify.checker.system import pair, within
-from certify.flow import Case, Flow, ceilings, sides
 from certify.numeric import decimal
 from certify.pieces import pieces
-from certify.proving.boxes import ceiling, highest
+from certify.polynomial_model import PolynomialModel
+from certify.propagation import Case, Flow, sides, upper_bounds
+from certify.proving.boxes import highest, upper_bound
 from certify.proving.knowledge import Knowledge
 from certify.proving.local import Local, scaled
 from certify.proving.search import certify
 from certify.proving.squares import require
-from certify.setting import Setting
 from certify.solvers.sos import Program, monomials
-from opacity_model.intervals import rational
-from opacity_model.polynomials import Poly
 from opacity_model.runs import Run
+from opacity_model.trusted.intervals import rational
+from opacity_model.trusted.polynomials import Poly
 
 
-def prove_descent(setting: Setting, witness: Run, delta: Fraction, degree: int, budget: Budget) -> Certificate:
+def prove_descent(system: PolynomialModel, witness: Run, delta: Fraction, degree: int, budget: Budget) -> Certificate:
     """The secret run starts where the witness does, and holds one of the witness's inputs."""
     failure = NoProof("the witness has no input to hold")
-    held = dict.fromkeys([*witness.inputs[:1], *witness.inputs[-1:]] or [tuple(map(Fraction, setting.input_centre))])
+    held = dict.fromkeys([*witness.inputs[:1], *witness.inputs[-1:]] or [tuple(map(Fraction, system.input_centre))])
     for inputs in held:
-        policy = {name: Poly.const(rational(value)) for name, value in zip(setting.inputs, inputs, strict=True)}
+        policy = {name: Poly.const(rational(value)) for name, value in zip(system.inputs, inputs, strict=True)}
         try:
-            argument = _descent(setting, witness.start, policy, rational(delta), degree, budget)
-            return certify(setting.model, argument, delta, budget)
+            argument = _descent(system, witness.start, policy, rational(delta), degree, budget)
+            return certify(system.model, argument, delta, budget)
         except NoProof as error:
             budget.check()
             failure = error
@@ -41,24 +41,29 @@ def prove_descent(setting: Setting, witness: Run, delta: Fraction, degree: int, 
 
 
 def _descent(
-    setting: Setting, start: tuple[Fraction, ...], policy: dict[str, Poly], delta: fmpq, degree: int, budget: Budget
+    system: PolynomialModel,
+    start: tuple[Fraction, ...],
+    policy: dict[str, Poly],
+    delta: fmpq,
+    degree: int,
+    budget: Budget,
 ) -> LeakByDescent:
     """V <= 0 at the starts, and V - V(next) >= 1 + a multiple of V on close pairs in a box that steps keep."""
-    lifting, x, x_hat = setting.lifting, setting.x, setting.x_hat
-    first = {name: Poly.const(rational(value)) for name, value in zip(setting.states, start, strict=True)}
-    secret, decoy = setting.step(x, policy), setting.step(x_hat, setting.u_hat)
+    lifting, x, x_hat = system.lifting, system.x, system.x_hat
+    first = {name: Poly.const(rational(value)) for name, value in zip(system.states, start, strict=True)}
+    secret, decoy = system.step(x, policy), system.step(x_hat, system.u_hat)
     arrival = pair(secret, decoy)
 
     def close(a: dict[str, Poly], b: dict[str, Poly]) -> Formula:
-        return within(setting.output(a), setting.output(b), delta, sides=True)
+        return within(system.output(a), system.output(b), delta, sides=True)
 
     starts = [
         Knowledge(lifting, *piece, close(first, x_hat))
-        for piece in pieces(lifting, setting.holds(setting.model.decoy_starts, x_hat), budget)
+        for piece in pieces(lifting, system.holds(system.model.decoy_starts, x_hat), budget)
     ]
-    know = Knowledge(lifting, setting.in_x(x), setting.in_x(x_hat), setting.in_u(setting.u_hat))
-    flow = Flow(setting, know, sides([*x.values(), *x_hat.values()]), [Case((), arrival)])
-    seeds = [ceilings(facts, [form.substitute(first) for form in flow.forms], 2, budget) for facts in starts]
+    know = Knowledge(lifting, system.in_x(x), system.in_x(x_hat), system.in_u(system.u_hat))
+    flow = Flow(system, know, sides([*x.values(), *x_hat.values()]), [Case((), arrival)])
+    seeds = [upper_bounds(facts, [form.substitute(first) for form in flow.forms], 2, budget) for facts in starts]
     possible = [seed for seed in seeds if seed is not None]
     if not possible:
         return LeakByDescent(start, policy, Poly.const(1), (), fmpq(1), fmpq(0))
@@ -75,7 +80,7 @@ def _descent(
             if seed is not None:
                 local = Local(facts, list(x_hat.values()), proving=False)
                 require(program, local, -local.place(barrier, scaling, first) - fall, everything=True)
-        with know.assuming(close(x, x_hat), setting.in_x(decoy), close(secret, decoy)):
+        with know.assuming(close(x, x_hat), system.in_x(decoy), close(secret, decoy)):
             local = Local(know, [*arrival.values(), *map(Poly.var, arrival)], proving=False)
             drop = local.place(barrier, scaling, {}) - local.place(barrier, scaling, arrival)
             require(program, local, drop - fall, everything=True)
@@ -83,7 +88,7 @@ def _descent(
         if solution is None or solution.number(fall) < 1e-6:
             raise NoProof(f"no V of degree {degree} falls at every step")
         found = solution.rounded(barrier, solution.number(fall) * 1e-3).substitute(scaling)
-        floor = ceiling(know, -found)
+        floor = upper_bound(know, -found)
     if floor is None:
         raise NoProof("V has no lower bound")
     return LeakByDescent(start, policy, found, box, decimal(solution.number(fall) / 2, 2), -fmpq(floor.ceil()) - 1)

@@ -16,15 +16,15 @@ from certify.checker.certificate import Branch, Cell, LeakAlongRun, Routing, hat
 from certify.checker.formulas import FALSE, Atom, Formula, direction
 from certify.checker.obligations import observations
 from certify.checker.system import at, pair, within
-from certify.flow import Bounds, ceilings, shorten
 from certify.numeric import conjuncts, real
 from certify.pieces import Piece, graft, pieces
-from certify.proving.boxes import ceiling, highest
+from certify.polynomial_model import PolynomialModel
+from certify.propagation import Bounds, shorten, upper_bounds
+from certify.proving.boxes import highest, upper_bound
 from certify.proving.knowledge import Knowledge, is_bound
 from certify.proving.search import holds
-from certify.setting import Setting
-from opacity_model.polynomials import Poly
 from opacity_model.runs import Run
+from opacity_model.trusted.polynomials import Poly
 
 _FEW_PIECES = 8
 
@@ -52,30 +52,30 @@ class Node:
 
 
 class Stages:
-    def __init__(self, setting: Setting, witness: Run, delta: fmpq, budget: Budget) -> None:
-        self.setting, self.witness, self.delta, self.budget = setting, witness, delta, budget
+    def __init__(self, system: PolynomialModel, witness: Run, delta: fmpq, budget: Budget) -> None:
+        self.system, self.witness, self.delta, self.budget = system, witness, delta, budget
         self.horizon = len(witness.inputs)
-        self._seen = observations(setting.model, witness)
+        self._seen = observations(system.model, witness)
         # With few states a box is all there is to a cell, so it is worth bisecting for. With more it is not.
-        self._depth = 6 if len(setting.states) <= 2 else 0
-        x_hat = setting.x_hat
-        self._following = setting.step(x_hat, setting.u_hat)
-        self._now, self._later = setting.output(x_hat), setting.output(self._following)
+        self._depth = 6 if len(system.states) <= 2 else 0
+        x_hat = system.x_hat
+        self._following = system.step(x_hat, system.u_hat)
+        self._now, self._later = system.output(x_hat), system.output(self._following)
         self._stepping = Knowledge(
-            setting.lifting, setting.in_x(x_hat), setting.in_u(setting.u_hat), setting.in_x(self._following)
+            system.lifting, system.in_x(x_hat), system.in_u(system.u_hat), system.in_x(self._following)
         )
-        self._in_x = Knowledge(setting.lifting, setting.in_x(x_hat))
+        self._in_x = Knowledge(system.lifting, system.in_x(x_hat))
 
     @cached_property
     def _input_pieces(self) -> list[Piece]:
         if not self._stepping.choices:
             return [()]
-        found = pieces(self.setting.lifting, self.setting.in_u(self.setting.u_hat), self.budget)
+        found = pieces(self.system.lifting, self.system.in_u(self.system.u_hat), self.budget)
         return found if 0 < len(found) <= _FEW_PIECES else [()]
 
     def arrival(self, time: int) -> Mapping[str, Poly]:
         """The state that arrives at a step, in the variables of the step before."""
-        return pair({}, self._following if time else self.setting.x_hat)
+        return pair({}, self._following if time else self.system.x_hat)
 
     def close(self, time: int, arriving: bool) -> Formula:
         centre, radius = self._seen[time]
@@ -85,7 +85,7 @@ class Stages:
     def arriving(self, node: Node) -> Iterator[Knowledge]:
         """The premises of the obligation that fills a cell."""
         if node.parent is None:
-            yield Knowledge(self.setting.lifting, *node.tests, self.close(0, True))
+            yield Knowledge(self.system.lifting, *node.tests, self.close(0, True))
             return
         tests = at([test for test in node.tests if isinstance(test, Atom)], self.arrival(node.time))
         closeness = self.close(node.time - 1, False), self.close(node.time, True)
@@ -105,14 +105,16 @@ class Stages:
             for piece in self._input_pieces if node.time else [()]:
                 with know.assuming(*piece):
                     if not self._too_far(know, node.time):
-                        results.append(ceilings(know, images, strength if node.time else 2, self.budget, self._depth))
+                        results.append(
+                            upper_bounds(know, images, strength if node.time else 2, self.budget, self._depth)
+                        )
         possible = [result for result in results if result is not None]
         node.empty = not possible or self._record(node, forms, [highest(*col) for col in zip(*possible, strict=True)])
 
     def _too_far(self, know: Knowledge, time: int) -> bool:
         atoms = [atom for atom in conjuncts(self.close(time, True)) if isinstance(atom, Atom)]
         return any(
-            bound is not None and bound < 0 for bound in (ceiling(know, atom.poly, self._depth) for atom in atoms)
+            bound is not None and bound < 0 for bound in (upper_bound(know, atom.poly, self._depth) for atom in atoms)
         )
 
     def _record(self, node: Node, forms: Sequence[Poly], bounds: Bounds) -> bool:
@@ -134,27 +136,27 @@ class Stages:
 
     def follows(self, decoy: Run) -> bool:
         """Whether, in floating point, this is a decoy that is close at every step."""
-        setting = self.setting
+        system = self.system
         states = [np.array(decoy.start, dtype=float)[:, None]]
         for inputs in decoy.inputs:
-            states.append(setting.dynamics(np.vstack([states[-1], np.array(inputs, dtype=float)[:, None]])))
+            states.append(system.dynamics(np.vstack([states[-1], np.array(inputs, dtype=float)[:, None]])))
         path, steps = np.hstack(states), np.array(decoy.inputs, dtype=float).reshape(len(decoy.inputs), -1).T
         seen = np.array([[real(y.constant) for y in centre] for centre, _ in self._seen]).T
         depths = [
-            setting.membership(setting.model.decoy_starts)(states[0]),
-            setting.in_states(path),
-            setting.in_inputs(steps),
+            system.membership(system.model.decoy_starts)(states[0]),
+            system.in_states(path),
+            system.in_inputs(steps),
         ]
         near = (
             len(states) == len(self._seen)
-            and (np.linalg.norm(setting.observe(path) - seen, axis=0) <= real(self.delta) * (1 + 1e-9)).all()
+            and (np.linalg.norm(system.observe(path) - seen, axis=0) <= real(self.delta) * (1 + 1e-9)).all()
         )
         return bool(near) and all((depth >= -1e-9).all() for depth in depths)
 
     def box(self, node: Node) -> Knowledge:
         """What is known of the decoys in a cell."""
-        setting = self.setting
-        return Knowledge(setting.lifting, setting.in_x(setting.x_hat), self.close(node.time, False), *node.invariant)
+        system = self.system
+        return Knowledge(system.lifting, system.in_x(system.x_hat), self.close(node.time, False), *node.invariant)
 
     def axes(self, names: Sequence[str]) -> list[Poly]:
         return [side for name in names for side in (Poly.var(hat(name)), -Poly.var(hat(name)))]

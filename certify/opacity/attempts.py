@@ -12,13 +12,13 @@ import numpy as np
 from certify.budget import Budget, NoProof
 from certify.checker.certificate import Branch
 from certify.checker.formulas import Atom
-from certify.flow import reachable
 from certify.numeric import spectral_radius
 from certify.opacity import relations
 from certify.opacity.planner import Planner
 from certify.opacity.plans import Plan, Strategy, Target, Values
 from certify.opacity.regions import Region
 from certify.opacity.tubes import Grade, tube
+from certify.propagation import reachable
 
 Suits = Callable[[Plan], bool]
 _STAGES = (48, 128, 256, 512)
@@ -53,12 +53,12 @@ class Attempts:
 
     @cached_property
     def _reach(self) -> tuple[Atom, ...]:
-        return reachable(self.region.setting, self.region.piece, self.region.budget)
+        return reachable(self.region.system, self.region.piece, self.region.budget)
 
     @cached_property
     def _turns(self) -> bool:
         """Whether the model is stable only thanks to signs that a box forgets, as a damped oscillator is."""
-        slopes = self.region.setting.linearised(self.region.centre)[0]
+        slopes = self.region.system.linearised(self.region.centre)[0]
         return spectral_radius(slopes) < 1 < spectral_radius(np.abs(slopes)) - 1e-9
 
     def _round_reach(self, budget: Budget) -> tuple[Atom, ...]:
@@ -71,9 +71,9 @@ class Attempts:
     def at(self, effort: int, target: Target, budget: Budget) -> Iterator[Attempt]:
         """Cheapest first. A linear model often has an exact relation, which is also the easiest proof to read."""
         families = [("boxes", self._tubes), ("relation", self._relations), ("barrier", self._barriers)]
-        if self.region.setting.linear and len(self.region.setting.states) <= 8:
+        if self.region.system.linear and len(self.region.system.states) <= 8:
             families[:2] = reversed(families[:2])
-        if len(self.region.setting.states) <= _BARRIER_STATES and self._turns:
+        if len(self.region.system.states) <= _BARRIER_STATES and self._turns:
             families.sort(key=lambda family: family[0] == "boxes")
         wanted = "barrier" if self.wishes.form in ("stationary", "staged") else self.wishes.form
         wanted = wanted or ("barrier" if self.wishes.degree else None)
@@ -85,7 +85,7 @@ class Attempts:
         def run(decoy: Region, fixed: Values, margins: bool, target: Target, budget: Budget) -> Strategy:
             return relations.relation(self.region, decoy, self._reach, fixed, target, margins)
 
-        count = len(self.region.setting.states)
+        count = len(self.region.system.states)
         if count > (relations.MAX_STATES if effort else relations.DENSE):
             return
         tries = 4 * 4**effort if count <= relations.DENSE else 2
@@ -108,8 +108,8 @@ class Attempts:
 
     def _ladder(self, effort: int, target: Target, budget: Budget) -> Iterator[tuple[Grade, int, Suits | None]]:
         """Each grade of boxes, with how many plans may have it, and which."""
-        setting, stages = self.region.setting, _stages(effort)
-        count, curved = len(setting.states), bool(setting.lifting.calls)
+        system, stages = self.region.system, _stages(effort)
+        count, curved = len(system.states), bool(system.lifting.calls)
         opening = target.fixed and effort == 0 and count <= 8
         first = next(self.planner.plans(0, target, budget), None) if opening else None
         escapes = first is not None and self.planner.duties_of(first.policy, budget).open
@@ -117,12 +117,12 @@ class Attempts:
             # If the first policy may let the decoy out of X, another may well do without stages.
             yield Grade(2), 6, None
         yield Grade(stages), 2 + 4 * effort if count <= 8 else 1 + effort, None
-        if escapes and setting.linear:
+        if escapes and system.linear:
             # A decoy that shrinks towards the middle of X has room that grows where it is needed, at the edge.
             yield Grade(stages), 3, lambda plan: bool(plan.policy.ratios)
-        if count <= 4 and setting.totals:
+        if count <= 4 and system.totals:
             yield Grade(stages, strength=1, totals=True), 1 + effort, _plain
-        if count <= 4 and not setting.linear:
+        if count <= 4 and not system.linear:
             yield Grade(stages // 2, depth=8), effort + 2 * curved, _plain
         if effort and count <= 4:
             yield Grade(stages // 4, strength=1), 3 * effort, None
@@ -132,8 +132,8 @@ class Attempts:
 
         def run(plan: Plan, shape: Shape, target: Target, budget: Budget) -> Strategy:
             reach = self._reach if shape.with_states or self.wishes.form != "stationary" else ()
-            duties, setting = self.planner.duties_of(plan.policy, budget), self.region.setting
-            if self.wishes.form != "stationary" and self._turns and (duties.open or not setting.linear):
+            duties, system = self.planner.duties_of(plan.policy, budget), self.region.system
+            if self.wishes.form != "stationary" and self._turns and (duties.open or not system.linear):
                 reach += self._round_reach(budget)
             try:
                 return barrier(self.region, plan, duties, reach, shape, target, budget)
@@ -143,7 +143,7 @@ class Attempts:
                     self.planner.learn(wide.hessian, effort + 1)
                 raise
 
-        count, form, degree = len(self.region.setting.states), self.wishes.form, self.wishes.degree or 2
+        count, form, degree = len(self.region.system.states), self.wishes.form, self.wishes.degree or 2
         if count > _BARRIER_STATES:
             if form:
                 raise NoProof(f"a barrier in {count} states would need too large a program")

@@ -24,7 +24,7 @@ from certify.proving.knowledge import Knowledge
 from certify.proving.local import Local, norm
 from certify.proving.squares import require
 from certify.solvers.sos import Program, Unknown, monomials
-from opacity_model.polynomials import Poly
+from opacity_model.trusted.polynomials import Poly
 
 _ONE = Poly.const(1)
 _LEAST_STEEPNESS = Poly.const(fmpq(1, 100))
@@ -88,39 +88,39 @@ class _Synthesis:
     def __init__(
         self, region: Region, plan: Plan, duties: Duties, reach: Sequence[Atom], shape: Shape, budget: Budget
     ) -> None:
-        self.setting = setting = region.setting
+        self.system = system = region.system
         self.plan, self.duties, self.shape, self.budget = plan, duties, shape, budget
-        self.names = duties.relevant(setting)
-        largest = max(plan.errors[name] / setting.units[name] for name in self.names) or 1e-3
+        self.names = duties.relevant(system)
+        largest = max(plan.errors[name] / system.units[name] for name in self.names) or 1e-3
         self.forms: dict[str, Poly] = {}
         for name in self.names:
-            radius = decimal(_ROOM * max(plan.errors[name], 0.05 * largest * setting.units[name]), 1)
-            self.forms[hat(name)] = (setting.x_hat[name] - setting.x[name]) * (1 / radius)
+            radius = decimal(_ROOM * max(plan.errors[name], 0.05 * largest * system.units[name]), 1)
+            self.forms[hat(name)] = (system.x_hat[name] - system.x[name]) * (1 / radius)
         room = [Atom(side + 1) for form in self.forms.values() for side in (form, -form)]
-        self.know = Knowledge(setting.lifting, setting.in_x(setting.x), *reach, setting.in_u(setting.u), *room)
+        self.know = Knowledge(system.lifting, system.in_x(system.x), *reach, system.in_u(system.u), *room)
         for name in self.names if shape.with_states else ():
             low, high = self.know.box(name)
             if low is not None and high is not None and low < high:
                 centre, radius = decimal(real(low + high) / 2, 4), decimal(real(high - low) / 2, 2)
-                self.forms[name] = (setting.x[name] - centre) * (1 / radius)
+                self.forms[name] = (system.x[name] - centre) * (1 / radius)
         # What the invariant of the secret run and the room for the errors settle between them, the barrier need not.
         self._open = [one for one in duties.open if not replace(duties, open=[one]).met([*reach, *room], budget)]
         self.centre = region.centre
-        self.start = Local(region.knowledge(), list(setting.x.values()), proving=False)
+        self.start = Local(region.knowledge(), list(system.x.values()), proving=False)
         self.unit = decimal(max(plan.gap, 1e-9), 2) ** 2
 
     def lambdas(self) -> list[fmpq]:
         """From how the error, linearised, shrinks under the policy."""
-        setting, arrival = self.setting, self.duties.cases[-1].arrival
-        names = [*map(hat, setting.states), *setting.states, *setting.inputs]
-        answer = Function([arrival[hat(name)] for name in self.names], names, setting.lifting)
-        point = np.concatenate([self.centre, self.centre, setting.input_centre])
-        slopes = answer.jacobian(point, setting.unit_array([*setting.states * 2, *setting.inputs]))
-        return rates(slopes[:, [setting.states.index(name) for name in self.names]])
+        system, arrival = self.system, self.duties.cases[-1].arrival
+        names = [*map(hat, system.states), *system.states, *system.inputs]
+        answer = Function([arrival[hat(name)] for name in self.names], names, system.lifting)
+        point = np.concatenate([self.centre, self.centre, system.input_centre])
+        slopes = answer.jacobian(point, system.unit_array([*system.states * 2, *system.inputs]))
+        return rates(slopes[:, [system.states.index(name) for name in self.names]])
 
     def solve(self, rate: fmpq, squared_delta: fmpq | None) -> tuple[float, list[Poly]] | None:
         """Barriers for a delta^2, or for the least one, where the last of them obeys B(next) <= rate B."""
-        setting, know, program = self.setting, self.know, Program(self.budget)
+        system, know, program = self.system, self.know, Program(self.budget)
         if squared_delta is None:
             margin, level = Unknown({None: Poly.const(decimal(self.shape.margin, 1))}), program.number()
         else:
@@ -130,9 +130,9 @@ class _Synthesis:
             )
         basis = monomials(self.forms, self.shape.degree)
         chain = [program.polynomial(basis) for _ in range(self.shape.stages + 1)]
-        first = self.start.place(chain[0], self.forms, pair(setting.x, self.plan.start))
+        first = self.start.place(chain[0], self.forms, pair(system.x, self.plan.start))
         require(program, self.start, -first - margin, everything=True)
-        squared = Poly.sum(gap * gap for gap in setting.gaps) * (1 / self.unit)
+        squared = Poly.sum(gap * gap for gap in system.gaps) * (1 / self.unit)
         box = [_ONE - Poly.var(v) * Poly.var(v) for v in self.forms if not v.endswith("'")]
         with know.assuming():
             local = Local(know, [squared, *self.forms.values()], proving=False)
@@ -161,11 +161,11 @@ class _Synthesis:
 
     def _duties(self, program: Program, chain: list[Unknown], margin: Unknown) -> None:
         """B + weight * duty > 0, so that the duty holds wherever B <= 0."""
-        setting, know = self.setting, self.know
+        system, know = self.system, self.know
         for case, duty in self._open:
             if not isinstance(duty, Atom) or duty.relation == "==":
                 raise NoProof("a barrier cannot keep the decoy in a union or on an equation")
-            with know.assuming(*case.conditions, setting.in_x(setting.x_hat), setting.in_x(setting.following)):
+            with know.assuming(*case.conditions, system.in_x(system.x_hat), system.in_x(system.following)):
                 local = Local(know, [duty.poly, *self.forms.values()], proving=False)
                 wanted = local.convert(duty.poly)
                 for b in chain:
@@ -175,6 +175,6 @@ class _Synthesis:
                     require(program, local, kept - margin, everything=True)
 
     def hessian(self, b: Poly) -> Array:
-        names = [hat(name) for name in self.setting.states]
+        names = [hat(name) for name in self.system.states]
         half = np.array([[real(b.terms.get(tuple(sorted((v, w))), fmpq(0))) for v in names] for w in names])
         return half + np.diag(np.diag(half))

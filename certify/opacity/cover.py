@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 from flint import fmpq
 
-from certify.budget import FAILURES, Budget, Ledger, OutOfTime
+from certify.budget import FAILURES, AttemptLog, Budget, OutOfTime
 from certify.checker.certificate import Branch, Certificate, Mode, Move, Opacity, Proof, leaves
 from certify.checker.formulas import Atom, negation
 from certify.checker.obligations import obligations
@@ -17,13 +17,13 @@ from certify.opacity.planner import Hints, Planner
 from certify.opacity.plans import Strategy, Target
 from certify.opacity.regions import Region
 from certify.pieces import Piece, graft, partition, pieces
+from certify.polynomial_model import PolynomialModel
 from certify.proving.boxes import middle_of
 from certify.proving.points import Point
 from certify.proving.search import Unproved, prove_all
-from certify.setting import Setting
 from opacity_model.errors import ModelError
-from opacity_model.intervals import fraction
-from opacity_model.polynomials import Poly
+from opacity_model.trusted.intervals import fraction
+from opacity_model.trusted.polynomials import Poly
 
 _MAX_DECOY_PIECES = 12
 _LEAST_TURN = 8.0  # Seconds, at the first effort.
@@ -36,7 +36,7 @@ class Part:
     attempts: Attempts
     best: Strategy | None = None
     proofs: dict[str, Proof] = field(default_factory=dict)
-    ledger: Ledger = field(default_factory=Ledger)
+    log: AttemptLog = field(default_factory=AttemptLog)
     halves: Branch[Part] | None = None
 
     @property
@@ -64,25 +64,27 @@ def _largest(parts: Sequence[Part]) -> fmpq | None:
 class Cover:
     """A search for an opacity proof that can be resumed with more effort, or for a smaller delta."""
 
-    def __init__(self, setting: Setting, wishes: Wishes, budget: Budget, announce: Callable[[str], None]) -> None:
-        self.setting, self.wishes, self._announce = setting, wishes, announce
+    def __init__(
+        self, system: PolynomialModel, wishes: Wishes, budget: Budget, announce: Callable[[str], None]
+    ) -> None:
+        self.system, self.wishes, self._announce = system, wishes, announce
         self.hints = Hints()
         self.failures: dict[str, str] = {}
         """For each kind of attempt, how its last try ended."""
         self.suspects: list[Point] = []
         """Points that broke a proof, for the falsifier to look at."""
         self._budget = budget
-        model, lifting = setting.model, setting.lifting
-        decoys = pieces(lifting, setting.holds(model.decoy_starts, setting.x), budget)
-        self._decoys = [Region(setting, piece, budget) for piece in decoys[:_MAX_DECOY_PIECES]]
-        secrets = partition(lifting, setting.holds(model.secret_starts, setting.x), budget)
+        model, lifting = system.model, system.lifting
+        decoys = pieces(lifting, system.holds(model.decoy_starts, system.x), budget)
+        self._decoys = [Region(system, piece, budget) for piece in decoys[:_MAX_DECOY_PIECES]]
+        secrets = partition(lifting, system.holds(model.secret_starts, system.x), budget)
         self._tree = graft(secrets, lambda piece: None if piece is None else self._part(piece))
         self._parts = _parts_of(self._tree)
         if not self._parts:
             raise ModelError(f"{model.name}, [sets] secret: no initial state is secret. Check `secret` and `initial`.")
 
     def _part(self, piece: Piece) -> Part:
-        return Part(Attempts(Planner(Region(self.setting, piece, self._budget), self._decoys, self.hints), self.wishes))
+        return Part(Attempts(Planner(Region(self.system, piece, self._budget), self._decoys, self.hints), self.wishes))
 
     @property
     def delta(self) -> fmpq | None:
@@ -127,9 +129,9 @@ class Cover:
         for attempt in part.attempts.at(effort, narrowed(), budget):
             budget.check()
             # A small model has many attempts, and one that drags on must not starve the rest.
-            small = len(self.setting.states) <= 8 and self.wishes == Wishes()
+            small = len(self.system.states) <= 8 and self.wishes == Wishes()
             turn = budget.at_most(max(_LEAST_TURN * 2**effort, budget.left / 3)) if small else budget
-            if not part.ledger.begin(attempt.key, turn):
+            if not part.log.begin(attempt.key, turn):
                 continue
             self._announce(attempt.words)
             try:
@@ -146,7 +148,7 @@ class Cover:
             else:
                 part.best = strategy
                 yield
-            part.ledger.finish(attempt.key)
+            part.log.finish(attempt.key)
             if reached():
                 return
         if part.attempts.planner.all_failed_simulation():
@@ -155,7 +157,7 @@ class Cover:
     def _prove(self, part: Part, strategy: Strategy, budget: Budget) -> dict[str, Proof]:
         """Prove the strategy as if this piece were the whole secret set."""
         needed = obligations(
-            self.setting.model, Opacity(Move(strategy.start, 0), strategy.modes), fraction(strategy.delta)
+            self.system.model, Opacity(Move(strategy.start, 0), strategy.modes), fraction(strategy.delta)
         )
         whole = self._tree is part
         piece = part.attempts.region.piece
@@ -165,11 +167,11 @@ class Cover:
     def _halve(self, part: Part, target: Target) -> Branch[Part] | None:
         """The cut after which simulation promises most, if it promises a gain."""
         region = part.attempts.region
-        secret = self.setting.holds(self.setting.model.secret, self.setting.x)
-        names = sorted(self.setting.base(*(atom.poly for atom in atoms_of(secret))))
+        secret = self.system.holds(self.system.model.secret, self.system.x)
+        names = sorted(self.system.base(*(atom.poly for atom in atoms_of(secret))))
         if len(self._decoys) == 1 and self._decoys[0].flat:
             return None  # One affine map into one polytope is as good as several, or nearly.
-        if part.attempts.planner.promise() <= real(target.goal) and not part.ledger:
+        if part.attempts.planner.promise() <= real(target.goal) and not part.log:
             return None
 
         options = []
@@ -193,7 +195,7 @@ class Cover:
 
         def enter(part: Part | None) -> Move:
             if part is None or part.best is None:
-                return Move(self.setting.x, 0)  # No start reaches this leaf.
+                return Move(self.system.x, 0)  # No start reaches this leaf.
             offset = len(modes)
             for mode in part.best.modes:
                 modes.append(Mode(mode.invariant, graft(mode.policy, lambda m: Move(m.values, m.mode + offset))))
@@ -209,6 +211,6 @@ class Cover:
 
         start = graft(self._tree, lambda part: enter(None) if part is None else graft(part.tree(), enter))
         argument, delta = Opacity(start, tuple(modes)), fraction(self.delta)
-        proofs = prove_all(obligations(self.setting.model, argument, delta), budget, known)
+        proofs = prove_all(obligations(self.system.model, argument, delta), budget, known)
         split = f", with the secret starts in {len(words)} pieces" if len(words) > 1 else ""
         return Certificate(delta, argument, proofs), "; ".join(dict.fromkeys(words)) + split

@@ -9,13 +9,13 @@ from certify.budget import Budget
 from certify.checker.certificate import leaves
 from certify.checker.formulas import Formula
 from certify.checker.system import pair
-from certify.flow import Case
 from certify.numeric import atoms_of, conjuncts
 from certify.opacity.plans import Policy
+from certify.polynomial_model import PolynomialModel
+from certify.propagation import Case
 from certify.proving.knowledge import Knowledge
 from certify.proving.search import holds
-from certify.setting import Setting
-from opacity_model.polynomials import Poly
+from opacity_model.trusted.polynomials import Poly
 
 
 @dataclass(frozen=True)
@@ -28,11 +28,11 @@ class Duties:
     policy: Sequence[Poly]
     """Its tests and its values."""
 
-    def relevant(self, setting: Setting) -> list[str]:
+    def relevant(self, system: PolynomialModel) -> list[str]:
         """The states that can affect an output, an open duty or the policy. The others need no bounds."""
-        polys = [*setting.outputs, *(atom.poly for _, duty in self.open for atom in atoms_of(duty)), *self.policy]
-        wanted = setting.distances(name.removesuffix("'") for name in sorted(setting.base(*polys)))
-        return [name for name in setting.states if name in wanted]
+        polys = [*system.outputs, *(atom.poly for _, duty in self.open for atom in atoms_of(duty)), *self.policy]
+        wanted = system.distances(name.removesuffix("'") for name in sorted(system.base(*polys)))
+        return [name for name in system.states if name in wanted]
 
     def met(self, invariant: Sequence[Formula], budget: Budget) -> bool:
         with self.know.assuming(*invariant):
@@ -43,16 +43,16 @@ class Duties:
         return True
 
 
-def duties(setting: Setting, policy: Policy, budget: Budget) -> Duties:
-    premises = setting.in_x(setting.x), setting.in_x(setting.x_hat), setting.in_u(setting.u)
-    know = Knowledge(setting.lifting, *premises, setting.in_x(setting.following))
+def duties(system: PolynomialModel, policy: Policy, budget: Budget) -> Duties:
+    premises = system.in_x(system.x), system.in_x(system.x_hat), system.in_u(system.u)
+    know = Knowledge(system.lifting, *premises, system.in_x(system.following))
     cases, unsettled, polys = [], [], []
     for path, values in leaves(policy.tree):
         polys += [*(atom.poly for atom in path), *values.values()]
-        answer = setting.step(setting.x_hat, values)
-        cases.append(Case(path, pair(setting.following, answer)))
+        answer = system.step(system.x_hat, values)
+        cases.append(Case(path, pair(system.following, answer)))
         with know.assuming(*path):
-            for duty in [*conjuncts(setting.in_u(values)), *conjuncts(setting.in_x(answer))]:
-                if not holds(know, duty, budget, squares=len(setting.states) <= 6):
+            for duty in [*conjuncts(system.in_u(values)), *conjuncts(system.in_x(answer))]:
+                if not holds(know, duty, budget, squares=len(system.states) <= 6):
                     unsettled.append((cases[-1], duty))
     return Duties(know, cases, unsettled, polys)

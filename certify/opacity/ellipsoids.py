@@ -12,7 +12,7 @@ from certify.proving.knowledge import Knowledge
 from certify.proving.local import Local
 from certify.proving.squares import require
 from certify.solvers.sos import Program, monomials
-from opacity_model.polynomials import Poly
+from opacity_model.trusted.polynomials import Poly
 
 _ONE = Poly.const(1)
 
@@ -25,31 +25,31 @@ def rates(slopes: Array) -> list[fmpq]:
 
 def ellipsoid(region: Region, low: Array, high: Array, budget: Budget) -> tuple[Atom, ...]:
     """P <= 0 and a box around it, or nothing. `low` and `high` are the extremes of the states in simulation."""
-    setting, middle = region.setting, (low + high) / 2
-    sizes = (high - low) / 2 / setting.unit_array(setting.states)
-    radii = (sizes + 0.05 * (sizes.max() or 1e-3)) * setting.unit_array(setting.states)
+    system, middle = region.system, (low + high) / 2
+    sizes = (high - low) / 2 / system.unit_array(system.states)
+    radii = (sizes + 0.05 * (sizes.max() or 1e-3)) * system.unit_array(system.states)
     for room in (1.5, 2.5, 5.0):
         forms = {
-            name: (setting.x[name] - decimal(round(centre / radius, 2) * radius, 6)) * (1 / decimal(room * radius, 2))
-            for name, centre, radius in zip(setting.states, middle.tolist(), radii.tolist(), strict=True)
+            name: (system.x[name] - decimal(round(centre / radius, 2) * radius, 6)) * (1 / decimal(room * radius, 2))
+            for name, centre, radius in zip(system.states, middle.tolist(), radii.tolist(), strict=True)
         }
         box = [Atom(side + 1) for form in forms.values() for side in (form, -form)]
-        for rate in rates(setting.linearised(middle)[0])[:3]:
+        for rate in rates(system.linearised(middle)[0])[:3]:
             if found := _solve(region, forms, box, rate, budget):
                 return (Atom(-found), *box)
     return ()
 
 
 def _solve(region: Region, forms: dict[str, Poly], box: list[Atom], rate: fmpq, budget: Budget) -> Poly | None:
-    setting, program = region.setting, Program(budget)
+    system, program = region.system, Program(budget)
     p, margin = program.polynomial(monomials(forms, 2)), program.number()
     for name in forms:
         program.nonnegative(p + _ONE - Poly.var(name) ** 2 * fmpq(21, 20))
-    start = Local(region.knowledge(), list(setting.x.values()), proving=False)
+    start = Local(region.knowledge(), list(system.x.values()), proving=False)
     require(program, start, -start.place(p, forms, {}) - margin, everything=True)
-    know = Knowledge(setting.lifting, setting.in_x(setting.x), setting.in_u(setting.u), *box)
-    step = Local(know, [*setting.x.values(), *setting.following.values()], proving=False)
-    now, following = (step.place(p, forms, values) for values in ({}, setting.following))
+    know = Knowledge(system.lifting, system.in_x(system.x), system.in_u(system.u), *box)
+    step = Local(know, [*system.x.values(), *system.following.values()], proving=False)
+    now, following = (step.place(p, forms, values) for values in ({}, system.following))
     require(program, step, now * Poly.const(rate) - following - margin)
     solution = program.minimise(-margin, accuracy=1e-4)
     if solution is None or solution.number(margin) < 1e-5:

@@ -57,12 +57,12 @@ class Planner:
         if effort in self._started:
             return self._starts
         self._started.add(effort)
-        setting = self.region.setting
+        system = self.region.system
         found = [dict(move.values) for old in self.hints.earlier for _, move in leaves(old.start)]
         found = [values for values in found if self.region.maps_to_decoys(values)]
         pairs = sorted(self.hints.pairs, key=lambda pair: -pair.gap) if effort > 0 else []
         own = [p for p in pairs if self.region.inside(np.array(p.secret.start, dtype=float)[:, None])[0] >= -1e-9]
-        hints = [np.array(pair.decoy.start, dtype=float) for pair in own[:2] if len(setting.states) <= 6]
+        hints = [np.array(pair.decoy.start, dtype=float) for pair in own[:2] if len(system.states) <= 6]
         if effort == 0 or hints:
             found += [values for decoy in self.decoys for values in start_maps(self.region, decoy, hints)]
         for values in found:
@@ -72,7 +72,7 @@ class Planner:
 
     def _policies_at(self, effort: int) -> list[Policy]:
         if effort not in self._policies:
-            setting = self.region.setting
+            system = self.region.system
             earlier = [
                 Policy("the stored policy", graft(old.modes[-1].policy, lambda move: dict(move.values)))
                 for old in self.hints.earlier
@@ -81,7 +81,7 @@ class Planner:
             learnt = _learnt(self.region, self.hints.pairs) if effort == 1 else None
             self._policies[effort] = [
                 *earlier,
-                *policies(setting, self.region.centre, effort, self.region.budget),
+                *policies(system, self.region.centre, effort, self.region.budget),
                 *filter(None, [learnt]),
             ]
         return self._policies[effort]
@@ -138,7 +138,7 @@ class Planner:
         found = [*first, *survivors]
         found.sort(key=lambda plan: (float(f"{max(plan.gap, real(target.goal)):.3g}"), not plan.policy.careful))
         # Copying the input is the easiest policy to prove things of, so it is never far down the list.
-        copying = next((k for k, plan in enumerate(found) if plan.policy.tree == self.region.setting.u), 0)
+        copying = next((k for k, plan in enumerate(found) if plan.policy.tree == self.region.system.u), 0)
         if copying > 1 and not target.fixed:
             found.insert(1, found.pop(copying))
         yield from found
@@ -146,11 +146,11 @@ class Planner:
     def learn(self, hessian: Array, effort: int) -> None:
         """Add, at this effort, the policy that a barrier suggests."""
         if len(known := self._policies_at(effort)) < _MAX_POLICIES:
-            known += from_barrier(self.region.setting, self.region.centre, hessian)
+            known += from_barrier(self.region.system, self.region.centre, hessian)
 
     def duties_of(self, policy: Policy, budget: Budget) -> Duties:
         if policy not in self._duties:
-            self._duties[policy] = duties(self.region.setting, policy, budget)
+            self._duties[policy] = duties(self.region.system, policy, budget)
         return self._duties[policy]
 
     def dutiful_first(self, effort: int, target: Target, budget: Budget) -> Iterator[Plan]:
@@ -167,10 +167,10 @@ class Planner:
 
 def _fits(old: Opacity, region: Region) -> bool:
     """Whether a stored policy speaks of this model's variables."""
-    setting = region.setting
-    known = {*setting.states, *(name + "'" for name in setting.states), *setting.inputs}
+    system = region.system
+    known = {*system.states, *(name + "'" for name in system.states), *system.inputs}
     return bool(old.modes) and all(
-        move.values.keys() == setting.u.keys()
+        move.values.keys() == system.u.keys()
         and all(poly.variables <= known for poly in [*move.values.values(), *(atom.poly for atom in path)])
         for path, move in leaves(old.modes[-1].policy)
     )
@@ -178,12 +178,12 @@ def _fits(old: Opacity, region: Region) -> bool:
 
 def _learnt(region: Region, pairs: Sequence[Pair]) -> Policy | None:
     """A policy fitted to the falsifier's best decoys."""
-    setting, samples = region.setting, []
+    system, samples = region.system, []
     for pair in pairs:
         states = np.array([pair.secret.start, pair.decoy.start], dtype=float).T
         for step in list(zip(pair.secret.inputs, pair.decoy.inputs, strict=False))[:64]:
             inputs = np.array(step, dtype=float).T.reshape(-1, 2)
             samples.append((*states.T, *inputs.T))
-            states = setting.dynamics(np.vstack([states, inputs]))
+            states = system.dynamics(np.vstack([states, inputs]))
     columns = [np.array(column).T for column in zip(*samples, strict=True)]
-    return fitted(setting, *columns) if samples and all(np.isfinite(column).all() for column in columns) else None
+    return fitted(system, *columns) if samples and all(np.isfinite(column).all() for column in columns) else None

@@ -11,7 +11,7 @@ from flint import fmpq
 from certify.checker.certificate import Branch, Mode, Move
 from certify.numeric import decimal, real
 from certify.pieces import graft
-from opacity_model.polynomials import Poly
+from opacity_model.trusted.polynomials import Poly
 
 Values = dict[str, Poly]
 

@@ -15,86 +15,86 @@ from certify.checker.formulas import AnyOf, Atom
 from certify.numeric import Array, affine, atoms_of, conjuncts, decimal, is_affine
 from certify.opacity.plans import Policy, Values
 from certify.pieces import pieces
-from certify.proving.boxes import ceiling
+from certify.polynomial_model import PolynomialModel
+from certify.proving.boxes import upper_bound
 from certify.proving.knowledge import Knowledge
 from certify.proving.search import holds
-from certify.setting import Setting
-from opacity_model.polynomials import Poly
+from opacity_model.trusted.polynomials import Poly
 
 _PULLS = [fmpq(1, 20), fmpq(1, 5), fmpq(1, 50), fmpq(1, 2), fmpq(1)]
 _FINE_PULLS = [fmpq(1, 10), fmpq(1, 40), fmpq(1, 100), fmpq(1, 400)]
 _FEEDBACK_STATES = 24
 
 
-def policies(setting: Setting, state: Array, effort: int, budget: Budget) -> Iterator[Policy]:
+def policies(system: PolynomialModel, state: Array, effort: int, budget: Budget) -> Iterator[Policy]:
     """The policies that an effort adds to those before it. Feedback is designed on the model linearised at `state`."""
-    free = _steerable(setting)
+    free = _steerable(system)
     if effort == 0:
-        yield Policy("the same input", dict(setting.u))
-    bounded = [name for name in free if None not in setting.range(name)]
+        yield Policy("the same input", dict(system.u))
+    bounded = [name for name in free if None not in system.range(name)]
     if bounded and effort <= 1:
-        lean, front = _lean(setting, state), _linear_front(setting)
-        least = [] if effort else _least_pull(setting, bounded, lean)
+        lean, front = _lean(system, state), _linear_front(system)
+        least = [] if effort else _least_pull(system, bounded, lean)
         for pull in dict.fromkeys([*least, *(_FINE_PULLS if effort else _PULLS)]):
             for sign in (1,) if pull in least else (1, -1, 0):
-                values = setting.u | {name: _pulled(setting, name, pull, sign * lean[name]) for name in bounded}
+                values = system.u | {name: _pulled(system, name, pull, sign * lean[name]) for name in bounded}
                 way = f"pulled {_share(pull)} of the way to {'a corner' if sign else 'the middle'}"
                 if front and pull < 1:
                     yield Policy(f"the input {way} of U", values, dict.fromkeys(front, 1 - pull))
                 yield Policy(f"the input {way} of U", values)
                 if sign == 0 and pull < 1:
-                    yield Policy(f"the input and the state {way}", values, dict.fromkeys(setting.states, 1 - pull))
-    if free and effort == (1 if bounded else 0) and len(setting.states) <= _FEEDBACK_STATES:
+                    yield Policy(f"the input and the state {way}", values, dict.fromkeys(system.states, 1 - pull))
+    if free and effort == (1 if bounded else 0) and len(system.states) <= _FEEDBACK_STATES:
         for weight in (1.0, 1e2, 1e4):
-            yield from with_feedback(setting, _regulator(setting, state, free, weight))
-    if bounded and effort == 1 and len(setting.states) <= 6:
-        yield from _rescues(setting, state, budget)
-        yield from _inward(setting, _regulator(setting, state, free, 1e6, evenly=True))
+            yield from with_feedback(system, _regulator(system, state, free, weight))
+    if bounded and effort == 1 and len(system.states) <= 6:
+        yield from _rescues(system, state, budget)
+        yield from _inward(system, _regulator(system, state, free, 1e6, evenly=True))
 
 
 def _share(pull: fmpq) -> str:
     return f"{float(pull * 100):g}%"
 
 
-def _linear_front(setting: Setting) -> list[str]:
+def _linear_front(system: PolynomialModel) -> list[str]:
     """The hidden states that filter the inputs linearly before a curved part of the model sees them.
 
     Under u' = r u + k, their x' - r x does not depend on the inputs, so a box on it loses nothing.
     """
-    if setting.linear or len(setting.states) > _FEEDBACK_STATES:
+    if system.linear or len(system.states) > _FEEDBACK_STATES:
         return []
-    seen, front = setting.base(*setting.outputs), []
-    for name in setting.states:
-        steps = [setting.following[source] for source in setting.distances([name])]
-        flat = all(is_affine(setting.lifting, step) for step in steps)
-        if flat and name not in seen and not setting.base(*steps).isdisjoint(setting.inputs):
+    seen, front = system.base(*system.outputs), []
+    for name in system.states:
+        steps = [system.following[source] for source in system.distances([name])]
+        flat = all(is_affine(system.lifting, step) for step in steps)
+        if flat and name not in seen and not system.base(*steps).isdisjoint(system.inputs):
             front.append(name)
     return front
 
 
-def _steerable(setting: Setting) -> list[str]:
+def _steerable(system: PolynomialModel) -> list[str]:
     """The inputs that are not confined to a union. The others are copied, which keeps them in it."""
-    unions = [part for part in conjuncts(setting.in_u(setting.u)) if isinstance(part, AnyOf)]
-    copied = setting.base(*(atom.poly for union in unions for atom in atoms_of(union)))
-    return [name for name in setting.inputs if name not in copied]
+    unions = [part for part in conjuncts(system.in_u(system.u)) if isinstance(part, AnyOf)]
+    copied = system.base(*(atom.poly for union in unions for atom in atoms_of(union)))
+    return [name for name in system.inputs if name not in copied]
 
 
-def _crossed_edges(setting: Setting, inputs: Values) -> Iterator[tuple[str, int]]:
+def _crossed_edges(system: PolynomialModel, inputs: Values) -> Iterator[tuple[str, int]]:
     """The sides of X that a step under these inputs may cross: each state, with the sign that points back in."""
-    know = Knowledge(setting.lifting, setting.in_x(setting.x), setting.in_u(setting.u))
-    for (name, following), sign in product(setting.step(setting.x, inputs).items(), (1, -1)):
-        if (end := setting.range(name)[sign < 0]) is not None:
-            overshoot = ceiling(know, (following - end) * -sign)
+    know = Knowledge(system.lifting, system.in_x(system.x), system.in_u(system.u))
+    for (name, following), sign in product(system.step(system.x, inputs).items(), (1, -1)):
+        if (end := system.range(name)[sign < 0]) is not None:
+            overshoot = upper_bound(know, (following - end) * -sign)
             if overshoot is None or overshoot > 0:
                 yield name, sign
 
 
-def _least_pull(setting: Setting, bounded: Sequence[str], lean: dict[str, int]) -> list[fmpq]:
+def _least_pull(system: PolynomialModel, bounded: Sequence[str], lean: dict[str, int]) -> list[fmpq]:
     """The weakest pull, to two digits, under which no run can leave X, if one is needed and there is one."""
 
     def enough(pull: fmpq) -> bool:
-        pulled = setting.u | {name: _pulled(setting, name, pull, lean[name]) for name in bounded}
-        return next(_crossed_edges(setting, pulled), None) is None
+        pulled = system.u | {name: _pulled(system, name, pull, lean[name]) for name in bounded}
+        return next(_crossed_edges(system, pulled), None) is None
 
     if enough(fmpq(0)):
         return []
@@ -103,31 +103,33 @@ def _least_pull(setting: Setting, bounded: Sequence[str], lean: dict[str, int]) 
     return [] if top is None else [pulls[bisect_left(pulls, True, hi=top, key=enough)]]
 
 
-def _lean(setting: Setting, state: Array) -> dict[str, int]:
+def _lean(system: PolynomialModel, state: Array) -> dict[str, int]:
     """Which way each input pushes runs away from the edges of X that they can cross, or else raises the outputs."""
-    a, b, c = setting.linearised(state)
+    a, b, c = system.linearised(state)
     inward = np.zeros(len(a))
-    for name, sign in _crossed_edges(setting, setting.u):
-        inward[setting.states.index(name)] += sign / setting.units[name]
-    signs = np.zeros(len(setting.inputs))
+    for name, sign in _crossed_edges(system, system.u):
+        inward[system.states.index(name)] += sign / system.units[name]
+    signs = np.zeros(len(system.inputs))
     for aim in (inward, c.sum(axis=0)):
         for _ in range(min(len(a), 12)):
             signs, aim = np.where(signs == 0, np.sign(np.nan_to_num(aim @ b)), signs), aim @ a
-    return {name: int(sign) or 1 for name, sign in zip(setting.inputs, signs, strict=True)}
+    return {name: int(sign) or 1 for name, sign in zip(system.inputs, signs, strict=True)}
 
 
-def _pulled(setting: Setting, name: str, pull: fmpq, sign: int = 0) -> Poly:
+def _pulled(system: PolynomialModel, name: str, pull: fmpq, sign: int = 0) -> Poly:
     """The input, moved part of the way to its upper end (sign 1), its lower end (-1) or its middle (0)."""
-    low, high = (end for end in setting.range(name) if end is not None)
-    return setting.u[name] * (1 - pull) + (low + high + (high - low) * sign) / 2 * pull
+    low, high = (end for end in system.range(name) if end is not None)
+    return system.u[name] * (1 - pull) + (low + high + (high - low) * sign) / 2 * pull
 
 
-def _regulator(setting: Setting, state: Array, free: Sequence[str], weight: float, evenly: bool = False) -> Values:
+def _regulator(
+    system: PolynomialModel, state: Array, free: Sequence[str], weight: float, evenly: bool = False
+) -> Values:
     """Linear-quadratic feedback on the error, which weighs the outputs most, or else all states `evenly`."""
-    x_units, u_units = setting.unit_array(setting.states), setting.unit_array(free)
-    a, b, c = setting.linearised(state)
+    x_units, u_units = system.unit_array(system.states), system.unit_array(free)
+    a, b, c = system.linearised(state)
     a, c = a * x_units / x_units[:, None], c * x_units
-    b = b[:, [setting.inputs.index(name) for name in free]] * u_units / x_units[:, None]
+    b = b[:, [system.inputs.index(name) for name in free]] * u_units / x_units[:, None]
     cost = weight * (
         c.T @ c / (np.abs(c).max() ** 2 or 1.0) + (1.0 if evenly and len(free) >= len(a) else 1e-3) * np.eye(len(a))
     )
@@ -138,114 +140,112 @@ def _regulator(setting: Setting, state: Array, free: Sequence[str], weight: floa
         if not np.abs(following).max() < 1e12:
             break
         value = (following + following.T) / 2
-    return _on_errors(setting, free, gain * u_units[:, None] / x_units)
+    return _on_errors(system, free, gain * u_units[:, None] / x_units)
 
 
-def from_barrier(setting: Setting, state: Array, hessian: Array) -> Iterator[Policy]:
+def from_barrier(system: PolynomialModel, state: Array, hessian: Array) -> Iterator[Policy]:
     """The feedback that makes a quadratic barrier of the error lowest after a step."""
-    if free := _steerable(setting):
-        a, b, _ = setting.linearised(state)
-        b = b[:, [setting.inputs.index(name) for name in free]] * setting.unit_array(free)
+    if free := _steerable(system):
+        a, b, _ = system.linearised(state)
+        b = b[:, [system.inputs.index(name) for name in free]] * system.unit_array(free)
         gain = -np.linalg.pinv(b.T @ hessian @ b, rcond=1e-6) @ b.T @ hessian @ a
-        yield from with_feedback(setting, _on_errors(setting, free, gain * setting.unit_array(free)[:, None]))
+        yield from with_feedback(system, _on_errors(system, free, gain * system.unit_array(free)[:, None]))
 
 
-def _on_errors(setting: Setting, free: Sequence[str], gain: Array) -> Values:
-    errors = {name: Poly.var(hat(name)) - Poly.var(name) for name in setting.states}
-    units, feedback = setting.unit_array(setting.states), {}
+def _on_errors(system: PolynomialModel, free: Sequence[str], gain: Array) -> Values:
+    errors = {name: Poly.var(hat(name)) - Poly.var(name) for name in system.states}
+    units, feedback = system.unit_array(system.states), {}
     for name, row in zip(free, gain, strict=True):
         kept = np.where(np.abs(row * units) > 1e-4 * np.abs(row * units).max(), row, 0.0)
-        feedback[name] = affine(dict(zip(setting.states, kept.tolist(), strict=True)), digits=3).substitute(errors)
+        feedback[name] = affine(dict(zip(system.states, kept.tolist(), strict=True)), digits=3).substitute(errors)
     return feedback
 
 
-def with_feedback(setting: Setting, feedback: Values) -> Iterator[Policy]:
+def with_feedback(system: PolynomialModel, feedback: Values) -> Iterator[Policy]:
     """Ways to add feedback to the input and stay in U: by making room for it, or by saturating."""
-    plain = setting.u | {name: setting.u[name] + term for name, term in feedback.items()}
-    limited = [name for name in feedback if setting.range(name) != (None, None)]
+    plain = system.u | {name: system.u[name] + term for name, term in feedback.items()}
+    limited = [name for name in feedback if system.range(name) != (None, None)]
     if not limited:
         yield Policy("feedback on the error", plain)
         return
-    bounded = [name for name in limited if None not in setting.range(name)]
+    bounded = [name for name in limited if None not in system.range(name)]
     for pull in (fmpq(1, 10), fmpq(1, 2), fmpq(1)) if bounded else ():
-        roomy = {name: _pulled(setting, name, pull) + feedback[name] for name in bounded}
+        roomy = {name: _pulled(system, name, pull) + feedback[name] for name in bounded}
         yield Policy("feedback on the error, with room made for it", plain | roomy)
     if len(limited) <= 2:
-        yield Policy("feedback on the error that saturates", _saturated(setting, plain, limited))
+        yield Policy("feedback on the error that saturates", _saturated(system, plain, limited))
 
 
-def _inward(setting: Setting, feedback: Values) -> Iterator[Policy]:
+def _inward(system: PolynomialModel, feedback: Values) -> Iterator[Policy]:
     """Track a point a little nearer the middle of X than the secret run, which may itself graze the edge."""
-    limited = [name for name in feedback if setting.range(name) != (None, None)]
-    spans = {name: setting.range(name) for name in setting.states}
+    limited = [name for name in feedback if system.range(name) != (None, None)]
+    spans = {name: system.range(name) for name in system.states}
     middles = {name: (low + high) / 2 for name, (low, high) in spans.items() if low is not None and high is not None}
     for pull in (fmpq(1, 100), fmpq(1, 25)) if middles and len(limited) <= 2 else ():
-        aim = {name: setting.x[name] * (1 - pull) + middle * pull for name, middle in middles.items()}
-        values = setting.u | {name: setting.u[name] + term.substitute(aim) for name, term in feedback.items()}
+        aim = {name: system.x[name] * (1 - pull) + middle * pull for name, middle in middles.items()}
+        values = system.u | {name: system.u[name] + term.substitute(aim) for name, term in feedback.items()}
         yield Policy(
-            "saturating feedback that leans to the middle of X", _saturated(setting, values, limited), careful=True
+            "saturating feedback that leans to the middle of X", _saturated(system, values, limited), careful=True
         )
 
 
-def _rescues(setting: Setting, state: Array, budget: Budget) -> Iterator[Policy]:
+def _rescues(system: PolynomialModel, state: Array, budget: Budget) -> Iterator[Policy]:
     """Copy the input unless that would take the decoy out of X, and then push back as gently as will do."""
-    if setting.lifting.calls:
+    if system.lifting.calls:
         return
-    effect, free = setting.linearised(state)[1], _steerable(setting)
-    hulls = [Knowledge(setting.lifting, *piece) for piece in pieces(setting.lifting, setting.in_u(setting.u), budget)]
-    know = Knowledge(setting.lifting, setting.in_x(setting.x_hat), setting.in_u(setting.u))
-    tree: Branch[Values] | Values = dict(setting.u)
+    effect, free = system.linearised(state)[1], _steerable(system)
+    hulls = [Knowledge(system.lifting, *piece) for piece in pieces(system.lifting, system.in_u(system.u), budget)]
+    know = Knowledge(system.lifting, system.in_x(system.x_hat), system.in_u(system.u))
+    tree: Branch[Values] | Values = dict(system.u)
 
     def room(values: Values, name: str, sign: int) -> Poly:
-        return (setting.step(setting.x_hat, values)[name] - setting.range(name)[sign < 0]) * sign
+        return (system.step(system.x_hat, values)[name] - system.range(name)[sign < 0]) * sign
 
     def safe(values: Values, name: str, sign: int) -> bool:
         return holds(know, Atom(room(values, name, sign)), budget, cuts=0)
 
-    for (row, name), sign in product(enumerate(setting.states), (1, -1)):
-        if setting.range(name)[sign < 0] is None or safe(setting.u, name, sign):
+    for (row, name), sign in product(enumerate(system.states), (1, -1)):
+        if system.range(name)[sign < 0] is None or safe(system.u, name, sign):
             continue
-        upward = {v: bool(slope * sign > 0) for v, slope in zip(setting.inputs, effect[row], strict=True) if slope}
+        upward = {v: bool(slope * sign > 0) for v, slope in zip(system.inputs, effect[row], strict=True) if slope}
         # First the inputs that vary freely go to their ends. If that fails too, the near end of another piece of U.
-        pushes = [{v: setting.range(v)[up] for v, up in upward.items() if v in free}]
+        pushes = [{v: system.range(v)[up] for v, up in upward.items() if v in free}]
         pushes += [{v: hull.box(v)[not up] for v, up in upward.items()} for hull in hulls if len(hulls) > 1]
-        first, *others = (setting.u | {v: Poly.const(b) for v, b in push.items() if b is not None} for push in pushes)
+        first, *others = (system.u | {v: Poly.const(b) for v, b in push.items() if b is not None} for push in pushes)
         last = None if safe(first, name, sign) else next((v for v in others if safe(v, name, sign)), None)
-        if first != setting.u or last:
+        if first != system.u or last:
             rescue = first if last is None else Branch(room(first, name, sign), first, last)
-            tree = Branch(room(setting.u, name, sign), tree, rescue)
+            tree = Branch(room(system.u, name, sign), tree, rescue)
     if isinstance(tree, Branch):
         yield Policy("the same input, unless the decoy would leave X", tree, careful=True)
 
 
-def _saturated(setting: Setting, values: Values, names: Sequence[str]) -> Branch[Values] | Values:
+def _saturated(system: PolynomialModel, values: Values, names: Sequence[str]) -> Branch[Values] | Values:
     if not names:
         return values
     name, rest = names[0], names[1:]
-    tree = _saturated(setting, values, rest)
-    for sign, end in zip((-1, 1), setting.range(name), strict=True):
+    tree = _saturated(system, values, rest)
+    for sign, end in zip((-1, 1), system.range(name), strict=True):
         if end is not None:
-            tree = Branch(
-                (values[name] - end) * sign, _saturated(setting, values | {name: Poly.const(end)}, rest), tree
-            )
+            tree = Branch((values[name] - end) * sign, _saturated(system, values | {name: Poly.const(end)}, rest), tree)
     return tree
 
 
-def fitted(setting: Setting, states: Array, decoys: Array, inputs: Array, answers: Array) -> Policy | None:
+def fitted(system: PolynomialModel, states: Array, decoys: Array, inputs: Array, answers: Array) -> Policy | None:
     """The affine policy that comes closest to what the falsifier's best decoys did. Columns are samples."""
-    free = _steerable(setting)
-    if not free or len(setting.states) > _FEEDBACK_STATES or inputs.shape[1] < 8:
+    free = _steerable(system)
+    if not free or len(system.states) > _FEEDBACK_STATES or inputs.shape[1] < 8:
         return None
-    x_units, u_units = setting.unit_array(setting.states)[:, None], setting.unit_array(setting.inputs)[:, None]
+    x_units, u_units = system.unit_array(system.states)[:, None], system.unit_array(system.inputs)[:, None]
     data = np.vstack([(decoys - states) / x_units, inputs / u_units, np.ones((1, inputs.shape[1]))])
     ridge = 1e-3 * np.eye(len(data))
     weights = np.linalg.solve(
         data @ data.T / data.shape[1] + ridge, data @ ((answers - inputs) / u_units).T / data.shape[1]
     ).T
-    weights = np.round(weights, 2)[[setting.inputs.index(name) for name in free]] * setting.unit_array(free)[:, None]
-    values = setting.u | _on_errors(setting, free, weights[:, : len(states)] / x_units[:, 0])
+    weights = np.round(weights, 2)[[system.inputs.index(name) for name in free]] * system.unit_array(free)[:, None]
+    values = system.u | _on_errors(system, free, weights[:, : len(states)] / x_units[:, 0])
     for name, row in zip(free, weights[:, len(states) :], strict=True):
-        direct = affine(dict(zip(setting.inputs, (row[:-1] / u_units[:, 0]).tolist(), strict=True)), digits=3)
-        values[name] += setting.u[name] + direct + decimal(row[-1], 3)
-    limited = [name for name in free if setting.range(name) != (None, None)]
-    return Policy("a policy fitted to the search's decoys", _saturated(setting, values, limited[:2]))
+        direct = affine(dict(zip(system.inputs, (row[:-1] / u_units[:, 0]).tolist(), strict=True)), digits=3)
+        values[name] += system.u[name] + direct + decimal(row[-1], 3)
+    limited = [name for name in free if system.range(name) != (None, None)]
+    return Policy("a policy fitted to the search's decoys", _saturated(system, values, limited[:2]))

@@ -7,7 +7,7 @@ from flint import fmpq
 from certify.proving.local import Local, norm
 from certify.solvers.linear import LinearProgram
 from certify.solvers.sos import Unknown
-from opacity_model.polynomials import Monomial, Poly
+from opacity_model.trusted.polynomials import Monomial, Poly
 
 _ZERO, _ONE = fmpq(0), fmpq(1)
 

@@ -12,12 +12,12 @@ from certify.numeric import Array, decimal, spectral_radius
 from certify.opacity.plans import Values
 from certify.opacity.regions import Region
 from certify.opacity.robust import RobustProgram, compose, value
+from certify.polynomial_model import PolynomialModel
 from certify.proving.knowledge import is_bound
 from certify.proving.local import Local
 from certify.proving.search import holds
-from certify.setting import Setting
 from certify.solvers.sos import Unknown
-from opacity_model.polynomials import Poly
+from opacity_model.trusted.polynomials import Poly
 
 _DENSE = 14  # States. Up to here a map may mix them all.
 
@@ -33,28 +33,28 @@ def start_maps(secret: Region, decoy: Region, hints: Sequence[Array] = ()) -> It
 
 
 def _guesses(secret: Region, decoy: Region, hints: Sequence[Array]) -> Iterator[Values | None]:
-    setting = secret.setting
+    system = secret.system
     anchors: list[Array | None] = [None] if decoy.flat else [*decoy.nearest(secret.centre, 2)]
     for anchor in anchors:
         faces = decoy.faces(anchor)
         yield _fit(secret, decoy, faces, None)
-        if not setting.linear and len(setting.states) <= _DENSE:
+        if not system.linear and len(system.states) <= _DENSE:
             yield _fit(secret, decoy, faces, None, shift=False)
-        if len(setting.states) <= _DENSE:
-            yield _fit(secret, decoy, faces, _responses(setting, secret.centre))
+        if len(system.states) <= _DENSE:
+            yield _fit(secret, decoy, faces, _responses(system, secret.centre))
     for point in [*(anchor for anchor in anchors if anchor is not None), *hints]:
         if decoy.inside(point[:, None])[0] >= -1e-9 and decoy.points.size:
             inner = decoy.points[:, np.argmin(np.abs(decoy.points - point[:, None]).sum(axis=0))]
             nudged = point + 1e-5 * (inner - point) + 1e-5 * (point - secret.centre) * (not decoy.flat)
-            yield {name: Poly.const(decimal(x, 9)) for name, x in zip(setting.states, nudged.tolist(), strict=True)}
+            yield {name: Poly.const(decimal(x, 9)) for name, x in zip(system.states, nudged.tolist(), strict=True)}
 
 
-def _responses(setting: Setting, state: Array) -> Array:
+def _responses(system: PolynomialModel, state: Array) -> Array:
     """Rows C A^t: how an error in the start shows in the outputs, by the linearised model."""
-    a, _, c = setting.linearised(state)
+    a, _, c = system.linearised(state)
     a = a / max(1.0, spectral_radius(a))
     rows = np.vstack([c @ np.linalg.matrix_power(a, t) for t in (0, 1, 2, 3, 5, 8, 12, 18, 27, 40, 64, 128)])
-    return rows / (np.abs(rows * setting.unit_array(setting.states)).max() or 1.0)
+    return rows / (np.abs(rows * system.unit_array(system.states)).max() or 1.0)
 
 
 def _fit(
@@ -64,15 +64,15 @@ def _fit(
 
     Of maps that are equally good, it is the closest to a plain shift, or else the one that moves a start least.
     """
-    setting, know = secret.setting, secret.knowledge()
+    system, know = secret.system, secret.knowledge()
     # Only the states in a face that the secret piece may cross need to move, and those that share a face with them.
     moving = {name for face in faces if not holds(know, face, secret.budget, cuts=0) for name in face.poly.variables}
     moving |= {
         name for face in faces if not is_bound(face) and moving & face.poly.variables for name in face.poly.variables
     }
-    names = sorted(moving) if responses is None else setting.states
+    names = sorted(moving) if responses is None else system.states
     local, program = Local(know, [Poly.var(name) for name in names], proving=False), RobustProgram()
-    units = {name: Poly.const(decimal(setting.units[name], 1)) for name in names}
+    units = {name: Poly.const(decimal(system.units[name], 1)) for name in names}
     scaled = {name: Poly.var(name) * (1 / units[name].constant) for name in names}
     errors, cost, worst = {}, Unknown(), program.number(0)
     for name in names:
@@ -109,4 +109,4 @@ def _fit(
             else:
                 program.nonnegative(image - Poly.const(decoy.margin(face)), local)
     point = program.minimise_exactly(worst + cost)
-    return None if point is None else setting.x | {name: value(image, point) for name, image in images.items()}
+    return None if point is None else system.x | {name: value(image, point) for name, image in images.items()}

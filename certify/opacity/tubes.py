@@ -12,45 +12,45 @@ from flint import fmpq
 from certify.budget import Budget, NoProof
 from certify.checker.certificate import Mode
 from certify.checker.system import pair
-from certify.flow import Bounds, Flow, ceilings, sides
 from certify.numeric import real
 from certify.opacity.duties import Duties
 from certify.opacity.plans import Plan, Strategy, Target
 from certify.opacity.regions import Region
-from certify.proving.boxes import ceiling, highest
+from certify.polynomial_model import PolynomialModel
+from certify.propagation import Bounds, Flow, sides, upper_bounds
+from certify.proving.boxes import highest, upper_bound
 from certify.proving.knowledge import Knowledge, Trading
-from certify.setting import Setting
-from opacity_model.polynomials import Poly
+from opacity_model.trusted.polynomials import Poly
 
 
 @dataclass(frozen=True)
 class Grade:
-    """How hard to try: the most boxes before the last, and the `strength` and `depth` of `ceilings`."""
+    """How hard to try: the most boxes before the last, and the `strength` and `depth` of `upper_bounds`."""
 
     stages: int
     strength: int = 0
     depth: int = 0
     totals: bool = False
-    """Whether to bound the error in each of `Setting.totals` too, which takes a strength of 1."""
+    """Whether to bound the error in each of `PolynomialModel.totals` too, which takes a strength of 1."""
 
 
 def tube(region: Region, plan: Plan, duties: Duties, target: Target, grade: Grade, budget: Budget) -> Strategy:
-    setting, stages = region.setting, grade.stages
-    flow = Flow(setting, duties.know, _forms(setting, plan, duties, grade), duties.cases, grade.strength)
-    entry = pair(setting.x, plan.start)
-    first = ceilings(
-        Knowledge(setting.lifting, *region.piece), [form.substitute(entry) for form in flow.forms], 2, budget
+    system, stages = region.system, grade.stages
+    flow = Flow(system, duties.know, _forms(system, plan, duties, grade), duties.cases, grade.strength)
+    entry = pair(system.x, plan.start)
+    first = upper_bounds(
+        Knowledge(system.lifting, *region.piece), [form.substitute(entry) for form in flow.forms], 2, budget
     )
     history = [flow.capped(first or [fmpq(0)] * len(flow.forms))]
     peak, best, reason = fmpq(0), None, f"no box that steps keep was found within {stages} stages"
 
     def useful(bounds: Bounds) -> bool:
-        gap = _squared_gap(setting, flow, bounds)
+        gap = _squared_gap(system, flow, bounds)
         return target.admits(gap) and (best is None or gap < best[0])
 
     for stage in range(stages + 1):
         bounds = history[-1]
-        gap = _squared_gap(setting, flow, bounds)
+        gap = _squared_gap(system, flow, bounds)
         # Boxes that have grown far past the simulated gap do not suit this model.
         astray = gap is not None and target.limit is None and stage > 2 and real(gap) > 25 * plan.gap**2
         if gap is None or not target.admits(gap) or astray or (best is not None and gap >= best[0]):
@@ -66,7 +66,7 @@ def tube(region: Region, plan: Plan, duties: Duties, target: Target, grade: Grad
             last = flow.close(bounds, budget, useful)
             if grade.depth and best is None and not useful(last):
                 last = flow.widen(bounds, budget, useful, grade.depth)
-            total = highest(peak, _squared_gap(setting, flow, last))
+            total = highest(peak, _squared_gap(system, flow, last))
             better = total is not None and target.admits(total) and (best is None or total < best[0])
             if better and duties.met(flow.atoms(last), budget):
                 best = (total, [*history[:-1], last])
@@ -94,26 +94,26 @@ def _root(squared: fmpq | None) -> str:
     return "any size" if squared is None else f"{real(squared) ** 0.5:.4g}"
 
 
-def _forms(setting: Setting, plan: Plan, duties: Duties, grade: Grade) -> list[Poly]:
+def _forms(system: PolynomialModel, plan: Plan, duties: Duties, grade: Grade) -> list[Poly]:
     """Bounds on the errors always, and on x and x' where the errors or the duties may depend on them."""
-    names = duties.relevant(setting)
-    forms = [setting.x_hat[name] - setting.x[name] * plan.policy.ratios.get(name, 1) for name in names]
+    names = duties.relevant(system)
+    forms = [system.x_hat[name] - system.x[name] * plan.policy.ratios.get(name, 1) for name in names]
     if grade.totals:
-        forms += [total.substitute(setting.x_hat) - total for total in setting.totals]
-    if duties.open or not setting.linear or plan.policy.ratios or len(duties.cases) > 1:
-        forms += [setting.x[name] for name in names]
-    if duties.open or setting.lifting.calls or (not setting.linear and len(names) <= 4):
-        forms += [setting.x_hat[name] for name in names]
+        forms += [total.substitute(system.x_hat) - total for total in system.totals]
+    if duties.open or not system.linear or plan.policy.ratios or len(duties.cases) > 1:
+        forms += [system.x[name] for name in names]
+    if duties.open or system.lifting.calls or (not system.linear and len(names) <= 4):
+        forms += [system.x_hat[name] for name in names]
     return sides(forms)
 
 
-def _squared_gap(setting: Setting, flow: Flow, bounds: Bounds) -> fmpq | None:
+def _squared_gap(system: PolynomialModel, flow: Flow, bounds: Bounds) -> fmpq | None:
     with flow.know.assuming(*flow.atoms(bounds)):
-        several = len(setting.gaps) > 1
-        polys = [Poly.sum(gap * gap for gap in setting.gaps)] if several else sides(setting.gaps)
+        several = len(system.gaps) > 1
+        polys = [Poly.sum(gap * gap for gap in system.gaps)] if several else sides(system.gaps)
         size = highest(
             *(
-                ceiling(flow.know, poly, 0 if setting.linear else 2, (Trading.PAIRS, Trading.EQUATIONS))
+                upper_bound(flow.know, poly, 0 if system.linear else 2, (Trading.PAIRS, Trading.EQUATIONS))
                 for poly in polys
             )
         )

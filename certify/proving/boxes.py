@@ -18,8 +18,8 @@ from certify.checker.rules import coordinates
 from certify.numeric import Array, Function, calls_in, decimal, real
 from certify.proving.calls import Anchor, Step, enclose
 from certify.proving.knowledge import Knowledge, Trading, Where, finite, is_bound
-from opacity_model.intervals import round_up
-from opacity_model.polynomials import Poly
+from opacity_model.trusted.intervals import round_up
+from opacity_model.trusted.polynomials import Poly
 
 USUAL_TRADES = (Trading.PAIRS, Trading.GAINS)
 _KINKS = 4
@@ -125,7 +125,7 @@ def confine(know: Knowledge, poly: Poly, proving: bool) -> list[Step]:
     if is_bound(Atom(poly)) and not any(know.coordinate_choices(know.base([poly]), *kinds[1:])):
         return steps
     for side in (poly, -poly):
-        bound, stated = ceiling(know, side, 0, kinds), know.span(side)[1]
+        bound, stated = upper_bound(know, side, 0, kinds), know.span(side)[1]
         if bound is None or (stated is not None and stated <= bound):
             continue
         atom = Atom(-side + round_up(bound, 64))
@@ -202,7 +202,7 @@ def centre_of(know: Knowledge, argument: Poly) -> fmpq:
     return fmpq(0) if low is None or high is None else middle_of(low, high) if low < high else low
 
 
-def ceiling(know: Knowledge, poly: Poly, depth: int = 0, kinds: Sequence[Trading] = USUAL_TRADES) -> fmpq | None:
+def upper_bound(know: Knowledge, poly: Poly, depth: int = 0, kinds: Sequence[Trading] = USUAL_TRADES) -> fmpq | None:
     """An upper bound that `refute_on_box` can prove. With `depth`, the box is cut where that tightens the bound."""
     curved = not poly.variables.isdisjoint(know.lifting.calls)
     choices = [*know.coordinate_choices(know.base([poly]), *kinds, *[Trading.REVERSED] * (curved and depth > 0))]

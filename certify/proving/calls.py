@@ -10,7 +10,7 @@ from certify.checker.certificate import Enclose, Lemma
 from certify.checker.formulas import Lifting, Rejected
 from certify.numeric import base_variables, calls_in, real
 from certify.proving.knowledge import Knowledge, Where
-from opacity_model.polynomials import Poly
+from opacity_model.trusted.polynomials import Poly
 
 Step = Lemma | Enclose
 Anchor = Callable[[Poly], fmpq | None]

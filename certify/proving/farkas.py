@@ -16,7 +16,7 @@ from certify.numeric import decimal, real
 from certify.proving.local import Local, norm
 from certify.solvers.linear import LinearProgram, Optimum
 from certify.solvers.sos import monomial
-from opacity_model.polynomials import Monomial, Poly
+from opacity_model.trusted.polynomials import Monomial, Poly
 
 _ONE = fmpq(1)
 _TANGENTS = (fmpq(-1, 2), fmpq(0), fmpq(1, 2))
@@ -110,7 +110,7 @@ class Relaxation:
         return terms
 
 
-def linear_ceilings(local: Local, polys: Sequence[Poly]) -> list[fmpq | None] | None:
+def linear_upper_bounds(local: Local, polys: Sequence[Poly]) -> list[fmpq | None] | None:
     """Upper bounds that `refute` can prove, for polynomials in the model's variables. None if the facts conflict."""
     relaxation = Relaxation(local)
     relaxation.add_facts()

@@ -14,7 +14,7 @@ from certify.checker.certificate import Identity, Term
 from certify.checker.facts import Facts
 from certify.checker.formulas import AllOf, AnyOf, Atom, Formula, Lifting, direction
 from certify.numeric import atoms_of, base_variables
-from opacity_model.polynomials import Poly
+from opacity_model.trusted.polynomials import Poly
 
 Where = tuple[tuple[str, int | Poly], ...]
 _NEIGHBOURHOOD = 48  # Variables. A network's obligations involve a few neighbours, and its programs should too.

@@ -15,7 +15,7 @@ from certify.proving.calls import Step, enclose
 from certify.proving.knowledge import Knowledge, Trading, Where
 from certify.solvers.rounding import power_of_two
 from certify.solvers.sos import Unknown
-from opacity_model.polynomials import Poly
+from opacity_model.trusted.polynomials import Poly
 
 
 class Local:

@@ -12,9 +12,9 @@ from certify.checker.obligations import Obligation
 from certify.checker.rules import coordinates
 from certify.numeric import Array, Function, Membership, atoms_of, balance, conjuncts, decimal, real
 from certify.proving.knowledge import Knowledge, Trading, is_bound
-from opacity_model import intervals
-from opacity_model.intervals import Interval
-from opacity_model.polynomials import Poly
+from opacity_model.trusted import intervals
+from opacity_model.trusted.intervals import Interval
+from opacity_model.trusted.polynomials import Poly
 
 Point = dict[str, fmpq]
 _POPULATION, _ELITE = 512, 24

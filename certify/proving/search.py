@@ -14,12 +14,12 @@ from certify.checker.formulas import AllOf, AnyOf, Atom, Formula, negation
 from certify.checker.obligations import Obligation, obligations
 from certify.numeric import calls_in, real
 from certify.proving import farkas
-from certify.proving.boxes import ceiling, lowest, middle_of, refute_on_box, straddles
+from certify.proving.boxes import lowest, middle_of, refute_on_box, straddles, upper_bound
 from certify.proving.knowledge import Knowledge, finite, is_bound
 from certify.proving.local import Local, is_barrier
 from certify.proving.points import Point, counterexample
 from opacity_model.model import Model
-from opacity_model.polynomials import Poly
+from opacity_model.trusted.polynomials import Poly
 
 _BOX_DEPTH = 14
 _FEW_CHOICES = 12
@@ -220,7 +220,7 @@ class Prover:
             from certify.proving import squares
 
             with know.assuming():
-                bound = squares.ceiling(Local(know, [side]), side, self.budget, slack=0.02)
+                bound = squares.upper_bound(Local(know, [side]), side, self.budget, slack=0.02)
             if bound is None:
                 continue
             atom = Atom(-side + bound)
@@ -294,15 +294,15 @@ def holds(know: Knowledge, goal: Formula, budget: Budget, squares: bool = False,
     return True
 
 
-def ceiling_of(know: Knowledge, poly: Poly, budget: Budget) -> fmpq | None:
+def best_upper_bound(know: Knowledge, poly: Poly, budget: Budget) -> fmpq | None:
     """The best upper bound from all the ways of proof, for the few polynomials that deserve them."""
-    bounds = [ceiling(know, poly, 6)]
+    bounds = [upper_bound(know, poly, 6)]
     if any(know.by_variable[name] for name in know.base([poly])):
         with know.assuming():
             local = Local(know, [poly], proving=False)
-            bounds += farkas.linear_ceilings(local, [poly]) or []
+            bounds += farkas.linear_upper_bounds(local, [poly]) or []
             if any(p.degree > 1 for p in local.facts.values()):
                 from certify.proving import squares
 
-                bounds.append(squares.ceiling(local, poly, budget))
+                bounds.append(squares.upper_bound(local, poly, budget))
     return lowest(*bounds)

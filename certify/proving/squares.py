@@ -16,7 +16,7 @@ from certify.numeric import decimal, real
 from certify.proving.local import Local, norm
 from certify.solvers import rounding
 from certify.solvers.sos import Decomposition, Program, Solution, Unknown, half_basis, monomial, times
-from opacity_model.polynomials import Poly
+from opacity_model.trusted.polynomials import Poly
 
 _ONE = Poly.const(1)
 _EXACT_BASIS = 36  # Factoring a larger Gram matrix exactly would take minutes.
@@ -113,7 +113,7 @@ def _multipliers(
     return terms
 
 
-def ceiling(local: Local, poly: Poly, budget: Budget, slack: float = 1e-4) -> fmpq | None:
+def upper_bound(local: Local, poly: Poly, budget: Budget, slack: float = 1e-4) -> fmpq | None:
     """An upper bound that `refute` should be able to prove, for a polynomial in the model's variables."""
     target = local.convert(poly)
     scale = norm(target)

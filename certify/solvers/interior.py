@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from scipy import linalg, sparse
 
 from certify.budget import Budget
-from certify.solvers.conic import Problem, triangle, unpacking
+from certify.solvers.semidefinite import Problem, triangle, unpacking
 
 Array = NDArray[Any]
 _STEPS = 60

@@ -11,8 +11,8 @@ from flint import fmpq
 from certify.checker.certificate import Squares
 from certify.numeric import Array
 from certify.solvers.sos import times
-from opacity_model.intervals import rational
-from opacity_model.polynomials import Monomial, Poly
+from opacity_model.trusted.intervals import rational
+from opacity_model.trusted.polynomials import Monomial, Poly
 
 _BITS = 34
 

@@ -16,8 +16,8 @@ import numpy as np
 
 from certify.budget import Budget, NoProof
 from certify.numeric import Array, decimal, real
-from certify.solvers import conic
-from opacity_model.polynomials import Monomial, Poly
+from certify.solvers import conic, semidefinite
+from opacity_model.trusted.polynomials import Monomial, Poly
 
 _MAX_BASIS = 400
 _ROOT_TWO = math.sqrt(2)
@@ -150,11 +150,13 @@ class Program:
             if key is not None:
                 cost[key] = real(poly.constant)
         matrix = sparse.csc_array((values, (rows, columns)), shape=(len(self._side), len(cost)))
-        problem = conic.Problem(cost, matrix, np.array(self._side), self._free, tuple(self._blocks), accuracy)
+        problem = semidefinite.Problem(cost, matrix, np.array(self._side), self._free, tuple(self._blocks), accuracy)
         if (point := conic.solve(problem, self._budget)) is None:
             return None
-        offsets = self._free + np.cumsum([0, *map(conic.triangle, self._blocks)])
-        return Solution(point[: self._free], [conic.block(point, offsets[k], n) for k, n in enumerate(self._blocks)])
+        offsets = self._free + np.cumsum([0, *map(semidefinite.triangle, self._blocks)])
+        return Solution(
+            point[: self._free], [semidefinite.block(point, offsets[k], n) for k, n in enumerate(self._blocks)]
+        )
 
     def _row(self, rows: dict[Monomial, int], m: Monomial) -> int:
         if m not in rows:

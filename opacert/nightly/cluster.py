@@ -7,9 +7,9 @@ import time
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from opacert import processes
-from opacert.processes import Outcome, Task
-from opacert.worker import pickled
+from opacert.processes import parent
+from opacert.processes.child import pickled
+from opacert.processes.parent import Outcome, Task
 from opacity_model import ModelError
 
 _CONNECT_SECONDS = 10
@@ -29,7 +29,7 @@ def connect(address: str) -> Any:
 
 
 def run_all(client: Any, tasks: Iterable[Task]) -> Iterator[tuple[int, Outcome]]:
-    """As `processes.run_all`. Dask gives the task of a worker that dies to another."""
+    """As `parent.run_all`. Dask gives the task of a worker that dies to another."""
     waiting, patience = {}, 0.0
     for index, task in enumerate(tasks):
         # As bytes, since Dask would take the dataclasses apart in search of futures.
@@ -59,5 +59,5 @@ def _outcome(future: Any, patience: float) -> Outcome:
 
 
 def _on_worker(task: bytes) -> bytes:
-    [(_, outcome)] = processes.run_all([pickle.loads(task)], 1)
+    [(_, outcome)] = parent.run_all([pickle.loads(task)], 1)
     return pickled(outcome)

@@ -18,9 +18,10 @@ from opacert.nightly.discovery import commit_of, discover, stamp
 from opacert.nightly.rows import Night, Row, Settings, importance, turns
 from opacert.nightly.steps import Packed, Reading, Stored
 from opacert.nightly.store import Entry, Store
-from opacert.processes import InternalError, Outcome, Task, run_all
+from opacert.processes.parent import InternalError, Outcome, Task, run_all
 from opacert.results import Bracket, Result
 from opacity_model import ModelError
+from opacity_model.kernels.cores import cores
 
 Progress = Callable[[str], None]
 _WATCH_SECONDS = 0.3
@@ -61,14 +62,10 @@ def _listed(paths: StrPath | Iterable[StrPath]) -> list[str]:
     return [os.fspath(path) for path in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def _checked(settings: Settings) -> Settings:
     return replace(
         settings,
-        jobs=min(_cores(), _MAX_JOBS) if settings.jobs is None else given.as_whole("jobs", settings.jobs, 1, _MAX_JOBS),
+        jobs=min(cores(), _MAX_JOBS) if settings.jobs is None else given.as_whole("jobs", settings.jobs, 1, _MAX_JOBS),
         timeout=given.as_positive("timeout", settings.timeout),
         memory=given.as_positive("memory", settings.memory),
         tolerance=given.as_positive("tolerance", settings.tolerance),
@@ -156,7 +153,7 @@ class _Run:
             raise ModelError(f"{', '.join(self.roots) or 'paths'}: there is no model here. A model is a .toml file.")
 
     def _task(self, function: Callable[..., Any], *arguments: Any) -> Task:
-        memory, threads = int(self.settings.memory * 2**30), max(1, _cores() // self.jobs)
+        memory, threads = int(self.settings.memory * 2**30), max(1, cores() // self.jobs)
         return Task(function, arguments, self.settings.timeout, memory, threads=1 if self.client else threads)
 
     def _each(

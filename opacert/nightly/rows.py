@@ -8,7 +8,7 @@ from fractions import Fraction
 
 from opacert.api import TIMEOUT, TOLERANCE
 from opacert.arguments import Number, StrPath
-from opacert.telling import claim, span
+from opacert.explaining.wording import claim, span
 
 _EXIT_CODES = {"fail": 1, "error": 2, "unknown": 3}
 _RANKS = {"fail": 0, "error": 1, "unknown": 2, "pass": 3}

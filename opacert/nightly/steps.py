@@ -11,12 +11,12 @@ from typing import Any, Generic, TypeVar
 
 from certify import checker
 from certify.checker.certificate import LeakAlongRun
-from opacert import work
 from opacert.arguments import as_delta
+from opacert.deciding import in_child
+from opacert.explaining.wording import explain
 from opacert.nightly.discovery import is_something_else
 from opacert.nightly.rows import Row, Settings
 from opacert.results import Bracket, Options, Result
-from opacert.telling import explain
 from opacity_model import Model, ModelError, differences, dumps, load, loads
 
 Answer = TypeVar("Answer", Result, Bracket)
@@ -132,7 +132,7 @@ def _readable(texts: Iterable[str]) -> Iterator[tuple[str, checker.Certificate]]
 def _settled(model: Model, delta: Fraction, texts: Iterable[str], reason: str) -> Packed[Result] | None:
     """The verdict of the first certificate that the checker accepts."""
     for text, certificate in _readable(texts):
-        if work.rejection(model, certificate, delta) is None:
+        if in_child.rejection(model, certificate, delta) is None:
             witness = certificate.argument.witness if isinstance(certificate.argument, LeakAlongRun) else None
             result = Result(model, delta, certificate.verdict, reason, certificate, witness=witness)
             return pack(result, {certificate.verdict: text})
@@ -145,7 +145,7 @@ def _ends(model: Model, texts: Mapping[str, str], claimed: Bracket) -> Packed[Br
         end: certificate
         for end, verdict in ENDS.items()
         for _, certificate in _readable([texts[end]] if end in texts else [])
-        if certificate.verdict == verdict and work.rejection(model, certificate, None) is None
+        if certificate.verdict == verdict and in_child.rejection(model, certificate, None) is None
     }
     lower, upper = held.get("lower"), held.get("upper")
     ends = (lower.delta if lower else None), (upper.delta if upper else None)
@@ -160,13 +160,13 @@ def _options(seed: int, earlier: Iterable[str]) -> Options:
 def decide(
     model: Model, delta: Fraction, seed: int, earlier: Iterable[str], deadline: float, report: Callable[..., None]
 ) -> Packed:
-    return pack(work.decide(model, delta, _options(seed, earlier), deadline, lambda now: report(pack(now))))
+    return pack(in_child.decide(model, delta, _options(seed, earlier), deadline, lambda now: report(pack(now))))
 
 
 def bracket(
     model: Model, tolerance: float, seed: int, earlier: Iterable[str], deadline: float, report: Callable[..., None]
 ) -> Packed:
-    return pack(work.bracket(model, tolerance, _options(seed, earlier), deadline, lambda now: report(pack(now))))
+    return pack(in_child.bracket(model, tolerance, _options(seed, earlier), deadline, lambda now: report(pack(now))))
 
 
 def confirm(model: Model, delta: Fraction, claimed: Packed, *_: object) -> Packed:

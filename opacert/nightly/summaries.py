@@ -6,10 +6,10 @@ import re
 from typing import Any
 from xml.etree import ElementTree
 
-from opacert.formulas import shortened
+from opacert.explaining.formulas import shortened
+from opacert.explaining.wording import harmless, sentence
 from opacert.nightly.rows import Night, Row
 from opacert.storage import FORMAT, plain_number
-from opacert.telling import harmless, sentence
 
 MAX_CHANGES = 8
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from opacert.reports import markup, pages
-from opacert.reports.exhibits import exhibits
+from opacert.reports.evidence import evidence_in
 from opacert.results import Audit, Bracket, Result
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ def page(answer: Result | Bracket | Audit) -> str:
 
 def figures(answer: Result | Bracket | Audit) -> dict[str, Figure]:
     """The page's figures by name, which docs/reports.md lists. pyplot does not know of them."""
-    plots = {shown.prefix + name: plot for shown in exhibits(answer) for name, plot in shown.plots().items()}
+    plots = {shown.prefix + name: plot for shown in evidence_in(answer) for name, plot in shown.plots().items()}
     if isinstance(answer, Bracket):
         from opacert.reports import bracket_plot
 

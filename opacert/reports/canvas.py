@@ -17,8 +17,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from certify.numeric import Array
-from opacert.telling import harmless
-from opacity_model.printing import abridged
+from opacert.explaining.wording import harmless
+from opacity_model.formulas.printing import abridged
 
 SECRET, DECOY, OTHER, BAND = "#c2410c", "#0b5cad", "#86a9cf", "#fbe3cf"
 BAD, BAD_WASH, GOOD, GOOD_WASH, INK, QUIET = "#b3261e", "#f6cdc9", "#16693f", "#c9e8d5", "#1b2530", "#7b8794"

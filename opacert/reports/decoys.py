@@ -12,7 +12,8 @@ from certify.checker.certificate import LeakByDescent
 from certify.numeric import Array, Function, real
 from opacert.reports.plant import Plant, length
 from opacert.reports.sets import SLACK
-from opacity_model.runs import Run, simulate
+from opacity_model.runs import Run
+from opacity_model.trusted.simulation import simulate
 
 Indices = NDArray[np.intp]
 
@@ -42,14 +43,14 @@ class Decoy(Trace):
 
 
 @dataclass(frozen=True)
-class Chase:
+class LeakRuns:
     secret: Trace
     delta: float
     decoys: tuple[Decoy, ...]
     """The first is the best: of those that stay longest in X, the one whose largest gap is least."""
 
 
-def along_run(plant: Plant, witness: Run, delta: Fraction, hint: Run | None) -> Chase:
+def along_run(plant: Plant, witness: Run, delta: Fraction, hint: Run | None) -> LeakRuns:
     inputs = _inputs(plant, witness)
     states = _follow(plant, np.array(witness.start, dtype=float), inputs)
     if states is None:
@@ -71,11 +72,11 @@ def _follow(plant: Plant, start: Array, inputs: Array) -> Array | None:
     return states if steady and allowed else None
 
 
-def by_descent(plant: Plant, argument: LeakByDescent, delta: Fraction, hint: Run | None) -> Chase:
+def by_descent(plant: Plant, argument: LeakByDescent, delta: Fraction, hint: Run | None) -> LeakRuns:
     """The secret run under its feedback, until a little after the last decoy is lost."""
     policy = Function([argument.policy[name] for name in plant.inputs], plant.states, plant.lifting)
 
-    def chase(horizon: int) -> Chase:
+    def chase(horizon: int) -> LeakRuns:
         states = [np.array(argument.start, dtype=float)[:, None]]
         while len(states) <= horizon:
             inputs = policy(states[-1])
@@ -133,16 +134,16 @@ class _Population:
         )
 
 
-def _chase(plant: Plant, secret: Trace, delta: float, hint: Run | None) -> Chase:
+def _chase(plant: Plant, secret: Trace, delta: float, hint: Run | None) -> LeakRuns:
     generator = np.random.default_rng(0)
     size = secret.states.size + secret.inputs.size
     count, cost = int(np.clip(_ROOM / size, _FEWEST, _MOST)), len(secret.states) + size / 20
     first = population = _Population(plant, secret, delta, *_seeds(plant, secret, hint, generator, count))
     if not population.starts.shape[1]:
-        return Chase(secret, delta, ())
+        return LeakRuns(secret, delta, ())
     for _ in range(int(np.clip(_WORK / cost, 2, 80))):
         population = _Population(plant, secret, delta, *_offspring(plant, population, generator, count))
-    return Chase(secret, delta, _varied(first, population, delta))
+    return LeakRuns(secret, delta, _varied(first, population, delta))
 
 
 def _seeds(

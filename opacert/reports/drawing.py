@@ -12,7 +12,8 @@ from opacert.reports import decoys, leak_plots, opacity_plots, pairs
 from opacert.reports.canvas import Plot
 from opacert.reports.plant import Plant
 from opacity_model import Model
-from opacity_model.runs import NotARun, Run
+from opacity_model.runs import Run
+from opacity_model.trusted.simulation import NotARun
 
 
 def plots(model: Model, delta: Fraction, evidence: Certificate | Run, hint: Run | None) -> dict[str, Plot]:

@@ -12,29 +12,29 @@ from matplotlib.patches import Circle
 from certify.numeric import Array
 from opacert.reports import canvas
 from opacert.reports.canvas import BAD, BAD_WASH, BAND, DECOY, INK, OTHER, QUIET, SECRET, Plot
-from opacert.reports.decoys import Chase, Decoy
+from opacert.reports.decoys import Decoy, LeakRuns
 from opacert.reports.plant import Plant, length
 
 _MOST_OUTPUTS, _MOST_INPUTS, _MOST_TICKS, _MOST_DOTS = 3, 4, 8, 30
 _MARK: dict[str, Any] = {"linestyle": "none", "zorder": 5}
 
 
-def plots(plant: Plant, chase: Chase) -> dict[str, Plot]:
-    if len(chase.secret.states) == 1:
-        return {"outputs": _at_start(plant, chase)}
-    found = {"outputs": _outputs(plant, chase)}
-    if chase.decoys:
-        gap = {"gap": _gap(plant, chase)}
-        found = gap | found if _is_thin(chase) else found | gap
-    if (row := _leaving_state(plant, chase)) is not None:
-        found["states"] = _state(plant, chase, row)
+def plots(plant: Plant, runs: LeakRuns) -> dict[str, Plot]:
+    if len(runs.secret.states) == 1:
+        return {"outputs": _at_start(plant, runs)}
+    found = {"outputs": _outputs(plant, runs)}
+    if runs.decoys:
+        gap = {"gap": _gap(plant, runs)}
+        found = gap | found if _is_thin(runs) else found | gap
+    if (row := _leaving_state(plant, runs)) is not None:
+        found["states"] = _state(plant, runs, row)
     if plant.inputs:
-        found["inputs"] = _inputs(plant, chase)
+        found["inputs"] = _inputs(plant, runs)
     return found
 
 
-def _is_thin(chase: Chase) -> bool:
-    return bool(chase.delta < canvas.THIN * np.ptp(chase.secret.outputs, axis=0).max())
+def _is_thin(runs: LeakRuns) -> bool:
+    return bool(runs.delta < canvas.THIN * np.ptp(runs.secret.outputs, axis=0).max())
 
 
 def _frame(axes: Axes, drawn: Array, bottom: Array | float, top: Array | float, delta: float) -> None:
@@ -43,13 +43,13 @@ def _frame(axes: Axes, drawn: Array, bottom: Array | float, top: Array | float, 
     axes.set_ylim(canvas.limits(drawn, bottom, top) if delta < 3 * (high - low) else (low, high))
 
 
-def _errors(chase: Chase, decoy: Decoy) -> Array:
-    return decoy.outputs - chase.secret.outputs[: len(decoy.outputs)]
+def _errors(runs: LeakRuns, decoy: Decoy) -> Array:
+    return decoy.outputs - runs.secret.outputs[: len(decoy.outputs)]
 
 
-def _telling_outputs(chase: Chase, most: int) -> list[int]:
+def _telling_outputs(runs: LeakRuns, most: int) -> list[int]:
     """Those in which the best decoy is furthest off."""
-    off = np.abs(_errors(chase, chase.decoys[0]) if chase.decoys else chase.secret.outputs).max(axis=0)
+    off = np.abs(_errors(runs, runs.decoys[0]) if runs.decoys else runs.secret.outputs).max(axis=0)
     return sorted(np.argsort(-off, kind="stable")[:most].tolist())
 
 
@@ -57,19 +57,19 @@ def _ends_outside(decoy: Decoy) -> bool:
     return decoy.beyond is not None and decoy.lasting == len(decoy.states)
 
 
-def _dots(chase: Chase) -> dict[str, Any]:
-    return {"marker": "o" if len(chase.secret.states) <= _MOST_DOTS else "", "markersize": 3}
+def _dots(runs: LeakRuns) -> dict[str, Any]:
+    return {"marker": "o" if len(runs.secret.states) <= _MOST_DOTS else "", "markersize": 3}
 
 
-def _draw_decoys(axes: Axes, chase: Chase, lines: Sequence[Array]) -> Array:
+def _draw_decoys(axes: Axes, runs: LeakRuns, lines: Sequence[Array]) -> Array:
     """The best in full and the others until they are lost, with a mark there. Gives all the values drawn."""
     drawn = [np.empty(0)]
-    for rank, (decoy, whole) in enumerate(zip(chase.decoys, lines, strict=True)):
+    for rank, (decoy, whole) in enumerate(zip(runs.decoys, lines, strict=True)):
         line = whole[: decoy.lasting + 1 if rank else None]
         if rank:
             axes.plot(line, color=OTHER, linewidth=1, label="other decoys")
         else:
-            axes.plot(line, color=DECOY, linewidth=1.6, zorder=3, label="best decoy", **_dots(chase))
+            axes.plot(line, color=DECOY, linewidth=1.6, zorder=3, label="best decoy", **_dots(runs))
         if _ends_outside(decoy):
             last = decoy.lasting - 1
             axes.plot(last, line[last], marker="s", markersize=5, color=INK, label="last step in X", **_MARK)
@@ -80,75 +80,75 @@ def _draw_decoys(axes: Axes, chase: Chase, lines: Sequence[Array]) -> Array:
     return np.concatenate(drawn)
 
 
-def _draw_secret(axes: Axes, chase: Chase, values: Array) -> None:
-    axes.plot(values, color=SECRET, linewidth=2, zorder=2.5, label="secret run", **_dots(chase))
+def _draw_secret(axes: Axes, runs: LeakRuns, values: Array) -> None:
+    axes.plot(values, color=SECRET, linewidth=2, zorder=2.5, label="secret run", **_dots(runs))
 
 
-def _fate(chase: Chase) -> str:
-    if not chase.decoys:
+def _fate(runs: LeakRuns) -> str:
+    if not runs.decoys:
         return "No decoy start was found."
-    longest = max(chase.decoys, key=lambda decoy: decoy.lasting)
-    if longest.lasting == len(chase.secret.states):
+    longest = max(runs.decoys, key=lambda decoy: decoy.lasting)
+    if longest.lasting == len(runs.secret.states):
         return "One of the decoys drawn stays within δ to the last step shown."
     how = "leaves the state set X" if _ends_outside(longest) else "falls out"
     return f"The last of the decoys drawn {how} at step {longest.lasting}."
 
 
-def _outputs(plant: Plant, chase: Chase) -> Plot:
-    names, rows, delta = list(plant.model.outputs), _telling_outputs(chase, _MOST_OUTPUTS), chase.delta
+def _outputs(plant: Plant, runs: LeakRuns) -> Plot:
+    names, rows, delta = list(plant.model.outputs), _telling_outputs(runs, _MOST_OUTPUTS), runs.delta
     figure, stack = canvas.panels("What the observer sees", len(rows), 2.8 + 0.8 * len(rows))
     for axes, row in zip(stack, rows, strict=True):
-        seen = chase.secret.outputs[:, row]
-        _draw_secret(axes, chase, seen)
+        seen = runs.secret.outputs[:, row]
+        _draw_secret(axes, runs, seen)
         axes.fill_between(range(len(seen)), seen - delta, seen + delta, color=BAND, label="within δ")
-        drawn = _draw_decoys(axes, chase, [decoy.outputs[:, row] for decoy in chase.decoys])
+        drawn = _draw_decoys(axes, runs, [decoy.outputs[:, row] for decoy in runs.decoys])
         _frame(axes, np.append(drawn, seen), seen - delta, seen + delta, delta)
         canvas.label(axes, "step" if axes is stack[-1] else "", names[row], 36 // len(rows))
     canvas.legend(figure)
     caption = f"The secret run's output, with a band of δ = {delta:.6g} on each side, and the decoys."
-    if _is_thin(chase):
+    if _is_thin(runs):
         caption += " At this scale the band is barely wider than the line."
     if len(names) > 1:
         caption += " The distance is taken over all outputs together, so a decoy can fall out inside every band."
     if len(names) > len(rows):
         caption += f" Of the {len(names)} outputs, these differ most."
-    return Plot(figure, f"{caption} {_fate(chase)}")
+    return Plot(figure, f"{caption} {_fate(runs)}")
 
 
-def _gap(plant: Plant, chase: Chase) -> Plot:
-    (name, *more), delta = plant.model.outputs, chase.delta
+def _gap(plant: Plant, runs: LeakRuns) -> Plot:
+    (name, *more), delta = plant.model.outputs, runs.delta
     figure, (axes,) = canvas.panels("How far off the decoys are")
     floor = 0.0 if more else -delta
     axes.axhspan(floor, delta, color=BAND, label="within δ")
     axes.axhline(0, color=SECRET, linewidth=2, label="secret run")
-    errors = [_errors(chase, decoy) for decoy in chase.decoys]
-    drawn = _draw_decoys(axes, chase, [length(error, axis=1) if more else error[:, 0] for error in errors])
+    errors = [_errors(runs, decoy) for decoy in runs.decoys]
+    drawn = _draw_decoys(axes, runs, [length(error, axis=1) if more else error[:, 0] for error in errors])
     _frame(axes, np.append(drawn, 0), floor, delta, delta)
     canvas.label(axes, "step", "distance between outputs" if more else f"decoy − secret, in {name}")
     canvas.legend(figure)
-    best, gap = chase.decoys[0], _largest_gap(chase)
+    best, gap = runs.decoys[0], _largest_gap(runs)
     caption = f"Runs from non-secret starts, measured from the secret run. The best found is up to {gap:.4g} off"
     ending = "" if best.beyond is None else f" until it leaves X at step {len(best.states)}"
     return Plot(figure, f"{caption}{ending}, where δ is {delta:.6g}.")
 
 
-def _largest_gap(chase: Chase) -> float:
-    return float(length(_errors(chase, chase.decoys[0]), axis=1).max())
+def _largest_gap(runs: LeakRuns) -> float:
+    return float(length(_errors(runs, runs.decoys[0]), axis=1).max())
 
 
-def _leaving_state(plant: Plant, chase: Chase) -> int | None:
+def _leaving_state(plant: Plant, runs: LeakRuns) -> int | None:
     """The state by which the longest-lasting decoy that ends while still close passes its range."""
-    for decoy in sorted(chase.decoys, key=lambda decoy: -decoy.lasting)[:2]:
+    for decoy in sorted(runs.decoys, key=lambda decoy: -decoy.lasting)[:2]:
         if decoy.beyond is not None and _ends_outside(decoy):
             return next(iter(np.flatnonzero(plant.state_set.outside_box(decoy.beyond[:, None])).tolist()), None)
     return None
 
 
-def _state(plant: Plant, chase: Chase, row: int) -> Plot:
+def _state(plant: Plant, runs: LeakRuns, row: int) -> Plot:
     figure, (axes,) = canvas.panels("Where the decoys leave X")
-    drawn = [chase.secret.states[:, row]]
-    _draw_secret(axes, chase, drawn[0])
-    for decoy in chase.decoys:
+    drawn = [runs.secret.states[:, row]]
+    _draw_secret(axes, runs, drawn[0])
+    for decoy in runs.decoys:
         if decoy.beyond is not None and _ends_outside(decoy):
             drawn.append(np.append(decoy.states[:, row], decoy.beyond[row]))
             axes.plot(drawn[-1], color=DECOY, linewidth=1, label="decoys")
@@ -166,16 +166,16 @@ def _state(plant: Plant, chase: Chase, row: int) -> Plot:
     return Plot(figure, f"{caption} while the secret run goes on, and the observer can see that it does.")
 
 
-def _at_start(plant: Plant, chase: Chase) -> Plot:
+def _at_start(plant: Plant, runs: LeakRuns) -> Plot:
     """With no step to draw, the outputs of the starts: on a line, or in a plane."""
-    names, rows, delta = list(plant.model.outputs), _telling_outputs(chase, 2), chase.delta
+    names, rows, delta = list(plant.model.outputs), _telling_outputs(runs, 2), runs.delta
     flat = len(rows) == 1
     figure, (axes,) = canvas.panels("What the observer sees at step 0", height=2.2 if flat else 4.4)
 
     def place(outputs: Array) -> Array:
         return np.array([outputs[rows[0]], 0 * outputs[rows[0]] if flat else outputs[rows[1]]])
 
-    centre = place(chase.secret.outputs[0])
+    centre = place(runs.secret.outputs[0])
     axes.plot(*centre, marker="o", color=SECRET, label="secret start", **_MARK)
     if flat:
         axes.axvspan(centre[0] - delta, centre[0] + delta, color=BAND, label="within δ")
@@ -185,12 +185,12 @@ def _at_start(plant: Plant, chase: Chase) -> Plot:
         axes.add_patch(Circle((centre[0], centre[1]), delta, color=BAND, label="within δ"))
         axes.set_aspect("equal", adjustable="datalim")
     caption = "No decoy start was found."
-    if chase.decoys:
-        gap, others = _largest_gap(chase), plant.decoy_starts.sample(np.random.default_rng(0), 600)
+    if runs.decoys:
+        gap, others = _largest_gap(runs), plant.decoy_starts.sample(np.random.default_rng(0), 600)
         cloud = place(plant.observe(others))
         near = cloud[:, length(cloud - centre[:, None], axis=0) <= 3 * max(gap, delta)]
         axes.plot(*near, linestyle="none", marker=".", color=OTHER, label="other decoys")
-        axes.plot(*place(chase.decoys[0].outputs[0]), marker="o", color=DECOY, label="best decoy", **_MARK)
+        axes.plot(*place(runs.decoys[0].outputs[0]), marker="o", color=DECOY, label="best decoy", **_MARK)
         caption = f"The nearest non-secret start that was found is {gap:.6g} away, where δ is {delta:.6g}."
     canvas.label(axes, names[rows[0]], "" if flat else names[rows[1]])
     canvas.legend(figure)
@@ -199,14 +199,14 @@ def _at_start(plant: Plant, chase: Chase) -> Plot:
     return Plot(figure, f"The first output alone gives the start away. {caption}")
 
 
-def _inputs(plant: Plant, chase: Chase) -> Plot:
+def _inputs(plant: Plant, runs: LeakRuns) -> Plot:
     """A panel for each input. Of many, those that are alike share one, and failing that they become a map."""
-    rows = np.hstack([plant.input_set.low, plant.input_set.high, chase.secret.inputs.T])
+    rows = np.hstack([plant.input_set.low, plant.input_set.high, runs.secret.inputs.T])
     if len(rows) <= _MOST_INPUTS:
         return _input_lines(plant.inputs, rows)
     _, firsts, counts = np.unique(rows, axis=0, return_index=True, return_counts=True)
     if len(firsts) > _MOST_INPUTS:
-        return _input_map(plant, chase)
+        return _input_map(plant, runs)
     groups = sorted(zip(firsts.tolist(), counts.tolist(), strict=True))
     names = [plant.inputs[first] + f"\n+ {count - 1} alike" * (count > 1) for first, count in groups]
     return _input_lines(names, rows[np.sort(firsts)])
@@ -227,8 +227,8 @@ def _input_lines(names: Sequence[str], rows: Array) -> Plot:
     return Plot(figure, f"Each input is held from one step to the next.{dotted}")
 
 
-def _input_map(plant: Plant, chase: Chase) -> Plot:
-    values, count = chase.secret.inputs.T, len(plant.inputs)
+def _input_map(plant: Plant, runs: LeakRuns) -> Plot:
+    values, count = runs.secret.inputs.T, len(plant.inputs)
     low = np.where(np.isfinite(plant.input_set.low), plant.input_set.low, values.min(axis=1, keepdims=True))
     high = np.where(np.isfinite(plant.input_set.high), plant.input_set.high, values.max(axis=1, keepdims=True))
     shares = np.where(high > low, (values - low) / (high - low), 0.5)

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING
 
 from certify.checker import Certificate
 from certify.checker.certificate import LeakAlongRun, Opacity
-from opacert import formulas
-from opacert.reports.exhibits import Answer, Exhibit, exhibits
+from opacert.explaining import formulas
+from opacert.explaining.wording import assignments, explain
+from opacert.reports.evidence import Answer, Evidence, evidence_in
 from opacert.reports.markup import TONES, badge, banner, element, escape, folded, fragment, table
 from opacert.results import Audit, Bracket, Result
-from opacert.telling import assignments, explain
 from opacity_model import Model, describe, format_number
 from opacity_model.runs import Run
 
@@ -36,14 +36,14 @@ def cell(answer: Answer) -> str:
 
 def body(answer: Answer, brief: bool = False) -> str:
     """With `brief`, the formulas are folded away."""
-    shown = exhibits(answer)
+    shown = evidence_in(answer)
     parts = [element("h1", answer.model.name), _verdict(answer)]
     if isinstance(answer, Bracket):
         parts += _bracket(answer)
     elif isinstance(answer, Audit):
         parts += _breach(answer)
-    for exhibit in shown:
-        parts += _exhibit(exhibit, fold=brief or isinstance(answer, Bracket))
+    for evidence in shown:
+        parts += _evidence(evidence, fold=brief or isinstance(answer, Bracket))
     if isinstance(answer, Result) and answer.certificate is None and answer.tried:
         attempts = "".join(element("li", attempt) for attempt in answer.tried)
         parts += [element("h2", "What was tried"), f"<ul>{attempts}</ul>"]
@@ -100,16 +100,16 @@ def _breach(audit: Audit) -> Iterator[str]:
         yield table(["Variable", "Value"], ([escape(name), format_number(x)] for name, x in audit.point.items()))
 
 
-def _exhibit(exhibit: Exhibit, fold: bool) -> Iterator[str]:
-    evidence = exhibit.evidence
-    yield element("h2", exhibit.title)
-    yield _figures(lambda: exhibit.plots().values())
+def _evidence(shown: Evidence, fold: bool) -> Iterator[str]:
+    evidence = shown.evidence
+    yield element("h2", shown.title)
+    yield _figures(lambda: shown.plots().values())
     argument = evidence.argument if isinstance(evidence, Certificate) else evidence
     run = argument.witness if isinstance(argument, LeakAlongRun) else argument
     if isinstance(run, Run):
-        yield folded("The secret run in numbers", _run(exhibit.model, run))
+        yield folded("The secret run in numbers", _run(shown.model, run))
     if isinstance(evidence, Certificate):
-        text = _formulas(exhibit.model, evidence)
+        text = _formulas(shown.model, evidence)
         yield (
             folded("The certificate", text) if fold or run is not argument else element("h2", "The certificate") + text
         )

@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from certify.numeric import Array
-from certify.setting import Setting
+from certify.polynomial_model import PolynomialModel
 from opacert.reports.sets import Set
 from opacity_model import Model
 
 
-class Plant(Setting):
+class Plant(PolynomialModel):
     def __init__(self, model: Model) -> None:
         super().__init__(model)
         self.state_set = Set(self, self.in_x(self.x), self.states)

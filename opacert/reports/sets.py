@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from certify.checker.formulas import Atom, Formula
 from certify.numeric import Array, Function, conjuncts, real, size
-from certify.setting import Setting
+from certify.polynomial_model import PolynomialModel
 
 Mask = NDArray[np.bool_]
 
@@ -22,7 +22,9 @@ _ROUNDS = 12
 class Set:
     """A box, cut by further inequalities and by unions. Points have one row per name and one column each."""
 
-    def __init__(self, setting: Setting, formula: Formula, names: Sequence[str], within: Set | None = None) -> None:
+    def __init__(
+        self, setting: PolynomialModel, formula: Formula, names: Sequence[str], within: Set | None = None
+    ) -> None:
         rows = {name: row for row, name in enumerate(names)}
         self.units = setting.unit_array(names)[:, None]
         self.low: Array = np.full_like(self.units, -np.inf) if within is None else within.low.copy()
@@ -104,7 +106,7 @@ class Set:
 class _Cut:
     """An inequality or an equation that is not a bound on one variable."""
 
-    def __init__(self, setting: Setting, atom: Atom, names: Sequence[str]) -> None:
+    def __init__(self, setting: PolynomialModel, atom: Atom, names: Sequence[str]) -> None:
         used = setting.base(atom.poly)
         self._rows = [row for row, name in enumerate(names) if name in used]
         own = [names[row] for row in self._rows]

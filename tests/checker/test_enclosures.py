@@ -15,11 +15,11 @@ from certify.checker.bounds import supremum
 from certify.checker.certificate import Enclose
 from certify.checker.facts import Facts
 from certify.checker.formulas import AllOf, Atom, Lifting, Rejected, negation
-from opacity_model import intervals
 from opacity_model.conditions import Compare
 from opacity_model.expressions import FUNCTIONS, Apply, Const, Power, Var
-from opacity_model.intervals import Interval, Undefined, rational
-from opacity_model.polynomials import Poly
+from opacity_model.trusted import intervals
+from opacity_model.trusted.intervals import Interval, Undefined, rational
+from opacity_model.trusted.polynomials import Poly
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=120)
 drawn = given(st.randoms(use_true_random=True))

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from certify import checker
 from certify.checker import encoding
-from opacity_model.polynomials import Poly
+from opacity_model.trusted.polynomials import Poly
 
 seeded = settings(derandomize=True, database=None, deadline=None)
 SMALL = {name: model(name) for name in ("relation", "run", "run_sin", "descent", "kink", "squares")}

@@ -8,7 +8,7 @@ from certify.checker.certificate import Cases, Derive, Enclose, Identity, Lemma,
 from certify.checker.facts import Facts
 from certify.checker.formulas import FALSE, AllOf, AnyOf, Atom, Lifting
 from certify.checker.rules import refute
-from opacity_model.polynomials import Poly
+from opacity_model.trusted.polynomials import Poly
 
 x, y, one = Poly.var("x"), Poly.var("y"), Poly.const(1)
 HALF = fmpq(1, 2)

@@ -9,7 +9,7 @@ import opacity_model
 from opacity_model.conditions import Compare
 from opacity_model.expressions import Apply, Const, Power, Var, fold
 from opacity_model.model import Variable
-from opacity_model.runs import simulate
+from opacity_model.trusted.simulation import simulate
 
 ROOT = Path(__file__).resolve().parents[2]
 ANSWERS = tomllib.loads((ROOT / "tests" / "answers.toml").read_text())

@@ -5,11 +5,11 @@ import pytest
 from falsify_tests.fixtures import case, model
 
 import falsify
-from falsify.decoys import Opponent
-from falsify.envelope import Envelope
+from falsify.decoys.envelope import Envelope
+from falsify.decoys.search import DecoySearch
 from falsify.plant import TapePlant
 from falsify.problem import lengths, pose
-from falsify.seeds import patterned
+from falsify.secrets.seeds import patterned
 
 
 def posed(system):
@@ -37,8 +37,8 @@ def test_no_decoy_is_outside_the_envelope_and_a_far_run_is(formula):
 
 @pytest.mark.parametrize(("name", "delta", "scours"), [("cascade", "0.12", False), ("two_rooms", "0.085", True)])
 def test_the_search_for_decoys_stops_only_at_the_bound(name, delta, scours, monkeypatch):
-    calls, scour = [], Opponent._scour
-    monkeypatch.setattr(Opponent, "_scour", lambda *given: calls.append(given) or scour(*given))
+    calls, scour = [], DecoySearch._scour
+    monkeypatch.setattr(DecoySearch, "_scour", lambda *given: calls.append(given) or scour(*given))
     found = falsify.search(case(name), delta)
     assert found.suspected_leak and bool(calls) == scours
 

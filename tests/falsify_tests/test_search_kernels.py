@@ -10,11 +10,11 @@ import pytest
 from falsify_tests.fixtures import case, model
 
 import falsify
-from falsify import cache
 from falsify.plant import TapePlant
 from falsify.problem import distances, lengths
-from falsify.sweep import Pairs, sweep
+from falsify.secrets.sweep import Pairs, sweep
 from opacity_model import dumps
+from opacity_model.kernels import cache
 
 EVERY_FUNCTION = model(
     "a=[-1.5,1.5];b=[-inf,inf]",
@@ -82,7 +82,8 @@ def test_a_parameter_compiles_nothing_and_a_warm_search_loads_no_compiler():
         "import pickle, sys, falsify, opacity_model\n"
         "assert pickle.load(sys.stdin.buffer).witness and 'numpy' not in sys.modules\n"
         "falsify.search(opacity_model.loads(sys.argv[1]), 1)\n"
-        "print(len(falsify.cache._loaded), sorted({'numba', 'scipy', 'sympy', 'cvxpy'} & sys.modules.keys()))"
+        "print(len(opacity_model.kernels.cache._loaded),"
+        "sorted({'numba', 'scipy', 'sympy', 'cvxpy'} & sys.modules.keys()))"
     )
     changed = dumps(case("two_rooms", alpha="0.04", Te=0))
     ended = subprocess.run([sys.executable, "-c", script, changed], input=pickle.dumps(found), capture_output=True)

@@ -9,8 +9,8 @@ import pytest
 from falsify_tests.fixtures import case, check_witnesses, model
 
 import falsify
-from falsify import tape
 from opacity_model import ModelError
+from opacity_model.floating import tape
 from opacity_model.runs import Run
 
 # Nothing leads a search to either needle.

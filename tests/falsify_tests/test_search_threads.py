@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pytest
 
-from falsify.threads import share
+from opacity_model.kernels.threads import share
 
 
 @pytest.mark.parametrize("threads", [1, 2, 5])
@@ -35,7 +35,7 @@ def test_a_failure_in_any_part_reaches_the_caller(failing):
 def test_a_forked_process_gets_threads_of_its_own():
     script = """
 import os, threading
-from falsify.threads import share
+from opacity_model.kernels.threads import share
 
 def both_at_once():
     meeting = threading.Barrier(2, timeout=20)

@@ -11,16 +11,16 @@ import pytest
 
 ROOT = Path(__file__).resolve().parents[2]
 CASES = ROOT / "cases"
-PACKAGES = ("cli", "opacert", "falsify", "certify", "opacity_model")
+PACKAGES = ("opacert", "falsify", "certify", "opacity_model")
 GIT = ["git", "-c", "user.name=test", "-c", "user.email=test@example.invalid", "-c", "commit.gpgsign=false"]
 HEAVY = ("numpy", "scipy", "numba", "cvxpy", "sympy", "matplotlib", "highspy", "scs", "clarabel", "falsify")
 
 # A stand-in for the provers, whose behaviour is chosen by the model's name. A forked child inherits it.
 UNRULY = """
 import ctypes, os, pathlib, signal, time
-from opacert import work
+from opacert.deciding import in_child
 from opacert.results import Result
-real = work.decide
+real = in_child.decide
 
 def decide(model, delta, options, deadline, report):
     report(Result(model, delta, "unknown", "solving a large program"))
@@ -40,7 +40,7 @@ def decide(model, delta, options, deadline, report):
         return Result(model, delta, "unknown", f"seed {options.seed}, {len(options.earlier)} earlier")
     return real(model, delta, options, deadline, report)
 
-work.decide = decide
+in_child.decide = decide
 """
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs fork and /proc")

@@ -109,8 +109,8 @@ def test_a_search_that_finds_nothing_never_says_opaque(rooms):
 
 def test_a_verdict_outlasts_a_full_disk(rooms):
     limit = "import resource\nresource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))"
-    stored = "import opacert\nfrom opacert import work\nc = opacert.load_certificate('opaque.json')\n"
-    stored += "work.decide = lambda m, d, *_: opacert.Result(m, d, 'opaque', 'as before', c)\n"
+    stored = "import opacert\nfrom opacert.deciding import in_child\nc = opacert.load_certificate('opaque.json')\n"
+    stored += "in_child.decide = lambda m, d, *_: opacert.Result(m, d, 'opaque', 'as before', c)\n"
     before = (rooms / "leak.json").read_bytes()
     done = opacert("check two_rooms.toml --certificate leak.json", rooms, stored + limit)
     assert done.returncode == 2 and done.stdout.startswith("OPAQUE") and "leak.json: File too large" in done.stderr

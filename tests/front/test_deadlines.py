@@ -68,7 +68,8 @@ def test_a_terminal_shows_progress_and_then_clears_it(tmp_path):
 
 @pytest.mark.parametrize("words", ["verify two_rooms.toml opaque.json", "falsify two_rooms.toml"])
 def test_the_other_commands_keep_the_deadline(rooms, words):
-    slow = "import time\nfrom opacert import work\nwork.rejection = work.suspect = lambda *_: time.sleep(600)"
+    slow = "import time\nfrom opacert.deciding import in_child\n"
+    slow += "in_child.rejection = in_child.suspect = lambda *_: time.sleep(600)"
     done = opacert(f"{words} --timeout 0.3", rooms, slow)
     assert done.returncode == 3 and "time ran out" in done.stdout
 

@@ -10,8 +10,8 @@ from front.driving import CASES
 import opacert
 from certify.checker.certificate import Branch, Certificate, LeakByDescent, Mode, Move, Opacity
 from certify.checker.formulas import Atom
-from opacert import formulas, telling
-from opacity_model.polynomials import Poly
+from opacert.explaining import formulas, wording
+from opacity_model.trusted.polynomials import Poly
 
 ROOMS = opacert.load(CASES / "two_rooms.toml")
 x, x_hat, u = Poly.var("T1"), Poly.var("T1'"), Poly.var("v1")
@@ -33,15 +33,15 @@ def run(start, *inputs):
     ],
 )
 def test_a_witness_as_a_recipe(witness, told):
-    assert telling.recipe(ROOMS, witness) == told
+    assert wording.recipe(ROOMS, witness) == told
 
 
 def test_a_hundred_rooms_and_a_thousand_steps_stay_readable():
     ring = opacert.load(CASES / "ring_100.toml")
     steady = run([22] * 100, *[[1] * len(ring.inputs)] * 3)
-    assert len(telling.recipe(ring, steady)) < 100
+    assert len(wording.recipe(ring, steady)) < 100
     ragged = run(range(100), *[range(t, t + len(ring.inputs)) for t in range(1000)])
-    told = telling.recipe(ring, ragged)
+    told = wording.recipe(ring, ragged)
     assert len(told) < 400 and "(95 more)" in told and "998 steps more" in told
 
 

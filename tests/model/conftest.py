@@ -3,7 +3,7 @@
 import pytest
 
 import opacity_model
-from opacity_model import intervals
+from opacity_model.trusted import intervals
 
 TABLES = {
     "states": "x = [0, 1]\nz = [0, 1]",

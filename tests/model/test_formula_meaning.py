@@ -8,9 +8,10 @@ import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
-from opacity_model import ModelError, format_condition, format_expression, intervals
-from opacity_model.parser import Context, parse_condition, parse_expression
-from opacity_model.scope import Scope
+from opacity_model import ModelError, format_condition, format_expression
+from opacity_model.formulas.parser import Context, parse_condition, parse_expression
+from opacity_model.formulas.scope import Scope
+from opacity_model.trusted import intervals
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=300)
 

@@ -14,7 +14,7 @@ import scipy.sparse
 import sympy
 
 from opacity_model import ModelError, dumps, from_matrices, from_statespace, from_sympy, loads
-from opacity_model.matlab import read_mat
+from opacity_model.reading.matlab import read_mat
 
 A, B, C = np.array([[0.5, -0.125], [0, 1]]), np.array([[0.1], [200]]), np.array([[1, -2]])
 INLINE = {"A": "[[0.5, -0.125], [0, 1]]", "B": "[[0.1], [200]]", "C": "[[1, -2]]"}

@@ -28,7 +28,7 @@ from opacity_model import (
     write_atomically,
 )
 from opacity_model.expressions import Const, Named, fold
-from opacity_model.scope import Scope
+from opacity_model.formulas.scope import Scope
 
 CASES = Path(__file__).parents[2] / "cases"
 MODELS = sorted([*CASES.glob("*.toml"), *CASES.glob("open/*.toml")])

@@ -9,10 +9,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from opacity_model import TEMPLATE, ModelError, describe, differences, loads, spans, warnings
-from opacity_model.parser import Context, parse_condition
-from opacity_model.points import Explorer
-from opacity_model.scope import Scope
+from opacity_model import TEMPLATE, ModelError, describe, differences, loads, warnings
+from opacity_model.formulas.parser import Context, parse_condition
+from opacity_model.formulas.scope import Scope
+from opacity_model.review import spans
+from opacity_model.review.points import PointSearch
 
 WIDE = "x = [-2, 2]\nz = [-inf, inf]"
 
@@ -84,7 +85,7 @@ def test_the_search_agrees_with_python_on_a_grid(text, bounded):
     for name in "ab":
         scope.declare_variable(name)
     side = spans.Span((GRID[0], 0), (GRID[-1], 0)) if bounded else spans.LINE
-    found = Explorer({"a": side, "b": side}).find(parse_condition(text, Context(scope)))
+    found = PointSearch({"a": side, "b": side}).find(parse_condition(text, Context(scope)))
     if found.empty:
         assert not any(eval(text, {"a": a, "b": b}) for a, b in itertools.product(GRID, GRID))
     if found.point and "/" not in text:  # Python evaluates a division that the search had no need of.

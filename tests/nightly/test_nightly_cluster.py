@@ -46,14 +46,15 @@ def test_a_false_verdict_from_a_worker_is_caught(client, project):
     forged = json.dumps(json.loads(text) | {"delta": "1/20"})
 
     def go_wrong():
-        from opacert import Result, processes
+        from opacert import Result
         from opacert.nightly.steps import Packed
+        from opacert.processes import parent
 
         def run_all(tasks, _):
             answer = Result(*tasks[0].arguments[:2], "opaque", "trust me")
-            return [(0, processes.Outcome(Packed(answer, {"opaque": forged})))]
+            return [(0, parent.Outcome(Packed(answer, {"opaque": forged})))]
 
-        processes.run_all = run_all
+        parent.run_all = run_all
 
     client.wait_for_workers(2)
     client.run(go_wrong)

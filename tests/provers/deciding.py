@@ -6,7 +6,7 @@ from fractions import Fraction
 from pathlib import Path
 
 from certify.checker import dumps, loads, verify
-from opacert.decide import decide
+from opacert.deciding.decide import decide
 from opacert.results import Options
 from opacity_model import load
 

@@ -5,8 +5,8 @@ import pytest
 from provers.deciding import ANSWERS, TESTS, case
 
 from certify.checker import verify
-from opacert.auditing import audit
-from opacert.bracket import bracket
+from opacert.deciding.auditing import audit
+from opacert.deciding.bracket import bracket
 from opacert.results import Options
 from opacity_model import load_candidate
 

@@ -9,7 +9,7 @@ from certify.budget import Budget, NoProof
 from certify.checker import verify
 from certify.checker.certificate import Branch, LeakByDescent, Move
 from certify.leaks.along_run import Followed, prove_leak
-from certify.setting import Setting
+from certify.polynomial_model import PolynomialModel
 from certify.solvers.conic import choose
 from opacity_model import loads
 from opacity_model.errors import ModelError
@@ -50,9 +50,9 @@ def test_a_secret_in_the_middle_is_split():
 @pytest.mark.parametrize("method", ["boxes", "polytopes", "barriers", "split cells"])
 def test_each_way_to_prove_a_leak_works_below_the_threshold_and_fails_above(method):
     model = case("cascade")
-    verify(model, prove_leak(Setting(model), HOLD, Fraction("0.12"), method, Budget()))
+    verify(model, prove_leak(PolynomialModel(model), HOLD, Fraction("0.12"), method, Budget()))
     with pytest.raises(Followed):
-        prove_leak(Setting(model), HOLD, Fraction("0.14"), method, Budget())
+        prove_leak(PolynomialModel(model), HOLD, Fraction("0.14"), method, Budget())
 
 
 def test_a_witness_that_is_no_secret_run_proves_nothing():

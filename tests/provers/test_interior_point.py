@@ -8,13 +8,13 @@ from provers.deciding import case, decided
 from certify.budget import Budget, OutOfTime
 from certify.solvers import conic, interior
 from certify.solvers.sos import Program, Unknown, monomial, monomials
-from opacity_model.polynomials import Poly
+from opacity_model.trusted.polynomials import Poly
 
 x, y = Poly.var("x"), Poly.var("y")
 ONE = Poly.const(1)
 
 
-def ceiling(seed, on_circle=False):
+def upper_bound(seed, on_circle=False):
     """A program for the least upper bound of a random quartic on the square, or on a circle in it."""
     rng, program = np.random.default_rng(seed), Program(Budget())
     quartic = Poly.sum(monomial(m) * fmpq(int(rng.integers(-9, 10)), 10) for m in monomials("xy", 4))
@@ -26,7 +26,7 @@ def ceiling(seed, on_circle=False):
 @pytest.mark.parametrize("on_circle", [False, True])
 @pytest.mark.parametrize("seed", range(4))
 def test_it_finds_the_optimum_that_clarabel_does(seed, on_circle, monkeypatch):
-    program, bound = ceiling(seed, on_circle)
+    program, bound = upper_bound(seed, on_circle)
     expected = program.minimise(bound).number(bound)
     monkeypatch.setattr(conic, "solve", interior.solve)
     found = program.minimise(bound)
@@ -44,7 +44,7 @@ def test_a_program_with_no_solution_gives_none(monkeypatch):
 
 def test_it_stops_at_the_deadline(monkeypatch):
     monkeypatch.setattr(conic, "solve", lambda problem, _: interior.solve(problem, Budget(deadline=0)))
-    program, bound = ceiling(0)
+    program, bound = upper_bound(0)
     with pytest.raises(OutOfTime):
         program.minimise(bound)
 

@@ -9,8 +9,8 @@ from provers.deciding import case, decided
 
 from certify.budget import OutOfTime
 from certify.opacity import attempts
-from certify.setting import Setting
-from opacert.decide import decide
+from certify.polynomial_model import PolynomialModel
+from opacert.deciding.decide import decide
 from opacert.results import Options
 
 QUEUE = model(
@@ -30,14 +30,14 @@ def test_a_tank_that_can_run_dry_is_opaque_though_its_slope_has_no_bound():
 
 
 def test_a_flow_between_two_states_cancels_in_their_total():
-    assert [str(total) for total in Setting(QUEUE).totals] == ["1*a + 1*b"]
+    assert [str(total) for total in PolynomialModel(QUEUE).totals] == ["1*a + 1*b"]
     assert {"a", "b", "a'", "b'"} in [poly.variables for poly in invariants(decided(QUEUE, "0.68", form="boxes"))]
 
 
 def test_a_chain_has_a_total_for_each_stretch_and_a_linear_model_none():
     chain = model("a=[0,1];b=[0,1];c=[0,1]", "a=a-a^2/4;b=b+a^2/2-b^2/4;c=c+b^2/4", "c", "a > 0.5")
-    assert "1*a + 1/2*b + 1/2*c" in map(str, Setting(chain).totals)
-    assert Setting(case("corner")).totals == []
+    assert "1*a + 1/2*b + 1/2*c" in map(str, PolynomialModel(chain).totals)
+    assert PolynomialModel(case("corner")).totals == []
 
 
 def test_a_motor_that_can_overspeed_gets_a_decoy_that_shrinks():

@@ -7,7 +7,7 @@ from functools import cache
 from pathlib import Path
 
 import opacert
-from opacert.decide import decide
+from opacert.deciding.decide import decide
 from opacert.results import Bracket, Options, Result
 from opacity_model.runs import Run
 

@@ -13,8 +13,8 @@ from certify.checker.certificate import Branch, Mode, Move, Opacity
 from certify.checker.formulas import Atom
 from opacert.reports import decoys, pairs
 from opacert.reports.plant import Plant
-from opacity_model.polynomials import Poly
 from opacity_model.runs import Run
+from opacity_model.trusted.polynomials import Poly
 
 
 @pytest.fixture(autouse=True)

@@ -13,8 +13,8 @@ from soundness.solver import answers, solver_for
 from certify.checker import Rejected, verify
 from certify.checker.formulas import AllOf, Atom, negation
 from certify.checker.obligations import obligations
-from opacert import smt_script
-from opacert.smt import scripts
+from opacert.smt import script
+from opacert.smt.export import scripts
 from opacity_model import Variable
 from opacity_model.conditions import Compare
 from opacity_model.expressions import Var
@@ -101,14 +101,14 @@ def test_the_checker_and_the_export_are_broken_at_the_same_points(name, change, 
         assert solver.check() == z3.unsat, obligation.name
 
 
-@pytest.mark.parametrize("function", smt_script.LAWS)
+@pytest.mark.parametrize("function", script.LAWS)
 def test_the_laws_of_each_function_are_true(function):
-    law = smt_script.every([smt_script.LAWS[function], smt_script.PAIR_LAWS.get(function, "true")])
+    law = script.every([script.LAWS[function], script.PAIR_LAWS.get(function, "true")])
     points = [Fraction(k, 4) for k in (-40, -7, -5, -1, 0, 1, 4, 9, 25) if function not in ("sqrt", "log") or k > 0]
     values = {a: nearly(function, a) for a in points}
     for a, w in values.items():
         for b, v in values.items():
-            terms = {key: smt_script.number(x) for key, x in {"a": a, "w": w, "b": b, "v": v}.items()}
+            terms = {key: script.number(x) for key, x in {"a": a, "w": w, "b": b, "v": v}.items()}
             assert z3.is_true(z3.simplify(z3.parse_smt2_string(f"(assert {law.format(**terms)})")[0])), (a, b)
 
 

@@ -10,7 +10,7 @@ from soundness.oracles import FAMILIES
 from soundness.replay import replay
 
 from certify import checker
-from opacert.decide import decide
+from opacert.deciding.decide import decide
 from opacert.results import Options
 from opacity_model import loads
 

@@ -1,0 +1,117 @@
+"""What every prover wants to know of a model: its polynomials, the size of each variable, and who affects whom."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from functools import cached_property
+
+import numpy as np
+
+from certify.checker.bounds import Span
+from certify.checker.formulas import direction
+from certify.checker.system import System
+from certify.numeric import Array, Membership, atoms_of, balance, base_variables, is_affine, real
+from certify.proving.knowledge import Knowledge
+from opacity_model.conditions import Condition
+from opacity_model.floating.evaluation import Evaluator
+from opacity_model.model import Model
+from opacity_model.trusted.polynomials import Poly
+
+
+class PolynomialModel(System):
+    def __init__(self, model: Model) -> None:
+        super().__init__(model)
+        self.states, self.inputs = list(model.state_names), list(model.input_names)
+        self.following = self.step(self.x, self.u)
+        self.outputs = self.output(self.x)
+        self.gaps = [b - a for a, b in zip(self.outputs, self.output(self.x_hat), strict=True)]
+        self._ranges = Knowledge(self.lifting, self.in_x(self.x), self.in_u(self.u))
+
+    def range(self, name: str) -> Span:
+        return self._ranges.box(name)
+
+    def base(self, *polys: Poly) -> set[str]:
+        return base_variables(self.lifting, polys)
+
+    @cached_property
+    def linear(self) -> bool:
+        polys = [*self.following.values(), *self.outputs]
+        return all(is_affine(self.lifting, poly) for poly in polys)
+
+    @cached_property
+    def units(self) -> dict[str, float]:
+        """Half the range of each state and input. Without a range, a size that suits the equations."""
+        spans = {name: self.range(name) for name in self.states + self.inputs}
+        units = {name: real(b - a) / 2 for name, (a, b) in spans.items() if a is not None and b is not None and a < b}
+        if loose := [name for name in spans if name not in units]:
+            polys = [poly + Poly.var(name) * 2 for name, poly in self.following.items()]
+            polys += [atom.poly for atom in atoms_of(self.holds(self.model.secret_starts, self.x))]
+            units |= balance(polys, units, loose)
+        return units
+
+    def unit_array(self, names: Iterable[str]) -> Array:
+        return np.array([self.units[name] for name in names])
+
+    def distances(self, names: Iterable[str]) -> dict[str, int]:
+        """The states that can affect the named ones, with the number of steps that it takes them."""
+        found = dict.fromkeys((name for name in names if name in self.following), 0)
+        queue = list(found)
+        for name in queue:
+            for source in sorted(self.base(self.following[name])):
+                if source in self.following and source not in found:
+                    found[source] = found[name] + 1
+                    queue.append(source)
+        return found
+
+    @cached_property
+    def totals(self) -> list[Poly]:
+        """Weighted sums of states in whose step a curved term cancels, as a flow between two tanks does."""
+        totals: dict[str, Poly] = {}
+        for name in self.states:
+            total = self.x[name]
+            while True:
+                terms = total.substitute(self.following).terms
+                curved = [m for m in terms if len(m) > 1 or not self.lifting.calls.keys().isdisjoint(m)]
+                others = [other for other in self.states if other not in total.variables]
+                shared = [(other, m) for other in others for m in curved if m in self.following[other].terms]
+                if not shared:
+                    break
+                other, m = shared[0]
+                total -= self.x[other] * (terms[m] / self.following[other].terms[m])
+                totals.setdefault(direction(total)[0], total)
+        return list(totals.values())
+
+    @cached_property
+    def dynamics(self) -> Evaluator:
+        """f, on points that list the states and then the inputs."""
+        return Evaluator(self.model.dynamics, self.states + self.inputs)
+
+    @cached_property
+    def observe(self) -> Evaluator:
+        return Evaluator(list(self.model.outputs.values()), self.states)
+
+    def membership(self, condition: Condition) -> Membership:
+        """Of a set of states."""
+        return Membership(self.holds(condition, self.x), self.states, self.lifting, self.units)
+
+    @cached_property
+    def in_states(self) -> Membership:
+        return self.membership(self.model.state_set)
+
+    @cached_property
+    def in_inputs(self) -> Membership:
+        return Membership(self.in_u(self.u), self.inputs, self.lifting, self.units)
+
+    @cached_property
+    def input_centre(self) -> Array:
+        spans = [[real(end) for end in self.range(name) if end is not None] or [0.0] for name in self.inputs]
+        return np.array([sum(span) / len(span) for span in spans])
+
+    def linearised(self, state: Array) -> tuple[Array, Array, Array]:
+        """A, B and C at a state, under the middle input. Entries that are not finite become 0."""
+        units = self.unit_array(self.states + self.inputs)
+        both = np.nan_to_num(
+            self.dynamics.jacobian(np.concatenate([state, self.input_centre]), units), posinf=0, neginf=0
+        )
+        seen = np.nan_to_num(self.observe.jacobian(state, units[: len(state)]), posinf=0, neginf=0)
+        return both[:, : len(state)], both[:, len(state) :], seen

@@ -1,0 +1,1 @@
+"""The inner search: the decoy that follows one secret run most closely."""

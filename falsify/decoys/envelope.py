@@ -1,0 +1,101 @@
+"""A range that holds the outputs of all decoys at each step, by plain interval arithmetic.
+
+No decoy's gap is less than the secret run's distance from these ranges. Where the dynamics are monotone some decoy
+reaches that bound, and the search for a better one can stop. Rounding is ignored: this only saves work.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from falsify.plant import TapePlant
+from falsify.problem import Problem
+from opacity_model.floating.sets import Region
+from opacity_model.floating.tape import Array, to_float
+from opacity_model.kernels import interpreter as ops
+
+Range = tuple[float, float]
+_WHOLE = (-math.inf, math.inf)
+_RISING = {ops.SQRT: math.sqrt, ops.ATAN: math.atan, ops.TANH: math.tanh, ops.EXP: math.exp, ops.LOG: math.log}
+_WORK = 20_000  # Instructions in all, which take Python about as long as one serious search for a decoy.
+
+
+class Envelope:
+    def __init__(self, problem: Problem) -> None:
+        plant, usable = problem.plant, problem.decoys.pieces and problem.inputs.pieces
+        self._tape = plant.lean if usable and isinstance(plant, TapePlant) else None
+        self._most = _WORK // plant.cost
+        self._states, self._inputs = _hull(problem.decoys), _hull(problem.inputs)
+        self._allowed = [
+            (-math.inf if s.low is None else to_float(s.low), math.inf if s.high is None else to_float(s.high))
+            for s in problem.model.states
+        ]
+        self._outputs = np.empty((0, plant.outputs, 2))
+
+    def overshoot(self, target: Array) -> Array:
+        """How far outputs, given as [step, output], lie outside the ranges. It is 0 where no range is known."""
+        self._extend(min(len(target), self._most))
+        known, beyond = self._outputs[: len(target)], np.zeros(target.shape)
+        seen = target[: len(known)]
+        beyond[: len(known)] = seen - np.minimum(np.maximum(seen, known[:, :, 0]), known[:, :, 1])
+        return beyond
+
+    def _extend(self, steps: int) -> None:
+        tape = self._tape
+        if tape is None or steps <= len(self._outputs):
+            return
+        code, constants, rows = tape.code.tolist(), [(c, c) for c in tape.constants.tolist()], []
+        for _ in range(steps - len(self._outputs)):
+            r = self._states + self._inputs + constants
+            for op, _, a, b in code:
+                r.append(_apply(op, r[a], r[b], a == b))
+            rows.append([r[k] for k in tape.shown[:-1].tolist()])
+            following = [r[k] for k in tape.carried.tolist()]
+            self._states = [(max(a[0], b[0]), min(a[1], b[1])) for a, b in zip(following, self._allowed, strict=True)]
+            if any(low > high for low, high in self._states):
+                self._tape = None  # Every decoy has left X.
+                break
+        self._outputs = np.concatenate([self._outputs, rows])
+
+
+def _hull(region: Region) -> list[Range]:
+    lows = zip(*(piece.low.tolist() for piece in region.pieces), strict=True)
+    highs = zip(*(piece.high.tolist() for piece in region.pieces), strict=True)
+    return list(zip(map(min, lows), map(max, highs), strict=True))
+
+
+def _apply(op: int, a: Range, b: Range, same: bool) -> Range:
+    try:
+        low, high = _image(op, a, b, same)
+    except (ArithmeticError, ValueError):
+        return _WHOLE
+    return (low, high) if low <= high else _WHOLE  # False for NaN.
+
+
+def _image(op: int, a: Range, b: Range, same: bool) -> Range:
+    match op:
+        case ops.ADD:
+            return a[0] + b[0], a[1] + b[1]
+        case ops.SUB:
+            return a[0] - b[1], a[1] - b[0]
+        case ops.MUL if not same:
+            corners = [x * y if x and y else 0.0 for x in a for y in b]
+            return min(corners), max(corners)
+        case ops.MUL | ops.ABS:
+            low, high = max(a[0], -a[1], 0.0), max(-a[0], a[1])
+            return (low * low, high * high) if op == ops.MUL else (low, high)
+        case ops.DIV if b[0] > 0 or b[1] < 0:
+            return _image(ops.MUL, a, (1 / b[1], 1 / b[0]), False)
+        case ops.MIN | ops.MAX:
+            pick = min if op == ops.MIN else max
+            return pick(a[0], b[0]), pick(a[1], b[1])
+        case ops.SIN | ops.COS:
+            wave, crest = (math.sin, math.pi / 2) if op == ops.SIN else (math.cos, 0.0)
+            ends = [wave(end) for end in a]
+            ends += [
+                top for top, at in ((1.0, crest), (-1.0, crest + math.pi)) if (at - a[0]) % math.tau <= a[1] - a[0]
+            ]
+            return min(ends), max(ends)
+    return (_RISING[op](a[0]), _RISING[op](a[1])) if op in _RISING else _WHOLE

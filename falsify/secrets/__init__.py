@@ -1,0 +1,1 @@
+"""The outer search: the secret run whose best decoy is furthest away."""

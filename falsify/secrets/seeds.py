@@ -1,0 +1,115 @@
+"""Runs to start the outer search from. Leaks live at extremes, which uniform sampling all but never meets."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from falsify.decoys.populations import Population
+from falsify.plant import INSIDE
+from falsify.problem import Path, Problem, lengths
+from opacity_model.floating.sets import Region
+
+
+def patterned(problem: Problem, rng: np.random.Generator, region: Region, steps: int, count: int) -> Population:
+    """Corner and inner starts under constant, switching, periodic and random inputs."""
+    starts, which = region.draw(rng, count)
+    if not problem.model.inputs:
+        return Population(starts, which, np.zeros((steps, 0, len(which))))
+    low, high = (side[:, None] for side in problem.inputs.window)
+    plain = np.hstack([high, low, problem.rest[:, None]])
+    extreme = min(len(which), 2 * len(region.pieces), count // 6)
+    lanes = np.concatenate([np.repeat(np.arange(extreme), 3), np.arange(len(which))])
+    count, times = len(lanes), np.arange(steps)[:, None]
+    corners = np.where(rng.random((len(low), 16)) < 0.5, low, high)
+    drawn = problem.inputs.draw(rng, 32)[0]
+    levels = problem.admissible(np.hstack([plain, np.repeat(plain, 4, axis=1), corners, drawn])[None])[0]
+    first, second = rng.integers(levels.shape[1], size=(2, count))
+    kind, span = rng.integers(8, size=count), np.ceil(max(steps, 1) ** rng.random(count)).astype(int)
+    kind[: 3 * extreme], first[: 3 * extreme] = 0, np.tile(np.arange(3), extreme)
+    chance = rng.integers(levels.shape[1], size=(steps + 1, count))
+    choice = np.select(
+        [kind < 3, kind < 5, kind == 5],
+        [first + 0 * times, np.where(times < span, first, second), np.where(times // span % 2, first, second)],
+        np.take_along_axis(chance, times // np.where(kind == 6, span, 1), axis=0),
+    )
+    return Population(starts[:, lanes], which[lanes], np.ascontiguousarray(levels[:, choice].transpose(1, 0, 2)))
+
+
+def variations(problem: Problem, rng: np.random.Generator, path: Path, steps: int, mutants: int) -> Population:
+    """A secret run with its last input held, its inputs repeated or made constant, and some random changes of it."""
+    held = problem.resized(path, steps).inputs
+    kinds = [held]
+    if path.inputs.size:
+        kinds.append(np.resize(path.inputs[path.steps % 2 :] if path.steps > 1 else path.inputs, held.shape))
+    if held.size:
+        kinds += [np.zeros(held.shape) + level for level in (*problem.inputs.window, problem.rest)]
+    starts = np.repeat(path.start[:, None], len(kinds) + mutants, axis=1)
+    for lane in range(len(kinds), len(kinds) + mutants):
+        kinds.append(held.copy())
+        if held.size and lane % 4:
+            # A change of piece, as from one allowed value to another, is beyond any climb.
+            first, column = rng.integers(min(path.steps + 1, steps)), rng.integers(held.shape[1])
+            stretch = slice(first, first + int(steps ** rng.random() ** 2))
+            kinds[-1][stretch, column] = problem.inputs.window[rng.integers(2)][column]
+        else:
+            starts[:, lane] += problem.secrets.extent * rng.normal(size=len(starts)) * 10 ** -rng.uniform(0, 4)
+    starts, which = problem.secrets.project(starts)
+    return Population(starts, which, problem.admissible(np.stack(kinds, axis=2))).taken(np.flatnonzero(which >= 0))
+
+
+def pushed(problem: Problem, rng: np.random.Generator, region: Region, crowd: Population, count: int) -> Population:
+    """Runs that drive one output, or one state, as far as it goes at one step.
+
+    Where a decoy can match, the gap is flat at 0 and gives no slope to climb; an output always gives one.
+    """
+    plant, steps = problem.plant, len(crowd.inputs)
+    lanes = np.arange(count)
+    crowd = crowd.taken(np.where(lanes < count // 2, lanes // 16, rng.integers(1 << 30, size=count)) % len(crowd.which))
+    times = np.round(steps * np.array([1, 0.75, 0.5, 0.35, 0.25, 0.17, 0.1, 0.05]))[lanes // 2 % 8].astype(int)
+    weights = np.zeros((steps + 1, plant.outputs + plant.limits, count))
+    weights[times, rng.integers(plant.outputs, size=count), lanes] = 1 - 2 * (lanes % 2)
+    mixed, hidden = lanes[count // 2 :: 3], lanes[count // 2 + 1 :: 3]
+    weights[times[mixed], : plant.outputs, mixed] = rng.normal(size=(len(mixed), plant.outputs))
+    if plant.limits:
+        weights[:, :, hidden] = 0
+        weights[times[hidden], plant.outputs + rng.integers(plant.limits, size=len(hidden)), hidden] = 1
+    starts, which, inputs = crowd.starts, crowd.which, crowd.inputs
+    states, channels = plant.trace(starts, inputs)
+    value, stride = np.nansum(weights[times, :, lanes] * channels[times, :, lanes], axis=1), np.ones(count)
+    for _ in range(1 if plant.linear else 4):
+        problem.spend(0.5, 4 * steps * count)
+        in_start, in_inputs = ((slope > 0) * 1.0 - (slope < 0) for slope in plant.pull_back(states, inputs, weights))
+        moved, fine = starts + stride * in_start * region.extent[:, None], np.zeros(count, bool)
+        for index in np.unique(which):
+            moved[:, which == index], fine[which == index] = region.pieces[index].project(moved[:, which == index])
+        driven = problem.admissible(inputs + stride * in_inputs * problem.inputs.extent[:, None])
+        reached, channels = plant.trace(moved, driven)
+        gained = (weights[times, :, lanes] * channels[times, :, lanes]).sum(axis=1)
+        better = fine & (gained > value)
+        if not better.any() and (stride.max() < 0.2 or (gained == value).all()):
+            break
+        starts, inputs = np.where(better, moved, starts), np.where(better, driven, inputs)
+        states, value = np.where(better, reached, states), np.where(better, gained, value)
+        stride = np.where(better, stride, stride / 3)
+    return Population(starts, which, inputs)
+
+
+def kept_inside(problem: Problem, rng: np.random.Generator, crowd: Population, count: int) -> Population:
+    """Copies of up to `count` runs that leave X, each with its input changed whenever it is about to."""
+    plant, steps = problem.plant, len(crowd.inputs)
+    leaving = np.flatnonzero(lengths(*plant.observe(crowd.starts, crowd.inputs)) < steps)
+    crowd = crowd.taken(rng.permutation(leaving)[: count if crowd.inputs.size and steps <= 256 else 0])
+    states, alive = crowd.starts, np.arange(len(crowd.which))
+    menu = np.hstack([problem.rest[:, None], problem.inputs.draw(rng, 6)[0][:, :6]])
+    for step in range(steps):
+        if not len(alive):
+            break
+        problem.spend(0.05, 8 * len(alive))
+        options = np.concatenate([crowd.inputs[step][:, None, alive], np.repeat(menu[:, :, None], len(alive), 2)], 1)
+        reached, channels = plant.trace(np.tile(states, options.shape[1]), options.reshape(1, len(menu), -1))
+        fits = (channels[1, plant.outputs :] <= INSIDE).all(axis=0).reshape(-1, len(alive))
+        going = np.flatnonzero(fits.any(axis=0))
+        choice = fits.argmax(axis=0)[going]
+        crowd.inputs[step][:, alive[going]] = options[:, choice, going]
+        states, alive = reached[1][:, choice * len(alive) + going], alive[going]
+    return crowd

@@ -1,0 +1,130 @@
+"""Turning a promising secret run into an exact one that is short, plain and still leaks."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from falsify.decoys.descent import Goal, descend
+from falsify.decoys.search import DecoySearch, RunPair
+from falsify.problem import Path, Problem, distances
+from falsify.secrets.ascent import piece_of
+from falsify.snapping import as_path, snapped
+from opacity_model.runs import Run
+from opacity_model.trusted.simulation import NotARun, simulate
+
+
+@dataclass(frozen=True, eq=False)
+class Witness:
+    run: Run
+    pair: RunPair
+
+
+def tolerance(problem: Problem, pair: RunPair) -> float:
+    """Gaps that differ by less than this are equal to rounding."""
+    return 2e-7 * problem.unit + 1e-12 * float(np.abs(pair.outputs).max())
+
+
+def shaped(decoy_search: DecoySearch, pair: RunPair, goal: float, effort: int) -> Witness | None:
+    """A witness that begins like the pair's run, and whose gap reaches `goal` if one can be found."""
+    for _ in range(3):
+        witness = made_exact(decoy_search, _plainer(decoy_search, decoy_search.shortest(pair, goal)), goal, effort)
+        if witness is None or witness.pair.gap >= goal * 0.999 or len(witness.run.inputs) == pair.secret.steps:
+            break
+        # A better decoy for the beginning may or may not last to the end.
+        pair = decoy_search.reply(pair.secret, [witness.pair.decoy, pair.decoy], effort)
+        goal = min(goal, pair.gap)
+    return witness
+
+
+def made_exact(decoy_search: DecoySearch, pair: RunPair, goal: float, effort: int | None) -> Witness | None:
+    """The exact run with the fewest digits that keeps the gap at `goal`, or else the best that is valid.
+
+    With no `effort`, a run that moves in rounding keeps its decoy, so that no time goes on searching.
+    """
+    problem, best, failed = decoy_search.problem, None, pair.secret.steps + 1
+    goal = min(goal, pair.gap * (1 - 1e-4))
+    for run in _roundings(problem, pair, effort is not None):
+        path = as_path(run, len(problem.model.inputs))
+        if problem.length(path) < path.steps:
+            continue
+        trial = pair
+        if effort is not None and not np.array_equal(path.flat, pair.secret.flat):
+            trial = decoy_search.reply(path, [pair.decoy])
+        elif distances(problem.observe(path)[0], pair.outputs).max() > 1e-4 * pair.gap + tolerance(problem, pair):
+            continue
+        if best is None or trial.gap > best.pair.gap:
+            try:
+                simulate(problem.model, run, problem.model.secret_starts)
+            except NotARun as error:
+                failed = min(failed, error.step)
+                continue
+            best = Witness(run, trial)
+            if trial.gap >= goal:
+                break
+    if best is None and pair.secret.steps and failed and effort is not None:
+        shorter = problem.resized(pair.secret, min(failed, pair.secret.steps) - 1)
+        return made_exact(decoy_search, decoy_search.reply(shorter, [pair.decoy], effort), goal, effort)
+    if best is not None and effort:
+        return Witness(best.run, decoy_search.reply(best.pair.secret, [best.pair.decoy], effort))
+    return best
+
+
+def neighbours(decoy_search: DecoySearch, pair: RunPair, bar: float, effort: int) -> Iterator[Witness]:
+    """Witnesses whose gaps still pass `bar`: the pair's run made longer, and moved ever less towards others."""
+    problem = decoy_search.problem
+    for share in (0.0, 0.3, 0.1, 0.03, 0.01, 0.001):
+        path = problem.resized(pair.secret, pair.secret.steps + int(decoy_search.rng.integers(1, 4)))
+        other = piece_of(problem, path).draw(decoy_search.rng, 8)[:, -1:]
+        start, which = problem.secrets.project((1 - share) * path.start[:, None] + share * other)
+        if which[0] < 0:
+            continue
+        path = Path(start[:, 0], path.inputs)
+        trial = decoy_search.reply(problem.resized(path, max(0, problem.length(path))), [pair.decoy], enough=bar)
+        goal = bar + 0.9 * (trial.gap - bar)
+        if trial.gap > bar and (witness := made_exact(decoy_search, trial, goal, effort)) is not None:
+            yield witness
+
+
+def by_strictness(problem: Problem, pair: RunPair) -> bool:
+    """Whether the decoy would come closer if it could start on the open edge of its set."""
+    if pair.decoy is None:
+        return False
+    start = pair.decoy.start[:, None]
+    piece = problem.decoys.pieces[problem.decoys.project(start)[1][0]]
+    if piece.curves is not None and (piece.curves.strict & (piece.curves.at(start)[0][:, 0] > -1e-7)).any():
+        return True
+    closed = pair.decoy.start.copy()
+    for i, name in enumerate(problem.model.state_names):
+        for side in (piece.cell.low, piece.cell.high):
+            if name in side and abs(closed[i] - side[name][0]) < 1e-8 * piece.extent[i]:
+                closed[i] = side[name][0]
+    gap = distances(problem.observe(Path(closed, pair.decoy.inputs))[0], pair.outputs).max()
+    return bool(gap < pair.gap - 1e-13 * problem.unit)
+
+
+def _roundings(problem: Problem, pair: RunPair, may_search: bool) -> Iterator[Run]:
+    """Ever finer roundings of the run, and then of one that keeps clear of the edge of X."""
+    seen: list[Run] = []
+    for digits, margin in ((1, 0), (2, 0), (4, 0), (7, 0), (11, 0), (7, 1e-5), (11, 1e-7)):
+        path = pair.secret
+        if margin and may_search:
+            goal = Goal(pair.pull, push=True, margin=margin)
+            path = descend(problem, path, piece_of(problem, path), goal, 8, 1e3 * margin).path
+        if (run := snapped(problem, path, digits)) not in seen:
+            seen.append(run)
+            yield run
+
+
+def _plainer(decoy_search: DecoySearch, pair: RunPair) -> RunPair:
+    """The same start under one constant input, if that leaks as well."""
+    inputs, problem = pair.secret.inputs, decoy_search.problem
+    if not inputs.size or (inputs == inputs[0]).all():
+        return pair
+    path = Path(pair.secret.start, np.tile(inputs[0], (len(inputs), 1)))
+    if problem.length(path) < path.steps:
+        return pair
+    trial = decoy_search.reply(path, [pair.decoy], enough=pair.gap * (1 - 2e-6))
+    return trial if trial.settled and trial.gap >= pair.gap * (1 - 1e-6) else pair

@@ -1,0 +1,174 @@
+"""The falsifier and the provers for one model, with what each learns passed on to the others.
+
+Every certificate leaves here through the checker.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from fractions import Fraction
+from functools import cached_property
+
+import falsify
+from certify.budget import FAILURES, AttemptLog, Budget, NoProof, OutOfTime
+from certify.checker import Certificate, Rejected, verify
+from certify.checker.certificate import LeakAlongRun, LeakByDescent, Opacity
+from certify.checker.obligations import domain_obligations
+from certify.finite import automaton
+from certify.leaks.along_run import Followed, prove_leak
+from certify.numeric import size
+from certify.opacity.attempts import Wishes
+from certify.opacity.cover import Cover
+from certify.opacity.plans import Target
+from certify.polynomial_model import PolynomialModel
+from certify.proving.points import breaking
+from certify.proving.search import certify, prove
+from opacert.results import Options
+from opacity_model import ModelError, format_number
+from opacity_model.model import Model
+from opacity_model.runs import Run
+from opacity_model.trusted.intervals import fraction
+
+Proved = tuple[Certificate, str]
+"""A certificate that the checker has accepted, and how it works, in words."""
+
+LAST_EFFORT = 7
+# Each way to prove a leak, with the effort from which it is tried.
+_LEAK_METHODS = {"boxes": 0, "polytopes": 0, "split cells": 1, "barriers": 2}
+
+
+def witness_of(certificate: Certificate) -> Run | None:
+    """The secret run of a leak. For a leak by descent, whose inputs are a feedback, it is the start alone."""
+    if isinstance(certificate.argument, LeakByDescent):
+        return Run(certificate.argument.start)
+    return certificate.argument.witness if isinstance(certificate.argument, LeakAlongRun) else None
+
+
+class Provers:
+    def __init__(self, model: Model, options: Options, budget: Budget, announce: Callable[[str], None]) -> None:
+        self.model, self.options, self._budget, self._announce = model, options, budget, announce
+        self.found: falsify.Found | None = None
+        self._failures: dict[str, str] = {}
+        self._log = AttemptLog()
+        self._stored = [run for old in options.earlier if (run := witness_of(old)) and self._fits(run)]
+        self._cover: Cover | None = None
+
+    def _fits(self, run: Run) -> bool:
+        return len(run.start) == len(self.model.states) and all(len(u) == len(self.model.inputs) for u in run.inputs)
+
+    @cached_property
+    def _system(self) -> PolynomialModel:
+        return PolynomialModel(self.model)
+
+    @cached_property
+    def _search(self) -> falsify.Search:
+        search = falsify.Search(self.model, self.options.seed)
+        for run in self._stored:
+            search.add_secret(run)
+        return search
+
+    def obstacle(self) -> str | None:
+        """Why no certificate can be made, if the model is too large or a function is not provably in its domain."""
+        try:
+            for obligation in domain_obligations(self._system.model):
+                try:
+                    prove(obligation, self._budget.at_most(self._budget.left / 2))
+                except NoProof:
+                    if (point := breaking(obligation, obligation.goal, 100)) is None:
+                        return "a root, logarithm, tangent or division could not be shown to be defined on X and U"
+                    place = ", ".join(f"{name} = {format_number(fraction(x))}" for name, x in point.items())
+                    mend = "Narrow the ranges, or change the expression."
+                    raise ModelError(
+                        f"{self.model.name}: a function is outside its domain at {place}. {mend}"
+                    ) from None
+        except FAILURES as failure:
+            return f"the model is too large: {failure}"
+        return None
+
+    def output_size(self) -> float:
+        """Roughly how far the outputs can vary."""
+        return sum(size(output, self._system.units) for output in self._system.outputs)
+
+    def tried(self) -> tuple[str, ...]:
+        failures = self._failures | {
+            f"opacity by {k}": v for k, v in (self._cover.failures if self._cover else {}).items()
+        }
+        return tuple(f"{what}: {outcome}" for what, outcome in failures.items())
+
+    def search(self, delta: Fraction | None, budget: Budget) -> falsify.Found:
+        self._announce("searching for a leak")
+        while self._cover is not None and self._cover.suspects:
+            point = self._cover.suspects.pop()
+            if all(name in point for name in self.model.state_names):
+                self._search.add_secret(Run(tuple(fraction(point[name]) for name in self.model.state_names)))
+        self.found = self._search.advance(delta, budget.deadline)
+        return self.found
+
+    def _checked(self, certificate: Certificate, words: str) -> Proved | None:
+        self._announce("checking a certificate")
+        try:
+            verify(self.model, certificate)
+        except Rejected as error:
+            self._failures[words] = f"the checker rejected it: {error}"
+            return None
+        return certificate, words
+
+    def by_enumeration(self, delta: Fraction, budget: Budget) -> Proved | None:
+        """Either verdict, if the model has only a few states."""
+        words = "a list of the model's finitely many states"
+        try:
+            machine = automaton(self._system, budget) if len(self.model.states) <= 12 else None
+            if machine is not None:
+                return self._checked(certify(self.model, machine.argument(delta, budget), delta, budget), words)
+        except FAILURES as failure:
+            self._failures[words] = str(failure)
+        return None
+
+    def prove_leak(self, delta: Fraction, effort: int, budget: Budget) -> Proved | None:
+        witnesses = [*filter(None, [self.options.witness]), *(self.found.witnesses if self.found else self._stored)]
+        methods = [method for method, first in _LEAK_METHODS.items() if first <= effort]
+        if self.options.form == "stationary":
+            methods = ["descent"]
+        elif self.options.degree not in (None, 1):
+            methods = ["barriers"]
+        for method in methods:
+            for witness in witnesses[: 3 if method in ("boxes", "polytopes") else 1 + effort // 3]:
+                if not self._log.begin((witness, delta, method), budget):
+                    continue
+                words = "a barrier that falls at each step" if method == "descent" else f"{method} along the witness"
+                self._announce(f"proving the leak by {words}")
+                try:
+                    if proved := self._checked(self._leak(witness, delta, method, budget), words):
+                        return proved
+                except FAILURES as failure:
+                    self._failures[f"a leak by {words}"] = str(failure)
+                    if isinstance(failure, OutOfTime):
+                        return None
+                    if isinstance(failure, Followed) and failure.decoy is not None and self.found is not None:
+                        self._search.add_decoy(failure.decoy)
+                self._log.finish((witness, delta, method))
+        return None
+
+    def _leak(self, witness: Run, delta: Fraction, method: str, budget: Budget) -> Certificate:
+        if method != "descent":
+            return prove_leak(self._system, witness, delta, method, budget, self.options.degree or 2)
+        from certify.leaks.descent import prove_descent
+
+        return prove_descent(self._system, witness, delta, self.options.degree or 2, budget)
+
+    def prove_opacity(self, target: Target, effort: int, budget: Budget) -> Iterator[Proved]:
+        """Certificates at ever smaller deltas, until one meets the target's goal or this effort is spent."""
+        try:
+            if self._cover is None:
+                wishes = Wishes(self.options.form, self.options.degree)
+                self._cover = Cover(self._system, wishes, self._budget, lambda w: self._announce(f"trying {w}"))
+                arguments = [old.argument for old in self.options.earlier]
+                self._cover.hints.earlier = [old for old in arguments if isinstance(old, Opacity)]
+            if self.found is not None:
+                self._cover.hints.pairs = self.found.pairs
+                self._cover.hints.witnesses = [*filter(None, [self.found.witness]), *self.found.witnesses]
+            for _ in self._cover.advance(target, effort, budget):
+                if proved := self._checked(*self._cover.certificate(self._budget)):
+                    yield proved
+        except FAILURES as failure:
+            self._failures["opacity"] = str(failure)

@@ -1,0 +1,1 @@
+"""Child processes, which give each question a hard deadline."""

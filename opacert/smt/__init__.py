@@ -1,0 +1,1 @@
+"""A certificate's obligations as SMT-LIB, for a second opinion."""

@@ -1,0 +1,1 @@
+"""Formulas and numbers, from text to trees and back."""

@@ -1,0 +1,150 @@
+"""A model in words: what was understood, what looks like a slip, and what changed between two versions."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from itertools import islice
+
+from opacity_model.conditions import EVERYWHERE, And, Compare, Condition, complement
+from opacity_model.expressions import Const, Expr, variables
+from opacity_model.formulas.numbers import format_number
+from opacity_model.formulas.printing import abridged, format_condition, format_expression, format_point, format_range
+from opacity_model.messages import listing
+from opacity_model.model import Model
+from opacity_model.review import spans
+from opacity_model.review.points import PointSearch, enclose
+from opacity_model.review.wellposed import ranges_of
+from opacity_model.trees import meaning, substitute
+from opacity_model.writing.writer import sets_of
+
+_MOST_EXITS = 3
+
+
+def describe(model: Model) -> str:
+    """The model as it was understood, as lines of plain text."""
+    counts = {"state": len(model.states), "input": len(model.inputs), "output": len(model.outputs)}
+    lines = [f"{model.name}: " + ", ".join(f"{n} {word}{'s' * (n != 1)}" for word, n in counts.items())]
+    delta = "no delta" if model.delta is None else f"delta = {format_number(model.delta)}"
+    lines.append(f"{delta}, expected {model.expect.replace('_', ' ')}")
+    if model.sampling:
+        lines.append(f"A continuous-time model, {model.sampling}")
+    sections = {
+        "Parameters": _equations(model.parameters),
+        "States": [*(f"{x.name} in {format_range(x)}" for x in model.states), *_conditions(model.state_condition)],
+        "Inputs": [*(f"{u.name} in {format_range(u)}" for u in model.inputs), *_conditions(model.input_condition)],
+        "Definitions": _equations(model.definitions),
+        "Dynamics": _equations({f"next {x}": f for x, f in zip(model.state_names, model.dynamics, strict=True)}),
+        "The observer sees": _equations(model.outputs),
+        "A run starts where": _conditions(model.initial) or ["any state will do"],
+        "A start is secret if": [format_condition(model.secret)],
+        "A start is a decoy's if": [format_condition(complement(model.secret))],
+    }
+    for title, entries in sections.items():
+        lines += ["", title, *(f"  {entry}" for entry in entries)] if entries else []
+    return "\n".join(lines)
+
+
+def _equations(formulas: Mapping[str, Expr]) -> list[str]:
+    return [f"{name} = {format_expression(formula)}" for name, formula in formulas.items()]
+
+
+def _conditions(condition: Condition) -> list[str]:
+    text = format_condition(condition)
+    if isinstance(condition, And) and (len(text) > 100 or not condition.parts):
+        return list(map(format_condition, condition.parts))
+    return [text]
+
+
+def warnings(model: Model) -> list[str]:
+    """Likely slips, a sentence or two each. Each is certain, but a slip that is hard to show may be missed."""
+    found = [f"'{name}' is never used. Remove it, or check the formulas that should use it." for name in model.unused]
+    driving = frozenset().union(*variables(model.dynamics))
+    if idle := [name for name in model.input_names if name not in driving]:
+        found.append(f"No equation uses the input {listing(idle)}. Remove it, or check [dynamics].")
+    found += trivialities(model)
+    exits = list(islice(_exits(model, PointSearch(ranges_of(model))), _MOST_EXITS))
+    if exits:
+        found.append(
+            f"A step can leave X, and a run that takes it ends there: {'; '.join(exits)}. A decoy must stay in X "
+            "too, so this can change the verdict. If it is not meant, widen the range or write [-inf, inf]."
+        )
+    return found
+
+
+def trivialities(model: Model, has_decoys: bool = False) -> Iterator[str]:
+    """The slips that make a verdict say nothing of the plant. `has_decoys` spares the search for one."""
+    if not any(variables(list(model.outputs.values()))):
+        yield "No output depends on a state, so the observer learns only the length of a run."
+    if model.input_condition != EVERYWHERE and PointSearch(ranges_of(model)).find(model.input_condition).empty:
+        yield "No input lies in U, so no run takes a step. Check [inputs] and the set `input`."
+    outside = And((complement(model.secret), model.initial, model.state_condition))
+    if not has_decoys and PointSearch(ranges_of(model)).find(outside).empty:
+        yield "The secret set covers every start, so there is no decoy and the model leaks at every delta."
+
+
+def _exits(model: Model, search: PointSearch) -> Iterator[str]:
+    """Points of X and U whose next state is outside X. They need not be reachable."""
+    domain = model.state_condition, model.input_condition
+    values = enclose(model.dynamics, search.ranges)
+
+    def way_out(condition: Condition, outcome: str) -> Iterator[str]:
+        point = search.find(And((condition, *domain))).point
+        if point is not None:
+            yield f"from {abridged(format_point(dict(sorted(point.items())))) or 'any state'}, {outcome}"
+
+    for state, following in zip(model.states, model.dynamics, strict=True):
+        if not values[id(meaning(following))].within(spans.of_range(state)):
+            for op, bound, word in (("<", state.low, "below"), (">", state.high, "above")):
+                if bound is not None:
+                    outcome = f"the next {state.name} is {word} {format_number(bound)}"
+                    yield from way_out(Compare(following, op, Const(bound)), outcome)
+    if model.state_condition != EVERYWHERE:
+        step = dict(zip(model.state_names, model.dynamics, strict=True))
+        yield from way_out(_after(complement(model.state_condition), step), "the next state is outside the set `state`")
+
+
+def _after(condition: Condition, step: Mapping[str, Expr]) -> Condition:
+    if isinstance(condition, Compare):
+        left, right = substitute((condition.left, condition.right), step)
+        return Compare(left, condition.op, right)
+    return type(condition)(tuple(_after(part, step) for part in condition.parts))
+
+
+def differences(old: Model, new: Model) -> list[str]:
+    """What differs between two versions of a model, a phrase each. Its name, layout and comments do not count."""
+    before, after = _facts(old), _facts(new)
+    found = []
+    for subject in {**after, **before}:
+        if subject not in before:
+            found.append(f"{subject} was added: {abridged(after[subject])}")
+        elif subject not in after:
+            found.append(f"{subject} was removed")
+        elif before[subject] != after[subject]:
+            found.append("{} changed from {} to {}".format(subject, *_around_change(before[subject], after[subject])))
+    return found
+
+
+def _facts(model: Model) -> dict[str, str]:
+    facts = {} if model.delta is None else {"delta": format_number(model.delta)}
+    facts["the expected verdict"] = model.expect
+    facts |= {"the sampling": model.sampling} if model.sampling else {}
+    facts |= {f"parameter {name}": format_expression(body) for name, body in model.parameters.items()}
+    for kind, entries in (("state", model.states), ("input", model.inputs)):
+        facts |= {f"the range of {kind} {entry.name}": format_range(entry) for entry in entries}
+    for kind, formulas in (
+        ("definition", model.definitions),
+        ("the equation of", dict(zip(model.state_names, model.dynamics, strict=True))),
+        ("output", model.outputs),
+    ):
+        facts |= {f"{kind} {name}": format_expression(formula) for name, formula in formulas.items()}
+    return facts | {f"the {key} set": format_condition(c) for key, c in sets_of(model).items() if c != EVERYWHERE}
+
+
+def _around_change(old: str, new: str, most: int = 120) -> tuple[str, str]:
+    """Both texts, cut down to the place where they first differ if they are long."""
+    same = next((i for i, (a, b) in enumerate(zip(old, new, strict=False)) if a != b), min(len(old), len(new)))
+    start = max(same - most // 3, 0) if max(len(old), len(new)) > most else 0
+    first, second = (
+        "..." * bool(start) + text[start : start + most] + "..." * (len(text) > start + most) for text in (old, new)
+    )
+    return first, second

@@ -1,0 +1,148 @@
+"""Refusing a model that is shown to be meaningless: a function outside its domain, or no secret start.
+
+A model that is neither cleared nor caught goes through. The checker asks for its own proof that all is defined.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from fractions import Fraction
+
+from opacity_model.conditions import EVERYWHERE, And, Compare, Condition
+from opacity_model.errors import ModelError
+from opacity_model.expressions import Apply, Const, Expr, Power, fold
+from opacity_model.formulas.printing import abridged, format_condition, format_expression, format_point
+from opacity_model.messages import at
+from opacity_model.model import Model
+from opacity_model.review import spans
+from opacity_model.review.points import Point, PointSearch, box_at, certain, enclose, everywhere_defined, is_cleared
+from opacity_model.trees import meaning, sides_of
+
+_ZERO = Const(Fraction(0))
+_HALVINGS = 60
+_FAULTS = {
+    "sqrt": ("takes the square root of a negative number", "sqrt(max(..., 0))"),
+    "log": ("takes the log of a number that is not positive (as x^0.3 does of x)", "log(max(..., 1e-9))"),
+    "div": ("divides by zero", ".../max(..., 1e-9)"),
+    "tan": ("has a pole", "tan(min(max(..., -1.5), 1.5))"),
+}
+
+
+def ranges_of(model: Model) -> dict[str, spans.Span]:
+    return {variable.name: spans.of_range(variable) for variable in (*model.states, *model.inputs)}
+
+
+def check_wellposed(model: Model) -> None:
+    """Raise `ModelError` with a point where a formula is undefined, or if no initial state is secret."""
+    in_x, in_u = model.state_condition, model.input_condition
+    groups: list[tuple[Condition, Mapping[str, Sequence[Expr]]]] = [
+        (EVERYWHERE, {"[sets] state": sides_of([in_x]), "[sets] input": sides_of([in_u])}),
+        (in_x, {"[sets] initial": sides_of([model.initial]), "[sets] secret": sides_of([model.secret])}),
+        (in_x, {f"[outputs] {name}": [output] for name, output in model.outputs.items()}),
+        (And((in_x, in_u)), {f"[dynamics] {x}": [f] for x, f in zip(model.state_names, model.dynamics, strict=True)}),
+    ]
+    search = PointSearch(ranges_of(model))
+    for domain, formulas in groups:
+        for place, node in _doubtful(formulas, search.ranges):
+            with at(place):
+                _check_defined(node, domain, search)
+    _check_secret_start(model)
+
+
+def _doubtful(formulas: Mapping[str, Sequence[Expr]], box: Mapping[str, spans.Span]) -> Iterator[tuple[str, Apply]]:
+    """The partial functions, innermost first, that the ranges alone do not clear, each with its first place."""
+    partial: list[Apply] = []
+
+    def collect(node: Expr, _: list[int]) -> int:
+        if isinstance(node, Apply) and node.op in _FAULTS:
+            partial.append(node)
+        return len(partial)
+
+    # One walk for all the formulas, so that a shared definition is visited once. Each root reports the count so far.
+    places = [place for place, roots in formulas.items() for _ in roots]
+    counts = fold([root for roots in formulas.values() for root in roots], collect)
+    values = enclose(partial, box)
+    done = 0
+    for place, count in zip(places, counts, strict=True):
+        yield from ((place, node) for node in partial[done:count] if not is_cleared(node, values))
+        done = max(done, count)
+
+
+def _check_defined(node: Apply, domain: Condition, search: PointSearch) -> None:
+    for point, exactly in _faults(node, domain, search):
+        # A variable that the search had no need of may take any value in its range.
+        shown = {name: point[name] for name in search.ranges if name in point}
+        where = f"at {format_point(shown)}" if exactly else f"next to {format_point(shown, digits=10)}"
+        fault, guard = _FAULTS[node.op]
+        mend = f"Narrow the ranges or the sets, or guard it, as in {guard}." if shown else "Check its constants."
+        raise ModelError(f"{abridged(format_expression(node))} {fault}{' ' + where if shown else ''}. {mend}")
+
+
+def _faults(node: Apply, domain: Condition, search: PointSearch) -> Iterator[tuple[Point, bool]]:
+    """Points of the domain where the node is undefined (True), or next to such a point (False)."""
+
+    def where(expression: Expr, op: str) -> Condition:
+        return And((Compare(expression, op, _ZERO), domain))
+
+    argument = node.args[-1]
+    if node.op in ("sqrt", "log") and (point := search.find(where(argument, "<")).point) is not None:
+        yield point, True
+    if node.op == "sqrt":
+        return
+    for factor in _factors(Apply("cos", node.args) if node.op == "tan" else argument):
+        zero = search.find(where(factor, "=="))
+        if zero.point is not None:
+            yield zero.point, True
+        elif not zero.empty:
+            below, above = (search.find(where(factor, op)).point for op in "<>")
+            if below and above and (point := _crossing(factor, below, above, domain)):
+                yield point, False
+
+
+def _factors(root: Expr) -> Iterator[Expr]:
+    """Expressions such that the root is zero where one of them is. A square has no change of sign; its base has."""
+    waiting, seen = [root], set()
+    while waiting:
+        node = meaning(waiting.pop())
+        if id(node) in seen or isinstance(node, Const) and node.value:
+            continue
+        seen.add(id(node))
+        if isinstance(node, Power) and node.exponent:
+            waiting.append(node.base)
+        elif isinstance(node, Apply) and node.op in ("mul", "div", "neg", "abs", "sqrt"):
+            waiting.extend(node.args if node.op == "mul" else node.args[:1])
+        else:
+            yield node
+
+
+def _crossing(expression: Expr, below: Point, above: Point, domain: Condition) -> Point | None:
+    """A point next to a zero of the expression, which is negative at `below` and positive at `above`."""
+    for _ in range(_HALVINGS):
+        middle = {name: (below[name] + above[name]) / 2 for name in below}
+        if certain(Compare(expression, "<=", _ZERO), box_at(middle)):
+            below = middle
+        elif certain(Compare(expression, ">=", _ZERO), box_at(middle)):
+            above = middle
+        else:
+            break
+    between = {name: spans.hull([spans.single(below[name]), spans.single(above[name])]) for name in below}
+    # Defined all the way between the two, it is continuous there and so passes through zero.
+    return below if everywhere_defined(expression, between) and certain(domain, between) else None
+
+
+def _check_secret_start(model: Model) -> None:
+    def is_empty(*parts: Condition) -> bool:
+        return PointSearch(ranges_of(model)).find(And(parts)).empty
+
+    if not is_empty(model.secret, model.initial, model.state_condition):
+        return
+    if is_empty(model.state_condition):
+        key, condition, within = "state", model.state_condition, "within the ranges of [states]"
+    elif is_empty(model.initial, model.state_condition):
+        key, condition, within = "initial", model.initial, "in the state set"
+    else:
+        key, condition, within = "secret", model.secret, "in the initial set"
+    raise ModelError(
+        f"[sets] {key}: no initial state is secret, since no point {within} has "
+        f"{abridged(format_condition(condition))}. Check the numbers, and which way each comparison faces."
+    )

@@ -1,0 +1,223 @@
+"""Rigorous arithmetic on intervals with rational ends. Transcendental values come from Arb's balls.
+
+Short numbers stay exact, so a run that touches the edge of a set is still known to be inside it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from fractions import Fraction
+from functools import lru_cache, reduce
+from typing import NamedTuple
+
+from flint import arb, ctx, fmpq
+
+from opacity_model.conditions import And, Compare, Condition
+from opacity_model.expressions import Const, Expr, Power, Var, fold
+from opacity_model.trusted.metering import spend
+
+BITS = 128
+_LARGEST_EXPONENT = 100_000  # Of 2. Beyond it a value counts as an overflow, which keeps the rationals short.
+ZERO, ONE = fmpq(0), fmpq(1)
+
+
+class Undefined(ArithmeticError):
+    """A function may be outside its domain on the interval, or its value overflows."""
+
+
+class Interval(NamedTuple):
+    low: fmpq
+    high: fmpq
+
+
+def rational(value: Fraction | int | float) -> fmpq:
+    """The same number, exactly."""
+    return fmpq(*value.as_integer_ratio())
+
+
+def fraction(value: fmpq) -> Fraction:
+    return Fraction(int(value.p), int(value.q))
+
+
+def point(value: Fraction | int) -> Interval:
+    exact = rational(value)
+    return Interval(exact, exact)
+
+
+def round_up(value: fmpq, bits: int) -> fmpq:
+    """`value` if it is short, or else the next number above it with about `bits` binary digits."""
+    if value.height_bits() <= bits:
+        return value
+    shift = bits - (value.p.bit_length() - value.q.bit_length())
+    if shift < -_LARGEST_EXPONENT:
+        raise Undefined("overflow")
+    unit = fmpq(2) ** -min(shift, _LARGEST_EXPONENT)
+    return (value / unit).ceil() * unit
+
+
+def widen(value: Interval, bits: int) -> Interval:
+    if value.low.height_bits() <= bits >= value.high.height_bits():
+        return value
+    return Interval(-round_up(-value.low, bits), round_up(value.high, bits))
+
+
+def hull(*values: Interval) -> Interval:
+    return Interval(min(value.low for value in values), max(value.high for value in values))
+
+
+def add(a: Interval, b: Interval) -> Interval:
+    spend(2, a, b)
+    return Interval(a.low + b.low, a.high + b.high)
+
+
+def negate(a: Interval) -> Interval:
+    return Interval(-a.high, -a.low)
+
+
+def multiply(a: Interval, b: Interval) -> Interval:
+    spend(4, a, b)
+    if a.low == a.high and b.low == b.high:
+        return Interval(product := a.low * b.low, product)
+    products = (a.low * b.low, a.low * b.high, a.high * b.low, a.high * b.high)
+    return Interval(min(products), max(products))
+
+
+def power(a: Interval, exponent: int) -> Interval:
+    spend(2, a, power=exponent)
+    ends = [a.low**exponent, a.high**exponent]
+    if exponent > 0 and a.low < 0 < a.high:
+        ends.append(ZERO)
+    return Interval(min(ends), max(ends))
+
+
+def _from_ball(ball: arb) -> Interval:
+    if not ball.is_finite():
+        raise Undefined("not finite")
+    ends = []
+    for mantissa, exponent in (ball.mid().man_exp(), ball.rad().man_exp()):
+        if abs(exponent) > _LARGEST_EXPONENT:
+            raise Undefined("overflow")
+        ends.append(fmpq(mantissa) * fmpq(2) ** int(exponent))
+    return Interval(ends[0] - ends[1], ends[0] + ends[1])
+
+
+def _at(function: str, x: fmpq, bits: int) -> Interval:
+    if function == "sqrt":
+        root = fmpq(x.p.isqrt(), x.q.isqrt())
+        if root * root == x:
+            return Interval(root, root)
+    if function == "exp" and x < -_LARGEST_EXPONENT // 4:
+        return Interval(ZERO, fmpq(2) ** (-_LARGEST_EXPONENT // 4))
+    spend(bits // 8)
+    spend(4, [x])
+    return _by_arb(function, int(x.p), int(x.q), bits)
+
+
+@lru_cache(maxsize=256)  # The goals of one obligation ask for the same few ends again and again.
+def _by_arb(function: str, numerator: int, denominator: int, bits: int) -> Interval:
+    with ctx.workprec(bits):
+        return _from_ball(getattr(arb(fmpq(numerator, denominator)), function)())
+
+
+def _quarter_turns(a: Interval, bits: int) -> set[int]:
+    """The k modulo 4 for which k pi/2 may lie in the interval."""
+    with ctx.workprec(bits):
+        turns = multiply(a, _from_ball(2 / arb.pi()))
+    first, last = int(turns.low.ceil()), int(turns.high.floor())
+    return {k % 4 for k in range(first, min(last, first + 3) + 1)}
+
+
+def image(function: str, a: Interval, bits: int = BITS) -> Interval:
+    """An interval that holds function(x) for every x in `a`. `recip` is 1/x, and `ramp` is max(x, 0)."""
+    if function == "ramp":
+        return Interval(max(a.low, ZERO), max(a.high, ZERO))
+    if function == "abs":
+        return Interval(max(a.low, -a.high, ZERO), max(-a.low, a.high))
+    if function == "recip":
+        if a.low <= 0 <= a.high:
+            raise Undefined("division by zero")
+        return Interval(1 / a.high, 1 / a.low)
+    if (function == "sqrt" and a.low < 0) or (function == "log" and a.low <= 0):
+        raise Undefined(f"{function} outside its domain")
+    if function == "tan" and _quarter_turns(a, bits) & {1, 3}:
+        raise Undefined("tan at a pole")
+    # Every function left is monotone between the turning points of sin and cos.
+    low, high = hull(*(_at(function, end, bits) for end in (a[:1] if a.low == a.high else a)))
+    if function in ("sin", "cos"):
+        turns, peak = _quarter_turns(a, bits), 1 if function == "sin" else 0
+        low, high = -ONE if peak + 2 in turns else low, ONE if peak in turns else high
+    if function in ("sin", "cos", "tanh"):
+        low, high = max(low, -ONE), min(high, ONE)
+    return Interval(low, high)
+
+
+def slopes(function: str, a: Interval, bits: int = BITS) -> Interval:
+    """An interval that holds (function(x) - function(z))/(x - z) for all distinct x and z in `a`."""
+    value, one = image(function, a, bits), Interval(ONE, ONE)
+    match function:
+        case "ramp":
+            return Interval(ONE if a.low >= 0 else ZERO, ONE if a.low >= 0 or a.high > 0 else ZERO)
+        case "exp":
+            return value
+        case "sin":
+            return image("cos", a, bits)
+        case "cos":
+            return negate(image("sin", a, bits))
+        case "tan":
+            return add(one, power(value, 2))
+        case "tanh":
+            return add(one, negate(power(value, 2)))
+        case "atan":
+            return image("recip", add(one, power(a, 2)))
+        case "log":
+            return image("recip", a)
+        case "sqrt":
+            return image("recip", add(value, value))
+        case "recip":
+            return negate(power(value, 2))
+    raise Undefined(f"no slope for {function}")
+
+
+def evaluate(roots: Sequence[Expr], values: Mapping[str, Interval], bits: int = BITS) -> list[Interval]:
+    """An interval for each expression. Raises `Undefined`."""
+
+    def combine(node: Expr, args: list[Interval]) -> Interval:
+        if isinstance(node, Const):
+            return point(node.value)
+        if isinstance(node, Var):
+            return values[node.name]
+        if isinstance(node, Power):
+            return widen(power(args[0], node.exponent), bits)
+        match op := getattr(node, "op", ""):
+            case "add" | "mul":
+                return widen(reduce(add if op == "add" else multiply, args), bits)
+            case "neg":
+                return negate(args[0])
+            case "div":
+                return widen(multiply(args[0], image("recip", args[1])), bits)
+            case "min" | "max":
+                pick = min if op == "min" else max
+                return Interval(pick(a.low for a in args), pick(a.high for a in args))
+        return image(op, args[0], bits)
+
+    return fold(roots, combine)
+
+
+def holds(condition: Condition, values: Mapping[str, Interval], bits: int = BITS) -> bool:
+    """Whether the condition is certain to hold at every point of the intervals."""
+    if not isinstance(condition, Compare):
+        join = all if isinstance(condition, And) else any
+        return join(holds(part, values, bits) for part in condition.parts)
+    if isinstance(condition.left, Var) and isinstance(condition.right, Const):
+        # Nearly every comparison is the end of a range, and a long run checks each one at every step.
+        left, right = values[condition.left.name], point(condition.right.value)
+    else:
+        try:
+            left, right = evaluate((condition.left, condition.right), values, bits)
+        except Undefined:
+            return False
+    if condition.op in (">", ">="):
+        left, right = right, left
+    if condition.op == "==":
+        return bool(left.low == left.high == right.low == right.high)
+    return bool(left.high < right.low if condition.op in ("<", ">") else left.high <= right.low)
