@@ -42,7 +42,11 @@ class Power:
 
 @dataclass(frozen=True)
 class Apply:
-    """`add`, `mul`, `min`, `max` of two or more arguments; `div` of two; `neg` or another function of one."""
+    """`add`, `mul`, `min`, `max` of two or more arguments; `div` of two; `neg` or another function of one.
+
+    `if` of (t, a, b) is a where t >= 0 and b where t < 0. A branch need be defined only where it is taken.
+    `pow` of (a, p) is a^p for a >= 0, where p is a `Const` above 0.
+    """
 
     op: str
     args: tuple[Expr, ...]

@@ -44,6 +44,14 @@ class Model:
     """For a model built from derivatives, how it was sampled, in words that a verdict can quote."""
     unused: tuple[str, ...] = field(default=(), compare=False)
     """Parameters and definitions that its file never mentions. The trees cannot tell, since a range keeps no names."""
+    opacity: str = "initial-state"
+    """When the secret matters, in one of the spellings that `opacity_model.notions` reads."""
+    horizon: int | None = None
+    """Runs have at most this many steps, so states 0 to `horizon`."""
+    public: tuple[str, ...] = ()
+    """Inputs and states that the observer knows exactly: a decoy has the same values at every step."""
+    norm: str = "euclidean"
+    """How outputs are close: within delta in the `euclidean` norm, or `each` within delta on its own."""
 
     @cached_property
     def state_names(self) -> tuple[str, ...]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Generic, TypeVar
+from typing import ClassVar, Generic, TypeVar
 
 from flint import fmpq
 
@@ -93,7 +93,21 @@ class LeakByDescent:
     floor: fmpq
 
 
-Argument = Opacity | LeakAlongRun | LeakByDescent
+@dataclass(frozen=True)
+class Form:
+    """An argument of format 2. Each is a frozen dataclass of plain data, in a folder that also has its rules."""
+
+    form: ClassVar[str]
+    """The folder, a dot, and a name."""
+    verdict: ClassVar[str]
+
+    @property
+    def secret_run(self) -> Run | None:
+        """The witness of a leak."""
+        return None
+
+
+Argument = Opacity | LeakAlongRun | LeakByDescent | Form
 
 
 @dataclass(frozen=True)
@@ -171,6 +185,8 @@ class Certificate:
 
     @property
     def verdict(self) -> str:
+        if isinstance(self.argument, Form):
+            return self.argument.verdict
         return "opaque" if isinstance(self.argument, Opacity) else "not_opaque"
 
     def __repr__(self) -> str:

@@ -146,6 +146,8 @@ class Lifting:
                     return reduce(lambda a, b: b + self.call("ramp", a - b), args)
                 case "min":
                     return reduce(lambda a, b: a - self.call("ramp", a - b), args)
+            if len(args) != 1:
+                raise Rejected(f"no rule speaks of {op}")
             return self.call(op, args[0])
 
         return fold(roots, combine)

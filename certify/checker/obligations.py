@@ -14,6 +14,7 @@ from certify.checker.certificate import Argument, Cell, LeakAlongRun, LeakByDesc
 from certify.checker.formulas import FALSE, TRUE, AllOf, Atom, Formula, Lifting, Rejected, join
 from certify.checker.system import System, Values, at, pair, within
 from opacity_model.model import Model, within_ranges
+from opacity_model.notions import INITIAL_STATE
 from opacity_model.runs import Run
 from opacity_model.trusted.intervals import Undefined, evaluate, rational, widen
 from opacity_model.trusted.polynomials import Poly
@@ -37,14 +38,18 @@ def obligations(model: Model, argument: Argument, delta: Fraction) -> Iterator[O
     """Raises `Rejected` if the argument is malformed, or its witness is not a secret run."""
     if delta < 0:
         raise Rejected("delta is negative")
+    if (model.opacity, model.horizon, model.public, model.norm) != (INITIAL_STATE, None, (), "euclidean"):
+        raise Rejected("its form says nothing of another notion, a horizon, public inputs or precisions")
     system = System(model)
     yield from domain_obligations(model)
     if isinstance(argument, Opacity):
         yield from _opacity(system, argument, rational(delta))
     elif isinstance(argument, LeakAlongRun):
         yield from _leak_along_run(system, argument, rational(delta))
-    else:
+    elif isinstance(argument, LeakByDescent):
         yield from _leak_by_descent(system, argument, rational(delta))
+    else:
+        raise Rejected("the argument has no form that these rules know")
 
 
 def domain_obligations(model: Model) -> Iterator[Obligation]:

@@ -9,9 +9,10 @@ from fractions import Fraction
 from flint import fmpq
 
 from certify.budget import Budget, NoProof, OutOfTime
+from certify.checker import exact_obligations
 from certify.checker.certificate import Argument, Cases, Certificate, Derive, Enclose, Lemma, Proof, Split
 from certify.checker.formulas import AllOf, AnyOf, Atom, Formula, negation
-from certify.checker.obligations import Obligation, obligations
+from certify.checker.obligations import Obligation
 from certify.numeric import calls_in, real
 from certify.proving import farkas
 from certify.proving.boxes import lowest, middle_of, refute_on_box, straddles, upper_bound
@@ -282,7 +283,7 @@ def prove_all(needed: Iterable[Obligation], budget: Budget, known: Mapping[str, 
 
 def certify(model: Model, argument: Argument, delta: Fraction, budget: Budget) -> Certificate:
     """The argument with its proofs. The checker has not yet seen it."""
-    return Certificate(delta, argument, prove_all(obligations(model, argument, delta), budget))
+    return Certificate(delta, argument, prove_all(exact_obligations(model, argument, delta), budget))
 
 
 def holds(know: Knowledge, goal: Formula, budget: Budget, squares: bool = False, cuts: int = 4) -> bool:

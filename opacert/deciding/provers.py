@@ -12,7 +12,7 @@ from functools import cached_property
 import falsify
 from certify.budget import FAILURES, AttemptLog, Budget, NoProof, OutOfTime
 from certify.checker import Certificate, Rejected, verify
-from certify.checker.certificate import LeakAlongRun, LeakByDescent, Opacity
+from certify.checker.certificate import Form, LeakAlongRun, LeakByDescent, Opacity
 from certify.checker.obligations import domain_obligations
 from certify.finite import automaton
 from certify.leaks.along_run import Followed, prove_leak
@@ -39,6 +39,8 @@ _LEAK_METHODS = {"boxes": 0, "polytopes": 0, "split cells": 1, "barriers": 2}
 
 def witness_of(certificate: Certificate) -> Run | None:
     """The secret run of a leak. For a leak by descent, whose inputs are a feedback, it is the start alone."""
+    if isinstance(certificate.argument, Form):
+        return certificate.argument.secret_run
     if isinstance(certificate.argument, LeakByDescent):
         return Run(certificate.argument.start)
     return certificate.argument.witness if isinstance(certificate.argument, LeakAlongRun) else None

@@ -111,8 +111,10 @@ def sections(argument: Argument, model: Model) -> list[Section]:
         found = _opacity(argument, calls)
     elif isinstance(argument, LeakAlongRun):
         found = _along_run(argument, calls)
-    else:
+    elif isinstance(argument, LeakByDescent):
         found = _descent(argument, model, calls)
+    else:
+        found = []
     return [(heading, shortened(lines, MAX_LINES, "lines")) for heading, lines in found if lines]
 
 

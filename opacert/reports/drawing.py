@@ -7,7 +7,7 @@ from fractions import Fraction
 import numpy as np
 
 from certify.checker import Certificate, Rejected
-from certify.checker.certificate import LeakAlongRun, LeakByDescent, Opacity
+from certify.checker.certificate import Form, LeakAlongRun, LeakByDescent, Opacity
 from opacert.reports import decoys, leak_plots, opacity_plots, pairs
 from opacert.reports.canvas import Plot
 from opacert.reports.plant import Plant
@@ -28,6 +28,8 @@ def plots(model: Model, delta: Fraction, evidence: Certificate | Run, hint: Run 
                 return {} if replayed is None else opacity_plots.plots(plant, replayed, float(delta))
             if isinstance(argument, LeakByDescent):
                 return leak_plots.plots(plant, decoys.by_descent(plant, argument, delta, hint))
+            if isinstance(argument, Form):
+                return {}
             witness = argument.witness if isinstance(argument, LeakAlongRun) else argument
             return leak_plots.plots(plant, decoys.along_run(plant, witness, delta, hint))
     except (ArithmeticError, NotARun, Rejected):

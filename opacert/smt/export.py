@@ -44,7 +44,7 @@ def scripts(model: Model, certificate: Certificate) -> Files:
         yield from _opacity(model, argument, delta)
     elif isinstance(argument, LeakAlongRun):
         yield from _leak_along_run(model, argument, delta)
-    else:
+    elif isinstance(argument, LeakByDescent):
         yield from _leak_by_descent(model, argument, delta)
 
 
