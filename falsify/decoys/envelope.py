@@ -17,7 +17,7 @@ from opacity_model.floating.tape import Array, to_float
 from opacity_model.kernels import interpreter as ops
 
 Range = tuple[float, float]
-_WHOLE = (-math.inf, math.inf)
+_WHOLE, _EMPTY = (-math.inf, math.inf), (math.inf, -math.inf)
 _RISING = {ops.SQRT: math.sqrt, ops.ATAN: math.atan, ops.TANH: math.tanh, ops.EXP: math.exp, ops.LOG: math.log}
 _WORK = 20_000  # Instructions in all, which take Python about as long as one serious search for a decoy.
 
@@ -67,6 +67,8 @@ def _hull(region: Region) -> list[Range]:
 
 
 def _apply(op: int, a: Range, b: Range, same: bool) -> Range:
+    if op in (ops.WHEN, ops.UNLESS):
+        return b if (a[1] >= 0 if op == ops.WHEN else a[0] < 0) else _EMPTY
     try:
         low, high = _image(op, a, b, same)
     except (ArithmeticError, ValueError):
@@ -78,6 +80,10 @@ def _image(op: int, a: Range, b: Range, same: bool) -> Range:
     match op:
         case ops.ADD:
             return a[0] + b[0], a[1] + b[1]
+        case ops.EITHER:
+            return min(a[0], b[0]), max(a[1], b[1])
+        case ops.POW:
+            return max(a[0], 0.0) ** b[0], max(a[1], 0.0) ** b[0]
         case ops.SUB:
             return a[0] - b[1], a[1] - b[0]
         case ops.MUL if not same:

@@ -26,7 +26,8 @@ _FORMULAS = {
     ops.ADD: "{a} + {b}", ops.SUB: "{a} - {b}", ops.MUL: "{a} * {b}", ops.DIV: "{a} / {b}", ops.ABS: "abs({a})",
     ops.MIN: "{a} if {a} < {b} else {b}", ops.MAX: "{a} if {a} > {b} else {b}", ops.SQRT: "math.sqrt({a})",
     ops.SIN: "math.sin({a})", ops.COS: "math.cos({a})", ops.TAN: "math.tan({a})", ops.ATAN: "math.atan({a})",
-    ops.TANH: "math.tanh({a})", ops.EXP: "math.exp({a})", ops.LOG: "math.log({a})",
+    ops.TANH: "math.tanh({a})", ops.EXP: "math.exp({a})", ops.LOG: "math.log({a})", ops.EITHER: "{a} + {b}",
+    ops.WHEN: "{b} if {a} >= 0.0 else 0.0", ops.UNLESS: "{b} if {a} < 0.0 else 0.0", ops.POW: "{a} ** {b}",
 }  # fmt: skip
 
 

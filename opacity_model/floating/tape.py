@@ -16,18 +16,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from opacity_model.expressions import FUNCTIONS, Apply, Const, Expr, Power, Var, fold
+from opacity_model.expressions import Apply, Const, Expr, Power, Var, fold
 from opacity_model.kernels import interpreter as ops
 from opacity_model.kernels.cache import Kernel, compiled
 from opacity_model.kernels.threads import share
 
 Array = NDArray[Any]
-_NAMED = {name: getattr(ops, name.upper()) for name in ("add", "mul", "div", *FUNCTIONS)}
+_FUNCTIONS = ("sin", "cos", "tan", "atan", "tanh", "exp", "log", "sqrt", "abs", "min", "max")
+_NAMED = {name: getattr(ops, name.upper()) for name in ("add", "mul", "div", "pow", *_FUNCTIONS)}
 _ON_CONSTANTS: dict[int, Callable[..., Any]] = {
     ops.ADD: np.add, ops.SUB: np.subtract, ops.MUL: np.multiply, ops.DIV: np.divide, ops.MIN: np.minimum,
     ops.MAX: np.maximum, ops.CHAIN: np.multiply, ops.LESS: np.less, ops.ABS: np.abs, ops.SQRT: np.sqrt,
     ops.SIN: np.sin, ops.COS: np.cos, ops.TAN: np.tan, ops.ATAN: np.arctan, ops.TANH: np.tanh, ops.EXP: np.exp,
-    ops.LOG: np.log,
+    ops.LOG: np.log, ops.EITHER: np.add, ops.POW: lambda a, p: np.power(a, p) if a >= 0 else math.nan,
+    ops.WHEN: lambda t, a: a if t >= 0 else 0.0 if t < 0 else t, ops.UNLESS: lambda t, b: b if t < 0 else 0.0,
 }  # fmt: skip
 _NOTHING = np.empty((0, 0, 1))
 _WORTH_THREADS = 4_000_000  # Instructions; fewer take no longer than handing them to the threads.
@@ -138,6 +140,9 @@ class Builder:
             if isinstance(node, Power):
                 return self._power(args[0], node.exponent)
             op = node.op if isinstance(node, Apply) else ""
+            if op == "if":
+                test, then, otherwise = args
+                return self.emit(ops.EITHER, self.emit(ops.WHEN, test, then), self.emit(ops.UNLESS, test, otherwise))
             if op == "neg":
                 return self.emit(ops.MUL, self.constant(-1.0), args[0])
             return self.join(_NAMED[op], args) if op in ("add", "mul", "min", "max") else self.emit(_NAMED[op], *args)
@@ -160,7 +165,8 @@ class Builder:
             if result in terms:
                 weight = self.join(ops.ADD, terms[result])
                 for side, operand in enumerate((a,) if op >= ops.ABS else (a, b)):
-                    if operand not in self._constants:
+                    # On either side of a jump, its test has no slope.
+                    if operand not in self._constants and (side or op not in (ops.WHEN, ops.UNLESS)):
                         slope = self._slope(op, a, b, result, side)
                         term = weight if slope == self.one else self.emit(ops.CHAIN, weight, slope)
                         terms.setdefault(operand, []).append(term)
@@ -169,7 +175,12 @@ class Builder:
     def _slope(self, op: int, a: int, b: int, result: int, side: int) -> int:
         emit, one = self.emit, self.one
         match op:
-            case ops.ADD | ops.SUB:
+            case ops.WHEN | ops.UNLESS:
+                return emit(op, a, one)
+            case ops.POW:
+                lowered = emit(ops.POW, emit(ops.MAX, a, self.constant(1e-100)), emit(ops.SUB, b, one))
+                return emit(ops.MUL, b, lowered)
+            case ops.ADD | ops.SUB | ops.EITHER:
                 return self.constant(-1.0) if op == ops.SUB and side else one
             case ops.MUL:
                 return a if side else b

@@ -6,7 +6,9 @@
 import math
 from typing import Any
 
-ADD, SUB, MUL, DIV, MIN, MAX, CHAIN, LESS, ABS, SQRT, SIN, COS, TAN, ATAN, TANH, EXP, LOG = range(17)
+# `if(t, a, b)` is EITHER(WHEN(t, a), UNLESS(t, b)). A branch that is not taken counts as 0, even if it is NaN.
+ADD, SUB, MUL, DIV, MIN, MAX, CHAIN, LESS, WHEN, UNLESS, EITHER, POW = range(12)
+ABS, SQRT, SIN, COS, TAN, ATAN, TANH, EXP, LOG = range(12, 21)  # These take one operand.
 LAYOUT = (("uint32", 2), *[("uint32", 1)] * 2, *[("float64", 2)] * 2, *[("float64", 3)] * 3, *[("int64", 0)] * 3)
 
 
@@ -53,7 +55,7 @@ def kernel(
                         into[j] = source[j]
             for i in range(code.shape[0]):
                 op, d, a, b = code[i, 0], code[i, 1], code[i, 2], code[i, 3]
-                if op == ADD:
+                if (op == ADD) | (op == EITHER):
                     for j in range(width):
                         r[d, j] = r[a, j] + r[b, j]
                 elif op == MUL:
@@ -84,6 +86,12 @@ def kernel(
                             x = x if (x < y) | (x != x) else y
                         elif op == LESS:
                             x = 1.0 if x < y else 0.0
+                        elif op == WHEN:
+                            x = y if x >= 0.0 else 0.0 if x < 0.0 else x
+                        elif op == UNLESS:
+                            x = y if x < 0.0 else 0.0
+                        elif op == POW:
+                            x = x**y if x >= 0.0 else math.nan
                         elif op == SQRT:
                             x = math.sqrt(x)
                         elif op == SIN:
