@@ -11,6 +11,7 @@ from flint import fmpq
 from numpy.typing import NDArray
 
 from certify.checker.formulas import AllOf, AnyOf, Atom, Formula, Lifting
+from certify.checker.functions import STEP, exponent_of
 from opacity_model.trusted.intervals import rational
 from opacity_model.trusted.polynomials import Monomial, Poly
 
@@ -27,6 +28,7 @@ _FUNCTIONS: dict[str, Callable[[Array], Array]] = {
     "sqrt": np.sqrt,
     "recip": np.reciprocal,
     "ramp": lambda a: np.maximum(a, 0.0),
+    STEP: lambda a: np.heaviside(a, 1.0),
 }
 _DENSE_ENTRIES = 1_000
 
@@ -81,6 +83,12 @@ def conjuncts(formula: Formula) -> list[Atom | AnyOf]:
     return [one for part in formula.parts for one in conjuncts(part)] if isinstance(formula, AllOf) else [formula]
 
 
+def _floating(function: str) -> Callable[[Array], Array]:
+    if (exponent := exponent_of(function)) is None:
+        return _FUNCTIONS[function]
+    return lambda a: np.power(np.where(a < 0, np.nan, a), real(exponent))
+
+
 class _Table:
     """Polynomials as a matrix of coefficients times a column of monomials."""
 
@@ -115,10 +123,11 @@ class Function:
         rows = {name: k + 1 for k, name in enumerate([*names, *calls])}
         self._size = len(rows) + 1
         self._calls = [
-            (rows[name], _FUNCTIONS[lifting.calls[name].function], _Table([lifting.calls[name].argument], rows))
+            (rows[name], _floating(lifting.calls[name].function), _Table([lifting.calls[name].argument], rows))
             for name in calls
         ]
         self._table = _Table(polys, rows)
+        self._jumps = any(lifting.calls[name].function == STEP for name in calls)
 
     def __call__(self, points: Array) -> Array:
         values = np.ones((self._size, points.shape[1]))
@@ -126,6 +135,8 @@ class Function:
         with np.errstate(all="ignore"):
             for row, function, argument in self._calls:
                 values[row] = function(argument(values)[0])
+                if self._jumps:  # A branch that is not taken is multiplied by 0, and may be undefined.
+                    values[row][~np.isfinite(values[row])] = 0.0
             return self._table(values)
 
     def jacobian(self, point: Array, units: Array) -> Array:

@@ -11,14 +11,15 @@ from flint import fmpq
 from certify.checker.bounds import Span
 from certify.checker.certificate import Enclose
 from certify.checker.formulas import AllOf, AnyOf, Atom, Formula, Lifting, Rejected, direction
-from opacity_model.trusted.intervals import Interval, Undefined, hull, image, slopes, widen
+from certify.checker.functions import STEP, image, slopes
+from opacity_model.trusted.intervals import Interval, Undefined, hull, widen
 from opacity_model.trusted.metering import spend
 from opacity_model.trusted.polynomials import Poly
 
 _BITS = 64
 # The value and the slope of the functions for which they are bounded on the whole line.
 _EVERYWHERE = {
-    "value": {"sin": (-1, 1), "cos": (-1, 1), "tanh": (-1, 1), "atan": (-2, 2)},
+    "value": {"sin": (-1, 1), "cos": (-1, 1), "tanh": (-1, 1), "atan": (-2, 2), STEP: (0, 1)},
     "slope": {"sin": (-1, 1), "cos": (-1, 1), "tanh": (0, 1), "atan": (0, 1), "ramp": (0, 1)},
 }
 
@@ -132,6 +133,9 @@ def _definition(function: str, w: Poly, a: Poly) -> Formula:
     if function == "ramp":
         cases = AnyOf((AllOf((Atom(a), Atom(w - a, "=="))), AllOf((Atom(-a), Atom(w, "==")))))
         return AllOf((Atom(w), Atom(w - a), cases))
+    if function == STEP:
+        cases = AnyOf((AllOf((Atom(a), Atom(w - 1, "=="))), AllOf((Atom(-a, ">"), Atom(w, "==")))))
+        return AllOf((Atom(w), Atom(-w + 1), cases))
     if function == "sqrt":
         return AnyOf((Atom(-a, ">"), AllOf((Atom(w), Atom(w * w - a, "==")))))
     if function == "recip":

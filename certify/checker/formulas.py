@@ -10,12 +10,14 @@ from operator import mul
 
 from flint import fmpq
 
+from certify.checker.functions import STEP, image, power_function
 from opacity_model.conditions import And, Compare, Condition
 from opacity_model.expressions import Const, Expr, Power, Var, fold
-from opacity_model.trusted.intervals import Interval, Undefined, image, rational
+from opacity_model.trusted.intervals import Interval, Undefined, rational
 from opacity_model.trusted.metering import spend
 from opacity_model.trusted.polynomials import Poly
 
+# `step` has none: step(-a) is 1 - step(a) everywhere but at a = 0, which is where a strict test differs.
 _PARITY = {"sin": -1, "tan": -1, "atan": -1, "tanh": -1, "recip": -1, "cos": 1, "ramp": 1}
 _LONGEST_REASON = 400
 _ZERO = fmpq(0)
@@ -91,7 +93,7 @@ def negation(formula: Formula) -> Formula:
 
 @dataclass(frozen=True)
 class Call:
-    """A function of one argument. `recip` is 1/x, and `ramp` is max(x, 0)."""
+    """A function of one argument. `recip` is 1/x and `ramp` is max(x, 0). functions.py has `step` and `pow(p)`."""
 
     function: str
     argument: Poly
@@ -124,33 +126,39 @@ class Lifting:
         return Poly.var(name)
 
     def polys(self, roots: Sequence[Expr], values: Mapping[str, Poly]) -> list[Poly]:
-        def combine(node: Expr, args: list[Poly]) -> Poly:
-            if isinstance(node, Const):
-                return Poly.const(rational(node.value))
-            if isinstance(node, Var):
-                return values[node.name]
-            if isinstance(node, Power):
-                return args[0] ** node.exponent
-            match op := getattr(node, "op", ""):
-                case "add":
-                    return Poly.sum(args)
-                case "mul":
-                    return reduce(mul, args)
-                case "neg":
-                    return -args[0]
-                case "div":
-                    return args[0] * self.call("recip", args[1])
-                case "abs":
-                    return self.call("ramp", args[0]) * 2 - args[0]
-                case "max":
-                    return reduce(lambda a, b: b + self.call("ramp", a - b), args)
-                case "min":
-                    return reduce(lambda a, b: a - self.call("ramp", a - b), args)
-            if len(args) != 1:
-                raise Rejected(f"no rule speaks of {op}")
-            return self.call(op, args[0])
+        return fold(roots, lambda node, args: self.apply(node, args, values))
 
-        return fold(roots, combine)
+    def apply(self, node: Expr, args: list[Poly], values: Mapping[str, Poly]) -> Poly:
+        """One node of an expression, given the polynomials of its children."""
+        if isinstance(node, Const):
+            return Poly.const(rational(node.value))
+        if isinstance(node, Var):
+            return values[node.name]
+        if isinstance(node, Power):
+            return args[0] ** node.exponent
+        match op := getattr(node, "op", ""):
+            case "add":
+                return Poly.sum(args)
+            case "mul":
+                return reduce(mul, args)
+            case "neg":
+                return -args[0]
+            case "div":
+                return args[0] * self.call("recip", args[1])
+            case "abs":
+                return self.call("ramp", args[0]) * 2 - args[0]
+            case "max":
+                return reduce(lambda a, b: b + self.call("ramp", a - b), args)
+            case "min":
+                return reduce(lambda a, b: a - self.call("ramp", a - b), args)
+            case "if":
+                test, then, otherwise = args
+                return otherwise + self.call(STEP, test) * (then - otherwise)
+            case "pow" if args[1].degree == 0 and args[1].constant > 0:
+                return self.call(power_function(args[1].constant), args[0])
+        if len(args) != 1:
+            raise Rejected(f"no rule speaks of {op}")
+        return self.call(op, args[0])
 
     def formula(self, condition: Condition, values: Mapping[str, Poly]) -> Formula:
         if not isinstance(condition, Compare):
@@ -160,14 +168,3 @@ class Lifting:
         if condition.op in ("<", "<="):
             return Atom(right - left, condition.op.replace("<", ">"))
         return Atom(left - right, condition.op)
-
-    def domains(self) -> Formula:
-        """That each call made so far has its argument in the function's domain."""
-        needs: list[Formula] = []
-        for call in list(self.calls.values()):
-            if call.function in ("sqrt", "log"):
-                needs.append(Atom(call.argument, ">=" if call.function == "sqrt" else ">"))
-            elif call.function in ("recip", "tan"):
-                divisor = call.argument if call.function == "recip" else self.call("cos", call.argument)
-                needs.append(negation(Atom(divisor, "==")))
-        return join(AllOf, needs)

@@ -21,7 +21,11 @@ class System:
         names = model.state_names + model.input_names
         if len(set(names)) != len(names) or not all(name.isidentifier() for name in names):
             raise Rejected("the model's states and inputs must have distinct identifiers as names")
+        if model.norm not in ("euclidean", "each") or not set(model.public) <= set(names):
+            raise Rejected("the model has an unknown norm, or calls public what is no state or input")
         self.model = model
+        self.public_states = [name for name in model.state_names if name in model.public]
+        self.public_inputs = [name for name in model.input_names if name in model.public]
         self.lifting = Lifting()
         self.x = {name: Poly.var(name) for name in model.state_names}
         self.u = {name: Poly.var(name) for name in model.input_names}
@@ -43,6 +47,26 @@ class System:
 
     def in_u(self, inputs: Values) -> Formula:
         return self.holds(self.model.input_set, inputs)
+
+    def near(self, first: Sequence[Poly], second: Sequence[Poly], delta: fmpq, sides: bool) -> Formula:
+        """Two outputs are within delta of each other, in the model's norm. `sides` is as for `within`."""
+        if self.model.norm == "each":
+            return join(AllOf, (within([a], [b], delta, sides) for a, b in zip(first, second, strict=True)))
+        return within(first, second, delta, sides)
+
+    def close(self, secret: Values, decoy: Values, delta: fmpq, sides: bool) -> Formula:
+        """The observer cannot tell two states apart: their outputs are near, and their public states are equal."""
+        near = self.near(self.output(secret), self.output(decoy), delta, sides)
+        return join(AllOf, (near, _equal(self.public_states, secret, decoy)))
+
+    def same_inputs(self, secret: Values, decoy: Values) -> Formula:
+        """The public inputs are equal."""
+        return _equal(self.public_inputs, secret, decoy)
+
+
+def _equal(names: Sequence[str], first: Values, second: Values) -> Formula:
+    gaps = [second[name] - first[name] for name in names]
+    return join(AllOf, (Atom(side) for gap in gaps for side in (gap, -gap)))
 
 
 def pair(secret: Values, decoy: Values) -> dict[str, Poly]:

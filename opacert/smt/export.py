@@ -14,7 +14,7 @@ from typing import Any
 from certify.checker import MAX_STEP_WORK, MAX_WORK, Certificate, Rejected
 from certify.checker.certificate import Branch, LeakAlongRun, LeakByDescent, Opacity
 from certify.checker.formulas import Atom
-from certify.checker.obligations import observations
+from certify.checker.witness import observations
 from opacert.smt.script import Script, Values, every, number, polynomial
 from opacity_model import write_atomically
 from opacity_model.model import Model

@@ -13,6 +13,7 @@ from soundness.replay import RELATIONS, fraction, nearly, poly_at, value
 from certify.checker import formulas, system
 from certify.checker.bounds import supremum
 from certify.checker.certificate import Enclose
+from certify.checker.domains import domains
 from certify.checker.facts import Facts
 from certify.checker.formulas import AllOf, Atom, Lifting, Rejected, negation
 from opacity_model.conditions import Compare
@@ -179,7 +180,7 @@ def test_a_comparison_is_certain_only_if_it_holds_at_every_point(op):
 @pytest.mark.parametrize("function", ["sqrt", "log", "recip", "tan"])
 def test_the_stated_domain_is_the_true_one(function):
     (lifting := Lifting()).call(function, Poly.var("x"))
-    domain = lifting.domains()
+    domain = domains(lifting)
     for x in map(Fraction, (-1, 0, 1)):
         assert satisfied(domain, with_calls(lifting, {"x": x})) == (true_value(function, x) is not None)
     # No rational is a pole of tan, so pretend that every call, and so cos, is 0.

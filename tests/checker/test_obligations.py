@@ -10,7 +10,8 @@ from flint import fmpq
 
 from certify.checker import Rejected, verify
 from certify.checker.formulas import Atom
-from certify.checker.obligations import obligations, observations
+from certify.checker.obligations import obligations
+from certify.checker.witness import observations
 from opacity_model import Variable, loads
 from opacity_model.runs import Run
 
