@@ -22,3 +22,14 @@ class Found:
     """Suspected leaks, and runs whose gap equals delta to rounding. New ones and the likeliest to prove come first."""
     pairs: tuple[Pair, ...] = ()
     """Varied secret runs with their best decoys."""
+    exposed: tuple[int, ...] = ()
+    """The steps in question for `witness`: its decoys are outside the secret set at all of these."""
+    exposures: tuple[tuple[int, ...], ...] = ()
+    """The same for each of `witnesses`."""
+    doubts: tuple[str, ...] = ()
+    """Why `gap` may not be the widest, or no gap at all:
+
+    `growing`: it still grew with the length of the run when the search stopped.
+    `timeout`: the deadline cut the search short.
+    `rounding`: it could not be told from rounding noise, and is given as 0.
+    """

@@ -223,7 +223,16 @@ class Search:
             runs += [widest] * (widest not in runs)
         pairs = [hint for other in (pair, *leaders[:4]) for hint in _pairs(other)] + list(self._pairs)
         unlike = tuple({hint.secret: hint for hint in pairs}.values())
-        return Found(leak, pair.gap, best.run, None if decoy is None else as_run(decoy), tuple(runs), unlike)
+        return Found(
+            leak,
+            pair.gap,
+            best.run,
+            None if decoy is None else as_run(decoy),
+            tuple(runs),
+            unlike,
+            (0,),
+            ((0,),) * len(runs),
+        )
 
 
 def _pairs(pair: RunPair) -> list[Pair]:
