@@ -7,7 +7,7 @@ from opacity_model.formulas.printing import format_condition, format_expression
 from opacity_model.model import Model, Variable
 from opacity_model.reading.builders import from_matrices, from_statespace, from_sympy
 from opacity_model.reading.candidates import Candidate, load_candidate
-from opacity_model.reading.reader import load, loads
+from opacity_model.reading.reader import load, loads, with_question
 from opacity_model.review.summary import describe, differences, warnings
 from opacity_model.writing.template import TEMPLATE
 from opacity_model.writing.writer import dumps, save
@@ -34,5 +34,6 @@ __all__ = [
     "read_text",
     "save",
     "warnings",
+    "with_question",
     "write_atomically",
 ]

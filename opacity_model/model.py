@@ -18,6 +18,18 @@ class Variable:
     name: str
     low: Fraction | None
     high: Fraction | None
+    irrational: tuple[Expr | None, Expr | None] = field(default=(None, None), repr=False)
+    """The formula of an end such as pi. `low` or `high` then lies just outside it, and the model's set has the rest."""
+
+
+@dataclass(frozen=True)
+class Continuous:
+    """What a sampled model was made from."""
+
+    rates: Mapping[str, Expr]
+    dt: Fraction
+    method: str
+    substeps: int
 
 
 @dataclass(frozen=True)
@@ -52,6 +64,16 @@ class Model:
     """Inputs and states that the observer knows exactly: a decoy has the same values at every step."""
     norm: str = "euclidean"
     """How outputs are close: within delta in the `euclidean` norm, or `each` within delta on its own."""
+    # The rest records what `opacity_model.rewriting` did, so that it can be undone. No verdict depends on it.
+    precision: Mapping[str, Fraction] = field(default_factory=dict)
+    """What each output has been divided by."""
+    ranged: tuple[str, ...] = ()
+    """The states that stand for constants known only by a range."""
+    held: Mapping[str, str] = field(default_factory=dict)
+    """The states that hold an input of the same step, each with the input that is its next value."""
+    notes: tuple[str, ...] = field(default=(), compare=False)
+    """Likely slips that were seen on reading. Like `continuous`, they are not saved."""
+    continuous: Continuous | None = field(default=None, compare=False)
 
     @cached_property
     def state_names(self) -> tuple[str, ...]:

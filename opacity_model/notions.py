@@ -21,6 +21,18 @@ class Notion:
     strong: bool = False
     """One decoy must serve all the steps in question at once."""
 
+    @property
+    def question(self) -> str:
+        """What the observer must never be sure of."""
+        if self.initial or self.steps == 0:
+            return (
+                f"can the observer ever be sure that the {'start was' if self.initial else 'present step is'} secret?"
+            )
+        span = "so far" if self.steps is None else f"from the present back to {self.steps} before it"
+        if self.strong:
+            return f"can the observer ever be sure that some step {span} was secret, even without knowing which?"
+        return f"can the observer ever be sure that a particular step {span} was secret?"
+
     def __str__(self) -> str:
         if self.initial or self.steps == 0:
             return INITIAL_STATE if self.initial else "current-state"

@@ -8,23 +8,25 @@ One grammar reads expressions and conditions, since a bracket may open either.
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import NoReturn
 
 from opacity_model.conditions import And, Compare, Condition, Or, complement
 from opacity_model.errors import ModelError
 from opacity_model.expressions import FUNCTIONS, Const, Expr
+from opacity_model.formulas import derived
+from opacity_model.formulas.derived import DERIVED
 from opacity_model.formulas.numbers import exact
 from opacity_model.formulas.scope import Scope
-from opacity_model.formulas.tokens import Token, tokenize
+from opacity_model.formulas.tokens import ROUND_BRACKETS, Token, tokenize
 from opacity_model.limits import MAX_NESTING
 from opacity_model.messages import excerpt, quote, suggestion
+from opacity_model.trees import Argument
 
 _COMPARISONS = ("<", "<=", "==", "!=", ">=", ">")
-_OTHER_FUNCTIONS = {"ln": "log", "arctan": "atan", "sat": "min(max(x, low), high)", "pow": "x^n"}
+_OTHER_FUNCTIONS = {"ln": "log", "arctan": "atan", "sat": "clip(x, low, high)", "pow": "x^n"}
 _OTHER_NAMES = {
-    "pi": 'Add pi = "4*atan(1)" to [parameters].',
-    "π": 'Add "π" = "4*atan(1)" to [parameters].',
     "e": "For Euler's number, write exp(...).",
     "inf": "Only a range can be infinite: leave this bound out.",
 }
@@ -81,7 +83,7 @@ class _Parser:
 
     def number_valued(self, node: Expr | Condition, start: int) -> Expr:
         if isinstance(node, Compare | And | Or):
-            self.fail("expected a number here, found a condition. For a switch, use min, max or abs.", start)
+            self.fail("expected a number here, found a condition. For a switch, write if(condition, a, b).", start)
         return node
 
     def truth_valued(self, node: Expr | Condition, start: int) -> Condition:
@@ -105,7 +107,8 @@ class _Parser:
         cause = {
             ",": "unexpected comma. Write decimals with a point, as in 0.5, and join conditions with 'and'.",
             ")": "this bracket closes nothing. Remove it, or add a '('.",
-            "end": "a bracket is left open. Add a ')'.",
+            "end": f"a bracket is left open. Add a '{kind}'.",
+            "[": f"unexpected character '['. {ROUND_BRACKETS}",
         }.get(found.kind, f"unexpected {quote(found.text)}.")
         self.fail(cause, found.start, found.end)
 
@@ -194,13 +197,17 @@ class _Parser:
             return node
         found = "the end" if token.kind == "end" else quote(token.text)
         mend = " For an absolute value, write abs(x)." if token.text == "|" else ""
+        if token.kind == "[":
+            mend = f" {ROUND_BRACKETS}"
         if before.kind in _COMPARISONS and token.kind in _COMPARISONS:
             mend = f" The comparisons are {' '.join(_COMPARISONS)}."
         self.fail(f"expected a number, a name or '(', found {found}.{mend}", token.start)
 
     def lookup(self, name: str, start: int) -> Expr:
         if name not in self.scope.names:
-            if name in FUNCTIONS:
+            if name in ("pi", "π"):
+                return derived.pi(self.scope)
+            if name in FUNCTIONS or name in DERIVED:
                 self.fail(f"'{name}' is a function. Write {name}(...).", start)
             mend = _OTHER_NAMES.get(name) or suggestion(name, filter(str.isidentifier, self.scope.names))
             self.fail(f"unknown name {quote(name)}. {mend}", start)
@@ -218,8 +225,14 @@ class _Parser:
             return self.decoy_state(start)
         if name in self.scope.names and name not in FUNCTIONS:
             self.fail(f"'{name}' is not a function. Write {name}*(...) for a product, and no time index.", start)
+        if name in DERIVED:
+            return self.derived_call(name, start)
         if name not in FUNCTIONS:
-            mend = f"Write {_OTHER_FUNCTIONS[name]}." if name in _OTHER_FUNCTIONS else suggestion(name, FUNCTIONS)
+            mend = (
+                f"Write {_OTHER_FUNCTIONS[name]}."
+                if name in _OTHER_FUNCTIONS
+                else suggestion(name, (*FUNCTIONS, *DERIVED))
+            )
             self.fail(f"unknown function {quote(name)}. {mend}", start)
         args: list[Expr] = []
         split_decimal = False
@@ -234,6 +247,39 @@ class _Parser:
         if several != (len(args) > 1):
             self.fail(f"{name} takes {'two or more arguments' if several else 'one argument'}, not {len(args)}.", start)
         return self.build(start, self.scope.apply, name, *args)
+
+    def derived_call(self, name: str, start: int) -> Expr:
+        wanted = DERIVED[name][0]
+        usage = f"Write {name}({', '.join(wanted)})."
+        args: list[Argument] = []
+        for kind in wanted:
+            if args and self.next.kind == ")":
+                self.fail(f"{name} has too few arguments. {usage}", start, self.next.end)
+            self.expect("," if args else "(")
+            first = self.next.start
+            if kind == "condition":
+                with self.scope.branch():
+                    args.append(self.truth_valued(self.nested(self.joined), first))
+            elif kind.startswith("["):
+                args.append(self.table(usage))
+            else:
+                with self.scope.branch() if name == "if" else nullcontext():
+                    args.append(self.number_valued(self.nested(self.joined), first))
+        if self.next.kind == ",":
+            self.fail(f"{name} has too many arguments. {usage} Decimals have a point, as in 0.5.", start, self.next.end)
+        self.expect(")")
+        return self.build(start, derived.call, self.scope, name, *args)
+
+    def table(self, usage: str) -> tuple[Expr, ...]:
+        if self.next.kind != "[":
+            self.fail(f"expected a list in square brackets. {usage}", self.next.start, self.next.end)
+        entries: list[Expr] = []
+        while not entries or self.next.kind == ",":
+            self.take()
+            first = self.next.start
+            entries.append(self.number_valued(self.nested(self.joined), first))
+        self.expect("]")
+        return tuple(entries)
 
     def decoy_state(self, start: int) -> Expr:
         self.take()

@@ -11,6 +11,7 @@ from opacity_model.conditions import And, Compare, Condition, Or
 from opacity_model.expressions import Apply, Const, Expr, Named, Power, Var
 from opacity_model.formulas.numbers import format_number
 from opacity_model.model import Variable
+from opacity_model.trees import Argument, Call
 
 _SUM, _PRODUCT, _SIGNED, _POWER, _ATOM = range(5)
 
@@ -26,6 +27,8 @@ def _format(node: Expr, least: int) -> str:
         case Const(value):
             text = format_number(value)
             binding = _PRODUCT if "/" in text else _SIGNED if value < 0 else _ATOM
+        case Call(name, _, arguments):
+            text, binding = f"{name}({', '.join(map(_argument, arguments))})" if arguments else name, _ATOM
         case Var(name) | Named(name):
             text, binding = f"hat({name[:-1]})" if name.endswith("'") else name, _ATOM
         case Power(base, exponent):
@@ -39,9 +42,21 @@ def _format(node: Expr, least: int) -> str:
             text, binding = f"{_format(above, _PRODUCT)}/{_format(below, _POWER)}", _PRODUCT
         case Apply("neg", (operand,)):
             text, binding = f"-{_format(operand, _POWER)}", _SIGNED
+        case Apply("pow", (base, fractional)):
+            text, binding = f"{_format(base, _ATOM)}^{_format(fractional, _ATOM)}", _POWER
+        case Apply("if", (test, *branches)):
+            text, binding = f"if({_format(test, _SUM)} >= 0, {', '.join(map(format_expression, branches))})", _ATOM
         case Apply(function, args):
             text, binding = f"{function}({', '.join(map(format_expression, args))})", _ATOM
     return f"({text})" if binding < least else text
+
+
+def _argument(argument: Argument) -> str:
+    if isinstance(argument, Compare | And | Or):
+        return format_condition(argument)
+    if isinstance(argument, tuple):
+        return f"[{', '.join(map(format_expression, argument))}]"
+    return format_expression(argument)
 
 
 def _later_term(term: Expr) -> str:
@@ -77,8 +92,10 @@ def _chain(condition: And | Or) -> list[Compare]:
 
 
 def range_ends(variable: Variable) -> tuple[str, str]:
-    low, high = variable.low, variable.high
-    return "-inf" if low is None else format_number(low), "inf" if high is None else format_number(high)
+    def end(bound: Fraction | None, formula: Expr | None, unbounded: str) -> str:
+        return unbounded if bound is None else format_expression(formula or Const(bound))
+
+    return end(variable.low, variable.irrational[0], "-inf"), end(variable.high, variable.irrational[1], "inf")
 
 
 def format_range(variable: Variable) -> str:

@@ -6,7 +6,8 @@ Each node is measured as it is made, so a formula that passes a limit is refused
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -29,6 +30,10 @@ _CONSTANT_TOO_LONG = (
 )
 
 
+class _OutsideDomain(ModelError):
+    """A function of constants has no value."""
+
+
 class Size(NamedTuple):
     """Upper bounds for a node. A function's value, or a division by a variable, counts as one more variable."""
 
@@ -45,9 +50,13 @@ class Size(NamedTuple):
 class Scope:
     """Declared names, and a builder of nodes that keeps to the limits."""
 
-    def __init__(self) -> None:
+    def __init__(self, powers_at_zero: bool = False) -> None:
+        self.powers_at_zero = powers_at_zero
+        self.has_real_powers = False
+        self._branches = 0
         self.names: dict[str, Expr] = {}
         self.used: set[str] = set()
+        self.notes: list[str] = []  # Likely slips, seen on reading.
         self._variables: list[str] = []
         # Holding the node keeps its id from being reused.
         self._sizes: dict[int, tuple[Expr, Size]] = {}
@@ -60,6 +69,28 @@ class Scope:
     def declare(self, name: str, body: Expr) -> Expr:
         self.names[name] = self.checked(Named(name, body))
         return self.names[name]
+
+    def declare_stage(self, name: str, body: Expr) -> Expr:
+        """Declare a stage of a sampling method. It counts as one more variable, since nothing multiplies it out."""
+        node = self.names[name] = Named(name, body)
+        size = self.size(body)
+        stage = Size(size.depth + 1, degree=1, mentions=size.mentions, functions=1)
+        self._sizes[id(node)] = node, stage if size.value is None else size
+        return node
+
+    def linear(self, node: Apply, mentions: int, bits: int) -> Expr:
+        """A sum of numbers times variables, measured whole, since term by term is slow for a dense matrix."""
+        self._sizes[id(node)] = node, Size(4, 4 * len(node.args) + 1, 1, len(node.args), mentions, 0, bits)
+        return node
+
+    @contextmanager
+    def branch(self) -> Iterator[None]:
+        """Nodes made in here may never be evaluated, so a constant such as 1/0 is not refused on sight."""
+        self._branches += 1
+        try:
+            yield
+        finally:
+            self._branches -= 1
 
     def mask(self, names: Iterable[str]) -> int:
         return sum(self.size(self.names[name]).mentions for name in names)
@@ -79,7 +110,13 @@ class Scope:
                 return Size(bits=_bits(node.value), value=node.value)
             if isinstance(node, Var):
                 return self._sizes[id(self.names[node.name])][1]
-            size = _measure(node, [self.size(child) for child in children(node)])
+            parts = [self.size(child) for child in children(node)]
+            try:
+                size = _measure(node, parts)
+            except _OutsideDomain:
+                if not self._branches:
+                    raise
+                size = _measure(node, [part._replace(value=None) for part in parts])
             _enforce(size)
             self._sizes[id(node)] = node, size
         return self._sizes[id(node)][1]
@@ -95,17 +132,26 @@ class Scope:
         first, last = args[0], args[-1]
         if op in ("add", "mul") and len(args) == 1:
             return first
-        if op in ("neg", "div") and isinstance(first, Const) and isinstance(last, Const):
+        if op == "neg" and first == Const(Fraction(0)):
+            return first
+        if op in ("neg", "div") and isinstance(first, Const) and isinstance(last, Const) and last.value:
             value = _value(op, [first.value, last.value])
             if value is not None:
                 return Const(exact(value))
         return self.checked(Apply(op, args))
 
     def power(self, base: Expr, exponent: Expr) -> Expr:
-        """Whole and half exponents use products, a division and sqrt. Any other is exp(exponent*log(base))."""
+        """Whole and half exponents use products, a division and sqrt. Any other is exp(exponent*log(base)).
+
+        That form is undefined at 0, so with `powers_at_zero` a rational exponent above 0 gives `pow` in its place.
+        """
         value = self.size(exponent).value
         if value is not None and abs(value) > MAX_DEGREE:
             raise ModelError(f"the exponent passes the limit of {MAX_DEGREE:,}.")
+        if value is not None and value > 0 and value.denominator > 2:
+            self.has_real_powers = True
+            if self.powers_at_zero:
+                return self.apply("pow", base, Const(exact(value)))
         if value is None or value.denominator > 2:
             return self.apply("exp", self.apply("mul", exponent, self.apply("log", base)))
         if value.denominator == 2:
@@ -197,13 +243,13 @@ def _value(op: str, args: Sequence[Fraction]) -> Fraction | None:
             return min(args) if op == "min" else max(args)
         case "div":
             if not args[-1]:
-                raise ModelError("division by zero.")
+                raise _OutsideDomain("division by zero.")
             return _short(first / args[-1])
         case "sqrt":
             if first < 0:
-                raise ModelError("the square root of a negative number.")
+                raise _OutsideDomain("the square root of a negative number.")
             root = Fraction(math.isqrt(first.numerator), math.isqrt(first.denominator))
             return root if root * root == first else None
         case "log" if first <= 0:
-            raise ModelError("log, or a power that is not whole or half, of a number that is not positive.")
+            raise _OutsideDomain("log, or a power that is not whole or half, of a number that is not positive.")
     return None

@@ -32,11 +32,12 @@ _SPELLINGS = {
 _MEANING = {spelling: sign for sign, spellings in _SPELLINGS.items() for spelling in (sign, *spellings)}
 _TOKEN = re.compile(
     rf"(?P<number>{UNSIGNED})|(?P<raised>⁻?[{_RAISED}]+)|(?P<name>(?:[^\W{_RAISED}]|[\u0300-\u036f])+)"
-    r"|(?P<sign>\*\*|&&|\|\||[<>=!~]=|[-+*/^(),<>=!~&|≤⩽≦≥⩾≧≠∧∨¬])|(?P<stray>\S)"
+    r"|(?P<sign>\*\*|&&|\|\||[<>=!~]=|[-+*/^()\[\],<>=!~&|≤⩽≦≥⩾≧≠∧∨¬])|(?P<stray>\S)"
 )
 _RAISED_DOT = re.compile(rf"(?<![\w.^])[0-9]++·(?!10[\^*⁻{_RAISED}])[0-9]")
+ROUND_BRACKETS = "Use round brackets, and plain names such as x1."
 _MENDS = {
-    **dict.fromkeys("[]{}", "Use round brackets, and plain names such as x1."),
+    **dict.fromkeys("{}", ROUND_BRACKETS),
     "'": "Names have only letters, digits and underscores.",
     "√": "Write sqrt(...).",
     "%": "Write a share as a decimal, such as 0.05.",

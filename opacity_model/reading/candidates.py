@@ -38,7 +38,7 @@ def load_candidate(path: StrPath, model: Model) -> Candidate:
 
 
 def _build(document: Table, model: Model) -> Candidate:
-    check_format(document)
+    check_format(document, latest=1)
     if "states" in document:
         raise ModelError("top level: this is a model, not a candidate. Give the model first and the candidate second.")
     check_keys(document, ("format", "barrier", "level", "policy", "start"), "top level")
@@ -49,8 +49,9 @@ def _build(document: Table, model: Model) -> Candidate:
     pair = (*model.state_names, *(f"{name}'" for name in model.state_names))
     for name in (*pair, *model.input_names):
         scope.declare_variable(name)
-    for name, body in (*model.parameters.items(), *model.definitions.items()):
-        scope.declare(name, body)
+    with scope.branch():  # The model has been checked, and a branch that it never takes may have no value.
+        for name, body in (*model.parameters.items(), *model.definitions.items()):
+            scope.declare(name, body)
     with at("barrier"):
         of_pair = Context(scope, scope.mask(pair), "a barrier depends on the two states alone", hats=True)
         barrier = expression(document["barrier"], of_pair)

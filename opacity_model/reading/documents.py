@@ -18,7 +18,9 @@ from opacity_model.formulas.tokens import INVISIBLE, canonical_name
 from opacity_model.limits import MAX_FILE_BYTES, MAX_NESTING
 from opacity_model.messages import at, excerpt, quote, suggestion
 
-FORMAT = 1
+FORMAT = 2
+"""The latest. A model that needs nothing new is still written in format 1, so that older releases can read it."""
+SETTINGS = ("format", "name", "delta", "expect", "sampled", "opacity", "horizon", "public")
 Table = Mapping[str, Any]
 
 # Strings and comments are matched whole, so that only what lies between them is mended.
@@ -107,12 +109,12 @@ def _explain(message: str, text: str) -> str:
     return f"line {row}: not valid TOML ({cause[:100]}). {mend}{excerpt(line, column - 1, column)}"
 
 
-def check_format(document: Table) -> None:
-    version = document.get("format", FORMAT)
+def check_format(document: Table, latest: int = FORMAT) -> None:
+    version = document.get("format", latest)
     if type(version) is not int or version < 1:
-        raise ModelError(f"format: expected a version number such as {FORMAT}, found {quote(version)}.")
-    if version > FORMAT:
-        raise ModelError(f"format: this file has format {quote(version)}, newer than format {FORMAT}. Upgrade opacert.")
+        raise ModelError(f"format: expected a version number such as {latest}, found {quote(version)}.")
+    if version > latest:
+        raise ModelError(f"format: this file has format {quote(version)}, newer than format {latest}. Upgrade opacert.")
 
 
 def check_keys(entries: Table, known: Collection[str], place: str, elsewhere: Collection[str] = ()) -> None:
@@ -155,7 +157,7 @@ def expression(value: object, context: Context) -> Expr:
 def expressions(document: Table, key: str, names: Collection[str], context: Context) -> dict[str, Expr]:
     """A table that has one expression for each of `names`, in their order."""
     entries = named_table(document, key)
-    check_keys(entries, dict.fromkeys(names), f"[{key}]", ("delta", "expect", "barrier", "level"))
+    check_keys(entries, dict.fromkeys(names), f"[{key}]", (*SETTINGS, "barrier", "level"))
     found = {}
     for name in names:
         if name not in entries:

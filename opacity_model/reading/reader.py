@@ -5,22 +5,23 @@ from __future__ import annotations
 import graphlib
 import os
 from collections.abc import Mapping
-from fractions import Fraction
+from dataclasses import replace
 from pathlib import Path
 
 from opacity_model.conditions import EVERYWHERE, And, Condition
 from opacity_model.errors import ModelError
 from opacity_model.expressions import Expr
 from opacity_model.files import StrPath, read_text
-from opacity_model.formulas.numbers import MINUS_SIGNS, exact, format_number
 from opacity_model.formulas.parser import Context, parse_condition
 from opacity_model.formulas.scope import Scope
 from opacity_model.formulas.tokens import canonical_name, tokenize
 from opacity_model.limits import MAX_VARIABLES
 from opacity_model.messages import at, listing, quote, suggestion
-from opacity_model.model import Model, Variable
+from opacity_model.model import Model
+from opacity_model.notions import INITIAL_STATE
 from opacity_model.reading.discretisation import sample
 from opacity_model.reading.documents import (
+    SETTINGS,
     Table,
     check_format,
     check_keys,
@@ -31,86 +32,147 @@ from opacity_model.reading.documents import (
     table,
 )
 from opacity_model.reading.linear import Layout, read_linear
-from opacity_model.review.wellposed import check_wellposed
+from opacity_model.reading.observer import read_delta, read_horizon, read_opacity, read_precision, read_public
+from opacity_model.reading.ranges import read_ranges
+from opacity_model.review.wellposed import check_secret, check_wellposed
+from opacity_model.rewriting import Written, rewritten
 
-_SETTINGS = ("format", "name", "delta", "expect", "sampled")
 _DECLARING = ("parameters", "states", "inputs", "definitions")
-_TABLES = (*_DECLARING, "dynamics", "outputs", "linear", "continuous", "sets")
+_TABLES = (*_DECLARING, "dynamics", "outputs", "precision", "linear", "continuous", "sets")
 _EXPECTATIONS = ("opaque", "not_opaque")
 Overrides = Mapping[str, object]
 
 
-def load(path: StrPath, overrides: Overrides | None = None) -> Model:
-    """Read a model file. `overrides` gives parameters other values: numbers, or text. Raises `ModelError`."""
+def load(
+    path: StrPath, overrides: Overrides | None = None, *, opacity: str | None = None, horizon: int | None = None
+) -> Model:
+    """Read a model file. `overrides` gives parameters other values: numbers, or text. Raises `ModelError`.
+
+    `opacity` and `horizon` take the place of the file's own.
+    """
     text = read_text(path)
     with at(os.fspath(path), ", "):
-        return build(parse_document(text), Path(path).stem, overrides, Path(path).parent)
+        return build(parse_document(text) | _given(opacity, horizon), Path(path).stem, overrides, Path(path).parent)
 
 
-def loads(text: str, name: str = "model", overrides: Overrides | None = None, folder: StrPath | None = None) -> Model:
+def loads(
+    text: str,
+    name: str = "model",
+    overrides: Overrides | None = None,
+    folder: StrPath | None = None,
+    *,
+    opacity: str | None = None,
+    horizon: int | None = None,
+) -> Model:
     """Read a model from TOML text. Matrix files are looked for in `folder`, and refused without one."""
     with at(name, ", "):
-        return build(parse_document(text), name, overrides, None if folder is None else Path(folder))
+        document = parse_document(text) | _given(opacity, horizon)
+        return build(document, name, overrides, None if folder is None else Path(folder))
+
+
+def with_question(model: Model, opacity: str | None = None, horizon: int | None = None) -> Model:
+    """The model under another notion of opacity, or another horizon. `None` keeps its own."""
+    with at(model.name, ", "):
+        if horizon is not None:
+            model = replace(model, horizon=read_horizon(horizon))
+        if opacity is not None:
+            model = replace(model, opacity=read_opacity(opacity))
+            check_secret(model)
+    return model
+
+
+def _given(opacity: str | None, horizon: int | None) -> dict[str, object]:
+    return {key: value for key, value in (("opacity", opacity), ("horizon", horizon)) if value is not None}
 
 
 def build(document: Table, name: str, overrides: Overrides | None = None, folder: Path | None = None) -> Model:
     check_format(document)
     if "barrier" in document and "states" not in document:
         raise ModelError("top level: this is a candidate for `opacert audit`, not a model. Give the model first.")
-    check_keys(document, _SETTINGS + _TABLES, "top level")
-    declared = _declarations(document)
+    check_keys(document, SETTINGS + _TABLES, "top level")
     scope = Scope()
-    for variable in (*declared["states"], *declared["inputs"]):
+    try:
+        return _read(document, name, overrides, folder, scope)
+    except ModelError:
+        if not scope.has_real_powers:
+            raise
+    # Stored certificates know x^1.4 as exp(1.4*log(x)), so it keeps that form unless its base reaches 0.
+    return _read(document, name, overrides, folder, Scope(powers_at_zero=True))
+
+
+def _read(document: Table, name: str, overrides: Overrides | None, folder: Path | None, scope: Scope) -> Model:
+    declared = _declarations(document)
+    parameters = _overridden(declared["parameters"], overrides)
+    ranged = {key: value for key, value in parameters.items() if isinstance(value, list | tuple)}
+    fixed = {key: value for key, value in parameters.items() if key not in ranged}
+    variables = dict.fromkeys((*declared["states"], *ranged, *declared["inputs"]))
+    if len(variables) > MAX_VARIABLES:
+        raise ModelError(f"[states]: there are more states and inputs than the limit of {MAX_VARIABLES:,}.")
+    for variable in variables:
         scope.declare_variable(variable)
-    constant = Context(scope, 0, "this must be a constant, made of numbers and parameters")
-    formulas = {key: ("parameters", value, constant) for key, value in _overridden(declared["parameters"], overrides)}
+    rule = "this must be a constant, made of numbers and parameters"
+    constant = Context(scope, 0, rule + " that have one value" * bool(ranged))
+    of_parameters = Context(scope, scope.mask(ranged), rule)
+    of_states = Context(scope, scope.mask((*declared["states"], *ranged)), "this set depends on states alone")
+    of_inputs = Context(scope, scope.mask(declared["inputs"]), "the set of inputs depends on inputs alone")
+    formulas = {key: ("parameters", value, of_parameters) for key, value in fixed.items()}
     formulas |= {key: ("definitions", value, Context(scope)) for key, value in declared["definitions"].items()}
     bodies = _declare_formulas(formulas, scope)
-    states, inputs = (_ranges(declared[key], key, constant) for key in ("states", "inputs"))
-    of_states = Context(scope, scope.mask(declared["states"]), "outputs and sets of states depend on states alone")
-    of_inputs = Context(scope, scope.mask(declared["inputs"]), "the set of inputs depends on inputs alone")
+    states, inputs = (read_ranges(declared[key], key, constant) for key in ("states", "inputs"))
 
     layout = Layout(list(declared["states"]), list(declared["inputs"]), folder)
-    dynamics, outputs = _equations(document, layout, constant, of_states)
+    dynamics, outputs = _equations(document, layout, of_parameters)
     definitions, sampling = {key: bodies[key] for key in declared["definitions"]}, _text(document, "sampled")
+    continuous = None
     if "continuous" in document:
         if sampling is not None:
             raise ModelError("[continuous]: `sampled` says that the dynamics are sampled already. Remove one of them.")
         sampled = sample(table(document, "continuous"), dict(zip(layout.states, dynamics, strict=True)), constant)
         dynamics, sampling, definitions = sampled.dynamics, sampled.words, {**definitions, **sampled.definitions}
+        continuous = getattr(sampled, "continuous", None)
 
     sets = table(document, "sets")
-    check_keys(sets, ("secret", "initial", "state", "input"), "[sets]", _SETTINGS)
+    check_keys(sets, ("secret", "initial", "state", "input"), "[sets]", SETTINGS)
     if "secret" not in sets:
         raise ModelError('[sets]: there is no secret. Add the table, with a line such as secret = "x > 0".')
-    model = Model(
+    written = Written(
         states=states,
+        ranged=read_ranges(ranged, "parameters", constant),
         inputs=inputs,
-        dynamics=dynamics,
+        dynamics=dict(zip(layout.states, dynamics, strict=True)),
         outputs=outputs,
-        secret=_set(sets, "secret", of_states),
+        precision=read_precision(document, outputs, constant),
+        public=read_public(document, variables, fixed),
+        secret=_set(sets, "secret", Context(scope)),
         initial=_set(sets, "initial", of_states),
         state_condition=_set(sets, "state", of_states),
         input_condition=_set(sets, "input", of_inputs),
-        parameters={key: bodies[key] for key in declared["parameters"]},
+    )
+    model = replace(
+        rewritten(written, scope.names),
+        parameters={key: bodies[key] for key in fixed},
         definitions=definitions,
-        delta=_delta(document, constant),
+        delta=read_delta(document, constant),
         expect=_expectation(document),
         name=_text(document, "name") or name,
         sampling=sampling,
-        unused=tuple(key for key in formulas if key not in scope.used),  # Last, once every formula has been read.
+        opacity=read_opacity(document.get("opacity", INITIAL_STATE)),
+        horizon=read_horizon(document["horizon"]) if "horizon" in document else None,
+        continuous=continuous,
+        # Last, once every formula has been read.
+        unused=tuple(key for key in (*ranged, *formulas) if key not in scope.used),
+        notes=tuple(scope.notes),
     )
     check_wellposed(model)
     return model
 
 
-def _equations(
-    document: Table, layout: Layout, constant: Context, of_states: Context
-) -> tuple[tuple[Expr, ...], dict[str, Expr]]:
+def _equations(document: Table, layout: Layout, constant: Context) -> tuple[tuple[Expr, ...], dict[str, Expr]]:
     """The right-hand side for each state, and the outputs."""
-    outputs = expressions(document, "outputs", named_table(document, "outputs"), of_states)
+    anything = Context(constant.scope)
+    outputs = expressions(document, "outputs", named_table(document, "outputs"), anything)
     if "linear" not in document:
-        dynamics = tuple(expressions(document, "dynamics", layout.states, Context(constant.scope)).values())
+        dynamics = tuple(expressions(document, "dynamics", layout.states, anything).values())
     elif "dynamics" in document:
         raise ModelError("[linear]: this table takes the place of [dynamics]. Remove one of them.")
     else:
@@ -133,14 +195,12 @@ def _declarations(document: Table) -> dict[str, Table]:
                 raise ModelError(f"[{key}] {name}: this name is also in [{homes[name]}]. Rename one of them.")
     if not declared["states"]:
         raise ModelError("[states]: there are no states. Add the table, with a line such as x = [0, 1].")
-    if len(declared["states"]) + len(declared["inputs"]) > MAX_VARIABLES:
-        raise ModelError(f"[states]: there are more states and inputs than the limit of {MAX_VARIABLES:,}.")
     if "inf" in declared["parameters"]:
         raise ModelError("[parameters] inf: in a range this word means no bound. Rename the parameter.")
     return declared
 
 
-def _overridden(parameters: Table, overrides: Overrides | None) -> list[tuple[str, object]]:
+def _overridden(parameters: Table, overrides: Overrides | None) -> dict[str, object]:
     values = dict(parameters)
     for written, value in (overrides or {}).items():
         with at("--set"):
@@ -149,7 +209,7 @@ def _overridden(parameters: Table, overrides: Overrides | None) -> list[tuple[st
                 mend = "Use --delta." if name == "delta" else suggestion(name, parameters)
                 raise ModelError(f"{quote(name)} is not in [parameters]. {mend}")
         values[name] = value
-    return list(values.items())
+    return values
 
 
 def _declare_formulas(formulas: Mapping[str, tuple[str, object, Context]], scope: Scope) -> dict[str, Expr]:
@@ -183,35 +243,6 @@ def _names_in(text: str) -> list[str]:
     return names
 
 
-def _ranges(entries: Table, key: str, constant: Context) -> tuple[Variable, ...]:
-    variables = []
-    for name, ends in entries.items():
-        with at(f"[{key}] {name}"):
-            if not isinstance(ends, list | tuple):
-                mend = " Move it above the first [table]." if name in _SETTINGS else ""
-                raise ModelError(f"expected a range [low, high], found {quote(ends)}.{mend}")
-            if len(ends) != 2:
-                mend = "Write decimals with a point: 0.5, not a decimal comma as in 0,5." if len(ends) > 2 else ""
-                raise ModelError(f"a range is [low, high], but this has {len(ends)} entries. {mend}".strip())
-            low, high = _end(ends[0], "-", constant), _end(ends[1], "+", constant)
-            if low is not None and high is not None and low > high:
-                swapped = f"[{format_number(high)}, {format_number(low)}]"
-                raise ModelError(f"the bounds are reversed: low is above high. Did you mean {swapped}?")
-        variables.append(Variable(name, low, high))
-    return tuple(variables)
-
-
-def _end(value: object, side: str, constant: Context) -> Fraction | None:
-    word = "" if isinstance(value, int | Fraction | list | Mapping) else str(value).replace(" ", "").lower()
-    sign = "-" if word.startswith(("-", *MINUS_SIGNS)) else "+"
-    named = isinstance(value, str) and value.strip("+- " + MINUS_SIGNS) in constant.scope.names
-    if not named and (word[1:] if sign == "-" else word.removeprefix("+")) in ("inf", "infinity", "∞"):
-        if sign != side:
-            raise ModelError("the bounds are reversed: only the low end can be -inf, and only the high end inf.")
-        return None
-    return exact(constant.scope.rational(expression(value, constant)))
-
-
 def _set(sets: Table, key: str, context: Context) -> Condition:
     if key not in sets:
         return EVERYWHERE
@@ -222,16 +253,6 @@ def _set(sets: Table, key: str, context: Context) -> Condition:
         if not isinstance(texts, list | tuple) or not all(isinstance(text, str) for text in texts):
             raise ModelError('expected a condition in quotes, such as "0 <= x < 1", or a list of them.')
         return And(tuple(parse_condition(text, context) for text in texts))
-
-
-def _delta(document: Table, constant: Context) -> Fraction | None:
-    if "delta" not in document:
-        return None
-    with at("delta"):
-        delta = exact(constant.scope.rational(expression(document["delta"], constant)))
-        if delta < 0:
-            raise ModelError(f"the observer's precision must be at least 0, not {format_number(delta)}.")
-    return delta
 
 
 def _text(document: Table, key: str) -> str | None:

@@ -174,9 +174,17 @@ def certain(condition: Condition, box: Mapping[str, Span]) -> bool:
     return enclose([difference], box)[id(difference)].within(target) and everywhere_defined(difference, box)
 
 
-def everywhere_defined(root: Expr, box: Mapping[str, Span]) -> bool:
+def everywhere_defined(root: Expr, box: Mapping[str, Span], continuous: bool = False) -> bool:
+    """Whether the expression is certain to be defined all over the box, and if asked, to have no jump there."""
     values = enclose([root], box)
-    return fold([root], lambda node, below: all(below) and is_cleared(node, values))[0]
+
+    def combine(node: Expr, below: list[bool]) -> bool:
+        if isinstance(node, Apply) and node.op == "if":
+            taken = spans.branches_taken(values[id(meaning(node.args[0]))])
+            return below[0] and all(below[branch] for branch in taken) and not (continuous and len(taken) > 1)
+        return all(below) and is_cleared(node, values)
+
+    return fold([root], combine)[0]
 
 
 def is_cleared(node: Expr, values: Mapping[int, Span]) -> bool:
@@ -237,6 +245,10 @@ def _preimages(node: Expr, target: Span, args: list[Span]) -> list[Span]:
             return [_signed_roots(target, 1, True, args[0])]
         case "sqrt":
             return [spans.power(target, 2)]
+        case "if" if args[2].meet(target).empty or args[0].within(NOT_NEGATIVE):
+            return [NOT_NEGATIVE, target, LINE]
+        case "if" if args[1].meet(target).empty or args[0].within(negate(POSITIVE)):
+            return [negate(POSITIVE), LINE, target]
         case "min":
             return [Span(target.low, LINE.high)] * len(args)
         case "max":

@@ -163,13 +163,27 @@ def _enclose(function: str, low: Value, high: Value) -> Span:
     return _span(intervals.fraction(ends.low), 0, intervals.fraction(ends.high), 0)
 
 
+def _real_power(base: Span, exponent: Span) -> Span:
+    if base.empty:
+        return LINE
+    if base.high[0] == 0:
+        return single(_ZERO)
+    positive = apply("exp", [multiply(exponent, apply("log", [base]))])
+    return Span(base.low, positive.high) if base.has(_ZERO) else positive
+
+
+def branches_taken(test: Span) -> list[int]:
+    """The places, among the arguments of `if`, of the branches that may be taken."""
+    return [1] if test.within(NOT_NEGATIVE) else [2] if test.within(negate(POSITIVE)) else [1, 2]
+
+
 def is_defined(op: str, args: Sequence[Span]) -> bool:
     """Whether the operation is certain to be inside its domain."""
     match op:
         case "div":
             return not args[1].has(_ZERO)
-        case "sqrt" | "log":
-            return args[0].within(NOT_NEGATIVE if op == "sqrt" else POSITIVE)
+        case "sqrt" | "pow" | "log":
+            return args[0].within(POSITIVE if op == "log" else NOT_NEGATIVE)
         case "tan":
             return apply(op, args) != LINE
     return True
@@ -191,6 +205,10 @@ def apply(op: str, args: Sequence[Span]) -> Span:
             return Span(pick(arg.low for arg in args), pick(arg.high for arg in args))
         case "sqrt":
             return LINE if a.meet(NOT_NEGATIVE).empty else root(a.meet(NOT_NEGATIVE), 2)
+        case "if":
+            return hull([args[branch] for branch in branches_taken(a)])
+        case "pow":
+            return _real_power(a.meet(NOT_NEGATIVE), args[1])
         case "sin" | "cos" | "tan":
             return _enclose(op, a.low[0], a.high[0]).meet(_IMAGES.get(op, LINE))
     # The rest increase, so each end stands alone and the other may be infinite.

@@ -10,38 +10,54 @@ from opacity_model.expressions import Const, Expr, variables
 from opacity_model.formulas.numbers import format_number
 from opacity_model.formulas.printing import abridged, format_condition, format_expression, format_point, format_range
 from opacity_model.messages import listing
-from opacity_model.model import Model
+from opacity_model.model import Model, Variable
+from opacity_model.notions import INITIAL_STATE, notion
 from opacity_model.review import spans
 from opacity_model.review.points import PointSearch, enclose
 from opacity_model.review.wellposed import ranges_of
+from opacity_model.rewriting import as_written
 from opacity_model.trees import meaning, substitute
-from opacity_model.writing.writer import sets_of
 
 _MOST_EXITS = 3
 
 
 def describe(model: Model) -> str:
     """The model as it was understood, as lines of plain text."""
-    counts = {"state": len(model.states), "input": len(model.inputs), "output": len(model.outputs)}
+    written = as_written(model)
+    counts = {"state": len(written.states), "input": len(written.inputs), "output": len(written.outputs)}
     lines = [f"{model.name}: " + ", ".join(f"{n} {word}{'s' * (n != 1)}" for word, n in counts.items())]
     delta = "no delta" if model.delta is None else f"delta = {format_number(model.delta)}"
     lines.append(f"{delta}, expected {model.expect.replace('_', ' ')}")
+    at_start = model.opacity == INITIAL_STATE
+    if not at_start:
+        lines.append(f"{model.opacity.capitalize()} opacity: {notion(model.opacity).question}")
+    if model.horizon is not None:
+        lines.append(f"Runs have at most {model.horizon:,} step{'s' * (model.horizon != 1)}")
     if model.sampling:
         lines.append(f"A continuous-time model, {model.sampling}")
+    seen = [
+        equation + (f", to within {format_number(written.precision[name])} times delta" if written.precision else "")
+        for name, equation in zip(written.outputs, _equations(written.outputs), strict=True)
+    ]
+    subject = "A start" if at_start else "A step"
     sections = {
-        "Parameters": _equations(model.parameters),
-        "States": [*(f"{x.name} in {format_range(x)}" for x in model.states), *_conditions(model.state_condition)],
-        "Inputs": [*(f"{u.name} in {format_range(u)}" for u in model.inputs), *_conditions(model.input_condition)],
+        "Parameters": [*_equations(model.parameters), *(f"{line}, a constant" for line in _ranges(written.ranged))],
+        "States": [*_ranges(written.states), *_conditions(written.state_condition)],
+        "Inputs": [*_ranges(written.inputs), *_conditions(written.input_condition)],
         "Definitions": _equations(model.definitions),
-        "Dynamics": _equations({f"next {x}": f for x, f in zip(model.state_names, model.dynamics, strict=True)}),
-        "The observer sees": _equations(model.outputs),
+        "Dynamics": _equations({f"next {x}": f for x, f in written.dynamics.items()}),
+        "The observer sees": [*seen, *(f"{name}, exactly" for name in written.public)],
         "A run starts where": _conditions(model.initial) or ["any state will do"],
-        "A start is secret if": [format_condition(model.secret)],
-        "A start is a decoy's if": [format_condition(complement(model.secret))],
+        f"{subject} is secret if": [format_condition(model.secret)],
+        f"{subject} is a decoy's if": [format_condition(complement(model.secret))],
     }
     for title, entries in sections.items():
         lines += ["", title, *(f"  {entry}" for entry in entries)] if entries else []
     return "\n".join(lines)
+
+
+def _ranges(entries: tuple[Variable, ...]) -> list[str]:
+    return [f"{entry.name} in {format_range(entry)}" for entry in entries]
 
 
 def _equations(formulas: Mapping[str, Expr]) -> list[str]:
@@ -59,7 +75,7 @@ def warnings(model: Model) -> list[str]:
     """Likely slips, a sentence or two each. Each is certain, but a slip that is hard to show may be missed."""
     found = [f"'{name}' is never used. Remove it, or check the formulas that should use it." for name in model.unused]
     driving = frozenset().union(*variables(model.dynamics))
-    if idle := [name for name in model.input_names if name not in driving]:
+    if idle := [name for name in model.input_names if name not in driving]:  # One that a state holds is in use.
         found.append(f"No equation uses the input {listing(idle)}. Remove it, or check [dynamics].")
     found += trivialities(model)
     exits = list(islice(_exits(model, PointSearch(ranges_of(model))), _MOST_EXITS))
@@ -73,7 +89,7 @@ def warnings(model: Model) -> list[str]:
 
 def trivialities(model: Model, has_decoys: bool = False) -> Iterator[str]:
     """The slips that make a verdict say nothing of the plant. `has_decoys` spares the search for one."""
-    if not any(variables(list(model.outputs.values()))):
+    if not model.public and not any(variables(list(model.outputs.values()))):
         yield "No output depends on a state, so the observer learns only the length of a run."
     if model.input_condition != EVERYWHERE and PointSearch(ranges_of(model)).find(model.input_condition).empty:
         yield "No input lies in U, so no run takes a step. Check [inputs] and the set `input`."
@@ -125,19 +141,25 @@ def differences(old: Model, new: Model) -> list[str]:
 
 
 def _facts(model: Model) -> dict[str, str]:
+    written = as_written(model)
     facts = {} if model.delta is None else {"delta": format_number(model.delta)}
     facts["the expected verdict"] = model.expect
+    facts["the notion of opacity"] = model.opacity
+    facts |= {} if model.horizon is None else {"the horizon": str(model.horizon)}
+    facts |= {"what is public": ", ".join(written.public)} if written.public else {}
     facts |= {"the sampling": model.sampling} if model.sampling else {}
     facts |= {f"parameter {name}": format_expression(body) for name, body in model.parameters.items()}
-    for kind, entries in (("state", model.states), ("input", model.inputs)):
+    facts |= {f"parameter {entry.name}": format_range(entry) for entry in written.ranged}
+    for kind, entries in (("state", written.states), ("input", written.inputs)):
         facts |= {f"the range of {kind} {entry.name}": format_range(entry) for entry in entries}
     for kind, formulas in (
         ("definition", model.definitions),
-        ("the equation of", dict(zip(model.state_names, model.dynamics, strict=True))),
-        ("output", model.outputs),
+        ("the equation of", written.dynamics),
+        ("output", written.outputs),
     ):
         facts |= {f"{kind} {name}": format_expression(formula) for name, formula in formulas.items()}
-    return facts | {f"the {key} set": format_condition(c) for key, c in sets_of(model).items() if c != EVERYWHERE}
+    facts |= {f"the precision of {name}": format_number(value) for name, value in written.precision.items()}
+    return facts | {f"the {key} set": format_condition(c) for key, c in written.sets.items() if c != EVERYWHERE}
 
 
 def _around_change(old: str, new: str, most: int = 120) -> tuple[str, str]:

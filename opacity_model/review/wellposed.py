@@ -5,26 +5,36 @@ A model that is neither cleared nor caught goes through. The checker asks for it
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from fractions import Fraction
+from typing import NamedTuple
 
 from opacity_model.conditions import EVERYWHERE, And, Compare, Condition
 from opacity_model.errors import ModelError
-from opacity_model.expressions import Apply, Const, Expr, Power, fold
+from opacity_model.expressions import Apply, Const, Expr, Power, children, fold
 from opacity_model.formulas.printing import abridged, format_condition, format_expression, format_point
 from opacity_model.messages import at
 from opacity_model.model import Model
+from opacity_model.notions import INITIAL_STATE
 from opacity_model.review import spans
 from opacity_model.review.points import Point, PointSearch, box_at, certain, enclose, everywhere_defined, is_cleared
-from opacity_model.trees import meaning, sides_of
+from opacity_model.rewriting import as_written
+from opacity_model.trees import Call, meaning, sides_of
 
 _ZERO = Const(Fraction(0))
 _HALVINGS = 60
 _FAULTS = {
     "sqrt": ("takes the square root of a negative number", "sqrt(max(..., 0))"),
-    "log": ("takes the log of a number that is not positive (as x^0.3 does of x)", "log(max(..., 1e-9))"),
+    "log": ("takes the log of a number that is not positive (as x^y does of x)", "log(max(..., 1e-9))"),
+    "pow": ("raises a negative number to a power that is not whole", "max(..., 0)^p"),
     "div": ("divides by zero", ".../max(..., 1e-9)"),
     "tan": ("has a pole", "tan(min(max(..., -1.5), 1.5))"),
+}
+_DOMAINS = {
+    "asin": ("takes a number outside [-1, 1]", "asin(clip(..., -1, 1))"),
+    "acos": ("takes a number outside [-1, 1]", "acos(clip(..., -1, 1))"),
+    "log10": ("takes the log of a number that is not positive", "log10(max(..., 1e-9))"),
 }
 
 
@@ -43,10 +53,41 @@ def check_wellposed(model: Model) -> None:
     ]
     search = PointSearch(ranges_of(model))
     for domain, formulas in groups:
-        for place, node in _doubtful(formulas, search.ranges):
+        doubtful = list(_doubtful(formulas, search.ranges))
+        uses = _uses([root for roots in formulas.values() for root in roots]) if doubtful else {}
+        for place, node in doubtful:
             with at(place):
-                _check_defined(node, domain, search)
-    _check_secret_start(model)
+                _check_defined(node, uses[id(node)], domain, search)
+    check_secret(model)
+
+
+class _Use(NamedTuple):
+    """One way in which a node comes to be evaluated: the tests that lead to it, and the call that it spells out."""
+
+    tests: tuple[Condition, ...] = ()
+    call: Call | None = None
+
+
+def _uses(roots: Sequence[Expr]) -> dict[int, _Use]:
+    """For each node, by its `id`, the use that has the fewest tests."""
+    uses: dict[int, _Use] = {}
+    waiting = deque((root, _Use()) for root in roots)
+    while waiting:
+        node, use = waiting.popleft()
+        if id(node) in uses:
+            continue
+        if use.call and any(node is argument for argument in use.call.args):
+            use = _Use(use.tests)
+        uses[id(node)] = use
+        if isinstance(node, Call):
+            use = _Use(use.tests, node if node.name in _DOMAINS else None)
+        below = children(node)
+        if isinstance(node, Apply) and node.op == "if":
+            for op, branch in zip((">=", "<"), below[1:], strict=True):
+                waiting.append((branch, _Use((*use.tests, Compare(below[0], op, _ZERO)), use.call)))
+            below = below[:1]
+        waiting.extendleft((child, use) for child in below)
+    return uses
 
 
 def _doubtful(formulas: Mapping[str, Sequence[Expr]], box: Mapping[str, spans.Span]) -> Iterator[tuple[str, Apply]]:
@@ -68,14 +109,15 @@ def _doubtful(formulas: Mapping[str, Sequence[Expr]], box: Mapping[str, spans.Sp
         done = max(done, count)
 
 
-def _check_defined(node: Apply, domain: Condition, search: PointSearch) -> None:
-    for point, exactly in _faults(node, domain, search):
+def _check_defined(node: Apply, use: _Use, domain: Condition, search: PointSearch) -> None:
+    for point, exactly in _faults(node, And((*use.tests, domain)) if use.tests else domain, search):
         # A variable that the search had no need of may take any value in its range.
         shown = {name: point[name] for name in search.ranges if name in point}
         where = f"at {format_point(shown)}" if exactly else f"next to {format_point(shown, digits=10)}"
-        fault, guard = _FAULTS[node.op]
+        culprit = format_expression(use.call or node)
+        fault, guard = _DOMAINS[use.call.name] if use.call else _FAULTS[node.op]
         mend = f"Narrow the ranges or the sets, or guard it, as in {guard}." if shown else "Check its constants."
-        raise ModelError(f"{abridged(format_expression(node))} {fault}{' ' + where if shown else ''}. {mend}")
+        raise ModelError(f"{abridged(culprit)} {fault}{' ' + where if shown else ''}. {mend}")
 
 
 def _faults(node: Apply, domain: Condition, search: PointSearch) -> Iterator[tuple[Point, bool]]:
@@ -84,10 +126,10 @@ def _faults(node: Apply, domain: Condition, search: PointSearch) -> Iterator[tup
     def where(expression: Expr, op: str) -> Condition:
         return And((Compare(expression, op, _ZERO), domain))
 
-    argument = node.args[-1]
-    if node.op in ("sqrt", "log") and (point := search.find(where(argument, "<")).point) is not None:
+    argument = node.args[1 if node.op == "div" else 0]
+    if node.op in ("sqrt", "pow", "log") and (point := search.find(where(argument, "<")).point) is not None:
         yield point, True
-    if node.op == "sqrt":
+    if node.op in ("sqrt", "pow"):
         return
     for factor in _factors(Apply("cos", node.args) if node.op == "tan" else argument):
         zero = search.find(where(factor, "=="))
@@ -109,7 +151,7 @@ def _factors(root: Expr) -> Iterator[Expr]:
         seen.add(id(node))
         if isinstance(node, Power) and node.exponent:
             waiting.append(node.base)
-        elif isinstance(node, Apply) and node.op in ("mul", "div", "neg", "abs", "sqrt"):
+        elif isinstance(node, Apply) and node.op in ("mul", "div", "neg", "abs", "sqrt", "pow"):
             waiting.extend(node.args if node.op == "mul" else node.args[:1])
         else:
             yield node
@@ -126,23 +168,36 @@ def _crossing(expression: Expr, below: Point, above: Point, domain: Condition) -
         else:
             break
     between = {name: spans.hull([spans.single(below[name]), spans.single(above[name])]) for name in below}
-    # Defined all the way between the two, it is continuous there and so passes through zero.
-    return below if everywhere_defined(expression, between) and certain(domain, between) else None
+    # Continuous all the way between the two, it passes through zero.
+    return below if everywhere_defined(expression, between, continuous=True) and certain(domain, between) else None
 
 
-def _check_secret_start(model: Model) -> None:
+def check_secret(model: Model) -> None:
+    """Raise `ModelError` if no run starts, or if no state is secret where the notion of opacity looks."""
+
     def is_empty(*parts: Condition) -> bool:
         return PointSearch(ranges_of(model)).find(And(parts)).empty
 
-    if not is_empty(model.secret, model.initial, model.state_condition):
+    at_start = model.opacity == INITIAL_STATE
+    if at_start and not is_empty(model.secret, model.initial, model.state_condition):
         return
+    written = as_written(model)
+    fault = "no initial state is secret" if at_start else "no run is ever secret"
+    mend = "Check the numbers, and which way each comparison faces."
     if is_empty(model.state_condition):
-        key, condition, within = "state", model.state_condition, "within the ranges of [states]"
+        key, condition, within = "state", written.state_condition, "within the ranges of [states]"
+        if model.held and is_empty(model.input_condition):
+            key, condition, within = "input", written.input_condition, "within the ranges of [inputs]"
     elif is_empty(model.initial, model.state_condition):
         key, condition, within = "initial", model.initial, "in the state set"
-    else:
+    elif at_start:
         key, condition, within = "secret", model.secret, "in the initial set"
+        if not is_empty(model.secret, model.state_condition):
+            mend += ' For a secret that comes later, set opacity = "current-state" or "infinite-step".'
+    elif is_empty(model.secret, model.state_condition):
+        key, condition, within = "secret", model.secret, "in the state set"
+    else:
+        return
     raise ModelError(
-        f"[sets] {key}: no initial state is secret, since no point {within} has "
-        f"{abridged(format_condition(condition))}. Check the numbers, and which way each comparison faces."
+        f"[sets] {key}: {fault}, since no point {within} has {abridged(format_condition(condition))}. {mend}"
     )

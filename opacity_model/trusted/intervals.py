@@ -5,6 +5,8 @@ Short numbers stay exact, so a run that touches the edge of a set is still known
 
 from __future__ import annotations
 
+import os
+import threading
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
 from functools import lru_cache, reduce
@@ -13,12 +15,17 @@ from typing import NamedTuple
 from flint import arb, ctx, fmpq
 
 from opacity_model.conditions import And, Compare, Condition
-from opacity_model.expressions import Const, Expr, Power, Var, fold
+from opacity_model.expressions import Const, Expr, Named, Power, Var
 from opacity_model.trusted.metering import spend
 
 BITS = 128
 _LARGEST_EXPONENT = 100_000  # Of 2. Beyond it a value counts as an overflow, which keeps the rationals short.
 ZERO, ONE = fmpq(0), fmpq(1)
+_PRECISION = threading.RLock()  # Arb has one working precision for all threads.
+if hasattr(os, "register_at_fork"):  # A child must not inherit the lock from a thread that it does not have.
+    os.register_at_fork(
+        before=_PRECISION.acquire, after_in_parent=_PRECISION.release, after_in_child=_PRECISION.release
+    )
 
 
 class Undefined(ArithmeticError):
@@ -115,13 +122,13 @@ def _at(function: str, x: fmpq, bits: int) -> Interval:
 
 @lru_cache(maxsize=256)  # The goals of one obligation ask for the same few ends again and again.
 def _by_arb(function: str, numerator: int, denominator: int, bits: int) -> Interval:
-    with ctx.workprec(bits):
+    with _PRECISION, ctx.workprec(bits):
         return _from_ball(getattr(arb(fmpq(numerator, denominator)), function)())
 
 
 def _quarter_turns(a: Interval, bits: int) -> set[int]:
     """The k modulo 4 for which k pi/2 may lie in the interval."""
-    with ctx.workprec(bits):
+    with _PRECISION, ctx.workprec(bits):
         turns = multiply(a, _from_ball(2 / arb.pi()))
     first, last = int(turns.low.ceil()), int(turns.high.floor())
     return {k % 4 for k in range(first, min(last, first + 3) + 1)}
@@ -178,29 +185,65 @@ def slopes(function: str, a: Interval, bits: int = BITS) -> Interval:
     raise Undefined(f"no slope for {function}")
 
 
-def evaluate(roots: Sequence[Expr], values: Mapping[str, Interval], bits: int = BITS) -> list[Interval]:
-    """An interval for each expression. Raises `Undefined`."""
+def real_power(a: Interval, exponent: Fraction, bits: int = BITS) -> Interval:
+    """An interval that holds x^exponent for every x in `a`, where the exponent is above 0. It rises with x."""
+    if a.low < 0 or exponent <= 0:
+        raise Undefined("a power outside its domain")
 
-    def combine(node: Expr, args: list[Interval]) -> Interval:
+    def at(x: fmpq) -> Interval:
+        if x == 0:
+            return Interval(ZERO, ZERO)
+        return image("exp", multiply(point(exponent), image("log", Interval(x, x), bits)), bits)
+
+    return Interval(at(a.low).low, at(a.high).high)
+
+
+def evaluate(roots: Sequence[Expr], values: Mapping[str, Interval], bits: int = BITS) -> list[Interval]:
+    """An interval for each expression. Raises `Undefined`.
+
+    A branch of `if` is evaluated only if it may be taken, and must then be defined on all of the intervals.
+    """
+    done: dict[int, Interval] = {}
+
+    def visit(node: Expr) -> Interval:
+        if id(node) not in done:
+            done[id(node)] = value_of(node)
+        return done[id(node)]
+
+    def value_of(node: Expr) -> Interval:
         if isinstance(node, Const):
             return point(node.value)
         if isinstance(node, Var):
             return values[node.name]
+        if isinstance(node, Named):
+            return visit(node.body)
         if isinstance(node, Power):
-            return widen(power(args[0], node.exponent), bits)
-        match op := getattr(node, "op", ""):
-            case "add" | "mul":
-                return widen(reduce(add if op == "add" else multiply, args), bits)
-            case "neg":
-                return negate(args[0])
-            case "div":
-                return widen(multiply(args[0], image("recip", args[1])), bits)
-            case "min" | "max":
-                pick = min if op == "min" else max
-                return Interval(pick(a.low for a in args), pick(a.high for a in args))
-        return image(op, args[0], bits)
+            return widen(power(visit(node.base), node.exponent), bits)
+        if node.op == "if":
+            test, then, otherwise = node.args
+            low, high = visit(test)
+            return visit(then) if low >= 0 else visit(otherwise) if high < 0 else hull(visit(then), visit(otherwise))
+        return _apply(node.op, [*map(visit, node.args)], bits)
 
-    return fold(roots, combine)
+    return [*map(visit, roots)]
+
+
+def _apply(op: str, args: list[Interval], bits: int) -> Interval:
+    match op:
+        case "add" | "mul":
+            return widen(reduce(add if op == "add" else multiply, args), bits)
+        case "neg":
+            return negate(args[0])
+        case "div":
+            return widen(multiply(args[0], image("recip", args[1])), bits)
+        case "min" | "max":
+            pick = min if op == "min" else max
+            return Interval(pick(a.low for a in args), pick(a.high for a in args))
+        case "pow":
+            if args[1].low != args[1].high:
+                raise Undefined("an exponent that is not a number")
+            return real_power(args[0], fraction(args[1].low), bits)
+    return image(op, args[0], bits)
 
 
 def holds(condition: Condition, values: Mapping[str, Interval], bits: int = BITS) -> bool:

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 from opacity_model.conditions import EVERYWHERE, And, Condition
 from opacity_model.errors import ModelError
-from opacity_model.expressions import Const, Expr, Named, children
+from opacity_model.expressions import Apply, Const, Expr, Named, children
 from opacity_model.files import StrPath, write_atomically
 from opacity_model.formulas.numbers import format_number
 from opacity_model.formulas.printing import format_condition, format_expression, range_ends
 from opacity_model.model import Model, Variable
+from opacity_model.notions import INITIAL_STATE
 from opacity_model.reading.documents import FORMAT
-from opacity_model.trees import sides_of
+from opacity_model.rewriting import as_written
+from opacity_model.trees import Call, sides_of
 
 _LINE = 100
 
@@ -25,46 +27,64 @@ def save(model: Model, path: StrPath) -> None:
 
 def dumps(model: Model) -> str:
     """TOML that needs no other file. Matrices are written as formulas, and a sampled model as its discrete step."""
-    settings = {"format": str(FORMAT), "name": _string(model.name)}
+    written = as_written(model)
+    formulas = [*written.dynamics.values(), *written.outputs.values(), *sides_of(written.sets.values())]
+    settings = {"format": str(FORMAT if _needs_format_2(model, formulas) else 1), "name": _string(model.name)}
     if model.delta is not None:
         settings["delta"] = _number(format_number(model.delta))
     settings["expect"] = _string(model.expect)
+    if model.opacity != INITIAL_STATE:
+        settings["opacity"] = _string(model.opacity)
+    if model.horizon is not None:
+        settings["horizon"] = str(model.horizon)
+    if written.public:
+        settings["public"] = f"[{', '.join(map(_string, written.public))}]"
     if model.sampling is not None:
         settings["sampled"] = _string(model.sampling)
-    named = _named_formulas(model)
+    named = _named_formulas(model, formulas)
     tables = {
-        "parameters": _formulas({name: named[name] for name in model.parameters}),
-        "states": {state.name: _range(state) for state in model.states},
-        "inputs": {entry.name: _range(entry) for entry in model.inputs},
+        "parameters": _formulas({name: named[name] for name in model.parameters}) | _ranges(written.ranged),
+        "states": _ranges(written.states),
+        "inputs": _ranges(written.inputs),
         "definitions": _formulas({name: body for name, body in named.items() if name not in model.parameters}),
-        "dynamics": _formulas(dict(zip(model.state_names, model.dynamics, strict=True))),
-        "outputs": _formulas(model.outputs),
-        "sets": {key: _set(part) for key, part in sets_of(model).items() if key == "secret" or part != EVERYWHERE},
+        "dynamics": _formulas(written.dynamics),
+        "outputs": _formulas(written.outputs),
+        "precision": {name: _number(format_number(value)) for name, value in written.precision.items()},
+        "sets": {key: _set(part) for key, part in written.sets.items() if key == "secret" or part != EVERYWHERE},
     }
     blocks = [_lines(settings), *(f"[{key}]\n{_lines(entries)}" for key, entries in tables.items() if entries)]
     return "\n".join(blocks)
 
 
-def sets_of(model: Model) -> dict[str, Condition]:
-    """The model's conditions under their keys in [sets]."""
-    keys = "state", "input", "initial", "secret"
-    return dict(zip(keys, (model.state_condition, model.input_condition, model.initial, model.secret), strict=True))
-
-
-def _named_formulas(model: Model) -> dict[str, Expr]:
-    """What each name means. The trees have the last word, since they are what a verdict is about."""
-    in_use: dict[str, Expr] = {}
-    waiting = [*model.dynamics, *model.outputs.values(), *sides_of(list(sets_of(model).values()))]
-    seen: set[int] = set()
+def _nodes(roots: Iterable[Expr]) -> Iterator[Expr]:
+    waiting, seen = list(roots), set()
     while waiting:
         node = waiting.pop()
         if id(node) not in seen:
             seen.add(id(node))
             waiting.extend(children(node))
-            if isinstance(node, Named):
-                first = in_use.setdefault(node.name, node.body)
-                if first is not node.body and format_expression(first) != format_expression(node.body):
-                    raise ModelError(f"{model.name}: the name '{node.name}' stands for two formulas. Rename one.")
+            yield node
+
+
+def _needs_format_2(model: Model, formulas: Iterable[Expr]) -> bool:
+    if model.opacity != INITIAL_STATE or model.horizon is not None or model.norm != "euclidean":
+        return True
+    if model.public or model.precision or model.ranged or model.held:
+        return True
+    if any(any(entry.irrational) for entry in model.states + model.inputs):
+        return True
+    nodes = _nodes([*formulas, *model.parameters.values(), *model.definitions.values()])
+    return any(isinstance(node, Call) or (isinstance(node, Apply) and node.op in ("if", "pow")) for node in nodes)
+
+
+def _named_formulas(model: Model, formulas: Iterable[Expr]) -> dict[str, Expr]:
+    """What each name means. The trees have the last word, since they are what a verdict is about."""
+    in_use: dict[str, Expr] = {}
+    for node in _nodes(formulas):
+        if isinstance(node, Named) and not isinstance(node, Call):
+            first = in_use.setdefault(node.name, node.body)
+            if first is not node.body and format_expression(first) != format_expression(node.body):
+                raise ModelError(f"{model.name}: the name '{node.name}' stands for two formulas. Rename one.")
     return {**model.parameters, **model.definitions, **in_use}
 
 
@@ -84,8 +104,12 @@ def _number(text: str) -> str:
     return _string(text) if "/" in text or len(text.lstrip("-")) > 18 and "." not in text else text
 
 
-def _range(variable: Variable) -> str:
-    return f"[{', '.join(map(_number, range_ends(variable)))}]"
+def _ranges(variables: Iterable[Variable]) -> dict[str, str]:
+    def ends(variable: Variable) -> Iterator[str]:
+        for text, formula in zip(range_ends(variable), variable.irrational, strict=True):
+            yield _number(text) if formula is None else _string(text)
+
+    return {variable.name: f"[{', '.join(ends(variable))}]" for variable in variables}
 
 
 def _formulas(formulas: Mapping[str, Expr]) -> dict[str, str]:

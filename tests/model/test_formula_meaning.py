@@ -149,7 +149,6 @@ def test_other_spellings_of_a_condition(typed, plain):
         ("sin a", "is a function"),
         ("max(a)", "two or more"),
         ("log(a, 2)", "one argument"),
-        ("pi*a", r"4\*atan\(1\)"),
         ("a/(2 - 2)", "division by zero"),
         ("(-8)^(1/3)", "not positive"),
         ("hat(a)", "unknown function"),
