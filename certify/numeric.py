@@ -64,6 +64,11 @@ def calls_in(lifting: Lifting, polys: Iterable[Poly]) -> list[str]:
     return list(found)
 
 
+def is_jump(name: str) -> bool:
+    """Whether a variable is a call of `step`, which is 1 where a branch of `if` is taken, and else 0."""
+    return name.startswith(STEP + "#")
+
+
 def base_variables(lifting: Lifting, polys: Sequence[Poly]) -> set[str]:
     """The states and inputs on which the polynomials depend, through calls too."""
     everything = [*polys, *(lifting.calls[name].argument for name in calls_in(lifting, polys))]
@@ -116,14 +121,21 @@ class _Table:
 
 
 class Function:
-    """Evaluates polynomials, and the calls in them, at many points: one row per variable, one column per point."""
+    """Evaluates polynomials, and the calls in them, at many points: one row per variable, one column per point.
 
-    def __init__(self, polys: Sequence[Poly], names: Sequence[str], lifting: Lifting) -> None:
+    The jumps in `taken` keep the values given there, so that each branch goes on smoothly past its test.
+    """
+
+    def __init__(
+        self, polys: Sequence[Poly], names: Sequence[str], lifting: Lifting, taken: Mapping[str, Poly] = {}
+    ) -> None:
         calls = [name for name in calls_in(lifting, polys) if name not in names]
         rows = {name: k + 1 for k, name in enumerate([*names, *calls])}
         self._size = len(rows) + 1
         self._calls = [
-            (rows[name], _floating(lifting.calls[name].function), _Table([lifting.calls[name].argument], rows))
+            (rows[name], np.positive, _Table([taken[name]], rows))
+            if name in taken
+            else (rows[name], _floating(lifting.calls[name].function), _Table([lifting.calls[name].argument], rows))
             for name in calls
         ]
         self._table = _Table(polys, rows)

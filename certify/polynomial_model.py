@@ -90,6 +90,17 @@ class PolynomialModel(System):
     def observe(self) -> Evaluator:
         return Evaluator(list(self.model.outputs.values()), self.states)
 
+    def distance(self, first: Array, second: Array) -> Array:
+        """Between the outputs at two arrays of states, in the model's norm."""
+        gaps = self.observe(first) - self.observe(second)
+        return np.asarray(np.linalg.norm(gaps, np.inf if self.model.norm == "each" else 2, axis=0))
+
+    @cached_property
+    def squared_gaps(self) -> list[Poly]:
+        """Two states are close if each of these is at most delta^2."""
+        squares = [gap * gap for gap in self.gaps]
+        return squares if self.model.norm == "each" else [Poly.sum(squares)]
+
     def membership(self, condition: Condition) -> Membership:
         """Of a set of states."""
         return Membership(self.holds(condition, self.x), self.states, self.lifting, self.units)

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -19,11 +20,11 @@ from certify.checker.bounds import supremum
 from certify.checker.formulas import Atom, Formula
 from certify.numeric import Array, decimal, is_affine, real
 from certify.polynomial_model import PolynomialModel
-from certify.proving.boxes import USUAL_TRADES, highest, lowest, upper_bound
+from certify.proving.boxes import MOST_JUMPS, USUAL_TRADES, branches, highest, lowest, upper_bound
 from certify.proving.farkas import linear_upper_bounds
 from certify.proving.knowledge import Knowledge
 from certify.proving.local import Local
-from certify.proving.search import best_upper_bound
+from certify.proving.search import best_upper_bound, holds
 from opacity_model.trusted.intervals import round_up
 from opacity_model.trusted.polynomials import Poly
 
@@ -31,6 +32,8 @@ Bounds = list[fmpq | None]
 Slopes = tuple[NDArray[np.intp], NDArray[np.intp], Array]
 """A sparse Jacobian: rows, columns and values."""
 _BITS = 44
+_GROWTH = (fmpq(21, 20), fmpq(5, 4), fmpq(3, 2), fmpq(2), fmpq(3))
+_CUTS = 12  # For one bound of a guessed box. Most guesses are false, and each cut delays finding that out.
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,12 @@ def upper_bounds(
     budget.check()
     if know.conflict():
         return None
+    if strength and 0 < len(jumps := know.open_jumps(polys)) <= MOST_JUMPS:
+        with closing(branches(know, jumps[0])) as cases:
+            found = [upper_bounds(know, polys, strength, budget, depth) for impossible in cases if not impossible]
+        possible = [bounds for bounds in found if bounds is not None]
+        return [highest(*column) for column in zip(*possible, strict=True)] if possible else None
+    polys = [know.on_branch(poly) for poly in polys]
     if strength >= 2:
         return [best_upper_bound(know, poly, budget) for poly in polys]
     # On a linear polynomial, a linear program knows all that the box does.
@@ -65,7 +74,10 @@ def upper_bounds(
 
 
 class Flow:
-    """`know` holds what is true at every step. The box in it must hold after the step as well."""
+    """`know` holds what is true at every step. The box in it must hold after the step as well.
+
+    The forms come as `sides` gives them: each followed by its negative.
+    """
 
     def __init__(
         self, system: PolynomialModel, know: Knowledge, forms: Sequence[Poly], cases: Sequence[Case], strength: int = 0
@@ -173,28 +185,39 @@ class Flow:
                 bounds = [self.caps[k] if k in broken else bound for k, bound in enumerate(bounds)]
         return list(self.caps)
 
-    def widen(self, bounds: Bounds, budget: Budget, useful: Callable[[Bounds], bool], depth: int) -> Bounds:
-        """As `close`, for where only bisection is tight enough: each bound that rises again overshoots further."""
-        rises = [0] * len(bounds)
+    def widen(self, bounds: Bounds, budget: Budget, useful: Callable[[Bounds], bool]) -> Bounds:
+        """As `close`, where slopes are unbounded or leave no margin: widening with thresholds, judged by proofs.
 
-        def raised(after: Bounds, boldness: float) -> Bounds:
-            result = list(bounds)
-            for k, (old, new) in enumerate(zip(bounds, after, strict=True)):
-                if self._exceeds(new, old):
-                    # A state is let go sooner than an error, on which the gap hangs.
-                    growth = 3 ** rises[k] if len(self.forms[k].terms) == 1 else 1 + boldness * 2 ** rises[k]
-                    result[k] = None if new is None else old + (new - old) * decimal(growth, 2)
-            return self.capped(result)
-
-        for _ in range(12):
-            after = [lowest(*both) for both in zip(self.step(bounds, budget, depth), self.caps, strict=True)]
-            if not any(broken := list(map(self._exceeds, after, bounds))):
+        A bound that a step is not proved to keep moves to the next of its thresholds.
+        """
+        thresholds = [self._thresholds(k, bounds) for k in range(len(bounds))]
+        while useful(bounds):
+            with self.know.assuming(*self.atoms(bounds)):
+                # An error is judged last, since it may be kept only once the states have settled.
+                order = sorted(range(len(bounds)), key=lambda k: len(self.forms[k].terms))
+                broken = next((k for k in order if not self._kept(k, bounds[k], budget)), None)
+            if broken is None:
                 return bounds
-            rises = [count + more for count, more in zip(rises, broken, strict=True)]
-            if (wider := next(filter(useful, (raised(after, b) for b in (1, 0.3, 0.1))), None)) is None:
-                break
-            bounds = wider
+            bounds = [*bounds[:broken], thresholds[broken].pop(0), *bounds[broken + 1 :]]
         return list(self.caps)
+
+    def _thresholds(self, k: int, bounds: Bounds) -> Bounds:
+        """0, which keeps a sign; the mirror image of the other side; and for an error, some multiples of that."""
+        bound, other, cap = bounds[k], bounds[k ^ 1], self.caps[k]
+        if bound is None or other is None:
+            return [cap]
+        size = max(abs(bound), abs(other))
+        wider = [fmpq(0), size, *(size * factor for factor in _GROWTH if len(self.forms[k].terms) > 1)]
+        return [*(end for end in wider if end > bound and (cap is None or end < cap)), cap]
+
+    def _kept(self, k: int, bound: fmpq | None, budget: Budget) -> bool:
+        if bound is None or bound == self.caps[k]:
+            return True
+        for case, images in zip(self.cases, self.images, strict=True):
+            with self.know.assuming(*case.conditions):
+                if not holds(self.know, Atom(-images[k] + bound), budget, squares=False, cuts=_CUTS):
+                    return False
+        return True
 
     @staticmethod
     def _exceeds(new: fmpq | None, old: fmpq | None) -> bool:

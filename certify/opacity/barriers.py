@@ -59,14 +59,16 @@ def barrier(
         # With delta given, ask for the widest margin, which the solver's errors and the rounding then cannot eat.
         barriers = next((found[1] for rate in lambdas if (found := synthesis.solve(rate, gap))), None)
         if barriers is None and shape != Shape(2):
-            raise NoProof(f"there is none of degree {shape.degree}")
+            raise synthesis.failure()
     if barriers is None:
         squared, barriers = _tightest(synthesis, lambdas, max(real(target.goal), plan.gap * 1.002) ** 2)
         if not target.admits(gap := decimal(squared, 9)):
             words = f"the best of degree {shape.degree} needs delta = {squared**0.5:.4g}"
             raise TooWide(words, synthesis.hessian(barriers[-1]))
     last = len(barriers) - 1
-    modes = tuple(Mode((Atom(-b), *reach), plan.policy.moves(min(k + 1, last))) for k, b in enumerate(barriers))
+    system = region.system
+    equal = [Atom(system.x_hat[name] - system.x[name], "==") for name in system.public_states]
+    modes = tuple(Mode((Atom(-b), *reach, *equal), plan.policy.moves(min(k + 1, last))) for k, b in enumerate(barriers))
     staged = f" in {last + 1} stages" if last else ""
     words = f"a barrier of degree {shape.degree}{staged}, under {plan.policy.words}"
     return Strategy(plan.start, modes, target.delta(gap), words)
@@ -80,7 +82,7 @@ def _tightest(synthesis: _Synthesis, lambdas: Sequence[fmpq], enough: float) -> 
             if result[0] <= enough:
                 break
     if not found:
-        raise NoProof(f"there is none of degree {synthesis.shape.degree}")
+        raise synthesis.failure()
     return min(found, key=lambda result: result[0])
 
 
@@ -106,8 +108,15 @@ class _Synthesis:
         # What the invariant of the secret run and the room for the errors settle between them, the barrier need not.
         self._open = [one for one in duties.open if not replace(duties, open=[one]).met([*reach, *room], budget)]
         self.centre = region.centre
+        self._answered = False
         self.start = Local(region.knowledge(), list(system.x.values()), proving=False)
         self.unit = decimal(max(plan.gap, 1e-9), 2) ** 2
+
+    def failure(self) -> NoProof:
+        """A solver's answer proves nothing, and another policy might have a barrier: so never say there is none."""
+        if self._answered:
+            return NoProof(f"none of degree {self.shape.degree} was found")
+        return NoProof(f"the solver gave no solution for one of degree {self.shape.degree}")
 
     def lambdas(self) -> list[fmpq]:
         """From how the error, linearised, shrinks under the policy."""
@@ -129,15 +138,19 @@ class _Synthesis:
                 Unknown({None: Poly.const(min(squared_delta / self.unit, fmpq(_ROOM**2)))}),
             )
         basis = monomials(self.forms, self.shape.degree)
-        chain = [program.polynomial(basis) for _ in range(self.shape.stages + 1)]
+        horizon = system.model.horizon
+        stages = self.shape.stages if horizon is None else min(self.shape.stages, horizon)
+        ends = stages == horizon  # Then no step leaves the last barrier.
+        chain = [program.polynomial(basis) for _ in range(stages + 1)]
         first = self.start.place(chain[0], self.forms, pair(system.x, self.plan.start))
         require(program, self.start, -first - margin, everything=True)
-        squared = Poly.sum(gap * gap for gap in system.gaps) * (1 / self.unit)
+        squares = [square * (1 / self.unit) for square in system.squared_gaps]
         box = [_ONE - Poly.var(v) * Poly.var(v) for v in self.forms if not v.endswith("'")]
         with know.assuming():
-            local = Local(know, [squared, *self.forms.values()], proving=False)
+            local = Local(know, [*squares, *self.forms.values()], proving=False)
             for b in chain:
-                require(program, local, local.place(b, self.forms, {}) + level - local.convert(squared) - margin)
+                for square in squares:
+                    require(program, local, local.place(b, self.forms, {}) + level - local.convert(square) - margin)
                 # Everywhere, and not just in the room that the other conditions assume: so B <= 0 stays in it.
                 steepness = program.number()
                 program.nonnegative(steepness - _LEAST_STEEPNESS)
@@ -147,12 +160,13 @@ class _Synthesis:
             with know.assuming(*case.conditions):
                 images = [form.substitute(case.arrival) for form in self.forms.values()]
                 local = Local(know, [*images, *self.forms.values()], proving=False)
-                for k, b in enumerate(chain):
+                for k, b in enumerate(chain[:-1] if ends else chain):
                     now = local.place(b, self.forms, {}) * Poly.const(rate if b is chain[-1] else 1)
                     following = local.place(chain[min(k + 1, len(chain) - 1)], self.forms, case.arrival)
                     require(program, local, now - following - margin)
-        self._duties(program, chain, margin)
+        self._duties(program, chain[:-1] if ends else chain, margin)
         solution = program.minimise(level) if squared_delta is None else program.minimise(-margin, accuracy=1e-4)
+        self._answered |= solution is not None
         if solution is None or solution.number(level) > 1e4 or solution.number(margin) < 1e-7:
             return None
         grain = solution.number(margin) * 1e-4

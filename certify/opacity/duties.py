@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from certify.budget import Budget
 from certify.checker.certificate import leaves
-from certify.checker.formulas import Formula
+from certify.checker.formulas import AllOf, Formula
 from certify.checker.system import pair
 from certify.numeric import atoms_of, conjuncts
 from certify.opacity.plans import Policy
@@ -31,6 +31,7 @@ class Duties:
     def relevant(self, system: PolynomialModel) -> list[str]:
         """The states that can affect an output, an open duty or the policy. The others need no bounds."""
         polys = [*system.outputs, *(atom.poly for _, duty in self.open for atom in atoms_of(duty)), *self.policy]
+        polys += [system.x[name] for name in system.public_states]
         wanted = system.distances(name.removesuffix("'") for name in sorted(system.base(*polys)))
         return [name for name in system.states if name in wanted]
 
@@ -52,7 +53,9 @@ def duties(system: PolynomialModel, policy: Policy, budget: Budget) -> Duties:
         answer = system.step(system.x_hat, values)
         cases.append(Case(path, pair(system.following, answer)))
         with know.assuming(*path):
-            for duty in [*conjuncts(system.in_u(values)), *conjuncts(system.in_x(answer))]:
+            for duty in conjuncts(
+                AllOf((system.in_u(values), system.in_x(answer), system.same_inputs(system.u, values)))
+            ):
                 if not holds(know, duty, budget, squares=len(system.states) <= 6):
                     unsettled.append((cases[-1], duty))
     return Duties(know, cases, unsettled, polys)

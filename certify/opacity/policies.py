@@ -73,10 +73,10 @@ def _linear_front(system: PolynomialModel) -> list[str]:
 
 
 def _steerable(system: PolynomialModel) -> list[str]:
-    """The inputs that are not confined to a union. The others are copied, which keeps them in it."""
+    """The inputs that are neither public nor confined to a union. The others are copied, which keeps them in it."""
     unions = [part for part in conjuncts(system.in_u(system.u)) if isinstance(part, AnyOf)]
     copied = system.base(*(atom.poly for union in unions for atom in atoms_of(union)))
-    return [name for name in system.inputs if name not in copied]
+    return [name for name in system.inputs if name not in copied and name not in system.public_inputs]
 
 
 def _crossed_edges(system: PolynomialModel, inputs: Values) -> Iterator[tuple[str, int]]:
@@ -208,6 +208,7 @@ def _rescues(system: PolynomialModel, state: Array, budget: Budget) -> Iterator[
         if system.range(name)[sign < 0] is None or safe(system.u, name, sign):
             continue
         upward = {v: bool(slope * sign > 0) for v, slope in zip(system.inputs, effect[row], strict=True) if slope}
+        upward = {v: up for v, up in upward.items() if v not in system.public_inputs}
         # First the inputs that vary freely go to their ends. If that fails too, the near end of another piece of U.
         pushes = [{v: system.range(v)[up] for v, up in upward.items() if v in free}]
         pushes += [{v: hull.box(v)[not up] for v, up in upward.items()} for hull in hulls if len(hulls) > 1]

@@ -134,6 +134,8 @@ class Region:
         system = self.system
         if start.keys() != system.x.keys() or any(not poly.variables <= system.x.keys() for poly in start.values()):
             return False
+        if not self.agree({name: system.x[name] for name in system.public_states}, start):
+            return False
         goal = system.holds(system.model.decoy_starts, start)
         return holds(Knowledge(system.lifting, *self.piece), goal, self.budget, squares=True)
 

@@ -7,7 +7,7 @@ their mirror images or a scaling) and that is linear in the rest, so one linear 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from itertools import islice, product
+from itertools import cycle, islice, product
 
 from flint import fmpq
 
@@ -116,8 +116,11 @@ def relation(
     anchor = None if decoy.flat else next(iter(decoy.nearest(secret.centre, 1)), None)
     inside(decoy.faces(anchor), starting, margins)
     unit = Poly.const(decimal(float(target.goal), 1) or 1)
-    gaps = [program.number(0) * unit for _ in system.outputs]
-    for gap, seen, output in zip(gaps, system.output(marked), system.outputs, strict=True):
+    for name in system.model.public:
+        program.zero(image[name] - Poly.var(name), stepping if name in system.u else anywhere)
+    # Outputs that are each judged alone share one bound.
+    gaps = [program.number(0) * unit for _ in range(1 if system.model.norm == "each" else len(system.outputs))]
+    for gap, seen, output in zip(cycle(gaps), system.output(marked), system.outputs):
         program.nonnegative(gap + mapped(seen) - output, anywhere)
         program.nonnegative(gap - mapped(seen) + output, anywhere)
 

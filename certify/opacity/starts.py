@@ -46,7 +46,8 @@ def _guesses(secret: Region, decoy: Region, hints: Sequence[Array]) -> Iterator[
         if decoy.inside(point[:, None])[0] >= -1e-9 and decoy.points.size:
             inner = decoy.points[:, np.argmin(np.abs(decoy.points - point[:, None]).sum(axis=0))]
             nudged = point + 1e-5 * (inner - point) + 1e-5 * (point - secret.centre) * (not decoy.flat)
-            yield {name: Poly.const(decimal(x, 9)) for name, x in zip(system.states, nudged.tolist(), strict=True)}
+            constant = {name: Poly.const(decimal(x, 9)) for name, x in zip(system.states, nudged.tolist(), strict=True)}
+            yield constant | {name: system.x[name] for name in system.public_states}
 
 
 def _responses(system: PolynomialModel, state: Array) -> Array:
@@ -96,6 +97,8 @@ def _fit(
         if responses is None:
             program.nonnegative(worst - reach, local)
         cost += reach * Poly.const(fmpq(1, 2 if responses is None else 1000))
+        if name in system.public_states:
+            program.zero(error, local)
         errors[name] = error * units[name]
     for row in () if responses is None else responses.tolist():
         shown = sum((errors[name] * Poly.const(decimal(c, 6)) for name, c in zip(names, row, strict=True)), Unknown())

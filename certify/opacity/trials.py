@@ -23,6 +23,7 @@ class Trials:
     def __init__(self, region: Region, witnesses: Sequence[Run] = ()) -> None:
         self.system = system = region.system
         generator = np.random.default_rng(0)
+        horizon = system.model.horizon
         runs = _RUNS if len(system.states) <= 30 else 16
         points = region.points if region.points.size else region.centre[:, None]
         starts = points[:, np.arange(runs) // 4 % points.shape[1]]
@@ -34,9 +35,10 @@ class Trials:
             if run.inputs:
                 self.inputs[:, :, -k] = [run.inputs[min(t, len(run.inputs) - 1)] for t in range(_STEPS)]
         states, alive = [starts], [np.ones(runs, dtype=bool)]
-        for step in self.inputs:
+        for t, step in enumerate(self.inputs):
             following = system.dynamics(np.vstack([states[-1], step]))
             alive.append(alive[-1] & (system.in_states(following) >= 0) & (np.abs(following) < 1e100).all(axis=0))
+            alive[-1] &= horizon is None or t < horizon
             states.append(np.where(alive[-1], following, states[-1]))
         self.states, self.alive = np.array(states), np.array(alive)
 
@@ -69,6 +71,7 @@ class Trials:
         answer = _compile(policy.tree, lambda values: [values[name] for name in system.inputs], names, system)
         step = _compile(policy.tree, lambda values: [*system.step(system.x_hat, values).values()], names, system)
         decoy = Function([start[name] for name in system.states], system.states, system.lifting)(self.states[0])
+        public = [system.states.index(name) for name in system.public_states]
         gap, errors = 0.0, np.zeros(len(decoy))
         with np.errstate(all="ignore"):
             for first in range(0, _STEPS, _CHUNK):
@@ -81,12 +84,13 @@ class Trials:
                 theirs, ours = points[: len(decoy), now], points[len(decoy) : 2 * len(decoy), now]
                 if not now.any():
                     break
-                distance = np.linalg.norm(system.observe(ours) - system.observe(theirs), axis=0)
+                distance = system.distance(ours, theirs)
                 # Far out on an unbounded set, rounding alone parts the two runs.
                 gap = max(gap, float((distance - 1e-12 * np.abs(system.observe(theirs)).sum(axis=0)).max()))
                 latest = np.abs(ours - theirs).max(axis=1)
                 errors = np.maximum(errors, latest)
                 depths = [system.in_states(ours), system.in_inputs(answer(points[:, later]))]
+                depths.append(-np.abs(ours - theirs)[public] / system.unit_array(system.public_states)[:, None])
                 if not np.isfinite(distance).all() or min(depth.min(initial=0.0) for depth in depths) < -_TOLERANCE:
                     gap = math.inf
                 if gap > limit or (first and (latest <= 1e-3 * errors).all()):

@@ -22,6 +22,8 @@ from certify.proving.boxes import highest, upper_bound
 from certify.proving.knowledge import Knowledge, Trading
 from opacity_model.trusted.polynomials import Poly
 
+_LONGEST_HORIZON = 5_000  # Steps. Each has a box and its proofs, at some milliseconds and a kilobyte.
+
 
 @dataclass(frozen=True)
 class Grade:
@@ -35,7 +37,9 @@ class Grade:
 
 
 def tube(region: Region, plan: Plan, duties: Duties, target: Target, grade: Grade, budget: Budget) -> Strategy:
-    system, stages = region.system, grade.stages
+    system, horizon = region.system, region.system.model.horizon
+    # Within a horizon no box has to be kept for ever, so it pays to go on to the end.
+    stages = horizon if horizon is not None and horizon <= _LONGEST_HORIZON else grade.stages
     flow = Flow(system, duties.know, _forms(system, plan, duties, grade), duties.cases, grade.strength)
     entry = pair(system.x, plan.start)
     first = upper_bounds(
@@ -56,16 +60,19 @@ def tube(region: Region, plan: Plan, duties: Duties, target: Target, grade: Grad
         if gap is None or not target.admits(gap) or astray or (best is not None and gap >= best[0]):
             reason = f"the boxes allow a gap of {_root(gap)} at step {stage}"
             break
+        if stage == horizon:
+            best = (max(peak, gap), history)
+            break
         if not duties.met(flow.atoms(bounds), budget):
             reason = f"the boxes let the decoy leave X or U at step {stage}"
             break
         # While the gap climbs towards its peak, a later box closes at a smaller delta, which is often worth the wait.
         climbing = stage > 0 and real(gap) > 1.1 * real(peak) and (flow.dear or not target.fixed)
         peak = max(peak, gap)
-        if (_checkpoint(stage) and not climbing) or stage == stages:
+        if (_checkpoint(stage) and not climbing and stage <= grade.stages) or stage == stages:
             last = flow.close(bounds, budget, useful)
             if grade.depth and best is None and not useful(last):
-                last = flow.widen(bounds, budget, useful, grade.depth)
+                last = flow.widen(bounds, budget, useful)
             total = highest(peak, _squared_gap(system, flow, last))
             better = total is not None and target.admits(total) and (best is None or total < best[0])
             if better and duties.met(flow.atoms(last), budget):
@@ -109,8 +116,8 @@ def _forms(system: PolynomialModel, plan: Plan, duties: Duties, grade: Grade) ->
 
 def _squared_gap(system: PolynomialModel, flow: Flow, bounds: Bounds) -> fmpq | None:
     with flow.know.assuming(*flow.atoms(bounds)):
-        several = len(system.gaps) > 1
-        polys = [Poly.sum(gap * gap for gap in system.gaps)] if several else sides(system.gaps)
+        several = len(system.gaps) > 1 and system.model.norm == "euclidean"
+        polys = system.squared_gaps if several else sides(system.gaps)
         size = highest(
             *(
                 upper_bound(flow.know, poly, 0 if system.linear else 2, (Trading.PAIRS, Trading.EQUATIONS))

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
 
@@ -12,10 +13,10 @@ import numpy as np
 from flint import fmpq
 
 from certify.checker.bounds import Span, supremum
-from certify.checker.certificate import Derive, Identity, Lemma, Proof, Split, Term
+from certify.checker.certificate import Cases, Derive, Enclose, Identity, Lemma, Proof, Split, Term
 from certify.checker.formulas import AllOf, Atom, Formula, negation
 from certify.checker.rules import coordinates
-from certify.numeric import Array, Function, calls_in, decimal, real
+from certify.numeric import Array, Function, calls_in, decimal, is_jump, real
 from certify.proving.calls import Anchor, Step, enclose
 from certify.proving.knowledge import Knowledge, Trading, Where, finite, is_bound
 from opacity_model.trusted.intervals import round_up
@@ -23,6 +24,7 @@ from opacity_model.trusted.polynomials import Poly
 
 USUAL_TRADES = (Trading.PAIRS, Trading.GAINS)
 _KINKS = 4
+MOST_JUMPS = 8  # Each may double the cases of a bound. With more, a jump is only known to be between 0 and 1.
 _ONE = fmpq(1)
 
 
@@ -41,7 +43,7 @@ class Probe:
         self.ends = [(end[0], end[-1]) for end in ends]
         self.low, self.high = np.array([[real(end) for end in pair] for pair in self.ends]).reshape(-1, 2).T
         self._sources = Function(sources, self.names, know.lifting)
-        self._function = Function([poly], self.originals, know.lifting)
+        self._function = Function([poly], self.originals, know.lifting, know.taken([poly]))
         centre, steps = (self.low + self.high) / 2, np.diag(self.high - self.low) / 2
         below, above = self.values(centre[:, None] - steps), self.values(centre[:, None] + steps)
         self.rising = above >= below
@@ -68,8 +70,8 @@ class Probe:
         value = argument.substitute(self.change).substitute(at)
         if value.degree == 0:
             return value.constant
-        point = self._corner[:, None]
-        return decimal(float(Function([argument], self.originals, self.know.lifting)(self._sources(point))[0, 0]), 15)
+        function = Function([argument], self.originals, self.know.lifting, self.know.taken([argument]))
+        return decimal(float(function(self._sources(self._corner[:, None]))[0, 0]), 15)
 
     def cut(self, depth: int) -> Poly | None:
         """A test that should tighten the bound: a kink if there is one, or else the middle of a curved variable.
@@ -82,7 +84,7 @@ class Probe:
             call = lifting.calls[name]
             if call.function == "ramp" and depth > -_KINKS and straddles(self.know, call.argument):
                 return call.argument
-            if call.function != "ramp":
+            if call.function != "ramp" and not is_jump(name):
                 curved |= {v for base in self.know.base([call.argument]) for v in self._traded(base)}
         options = [
             (self.swing[k], name, low, high)
@@ -124,14 +126,17 @@ def confine(know: Knowledge, poly: Poly, proving: bool) -> list[Step]:
     kinds = (Trading.PAIRS, Trading.ALL, Trading.REVERSED)
     if is_bound(Atom(poly)) and not any(know.coordinate_choices(know.base([poly]), *kinds[1:])):
         return steps
+    # The Bernstein bound on a square is negative until its variable is cut at 0, which would spoil a root of it.
+    squared = {name for m in poly.terms for name in m if m.count(name) > 1}
+    depth = min(4, 2 * sum(low < 0 < high for low, high in (_floats(know.box(name)) for name in squared)))
     for side in (poly, -poly):
-        bound, stated = upper_bound(know, side, 0, kinds), know.span(side)[1]
+        bound, stated = upper_bound(know, side, depth, kinds), know.span(side)[1]
         if bound is None or (stated is not None and stated <= bound):
             continue
         atom = Atom(-side + round_up(bound, 64))
         if proving:
             with know.assuming(negation(atom)):
-                proof = know.conflict() or refute_on_box(know, len(know.known) - 1, depth=0)
+                proof = know.conflict() or refute_on_box(know, len(know.known) - 1, depth)
             if proof is None:
                 continue
             steps.append(Lemma(atom, proof))
@@ -202,8 +207,38 @@ def centre_of(know: Knowledge, argument: Poly) -> fmpq:
     return fmpq(0) if low is None or high is None else middle_of(low, high) if low < high else low
 
 
+def branches(know: Knowledge, jump: str) -> Generator[Proof | None, None, None]:
+    """Know each case of a jump in turn. Yields a proof that the case cannot occur, if there is a quick one."""
+    with know.assuming():
+        know.enclose(Enclose("definition", jump))
+        for case in know.choice(len(know.known) - 1).parts:
+            test = len(know.known)
+            with know.assuming(case):
+                yield know.conflict() or refute_on_box(know, test, 0)
+
+
+def by_branches(know: Knowledge, jump: str, refute: Callable[[], Proof | None]) -> Proof | None:
+    """A proof by the cases of a jump, if `refute` finds one in each that can occur."""
+    with know.assuming():
+        know.enclose(request := Enclose("definition", jump))
+        choice = len(know.known) - 1
+    proofs = []
+    with closing(branches(know, jump)) as cases:
+        for impossible in cases:
+            if (proof := impossible or refute()) is None:
+                return None
+            proofs.append(proof)
+    return Derive((request,), Cases(choice, tuple(proofs)))
+
+
 def upper_bound(know: Knowledge, poly: Poly, depth: int = 0, kinds: Sequence[Trading] = USUAL_TRADES) -> fmpq | None:
     """An upper bound that `refute_on_box` can prove. With `depth`, the box is cut where that tightens the bound."""
+    poly = know.on_branch(poly)
+    if 0 < len(jumps := know.open_jumps([poly])) <= MOST_JUMPS:
+        with closing(branches(know, jumps[0])) as cases:
+            bounds = [upper_bound(know, poly, depth, kinds) for impossible in cases if not impossible]
+        if bounds:
+            return highest(*bounds)
     curved = not poly.variables.isdisjoint(know.lifting.calls)
     choices = [*know.coordinate_choices(know.base([poly]), *kinds, *[Trading.REVERSED] * (curved and depth > 0))]
     if not curved and (depth == 0 or _exact_on_boxes(know, poly)):
@@ -277,8 +312,11 @@ def _exact_on_boxes(know: Knowledge, poly: Poly) -> bool:
 
 def refute_on_box(know: Knowledge, goal: int, depth: int) -> Proof | None:
     """A proof that the fact numbered `goal` holds nowhere on the box, with at most `depth` nested cuts."""
+    poly = know.on_branch(know.atom(goal).poly)
+    if 0 < len(jumps := know.open_jumps([poly])) <= MOST_JUMPS:
+        return by_branches(know, jumps[0], lambda: refute_on_box(know, goal, depth))
     kinds, choices = (*USUAL_TRADES, Trading.REVERSED, Trading.EQUATIONS, Trading.ALL), []
-    for where in know.coordinate_choices(know.base([know.atom(goal).poly]), *kinds):
+    for where in know.coordinate_choices(know.base([poly]), *kinds):
         choices.append(tuple(trade for trade in where if trade[1] != goal))
         if proof := _at_once(know, goal, choices[-1]):
             return proof
@@ -288,7 +326,7 @@ def refute_on_box(know: Knowledge, goal: int, depth: int) -> Proof | None:
 def _at_once(know: Knowledge, goal: int, where: Where) -> Proof | None:
     atom = know.atom(goal)
     for sign in (_ONE, -_ONE) if atom.relation == "==" else (_ONE,):
-        for bound in _bounds(know, atom.poly * sign, where, True):
+        for bound in _bounds(know, know.on_branch(atom.poly) * sign, where, True):
             if bound.value is not None and (bound.value < 0 or (bound.value == 0 and atom.relation == ">")):
                 identity = Identity((Term(sign, (goal,)),), bound.where)
                 return Derive(bound.steps, identity) if bound.steps else identity
@@ -296,10 +334,10 @@ def _at_once(know: Knowledge, goal: int, where: Where) -> Proof | None:
 
 
 def _by_cuts(know: Knowledge, goal: int, where: Where, depth: int) -> Proof | None:
-    atom = know.atom(goal)
-    if atom.relation == "==" or _exact_on_boxes(know, atom.poly) or (depth <= 0 and not know.lifting.calls):
+    relation, poly = know.atom(goal).relation, know.on_branch(know.atom(goal).poly)
+    if relation == "==" or _exact_on_boxes(know, poly) or (depth <= 0 and not know.lifting.calls):
         return None
-    probe = Probe(know, atom.poly, where)
+    probe = Probe(know, poly, where)
     if (probe.best > 1e-12 * probe.swing.sum() and all(map(finite, probe.spans))) or (cut := probe.cut(depth)) is None:
         return None
     proofs = []

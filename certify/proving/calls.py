@@ -8,7 +8,7 @@ from flint import fmpq
 
 from certify.checker.certificate import Enclose, Lemma
 from certify.checker.formulas import Lifting, Rejected
-from certify.numeric import base_variables, calls_in, real
+from certify.numeric import base_variables, calls_in, is_jump, real
 from certify.proving.knowledge import Knowledge, Where
 from opacity_model.trusted.polynomials import Poly
 
@@ -35,7 +35,7 @@ def enclose(
     lifting = know.lifting
     names = calls_in(lifting, polys)
     partners = _partners(lifting, names) if paired else {}
-    same = _determined(know, where)
+    same, taken = _determined(know, where), know.taken(polys)
     steps: list[Step] = []
     trades: list[tuple[str, int | Poly]] = []
     confined: set[Poly] = set()
@@ -76,6 +76,10 @@ def enclose(
         return Poly.const(value if high is None or straight else min(value, high))
 
     for name in names:
+        if is_jump(name):  # It has no slope.
+            if name not in taken:
+                ask("value", name)
+            continue
         other = origin(name)
         if other is not None and ask("slope", name, other):
             trades.append((name, len(know.known) - 1))

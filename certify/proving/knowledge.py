@@ -13,7 +13,7 @@ from certify.checker.bounds import Span
 from certify.checker.certificate import Identity, Term
 from certify.checker.facts import Facts
 from certify.checker.formulas import AllOf, AnyOf, Atom, Formula, Lifting, direction
-from certify.numeric import atoms_of, base_variables
+from certify.numeric import atoms_of, base_variables, calls_in, is_jump
 from opacity_model.trusted.polynomials import Poly
 
 Where = tuple[tuple[str, int | Poly], ...]
@@ -142,6 +142,22 @@ class Knowledge(Facts):
     def base(self, polys: list[Poly]) -> set[str]:
         return base_variables(self.lifting, polys)
 
+    def taken(self, polys: Iterable[Poly]) -> dict[str, Poly]:
+        """The value of each jump in the polynomials for which the facts say which branch is taken."""
+        spans = {name: self.box(name) for name in calls_in(self.lifting, polys) if is_jump(name)}
+        return {name: Poly.const(low) for name, (low, high) in spans.items() if low is not None and low == high}
+
+    def on_branch(self, poly: Poly) -> Poly:
+        """The polynomial without the branches that are known not to be taken. The box gives both the same bound."""
+        taken = self.taken([poly])
+        return poly.substitute(taken) if taken else poly
+
+    def open_jumps(self, polys: Iterable[Poly]) -> list[str]:
+        """The jumps that matter to the polynomials and may still go either way, each after those in its own test."""
+        polys = [self.on_branch(poly) for poly in polys]
+        taken = self.taken(polys)
+        return [name for name in calls_in(self.lifting, polys) if is_jump(name) and name not in taken]
+
     def choice_variables(self, index: int) -> set[str]:
         return self.base([atom.poly for atom in atoms_of(self.known[index])])
 
@@ -154,12 +170,15 @@ class Knowledge(Facts):
 
     def settled(self, index: int) -> bool:
         """Whether one case of a disjunction is already known to hold, so that opening it would tell nothing."""
-        for part in self.choice(index).parts:
-            if isinstance(part, Atom):
-                low, high = self.span(part.poly)
-                if low is not None and {">=": low >= 0, ">": low > 0, "==": low == high == 0}[part.relation]:
-                    return True
-        return False
+        return any(map(self._evident, self.choice(index).parts))
+
+    def _evident(self, formula: Formula) -> bool:
+        if isinstance(formula, AllOf):
+            return all(part in self.known for part in formula.parts)
+        if isinstance(formula, AnyOf):
+            return False
+        low, high = self.span(formula.poly)
+        return low is not None and bool({">=": low >= 0, ">": low > 0, "==": low == high == 0}[formula.relation])
 
     def choice(self, index: int) -> AnyOf:
         fact = self.known[index]

@@ -7,10 +7,11 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 import numpy as np
 from flint import fmpq
 
+from certify.checker import functions
 from certify.checker.formulas import AllOf, AnyOf, Atom, Formula, Lifting, negation
 from certify.checker.obligations import Obligation
 from certify.checker.rules import coordinates
-from certify.numeric import Array, Function, Membership, atoms_of, balance, conjuncts, decimal, real
+from certify.numeric import Array, Function, Membership, atoms_of, balance, conjuncts, decimal, is_jump, real
 from certify.proving.knowledge import Knowledge, Trading, is_bound
 from opacity_model.trusted import intervals
 from opacity_model.trusted.intervals import Interval
@@ -121,12 +122,17 @@ def true_at(formula: Formula, point: Point, lifting: Lifting) -> bool:
 
 
 def _value(poly: Poly, point: Point, lifting: Lifting) -> Interval:
+    # Jumps go first, since a branch that is not taken may be undefined.
+    for name in filter(is_jump, sorted(poly.variables)):
+        if name in poly.variables:
+            low, high = functions.image(functions.STEP, _value(lifting.calls[name].argument, point, lifting))
+            poly = poly.substitute({name: Poly.const(low)}) if low == high else poly
     total = intervals.point(0)
     for monomial, c in poly.terms.items():
         term = Interval(c, c)
         for name in monomial:
             if call := lifting.calls.get(name):
-                factor = intervals.image(call.function, _value(call.argument, point, lifting))
+                factor = functions.image(call.function, _value(call.argument, point, lifting))
             else:
                 factor = Interval(point[name], point[name])
             term = intervals.multiply(term, factor)

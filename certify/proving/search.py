@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
+from typing import cast
 
 from flint import fmpq
 
@@ -15,7 +16,7 @@ from certify.checker.formulas import AllOf, AnyOf, Atom, Formula, negation
 from certify.checker.obligations import Obligation
 from certify.numeric import calls_in, real
 from certify.proving import farkas
-from certify.proving.boxes import lowest, middle_of, refute_on_box, straddles, upper_bound
+from certify.proving.boxes import by_branches, lowest, middle_of, refute_on_box, straddles, upper_bound
 from certify.proving.knowledge import Knowledge, finite, is_bound
 from certify.proving.local import Local, is_barrier
 from certify.proving.points import Point, counterexample
@@ -128,6 +129,9 @@ class Prover:
             if proof := farkas.refute(local):
                 return proof
             names = {name for name in local.quantities if not name.startswith("slope#")}
+        if jumps := know.open_jumps([*targets, *(know.atom(i).poly for i in know.near(names)[0])]):
+            # A case brings two facts: its test, and the jump's value.
+            return cast(Proof, by_branches(know, jumps[0], lambda: self._refute(goal, depth, len(know.known) - 2)))
         related = [i for i in choices if goal is None or not names.isdisjoint(know.choice_variables(i))]
         if remaining := related or choices[:_FEW_CHOICES]:
             return self._cases(remaining[-1], goal, depth)
@@ -145,8 +149,9 @@ class Prover:
     def _refute_curved(self, goal: int | None, depth: int, targets: list[Poly], names: set[str]) -> Proof:
         know = self.know
         nearby = [know.atom(i) for i in know.near(names)[0]] + ([] if goal is None else [know.atom(goal)])
-        calls = calls_in(know.lifting, [atom.poly for atom in nearby])
-        linear = not calls and all(atom.poly.degree <= 1 for atom in nearby)
+        polys = [know.on_branch(atom.poly) for atom in nearby]
+        calls = calls_in(know.lifting, polys)
+        linear = not calls and all(poly.degree <= 1 for poly in polys)
         point = counterexample(know, nearby, 25 if depth == 0 else 6) if depth % 4 == 0 else None
         if point or linear:
             raise Unproved("it seems to be false", point)
