@@ -43,17 +43,6 @@ def slopes(function: str, a: Interval) -> Interval:
 
 
 def _power(a: Interval, exponent: fmpq) -> Interval:
-    """For an exponent of 0 or more, a^exponent never falls as a rises."""
-    if a.low < 0:
-        raise Undefined("a fractional power of a negative number")
-    if exponent == 0:
+    if exponent == 0 and a.low >= 0:
         return Interval(ONE, ONE)
-
-    def at(end: fmpq) -> Interval:
-        if end == 0:
-            return Interval(ZERO, ZERO)
-        return intervals.image(
-            "exp", multiply(Interval(exponent, exponent), intervals.image("log", Interval(end, end)))
-        )
-
-    return Interval(max(at(a.low).low, ZERO), at(a.high).high)
+    return intervals.real_power(a, intervals.fraction(exponent))
