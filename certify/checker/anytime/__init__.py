@@ -1,0 +1,1 @@
+"""Certificates for a secret at any time. docs/notions.md specifies them."""
