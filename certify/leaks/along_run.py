@@ -6,7 +6,7 @@ costates, polynomial barriers, and the splitting of cells.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
 
@@ -39,14 +39,21 @@ class Followed(NoProof):
 
 
 def prove_leak(
-    system: PolynomialModel, witness: Run, delta: Fraction, method: str, budget: Budget, degree: int = 2
+    system: PolynomialModel,
+    witness: Run,
+    delta: Fraction,
+    method: str,
+    budget: Budget,
+    degree: int = 2,
+    exposed: Sequence[int] = (),
 ) -> Certificate:
+    """`exposed` has the steps at which a decoy must not be secret. Initial-state opacity needs none."""
     try:
-        stages = Stages(system, witness, rational(delta), budget)
+        stages = Stages(system, witness, rational(delta), budget, exposed)
     except Rejected as error:
         raise NoProof(str(error)) from None
     builder = _Builder(stages, method, degree)
-    starts = partition(system.lifting, system.holds(system.model.decoy_starts, system.x_hat), budget)
+    starts = partition(system.lifting, system.holds(stages.starts, system.x_hat), budget)
 
     def grow(piece: Piece | None) -> Branch[Node | None] | Node | None:
         return None if piece is None else builder.exhaust(Node(0, None, piece))
@@ -64,13 +71,20 @@ class _Builder:
     def __post_init__(self) -> None:
         system = self.stages.system
         self._small = len(system.states) <= _SMALL
-        self._distances = system.distances(system.base(*system.outputs))
+        watched = system.base(*system.outputs) | set(system.public_states)
+        if self.stages.exposed:
+            watched |= system.base(*(atom.poly for atom in atoms_of(system.holds(system.model.secret, system.x))))
+        self._distances = system.distances(sorted(watched))
 
     def exhaust(self, root: Node) -> Branch[Node | None] | Node:
         """Give the cell successors that all end empty. Returns the cell, or the tree of cells that replaces it."""
         chain = self._extend(root, {})
         if chain[-1].empty:
             return root
+        # One cell around decoys on both sides of the secret set would take in the secret set too.
+        if astride := next((node for node in chain[root.time :] if len(node.sides) > 1), None):
+            first, second = (path for path, _ in astride.sides[:2])
+            return self._split(root, astride, next(a.poly for a, b in zip(first, second, strict=False) if a != b))
         if self.method == "boxes":
             raise Followed(f"the boxes still hold decoys at step {self.stages.horizon}")
         if self.method == "barriers":
@@ -142,7 +156,7 @@ class _Builder:
         from certify.leaks.barriers import barriers
 
         if len(chain) < 2 or (found := barriers(self.stages, chain, self.degree)) is None:
-            raise Followed(f"there are no barriers of degree {self.degree} along the witness")
+            raise Followed(f"no barriers of degree {self.degree} were found along the witness")
         for time, barrier in found.items():
             chain[time].bounds[barrier] = fmpq(0)
         chain[-1].empty = True

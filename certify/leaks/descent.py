@@ -9,7 +9,7 @@ from flint import fmpq
 from certify.budget import Budget, NoProof
 from certify.checker.certificate import Certificate, LeakByDescent, hat
 from certify.checker.formulas import Atom, Formula
-from certify.checker.system import pair, within
+from certify.checker.system import pair
 from certify.numeric import decimal
 from certify.pieces import pieces
 from certify.polynomial_model import PolynomialModel
@@ -27,6 +27,8 @@ from opacity_model.trusted.polynomials import Poly
 
 def prove_descent(system: PolynomialModel, witness: Run, delta: Fraction, degree: int, budget: Budget) -> Certificate:
     """The secret run starts where the witness does, and holds one of the witness's inputs."""
+    if system.model.horizon is not None:
+        raise NoProof("a leak by descent does not say when the last decoy is lost, so it cannot keep to a horizon")
     failure = NoProof("the witness has no input to hold")
     held = dict.fromkeys([*witness.inputs[:1], *witness.inputs[-1:]] or [tuple(map(Fraction, system.input_centre))])
     for inputs in held:
@@ -55,13 +57,14 @@ def _descent(
     arrival = pair(secret, decoy)
 
     def close(a: dict[str, Poly], b: dict[str, Poly]) -> Formula:
-        return within(system.output(a), system.output(b), delta, sides=True)
+        return system.close(a, b, delta, sides=True)
 
     starts = [
         Knowledge(lifting, *piece, close(first, x_hat))
         for piece in pieces(lifting, system.holds(system.model.decoy_starts, x_hat), budget)
     ]
-    know = Knowledge(lifting, system.in_x(x), system.in_x(x_hat), system.in_u(system.u_hat))
+    public = system.same_inputs(policy, system.u_hat)
+    know = Knowledge(lifting, system.in_x(x), system.in_x(x_hat), system.in_u(system.u_hat), public)
     flow = Flow(system, know, sides([*x.values(), *x_hat.values()]), [Case((), arrival)])
     seeds = [upper_bounds(facts, [form.substitute(first) for form in flow.forms], 2, budget) for facts in starts]
     possible = [seed for seed in seeds if seed is not None]
@@ -86,11 +89,11 @@ def _descent(
             require(program, local, drop - fall, everything=True)
         solution = program.minimise(-fall)
         if solution is None or solution.number(fall) < 1e-6:
-            raise NoProof(f"no V of degree {degree} falls at every step")
+            raise NoProof(f"no V of degree {degree} was found that falls at every step")
         found = solution.rounded(barrier, solution.number(fall) * 1e-3).substitute(scaling)
         floor = upper_bound(know, -found)
     if floor is None:
-        raise NoProof("V has no lower bound")
+        raise NoProof("no lower bound on V was found")
     return LeakByDescent(start, policy, found, box, decimal(solution.number(fall) / 2, 2), -fmpq(floor.ceil()) - 1)
 
 

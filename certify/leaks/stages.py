@@ -6,16 +6,19 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 from flint import fmpq
 
+from certify.anytime.sides import unkinked
 from certify.budget import Budget
+from certify.checker.anytime.argument import MarkedLeak
 from certify.checker.bounds import supremum
-from certify.checker.certificate import Branch, Cell, LeakAlongRun, Routing, hat
-from certify.checker.formulas import FALSE, Atom, Formula, direction
-from certify.checker.obligations import observations
-from certify.checker.system import at, pair, within
+from certify.checker.certificate import Branch, Cell, LeakAlongRun, Routing, hat, leaves
+from certify.checker.formulas import FALSE, TRUE, AllOf, Atom, Formula, direction
+from certify.checker.system import at, pair
+from certify.checker.witness import Witness
 from certify.numeric import conjuncts, real
 from certify.pieces import Piece, graft, pieces
 from certify.polynomial_model import PolynomialModel
@@ -23,10 +26,13 @@ from certify.propagation import Bounds, shorten, upper_bounds
 from certify.proving.boxes import highest, upper_bound
 from certify.proving.knowledge import Knowledge, is_bound
 from certify.proving.search import holds
+from opacity_model.conditions import And, complement
 from opacity_model.runs import Run
 from opacity_model.trusted.polynomials import Poly
 
 _FEW_PIECES = 8
+Side = tuple[tuple[Atom, ...], Piece]
+"""A piece of the states that are not secret, after the tests that set it apart from the others. Both are in x'."""
 
 
 @dataclass(eq=False)
@@ -39,6 +45,8 @@ class Node:
     bounds: dict[Poly, fmpq] = field(default_factory=dict)
     following: Branch[Node | None] | Node | None = None
     empty: bool = False
+    sides: list[Side] = field(default_factory=list)
+    """At an exposed step, the sides of the secret set on which a decoy may arrive."""
 
     @property
     def invariant(self) -> tuple[Atom, ...]:
@@ -52,10 +60,16 @@ class Node:
 
 
 class Stages:
-    def __init__(self, system: PolynomialModel, witness: Run, delta: fmpq, budget: Budget) -> None:
+    """At the `exposed` steps only decoys that are not secret go on. With none, decoys start outside the secret set."""
+
+    def __init__(
+        self, system: PolynomialModel, witness: Run, delta: fmpq, budget: Budget, exposed: Sequence[int] = ()
+    ) -> None:
         self.system, self.witness, self.delta, self.budget = system, witness, delta, budget
+        self.exposed, model = frozenset(exposed), system.model
+        self.starts = And((model.state_set, model.initial)) if exposed else model.decoy_starts
         self.horizon = len(witness.inputs)
-        self._seen = observations(system.model, witness)
+        self._watched = Witness(system, witness, delta, self.starts if exposed else None)
         # With few states a box is all there is to a cell, so it is worth bisecting for. With more it is not.
         self._depth = 6 if len(system.states) <= 2 else 0
         x_hat = system.x_hat
@@ -73,43 +87,80 @@ class Stages:
         found = pieces(self.system.lifting, self.system.in_u(self.system.u_hat), self.budget)
         return found if 0 < len(found) <= _FEW_PIECES else [()]
 
+    @cached_property
+    def _sides(self) -> list[Side]:
+        system = self.system
+        outside = system.holds(complement(system.model.secret), system.x_hat)
+        tree = unkinked(system.lifting, outside, self.budget)
+        found = [(path, piece) for path, piece in leaves(tree) if piece is not None]
+        return found if len(found) <= _FEW_PIECES else [((), (outside,))]
+
+    def _on_side(self, side: Side, time: int) -> Formula:
+        """That a decoy arrives on this side. Where a piece is not polynomial, the secret set's own formula serves."""
+        path, piece = side
+        lifting, arrival = self.system.lifting, self.arrival(time)
+        plain = [part for part in piece if isinstance(part, Atom) and part.poly.variables.isdisjoint(lifting.calls)]
+        state = self._following if time else self.system.x_hat
+        rest = TRUE if len(plain) == len(piece) else self.system.holds(complement(self.system.model.secret), state)
+        return AllOf((at([*path, *plain], arrival), rest))
+
     def arrival(self, time: int) -> Mapping[str, Poly]:
         """The state that arrives at a step, in the variables of the step before."""
         return pair({}, self._following if time else self.system.x_hat)
 
     def close(self, time: int, arriving: bool) -> Formula:
-        centre, radius = self._seen[time]
-        return within(self._later if arriving and time else self._now, centre, self.delta + radius, sides=True)
+        if arriving and time:
+            return self._watched.close(time, self._following, self._later)
+        return self._watched.close(time, self.system.x_hat, self._now)
 
     @contextmanager
     def arriving(self, node: Node) -> Iterator[Knowledge]:
         """The premises of the obligation that fills a cell."""
+        side = self._on_side(node.sides[0], node.time) if len(node.sides) == 1 else TRUE
         if node.parent is None:
-            yield Knowledge(self.system.lifting, *node.tests, self.close(0, True))
+            yield Knowledge(self.system.lifting, *node.tests, self.close(0, True), side)
             return
         tests = at([test for test in node.tests if isinstance(test, Atom)], self.arrival(node.time))
         closeness = self.close(node.time - 1, False), self.close(node.time, True)
-        with self._stepping.assuming(*closeness, *node.parent.invariant, tests):
+        public = self._watched.same_inputs(node.time - 1, self.system.u_hat)
+        with self._stepping.assuming(*closeness, public, *node.parent.invariant, tests, side):
             yield self._stepping
 
     def fill(self, node: Node, forms: Sequence[Poly], strength: int) -> None:
         """Bound some forms on a cell, or find that it is empty. The last step can only be found empty."""
         last = node.time == self.horizon
+        cases = self._cases(node)
         with self.arriving(node) as know:
-            if node.time == 0 or last:
-                node.empty = holds(know, FALSE, self.budget, squares=last, cuts=20 if last else 0)
+            if node.time == 0 or last or not cases:
+                node.empty = all(self._impossible(know, case, last) for case in cases)
             if node.empty or last:
                 return
             images = [form.substitute(self.arrival(node.time)) for form in forms]
             results = []
-            for piece in self._input_pieces if node.time else [()]:
-                with know.assuming(*piece):
+            for piece, case in product(self._input_pieces if node.time else [()], cases):
+                with know.assuming(*piece, case):
                     if not self._too_far(know, node.time):
                         results.append(
                             upper_bounds(know, images, strength if node.time else 2, self.budget, self._depth)
                         )
         possible = [result for result in results if result is not None]
         node.empty = not possible or self._record(node, forms, [highest(*col) for col in zip(*possible, strict=True)])
+
+    def _cases(self, node: Node) -> list[Formula]:
+        """Find the cell's `sides`. Returns what a decoy that arrives may satisfy, beyond what `arriving` knows."""
+        if node.time not in self.exposed:
+            return [TRUE]
+        node.sides = []
+        with self.arriving(node) as know:
+            sides = self._sides
+            if len(sides) > 1:
+                sides = [side for side in sides if not self._impossible(know, self._on_side(side, node.time), False)]
+        node.sides = sides
+        return [TRUE] if len(sides) == 1 else [self._on_side(side, node.time) for side in sides]
+
+    def _impossible(self, know: Knowledge, case: Formula, hard: bool) -> bool:
+        with know.assuming(case):
+            return holds(know, FALSE, self.budget, squares=hard, cuts=20 if hard else 0)
 
     def _too_far(self, know: Knowledge, time: int) -> bool:
         atoms = [atom for atom in conjuncts(self.close(time, True)) if isinstance(atom, Atom)]
@@ -121,6 +172,8 @@ class Stages:
         """Keep the bounds that say more than X and closeness do. Returns whether one of them rules X out."""
         known = self._in_x
         stated = [test for test in node.tests if isinstance(test, Atom) and (node.time or not is_bound(test))]
+        if len(node.sides) == 1:
+            stated += [part for part in node.sides[0][1] if isinstance(part, Atom)]
         with known.assuming(self.close(node.time, False)):
             for form, bound in zip(forms, map(shorten, bounds), strict=True):
                 for test in stated:
@@ -141,17 +194,23 @@ class Stages:
         for inputs in decoy.inputs:
             states.append(system.dynamics(np.vstack([states[-1], np.array(inputs, dtype=float)[:, None]])))
         path, steps = np.hstack(states), np.array(decoy.inputs, dtype=float).reshape(len(decoy.inputs), -1).T
-        seen = np.array([[real(y.constant) for y in centre] for centre, _ in self._seen]).T
+        if len(states) != self.horizon + 1:
+            return False
+        model = system.model
+        seen = np.array([[real(y.constant) for y in centre] for centre, _ in self._watched.seen]).T
+        own = np.array([[real(x.low) for x in state.values()] for state in self._watched.states]).T
+        taken = np.array(self.witness.inputs, dtype=float).reshape(steps.T.shape).T
+        strays = np.concatenate([np.abs(errors).max(axis=1, initial=0) for errors in (path - own, steps - taken)])
+        names = system.states + system.inputs
         depths = [
-            system.membership(system.model.decoy_starts)(states[0]),
+            -(strays / system.unit_array(names))[[name in model.public for name in names]],
+            system.membership(self.starts)(states[0]),
+            system.membership(complement(model.secret))(path)[sorted(self.exposed)],
             system.in_states(path),
             system.in_inputs(steps),
         ]
-        near = (
-            len(states) == len(self._seen)
-            and (np.linalg.norm(system.observe(path) - seen, axis=0) <= real(self.delta) * (1 + 1e-9)).all()
-        )
-        return bool(near) and all((depth >= -1e-9).all() for depth in depths)
+        gaps = np.linalg.norm(system.observe(path) - seen, np.inf if model.norm == "each" else 2, axis=0)
+        return bool((gaps <= real(self.delta) * (1 + 1e-9)).all()) and all((depth >= -1e-9).all() for depth in depths)
 
     def box(self, node: Node) -> Knowledge:
         """What is known of the decoys in a cell."""
@@ -161,7 +220,7 @@ class Stages:
     def axes(self, names: Sequence[str]) -> list[Poly]:
         return [side for name in names for side in (Poly.var(hat(name)), -Poly.var(hat(name)))]
 
-    def argument(self, start: Branch[Node | None] | Node | None) -> LeakAlongRun:
+    def argument(self, start: Branch[Node | None] | Node | None) -> LeakAlongRun | MarkedLeak:
         """Number the cells, and cut the witness after the last of them."""
         stages: list[tuple[Cell, ...]] = []
         level: list[Node] = []
@@ -177,4 +236,8 @@ class Stages:
             nodes = level.copy()
             level.clear()
             stages.append(tuple(Cell(node.invariant, graft(node.following, number)) for node in nodes))
-        return LeakAlongRun(Run(self.witness.start, self.witness.inputs[: len(stages)]), routing, tuple(stages))
+        witness = Run(self.witness.start, self.witness.inputs[: len(stages)])
+        if not self.exposed:
+            return LeakAlongRun(witness, routing, tuple(stages))
+        exposed = tuple(step for step in sorted(self.exposed) if step <= len(stages))
+        return MarkedLeak(witness, exposed, routing, tuple(stages))

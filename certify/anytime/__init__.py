@@ -1,0 +1,1 @@
+"""Provers for a secret at any time, and for decoys that would need foresight."""

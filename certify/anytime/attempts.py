@@ -1,0 +1,61 @@
+"""The attempts at opacity for a secret at any time that build crowds themselves, cheapest first."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+
+from flint import fmpq
+
+from certify.anytime import following, images
+from certify.anytime.flanking import one_image, two_images, zones
+from certify.anytime.reach import Reach
+from certify.anytime.sides import Sides
+from certify.anytime.turning import pulled_inputs, turning_off
+from certify.budget import Budget, NoProof
+from certify.checker import Certificate
+from certify.checker.anytime.argument import Crowds
+from certify.opacity.plans import Target
+from certify.proving.search import certify
+from opacity_model.trusted.intervals import fraction
+
+Attempt = tuple[str, Callable[[Target, Budget], Certificate]]
+"""How it works, in words, and the attempt itself, which raises `NoProof`."""
+
+
+def by_images(reach: Reach, sides: Sequence[Sides]) -> Iterator[Attempt]:
+    system = reach.system
+
+    def run(build: Callable[[Budget], tuple[Crowds, fmpq]], target: Target, budget: Budget) -> Certificate:
+        crowds, squared_gap = build(budget)
+        if not target.admits(squared_gap):
+            raise NoProof(f"the best that was found has a gap of {float(squared_gap) ** 0.5:.6g}")
+        return certify(system.model, crowds, fraction(target.delta(squared_gap)), budget)
+
+    if not system.linear or len(system.states) > images.MAX_STATES:
+        return
+    for atoms in sides:
+        words = "an affine image of the run that is never secret"
+        yield words, partial(run, partial(one_image, system, reach.atoms, atoms))
+    for zone in zones(sides):
+        words = "a crowd of two decoys, one on each side of the secret set"
+        yield words, partial(run, partial(two_images, system, reach.atoms, zone))
+
+
+def by_turning_off(reach: Reach, sides: Sequence[Sides]) -> Iterator[Attempt]:
+    system = reach.system
+
+    def run(target: Target, budget: Budget) -> Certificate:
+        """Boxes do not minimise the gap, so only the target's goal is tried."""
+        failure = NoProof("the model has no bounded input to turn off with")
+        for inputs in pulled_inputs(system):
+            try:
+                crowds = turning_off(reach, sides, inputs, target.goal, budget)
+                return certify(system.model, crowds, fraction(target.goal), budget)
+            except NoProof as error:
+                budget.check()
+                failure = error
+        raise failure
+
+    if len(system.states) <= following.MAX_STATES:
+        yield "a crowd in which a new decoy turns off from the run at each step", run

@@ -1,0 +1,95 @@
+"""The sides of the secret set: plain pieces of the states that are not secret, for a decoy to keep to."""
+
+from __future__ import annotations
+
+from certify.budget import Budget
+from certify.checker.anytime.argument import Fence
+from certify.checker.certificate import Branch, leaves
+from certify.checker.formulas import AllOf, Atom, Formula, Lifting, direction, join, negation
+from certify.checker.system import System
+from certify.numeric import atoms_of, calls_in, conjuncts, is_affine
+from certify.pieces import Piece, partition
+from certify.propagation import shorten
+from certify.proving.knowledge import Knowledge
+from certify.proving.search import best_upper_bound, holds
+from opacity_model.conditions import complement
+from opacity_model.trusted.polynomials import Poly
+
+Sides = tuple[Atom, ...]
+"""Inequalities in x that, within X, hold only of states that are not secret."""
+_MAX_KINKS = 4  # Each doubles the pieces.
+
+
+def unkinked(
+    lifting: Lifting, formula: Formula, budget: Budget, kinks: int = _MAX_KINKS
+) -> Branch[Piece | None] | Piece | None:
+    """As `partition`, but cut at each abs, min and max too, so that `abs(x) >= 1` has two pieces."""
+    calls = {name: lifting.calls[name] for name in calls_in(lifting, [atom.poly for atom in atoms_of(formula)])}
+    ramps = [name for name, call in calls.items() if call.function == "ramp" and is_affine(lifting, call.argument)]
+    stated = {name for atom in atoms_of(formula) for name in atom.poly.variables}
+    if not kinks or (name := next(filter(stated.__contains__, ramps), None)) is None:
+        return partition(lifting, formula, budget)
+    test = Atom(calls[name].argument)
+    halves = (
+        unkinked(lifting, AllOf((side, substituted(formula, {name: value}))), budget, kinks - 1)
+        for side, value in ((test, test.poly), (negation(test), Poly({})))
+    )
+    return Branch(test.poly, *halves)
+
+
+def substituted(formula: Formula, values: dict[str, Poly]) -> Formula:
+    if isinstance(formula, Atom):
+        return Atom(formula.poly.substitute(values), formula.relation)
+    return join(type(formula), (substituted(part, values) for part in formula.parts))
+
+
+def sides_of_secret(system: System, budget: Budget) -> list[Sides]:
+    """The pieces of what is not secret. If one is curved, also the half-spaces beyond the secret set."""
+    lifting, inside = system.lifting, system.in_x(system.x)
+    outside = system.holds(complement(system.model.secret), system.x)
+    ranges = [part for part in conjuncts(inside) if isinstance(part, Atom)]
+
+    def enough(atoms: list[Atom]) -> bool:
+        return holds(Knowledge(lifting, inside, *atoms), outside, budget, squares=True)
+
+    found: list[Sides] = []
+    curved = False
+    for _, piece in leaves(unkinked(lifting, AllOf((*ranges, outside)), budget)):
+        if piece is None:
+            continue
+        own = [part for part in piece if part not in ranges]
+        atoms = [part for part in own if isinstance(part, Atom) and part.poly.variables.isdisjoint(lifting.calls)]
+        curved = curved or len(atoms) < len(own) or any(atom.poly.degree > 1 for atom in atoms)
+        if len(atoms) == len(own):
+            for atom in atoms.copy():
+                if enough(fewer := [other for other in atoms if other is not atom]):
+                    atoms = fewer
+            found.append(tuple(atoms))
+    return list(dict.fromkeys((_half_spaces(system, budget) if curved else []) + found))
+
+
+def _half_spaces(system: System, budget: Budget) -> list[Sides]:
+    secret = system.holds(system.model.secret, system.x)
+    inside = Knowledge(system.lifting, system.in_x(system.x))
+    know = Knowledge(system.lifting, system.in_x(system.x), secret)
+    found: list[Sides] = []
+    for name in sorted(know.base([atom.poly for atom in atoms_of(secret)])):
+        for form in (system.x[name], -system.x[name]):
+            top, limit = shorten(best_upper_bound(know, form, budget)), inside.span(form)[1]
+            if top is not None and (limit is None or top < limit):
+                found.append((Atom(form - top, ">"),))
+    return found
+
+
+def fences(system: System, sides: Sides, budget: Budget) -> tuple[Fence, ...]:
+    """Each side, with by how much a state of X can break it. Units are those of the first state in it."""
+    know, found = Knowledge(system.lifting, system.in_x(system.x)), []
+    for side in sides:
+        for poly in (side.poly, -side.poly) if side.relation == "==" else (side.poly,):
+            poly *= 1 / abs(direction(poly)[1])
+            reach = shorten(best_upper_bound(know, -poly, budget))
+            strict = side.relation == ">"
+            # A strict side must hold strictly once its reach is added.
+            room = reach if reach is None or not strict else 2 * abs(reach) or 1 + reach
+            found.append(Fence(Atom(poly, ">" if strict else ">="), room))
+    return tuple(found)

@@ -1,0 +1,167 @@
+"""The provers for a secret at any time: current-state, K-step and infinite-step opacity, strong or not.
+
+Where one decoy is enough, the question is one of initial-state opacity in a derived model, and goes to `Provers`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from functools import cached_property, partial
+
+from flint import fmpq
+
+from certify.anytime.attempts import Attempt, by_images, by_turning_off
+from certify.anytime.marks import marks_for
+from certify.anytime.reach import Reach
+from certify.anytime.sides import Sides, fences, sides_of_secret
+from certify.budget import FAILURES, Budget, NoProof, OutOfTime
+from certify.checker import Certificate, dumps
+from certify.checker.anytime.argument import Fence, NeverSecret, SecretAtStart
+from certify.checker.anytime.derived import derived
+from certify.checker.certificate import Form
+from certify.finite import automaton
+from certify.leaks.along_run import prove_leak
+from certify.opacity.plans import Target
+from certify.proving.search import certify
+from opacert.deciding.provers import Proved, Provers
+from opacert.results import Options
+from opacity_model.errors import ModelError
+from opacity_model.model import Model
+from opacity_model.runs import Run
+from opacity_model.trusted.intervals import fraction, rational
+
+_MAX_SIDES = 4  # Of the secret set, each of which gets a derived model and a share of the time.
+_CROWD_SHARE = 0.25  # Of a turn, for each attempt at a crowd. They are quick, or else they seldom succeed.
+_GAIN = fmpq(9995, 10000)  # A certificate is of use if it lowers the best delta so far by this much.
+
+
+@dataclass(frozen=True)
+class _Derived:
+    """A derived model's provers, and the argument into which their certificate goes."""
+
+    words: str
+    argument: NeverSecret | SecretAtStart
+    provers: Provers
+
+
+class AnytimeProvers(Provers):
+    def __init__(self, model: Model, options: Options, budget: Budget, announce: Callable[[str], None]) -> None:
+        super().__init__(model, options, budget, announce)
+        self._best: fmpq | None = None
+
+    def tried(self) -> tuple[str, ...]:
+        started = self.__dict__.get("_derived", ())
+        return super().tried() + tuple(f"{one.words}, {line}" for one in started for line in one.provers.tried())
+
+    def by_enumeration(self, delta: Fraction, budget: Budget) -> Proved | None:
+        words = "a list of the model's finitely many states"
+        try:
+            if (machine := automaton(self._system, budget)) is not None:
+                return self._checked(machine.certificate(delta, budget), words)
+        except FAILURES as failure:
+            self._failures[words] = str(failure)
+        return None
+
+    def _leak(self, witness: Run, delta: Fraction, method: str, budget: Budget) -> Certificate:
+        if method == "descent":
+            raise NoProof("a leak by descent is for initial-state opacity")
+        failure = NoProof("the witness is not secret at any step in question")
+        for exposed in self._marks(witness):
+            try:
+                return prove_leak(self._system, witness, delta, method, budget, self.options.degree or 2, exposed)
+            except NoProof as error:
+                budget.check()
+                failure = error
+        raise failure
+
+    def _marks(self, witness: Run) -> list[tuple[int, ...]]:
+        """The search says which steps are in question. For a witness from elsewhere they are guessed."""
+        found = self.found
+        known = {} if found is None else dict(zip(found.witnesses, found.exposures, strict=False))
+        return [known[witness]] if witness in known else marks_for(self.model, witness)
+
+    def prove_opacity(self, target: Target, effort: int, budget: Budget) -> Iterator[Proved]:
+        """Certificates at ever smaller deltas, until one meets the target's goal or this effort is spent."""
+        try:
+            for certificate, words in self._certificates(target, effort, budget):
+                delta = rational(certificate.delta)
+                if (self._best is None or delta < self._best) and (proved := self._checked(certificate, words)):
+                    self._best = delta
+                    yield proved
+                    if delta <= target.goal:
+                        return
+        except FAILURES as failure:
+            self._failures["opacity"] = str(failure)
+
+    def _narrowed(self, target: Target) -> Target:
+        return target if self._best is None or target.fixed else replace(target, limit=self._best * _GAIN)
+
+    def _certificates(self, target: Target, effort: int, budget: Budget) -> Iterator[tuple[Certificate, str]]:
+        for number, (words, attempt) in enumerate(self._attempts):
+            key, turn = (number, target.goal), budget.at_most(_CROWD_SHARE * budget.left)
+            if not self._log.begin(key, turn):
+                continue
+            self._announce(f"trying {words}")
+            try:
+                certificate = attempt(self._narrowed(target), turn)
+            except FAILURES as failure:
+                self._failures[f"opacity by {words}"] = str(failure)
+                if isinstance(failure, OutOfTime):
+                    continue
+            else:
+                yield certificate, words
+            self._log.finish(key)
+        for left, one in zip(range(len(self._derived), 0, -1), self._derived, strict=True):
+            # The first is the likeliest, and what it does not use goes to the others.
+            yield from self._inherit(one, target, effort, budget.at_most(budget.left * (1 if left == 1 else 0.6)))
+
+    @cached_property
+    def _reach(self) -> Reach:
+        return Reach(self._system, self._budget)
+
+    @cached_property
+    def _sides(self) -> list[Sides]:
+        return sides_of_secret(self._system, self._budget)[:_MAX_SIDES]
+
+    @cached_property
+    def _later(self) -> SecretAtStart | None:
+        """The argument, so far without its inner certificate, if no run is secret after step 0."""
+        try:
+            return SecretAtStart(self._reach.after_start(self._budget.at_most(self._budget.left / 8)), None)
+        except FAILURES:
+            return None
+
+    @cached_property
+    def _attempts(self) -> list[Attempt]:
+        def vacuous(argument: Form, target: Target, budget: Budget) -> Certificate:
+            return certify(self.model, argument, fraction(target.goal) if target.fixed else Fraction(0), budget)
+
+        if self._later is not None and not self._reach.secret_start(self._budget):
+            return [("bounds that show that no run is ever secret", partial(vacuous, self._later))]
+        return [*by_images(self._reach, self._sides), *by_turning_off(self._reach, self._sides)]
+
+    @cached_property
+    def _derived(self) -> list[_Derived]:
+        arguments: list[tuple[str, NeverSecret | SecretAtStart]] = []
+        if self._later is not None:
+            arguments.append(("no run is secret after step 0", self._later))
+        else:
+            fenced: list[tuple[Fence, ...] | None] = [
+                fences(self._system, sides, self._budget) for sides in self._sides
+            ]
+            arguments += [("a decoy that is never secret", NeverSecret(one, "")) for one in fenced or [None]]
+        options = replace(self.options, witness=None, earlier=())
+        return [
+            _Derived(words, argument, Provers(derived(self.model, argument), options, self._budget, self._announce))
+            for words, argument in arguments
+        ]
+
+    def _inherit(self, one: _Derived, target: Target, effort: int, budget: Budget) -> Iterator[tuple[Certificate, str]]:
+        try:
+            for inner, words in one.provers.prove_opacity(self._narrowed(target), effort, budget):
+                argument = replace(one.argument, inner=dumps(inner))
+                yield certify(self.model, argument, inner.delta, self._budget), f"{one.words}: {words}"
+        except (*FAILURES, ModelError) as failure:  # A derived model may have no secret start.
+            self._failures[one.words] = str(failure)
