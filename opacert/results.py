@@ -59,7 +59,19 @@ class Result:
     seed: int = 0
     seconds: float = 0.0
     warnings: tuple[str, ...] = ()
-    """Slips in the model that make a proved verdict trivial."""
+    """Likely slips in the model."""
+    exposed: tuple[int, ...] = ()
+    """For a leak, proved or suspected, the steps in question: no decoy of `witness` is non-secret at all of them."""
+    opaque_from: Fraction | None = None
+    """For an `unknown`, a larger delta at which the model is proved opaque."""
+    leaks_up_to: Fraction | None = None
+    """For an `unknown`, a smaller delta at which the model is proved not opaque."""
+    opaque_for: int | None = None
+    """For an `unknown`, a number of steps within which the model is proved opaque at `delta`."""
+    doubts: tuple[str, ...] = ()
+    """Why `gap` may not be the widest: any of `growing`, `timeout` and `rounding`, as in `falsify.Found`."""
+    advice: tuple[str, ...] = ()
+    """For an `unknown`, what in the model stands in the way of a proof, a sentence or two each."""
 
 
 @dataclass(frozen=True)
@@ -77,6 +89,8 @@ class Bracket:
     """The search's guess at the threshold."""
     seed: int = 0
     seconds: float = 0.0
+    warnings: tuple[str, ...] = ()
+    """Likely slips in the model."""
 
 
 @dataclass(frozen=True)

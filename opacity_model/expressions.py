@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import TypeVar
@@ -24,12 +24,19 @@ class Var:
     name: str
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Named:
     """A use of a parameter or a definition. It means `body`; the name is kept for printing."""
 
     name: str
     body: Expr
+
+    # Names are how subtrees come to be shared, so a plain comparison could take exponential time.
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Named) and _same(self, other)
+
+    def __hash__(self) -> int:
+        return hash(self.name)
 
 
 @dataclass(frozen=True)
@@ -64,20 +71,54 @@ def children(node: Expr) -> tuple[Expr, ...]:
     return (node.body,) if isinstance(node, Named) else ()
 
 
+def walk(roots: Sequence[Expr], below: Callable[[Expr], Iterable[Expr]] = children) -> Iterator[Expr]:
+    """Each distinct node once, after those `below` it, from left to right.
+
+    It does not recurse, since the stages of a sampled model may be thousands deep.
+    """
+    seen: set[int] = set()
+    path: list[Expr] = []
+    waiting = [iter(roots)]
+    while waiting:
+        for node in waiting[-1]:
+            if id(node) not in seen:
+                seen.add(id(node))
+                if parts := below(node):
+                    path.append(node)
+                    waiting.append(iter(parts))
+                    break
+                yield node
+        else:
+            waiting.pop()
+            if path:
+                yield path.pop()
+
+
 def fold(roots: Sequence[Expr], combine: Callable[[Expr, list[T]], T]) -> list[T]:
     """The value of each root, where `combine(node, values of its children)` runs once for each distinct node.
 
     A `Named` node takes its body's value, so `combine` never sees one.
     """
     done: dict[int, T] = {}
+    for node in walk(roots):
+        values = [done[id(child)] for child in children(node)]
+        done[id(node)] = values[0] if isinstance(node, Named) else combine(node, values)
+    return [done[id(root)] for root in roots]
 
-    def visit(node: Expr) -> T:
-        if (key := id(node)) not in done:
-            values = [*map(visit, children(node))]
-            done[key] = values[0] if isinstance(node, Named) else combine(node, values)
-        return done[key]
 
-    return [visit(root) for root in roots]
+def _same(first: Expr, second: Expr) -> bool:
+    waiting, seen = [(first, second)], set()
+    while waiting:
+        a, b = waiting.pop()
+        if a is not b and (id(a), id(b)) not in seen:
+            seen.add((id(a), id(b)))
+            labels = ("value", "name", "exponent", "op")
+            if type(a) is not type(b) or any(getattr(a, key, None) != getattr(b, key, None) for key in labels):
+                return False
+            if len(children(a)) != len(children(b)):
+                return False
+            waiting.extend(zip(children(a), children(b), strict=True))
+    return True
 
 
 def variables(roots: Sequence[Expr]) -> list[frozenset[str]]:

@@ -8,7 +8,7 @@ from fractions import Fraction
 from functools import cached_property
 
 from opacity_model.conditions import EVERYWHERE, And, Compare, Condition, complement
-from opacity_model.expressions import Const, Expr, Var
+from opacity_model.expressions import Const, Expr, Named, Var, walk
 
 
 @dataclass(frozen=True)
@@ -74,6 +74,11 @@ class Model:
     notes: tuple[str, ...] = field(default=(), compare=False)
     """Likely slips that were seen on reading. Like `continuous`, they are not saved."""
     continuous: Continuous | None = field(default=None, compare=False)
+
+    def __getstate__(self) -> dict[str, object]:
+        """Pickle recurses, but not into what it has met. So it meets a sampled model's stages from the bottom up."""
+        stages = [node for node in walk(self.dynamics if self.sampling else ()) if isinstance(node, Named)]
+        return {"_stages": stages} | vars(self)
 
     @cached_property
     def state_names(self) -> tuple[str, ...]:

@@ -6,16 +6,16 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from opacity_model.conditions import And, Compare, Condition, Or, comparisons
-from opacity_model.expressions import Apply, Expr, Named, Power, Var, children
+from opacity_model.expressions import Apply, Expr, Named, Power, Var, children, walk
 
 Argument = Expr | Condition | tuple[Expr, ...]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Call(Named):
     """`name(args)`, or with no arguments a constant such as pi. It means `body`; the call is kept for printing."""
 
-    args: tuple[Argument, ...] = field(default=(), compare=False, repr=False)
+    args: tuple[Argument, ...] = field(default=(), repr=False)
 
 
 def meaning(node: Expr) -> Expr:
@@ -36,27 +36,40 @@ def substitute(
     """Replace variables, keeping what is shared. A definition that changes becomes `rename(name, new body)`."""
     done: dict[int, Expr] = {}
 
-    def visit(node: Expr) -> Expr:
-        if id(node) not in done:
-            below = [visit(child) for child in children(node)]
-            if all(new is old for new, old in zip(below, children(node), strict=True)):
-                done[id(node)] = values.get(node.name, node) if isinstance(node, Var) else node
-            elif isinstance(node, Apply):
-                done[id(node)] = Apply(node.op, tuple(below))
-            elif isinstance(node, Power):
-                done[id(node)] = Power(below[0], node.exponent)
-            elif isinstance(node, Call):
-                done[id(node)] = Call(node.name, below[0], tuple(map(visit_argument, node.args)))
-            elif isinstance(node, Named):
-                done[id(node)] = rename(node.name, below[0])
+    def changed(node: Expr) -> Expr:
         return done[id(node)]
 
-    def visit_argument(argument: Argument) -> Argument:
+    def changed_argument(argument: Argument) -> Argument:
         if isinstance(argument, Compare | And | Or):
-            return _with_sides(argument, visit)
-        return tuple(map(visit, argument)) if isinstance(argument, tuple) else visit(argument)
+            return _with_sides(argument, changed)
+        return tuple(map(changed, argument)) if isinstance(argument, tuple) else changed(argument)
 
-    return [visit(root) for root in roots]
+    for node in walk(roots, _as_printed):
+        below = [*map(changed, children(node))]
+        if all(changed(part) is part for part in _as_printed(node)):
+            done[id(node)] = values.get(node.name, node) if isinstance(node, Var) else node
+        elif isinstance(node, Apply):
+            done[id(node)] = Apply(node.op, tuple(below))
+        elif isinstance(node, Power):
+            done[id(node)] = Power(below[0], node.exponent)
+        elif isinstance(node, Call):
+            done[id(node)] = Call(node.name, below[0], tuple(map(changed_argument, node.args)))
+        elif isinstance(node, Named):
+            done[id(node)] = rename(node.name, below[0])
+    return [*map(changed, roots)]
+
+
+def _as_printed(node: Expr) -> Sequence[Expr]:
+    """The children, and for a call its arguments too."""
+    if not isinstance(node, Call):
+        return children(node)
+    parts = [node.body]
+    for argument in node.args:
+        if isinstance(argument, Compare | And | Or):
+            parts += sides_of([argument])
+        else:
+            parts += argument if isinstance(argument, tuple) else [argument]
+    return parts
 
 
 def substitute_in(condition: Condition, values: Mapping[str, Expr]) -> Condition:

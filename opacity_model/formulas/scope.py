@@ -74,8 +74,8 @@ class Scope:
         """Declare a stage of a sampling method. It counts as one more variable, since nothing multiplies it out."""
         node = self.names[name] = Named(name, body)
         size = self.size(body)
-        stage = Size(size.depth + 1, degree=1, mentions=size.mentions, functions=1)
-        self._sizes[id(node)] = node, stage if size.value is None else size
+        stage = Size(degree=1, mentions=size.mentions, functions=1)
+        self._sizes[id(node)] = node, stage if size.value is None else size._replace(depth=1, nodes=1)
         return node
 
     def linear(self, node: Apply, mentions: int, bits: int) -> Expr:

@@ -51,7 +51,7 @@ def _build(document: Table, model: Model) -> Candidate:
         scope.declare_variable(name)
     with scope.branch():  # The model has been checked, and a branch that it never takes may have no value.
         for name, body in (*model.parameters.items(), *model.definitions.items()):
-            scope.declare(name, body)
+            (scope.declare_stage if model.sampling and name in model.definitions else scope.declare)(name, body)
     with at("barrier"):
         of_pair = Context(scope, scope.mask(pair), "a barrier depends on the two states alone", hats=True)
         barrier = expression(document["barrier"], of_pair)

@@ -117,7 +117,7 @@ def _read(document: Table, name: str, overrides: Overrides | None, folder: Path 
     of_inputs = Context(scope, scope.mask(declared["inputs"]), "the set of inputs depends on inputs alone")
     formulas = {key: ("parameters", value, of_parameters) for key, value in fixed.items()}
     formulas |= {key: ("definitions", value, Context(scope)) for key, value in declared["definitions"].items()}
-    bodies = _declare_formulas(formulas, scope)
+    bodies = _declare_formulas(formulas, scope, staged="sampled" in document)
     states, inputs = (read_ranges(declared[key], key, constant) for key in ("states", "inputs"))
 
     layout = Layout(list(declared["states"]), list(declared["inputs"]), folder)
@@ -212,8 +212,10 @@ def _overridden(parameters: Table, overrides: Overrides | None) -> dict[str, obj
     return values
 
 
-def _declare_formulas(formulas: Mapping[str, tuple[str, object, Context]], scope: Scope) -> dict[str, Expr]:
-    """Read parameters and definitions, each after those that it uses."""
+def _declare_formulas(
+    formulas: Mapping[str, tuple[str, object, Context]], scope: Scope, staged: bool
+) -> dict[str, Expr]:
+    """Read parameters and definitions, each after those that it uses. `staged` definitions are a sampling method's."""
     needs: dict[str, list[str]] = {}
     for name, (key, value, _) in formulas.items():
         with at(f"[{key}] {name}"):
@@ -229,7 +231,7 @@ def _declare_formulas(formulas: Mapping[str, tuple[str, object, Context]], scope
         key, value, context = formulas[name]
         with at(f"[{key}] {name}"):
             bodies[name] = expression(value, context)
-            scope.declare(name, bodies[name])
+            (scope.declare_stage if staged and key == "definitions" else scope.declare)(name, bodies[name])
     return bodies
 
 

@@ -142,22 +142,26 @@ class PointSearch:
                         parts.append(part)
         return parts
 
-    def _push(self, node: Expr, target: Span, values: Mapping[int, Span], box: Box) -> bool:
-        """Shrink the box, given that the node's value lies in `target`. False if it cannot."""
-        node = meaning(node)
-        value = box[node.name] if isinstance(node, Var) else values[id(node)]
-        if value.within(target):
-            return True
-        target = target.meet(value)
-        if target.empty:
-            return False
-        if isinstance(node, Var):
-            box[node.name] = target
-            return True
-        below = children(node)
-        self._spend(len(below))
-        wanted = _preimages(node, target, [values[id(meaning(child))] for child in below])
-        return all(self._push(child, span, values, box) for child, span in zip(below, wanted, strict=True))
+    def _push(self, root: Expr, target: Span, values: Mapping[int, Span], box: Box) -> bool:
+        """Shrink the box, given that the root's value lies in `target`. False if it cannot."""
+        waiting = [(root, target)]
+        while waiting:
+            node, target = waiting.pop()
+            node = meaning(node)
+            value = box[node.name] if isinstance(node, Var) else values[id(node)]
+            if value.within(target):
+                continue
+            target = target.meet(value)
+            if target.empty:
+                return False
+            if isinstance(node, Var):
+                box[node.name] = target
+                continue
+            below = children(node)
+            self._spend(len(below))
+            wanted = _preimages(node, target, [values[id(meaning(child))] for child in below])
+            waiting.extend(zip(below[::-1], wanted[::-1], strict=True))
+        return True
 
 
 def box_at(point: Point) -> dict[str, Span]:

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import os
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from fractions import Fraction
 from functools import lru_cache, reduce
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from typing import NamedTuple
 from flint import arb, ctx, fmpq
 
 from opacity_model.conditions import And, Compare, Condition
-from opacity_model.expressions import Const, Expr, Named, Power, Var
+from opacity_model.expressions import Apply, Const, Expr, Named, Power, Var, children, walk
 from opacity_model.trusted.metering import spend
 
 BITS = 128
@@ -205,27 +205,33 @@ def evaluate(roots: Sequence[Expr], values: Mapping[str, Interval], bits: int = 
     """
     done: dict[int, Interval] = {}
 
-    def visit(node: Expr) -> Interval:
-        if id(node) not in done:
-            done[id(node)] = value_of(node)
-        return done[id(node)]
+    def taken(jump: Apply) -> tuple[Expr, ...]:
+        test, then, otherwise = jump.args
+        low, high = done[id(test)]
+        return (then,) if low >= 0 else (otherwise,) if high < 0 else (then, otherwise)
 
-    def value_of(node: Expr) -> Interval:
+    def test_then_branches(jump: Apply) -> Iterator[Expr]:
+        yield jump.args[0]
+        yield from taken(jump)
+
+    def needed(node: Expr) -> Iterable[Expr]:
+        return test_then_branches(node) if isinstance(node, Apply) and node.op == "if" else children(node)
+
+    for node in walk(roots, needed):
         if isinstance(node, Const):
-            return point(node.value)
-        if isinstance(node, Var):
-            return values[node.name]
-        if isinstance(node, Named):
-            return visit(node.body)
-        if isinstance(node, Power):
-            return widen(power(visit(node.base), node.exponent), bits)
-        if node.op == "if":
-            test, then, otherwise = node.args
-            low, high = visit(test)
-            return visit(then) if low >= 0 else visit(otherwise) if high < 0 else hull(visit(then), visit(otherwise))
-        return _apply(node.op, [*map(visit, node.args)], bits)
-
-    return [*map(visit, roots)]
+            value = point(node.value)
+        elif isinstance(node, Var):
+            value = values[node.name]
+        elif isinstance(node, Named):
+            value = done[id(node.body)]
+        elif isinstance(node, Power):
+            value = widen(power(done[id(node.base)], node.exponent), bits)
+        elif node.op == "if":
+            value = hull(*(done[id(branch)] for branch in taken(node)))
+        else:
+            value = _apply(node.op, [done[id(arg)] for arg in node.args], bits)
+        done[id(node)] = value
+    return [done[id(root)] for root in roots]
 
 
 def _apply(op: str, args: list[Interval], bits: int) -> Interval:

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping
 
 from opacity_model.conditions import EVERYWHERE, And, Condition
 from opacity_model.errors import ModelError
-from opacity_model.expressions import Apply, Const, Expr, Named, children
+from opacity_model.expressions import Apply, Const, Expr, Named, walk
 from opacity_model.files import StrPath, write_atomically
 from opacity_model.formulas.numbers import format_number
 from opacity_model.formulas.printing import format_condition, format_expression, range_ends
@@ -56,16 +56,6 @@ def dumps(model: Model) -> str:
     return "\n".join(blocks)
 
 
-def _nodes(roots: Iterable[Expr]) -> Iterator[Expr]:
-    waiting, seen = list(roots), set()
-    while waiting:
-        node = waiting.pop()
-        if id(node) not in seen:
-            seen.add(id(node))
-            waiting.extend(children(node))
-            yield node
-
-
 def _needs_format_2(model: Model, formulas: Iterable[Expr]) -> bool:
     if model.opacity != INITIAL_STATE or model.horizon is not None or model.norm != "euclidean":
         return True
@@ -73,14 +63,14 @@ def _needs_format_2(model: Model, formulas: Iterable[Expr]) -> bool:
         return True
     if any(any(entry.irrational) for entry in model.states + model.inputs):
         return True
-    nodes = _nodes([*formulas, *model.parameters.values(), *model.definitions.values()])
+    nodes = walk([*formulas, *model.parameters.values(), *model.definitions.values()])
     return any(isinstance(node, Call) or (isinstance(node, Apply) and node.op in ("if", "pow")) for node in nodes)
 
 
-def _named_formulas(model: Model, formulas: Iterable[Expr]) -> dict[str, Expr]:
+def _named_formulas(model: Model, formulas: list[Expr]) -> dict[str, Expr]:
     """What each name means. The trees have the last word, since they are what a verdict is about."""
     in_use: dict[str, Expr] = {}
-    for node in _nodes(formulas):
+    for node in walk(formulas):
         if isinstance(node, Named) and not isinstance(node, Call):
             first = in_use.setdefault(node.name, node.body)
             if first is not node.body and format_expression(first) != format_expression(node.body):
