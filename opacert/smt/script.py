@@ -14,6 +14,7 @@ from certify.checker import Rejected
 from opacity_model.conditions import And, Compare, Condition
 from opacity_model.expressions import Apply, Const, Expr, Power, Var, fold
 from opacity_model.model import Model, Variable
+from opacity_model.trees import meaning
 from opacity_model.trusted.polynomials import Poly
 
 Values = dict[str, str]
@@ -44,6 +45,9 @@ PAIR_LAWS = {
     "log": "(=> (and (> {a} 0.0) (> {b} 0.0)) (<= (* {b} (- {w} {v})) (- {a} {b}) (* {a} (- {w} {v}))))",
 }
 """The same, with v = function(b)."""
+POWER_LAW = "(=> (>= {a} 0.0) (and (>= {w} 0.0) (= (> {a} 0.0) (> {w} 0.0)) (= (> {a} 1.0) (> {w} 1.0))))"
+POWER_PAIR_LAW = "(=> (and (>= {a} 0.0) (>= {b} 0.0)) (and (= (< {a} {b}) (< {w} {v})) (= (> {a} {b}) (> {w} {v}))))"
+_EXACT_POWER = 100  # The largest numerator or denominator of an exponent whose equation is written out.
 _PAIRS = 20  # Earlier calls that each call is compared with. All of them would make a large network's file quadratic.
 
 
@@ -59,6 +63,10 @@ def _joined(operator: str, terms: Iterable[str], empty: str) -> str:
     return kept[0] if len(kept) == 1 else f"({operator} {' '.join(kept)})"
 
 
+def _product(factors: Iterable[str]) -> str:
+    return _joined("*", factors, "1.0")
+
+
 def every(terms: Iterable[str]) -> str:
     return _joined("and", terms, "true")
 
@@ -67,14 +75,14 @@ def polynomial(poly: Poly, values: Values) -> str:
     if stray := [name for name in poly.variables if name not in values]:
         raise Rejected(f"a map, test or invariant depends on {min(stray)!r}, which it may not use")
     products = ([number(c), *(values[name] for name in monomial)] for monomial, c in poly.terms.items())
-    return _joined("+", (_joined("*", factors, "1.0") for factors in products), "0.0")
+    return _joined("+", map(_product, products), "0.0")
 
 
 class Script:
     def __init__(self, model: Model) -> None:
         self.model = model
-        self.domains: list[str] = []
-        """That each function applied so far is inside its domain."""
+        self._loose: set[str] = set()
+        """The functions of which only some laws are given."""
         self._lines: list[str] = []
         self._defined: dict[str, str] = {}
         self._calls: dict[str, dict[str, str]] = {}
@@ -94,11 +102,11 @@ class Script:
             self._lines.append(f"(declare-const {symbols[name]} Real)" + ("" if plain else f" ; {name!a}"))
         return symbols
 
-    def define(self, term: str) -> str:
+    def define(self, term: str, sort: str = "Real") -> str:
         """A symbol for a term, so that a shared one is written once."""
         if term not in self._defined:
             self._defined[term] = f"t{len(self._defined)}"
-            self._lines.append(f"(define-fun {self._defined[term]} () Real {term})")
+            self._lines.append(f"(define-fun {self._defined[term]} () {sort} {term})")
         return self._defined[term]
 
     def _call(self, function: str, a: str) -> str:
@@ -112,13 +120,28 @@ class Script:
             ]
             self._lines += [f"(declare-const {w} Real) ; {function} of {a}", f"(assert {every(laws)})"]
             calls[a] = w
+            self._loose |= {function} - {"sqrt"}
+        return calls[a]
+
+    def _power(self, a: str, exponent: Fraction) -> str:
+        """w = a^(n/d) is the root of w^d = a^n that is at least 0."""
+        calls = self._calls.setdefault(f"pow {exponent}", {})
+        if a not in calls:
+            w = f"pow.{len(self._lines)}"
+            n, d = exponent.as_integer_ratio()
+            if max(n, d) <= _EXACT_POWER:
+                laws = [f"(=> (>= {a} 0.0) (and (>= {w} 0.0) (= {_product([w] * d)} {_product([a] * n)})))"]
+            else:
+                self._loose.add("pow")
+                laws = [POWER_LAW.format(w=w, a=a)]
+                laws += [POWER_PAIR_LAW.format(w=w, a=a, v=v, b=b) for b, v in list(calls.items())[-_PAIRS:]]
+            self._lines += [f"(declare-const {w} Real) ; {a} to the {number(exponent)}", f"(assert {every(laws)})"]
+            calls[a] = w
         return calls[a]
 
     def _operation(self, op: str, args: list[str]) -> str:
-        if op in ("sqrt", "log"):
-            self.domains.append(f"({'>=' if op == 'sqrt' else '>'} {args[0]} 0.0)")
-        elif op in ("div", "tan"):
-            self.domains.append(f"(distinct {args[1] if op == 'div' else self._call('cos', args[0])} 0.0)")
+        if op == "if":
+            return self.define(f"(ite (>= {args[0]} 0.0) {args[1]} {args[2]})")
         if op in _ARITHMETIC:
             return self.define(f"({_ARITHMETIC[op]} {' '.join(args)})")
         if op == "abs":
@@ -127,15 +150,34 @@ class Script:
             return reduce(lambda a, b: self.define(f"(ite ({'<=' if op == 'min' else '>='} {a} {b}) {a} {b})"), args)
         return self._call(op, args[0])
 
-    def terms(self, roots: Sequence[Expr], values: Values) -> list[str]:
-        def combine(node: Expr, args: list[str]) -> str:
-            if isinstance(node, Apply):
-                return self._operation(node.op, args)
-            if isinstance(node, Power):
-                return self.define(_joined("*", args * node.exponent, "1.0"))
-            return values[node.name] if isinstance(node, Var) else number(cast(Const, node).value)
+    def _term(self, node: Expr, args: list[str], values: Values) -> str:
+        if isinstance(node, Apply) and node.op == "pow":
+            return self._power(args[0], cast(Const, meaning(node.args[1])).value)
+        if isinstance(node, Apply):
+            return self._operation(node.op, args)
+        if isinstance(node, Power):
+            return self.define(_product(args * node.exponent))
+        return values[node.name] if isinstance(node, Var) else number(cast(Const, node).value)
 
-        return fold(roots, combine)
+    def terms(self, roots: Sequence[Expr], values: Values) -> list[str]:
+        return fold(roots, lambda node, args: self._term(node, args, values))
+
+    def defined(self, roots: Sequence[Expr], values: Values) -> str:
+        """That each function in the expressions is inside its domain, in the branches that are taken."""
+
+        def combine(node: Expr, below: list[tuple[str, str]]) -> tuple[str, str]:
+            args, needs = [term for term, _ in below], [need for _, need in below]
+            op = node.op if isinstance(node, Apply) else ""
+            if op == "if" and needs[1:] != ["true", "true"]:
+                needs = [needs[0], f"(ite (>= {args[0]} 0.0) {needs[1]} {needs[2]})"]
+            elif op in ("sqrt", "pow", "log"):
+                needs.append(f"({'>' if op == 'log' else '>='} {args[0]} 0.0)")
+            elif op in ("div", "tan"):
+                needs.append(f"(distinct {args[1] if op == 'div' else self._call('cos', args[0])} 0.0)")
+            need = every(dict.fromkeys(needs))
+            return self._term(node, args, values), self.define(need, "Bool") if need.startswith("(") else need
+
+        return every(dict.fromkeys(need for _, need in fold(roots, combine)))
 
     def holds(self, condition: Condition, values: Values) -> str:
         if isinstance(condition, Compare):
@@ -167,16 +209,26 @@ class Script:
 
     def near(self, first: Sequence[str], second: Sequence[str], distance: str) -> str:
         gaps = [self.define(f"(- {a} {b})") for a, b in zip(first, second, strict=True)]
-        if len(gaps) == 1:
-            return f"(<= (- {distance}) {gaps[0]} {distance})"
+        if len(gaps) == 1 or self.model.norm == "each":
+            return every(f"(<= (- {distance}) {gap} {distance})" for gap in gaps)
         return f"(<= {_joined('+', (f'(* {gap} {gap})' for gap in gaps), '0.0')} (* {distance} {distance}))"
+
+    def same(self, first: Values, second: Values) -> str:
+        """The public ones among these states, or among these inputs, are equal."""
+        return every(f"(= {first[name]} {second[name]})" for name in first if name in self.model.public)
+
+    def close(self, secret: Values, decoy: Values, distance: str) -> str:
+        return every([self.near(self.output(secret), self.output(decoy), distance), self.same(secret, decoy)])
 
     def finish(self, name: str, premises: Sequence[str], goals: Sequence[str]) -> tuple[str, str]:
         """The name, and a script that is unsatisfiable only if the premises imply the goals."""
-        loose = ", ".join(sorted(self._calls.keys() - {"sqrt"}))
-        meaning = f"sat shows nothing, as only some laws of {loose} are given" if loose else "sat refutes it"
+        loose = ", ".join(sorted(self._loose))
+        answer = f"sat shows nothing, as only some laws of {loose} are given" if loose else "sat refutes it"
         lines = [
-            f"; opacert obligation '{name}', format 1. unsat confirms it; {meaning}.",
+            f"; opacert obligation '{name}', format 1. unsat confirms it; {answer}.",
+            # After sat, this prints the point. (get-model) would make an error of every unsat.
+            "(set-option :produce-models true)",
+            "(set-option :dump-models true)",
             "(set-logic QF_NRA)",
             *self._lines,
             *(f"(assert {premise})" for premise in premises if premise != "true"),
