@@ -14,7 +14,8 @@ from certify.budget import Budget, NoProof
 from certify.checker import Certificate
 from certify.numeric import decimal, real
 from certify.opacity.plans import Target
-from opacert.deciding.provers import LAST_EFFORT, Provers
+from opacert.deciding.choosing import provers_for
+from opacert.deciding.provers import LAST_EFFORT
 from opacert.results import Bracket, Options
 from opacity_model.model import Model
 from opacity_model.trusted.intervals import fraction, rational
@@ -29,7 +30,8 @@ def bracket(
     """Tighten until upper <= lower (1 + tolerance). `report` gets the bracket so far before each piece of work."""
     search = _Bracketing(model, tolerance, options, Budget(deadline, options.solver), report)
     try:
-        return search.now(search.provers.obstacle() or search.run())
+        search.provers.check_domains()
+        return search.now(search.run())
     except NoProof:
         return search.now("the time ran out")
 
@@ -40,7 +42,7 @@ class _Bracketing:
     ) -> None:
         self.tolerance, self.budget, self._report = tolerance, budget, report
         self.best = Bracket(model, seed=options.seed)
-        self.provers = Provers(model, options, budget, lambda doing: report(self.now(doing)))
+        self.provers = provers_for(model, options, budget, lambda doing: report(self.now(doing)))
         self._started = time.monotonic()
 
     def now(self, reason: str) -> Bracket:

@@ -11,7 +11,8 @@ from itertools import count
 from certify.budget import Budget, OutOfTime
 from certify.checker import Certificate
 from certify.opacity.plans import Target
-from opacert.deciding.provers import LAST_EFFORT, Proved, Provers, witness_of
+from opacert.deciding.choosing import provers_for
+from opacert.deciding.provers import LAST_EFFORT, Proved, witness_of
 from opacert.results import Options, Result
 from opacity_model.errors import ModelError
 from opacity_model.model import Model
@@ -28,8 +29,7 @@ def decide(
 ) -> Result:
     """`deadline` is on the clock of `time.monotonic`. `report` gets an `unknown` result before each piece of work."""
     loop = _Loop(model, delta, options, Budget(deadline, options.solver), report)
-    if obstacle := loop.provers.obstacle():
-        return loop.result(obstacle)
+    loop.provers.check_domains()
     try:
         proved = next(filter(None, loop.turns()), None)
     except OutOfTime:
@@ -46,7 +46,7 @@ class _Loop:
         self, model: Model, delta: Fraction, options: Options, budget: Budget, report: Callable[[Result], None]
     ) -> None:
         self.delta, self.options, self.budget, self.claims = delta, options, budget, _claims(options)
-        self.provers = Provers(model, options, budget, lambda doing: report(self.result(doing)))
+        self.provers = provers_for(model, options, budget, lambda doing: report(self.result(doing)))
         self._started = time.monotonic()
 
     def turns(self) -> Iterator[Proved | None]:
@@ -107,6 +107,8 @@ class _Loop:
             gap=None if found is None else found.gap,
             tried=self.provers.tried(),
             seed=self.options.seed,
+            exposed=found.exposed if found and unproved and certificate is None else (),
+            doubts=() if found is None else found.doubts,
             seconds=time.monotonic() - self._started,
         )
 

@@ -6,14 +6,18 @@ Every certificate leaves here through the checker.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from fractions import Fraction
 from functools import cached_property
 
 import falsify
+from certify.anytime.foresight import prove_with_foresight
 from certify.budget import FAILURES, AttemptLog, Budget, NoProof, OutOfTime
 from certify.checker import Certificate, Rejected, verify
 from certify.checker.certificate import Form, LeakAlongRun, LeakByDescent, Opacity
 from certify.checker.obligations import domain_obligations
+from certify.checker.system import System
+from certify.expansion import Expansion, at_rest, has_partial_function
 from certify.finite import automaton
 from certify.leaks.along_run import Followed, prove_leak
 from certify.numeric import size
@@ -22,7 +26,7 @@ from certify.opacity.cover import Cover
 from certify.opacity.plans import Target
 from certify.polynomial_model import PolynomialModel
 from certify.proving.points import breaking
-from certify.proving.search import certify, prove
+from certify.proving.search import prove
 from opacert.results import Options
 from opacity_model import ModelError, format_number
 from opacity_model.model import Model
@@ -33,6 +37,7 @@ Proved = tuple[Certificate, str]
 """A certificate that the checker has accepted, and how it works, in words."""
 
 LAST_EFFORT = 7
+_DOMAIN_SECONDS = 1.0  # Only to warn of a slip: each certificate proves the domains that it needs.
 # Each way to prove a leak, with the effort from which it is tried.
 _LEAK_METHODS = {"boxes": 0, "polytopes": 0, "split cells": 1, "barriers": 2}
 
@@ -54,13 +59,16 @@ class Provers:
         self._log = AttemptLog()
         self._stored = [run for old in options.earlier if (run := witness_of(old)) and self._fits(run)]
         self._cover: Cover | None = None
+        self._expansion, self._effort = Expansion(model), 0
+        self._foreseen: set[Fraction] = set()
 
     def _fits(self, run: Run) -> bool:
         return len(run.start) == len(self.model.states) and all(len(u) == len(self.model.inputs) for u in run.inputs)
 
-    @cached_property
+    @property
     def _system(self) -> PolynomialModel:
-        return PolynomialModel(self.model)
+        """The model multiplied out. Raises `NoProof` if that takes more work than the effort so far is worth."""
+        return self._expansion.within(self._effort)
 
     @cached_property
     def _search(self) -> falsify.Search:
@@ -69,27 +77,32 @@ class Provers:
             search.add_secret(run)
         return search
 
-    def obstacle(self) -> str | None:
-        """Why no certificate can be made, if the model is too large or a function is not provably in its domain."""
-        try:
+    def check_domains(self) -> None:
+        """Raise `ModelError` at a point of X and U where a function is outside its domain, if one is quickly found."""
+        if not has_partial_function(self.model):
+            return
+        with suppress(*FAILURES):
             for obligation in domain_obligations(self._system.model):
                 try:
-                    prove(obligation, self._budget.at_most(self._budget.left / 2))
+                    prove(obligation, self._budget.at_most(_DOMAIN_SECONDS))
                 except NoProof:
-                    if (point := breaking(obligation, obligation.goal, 100)) is None:
-                        return "a root, logarithm, tangent or division could not be shown to be defined on X and U"
-                    place = ", ".join(f"{name} = {format_number(fraction(x))}" for name, x in point.items())
-                    mend = "Narrow the ranges, or change the expression."
-                    raise ModelError(
-                        f"{self.model.name}: a function is outside its domain at {place}. {mend}"
-                    ) from None
-        except FAILURES as failure:
-            return f"the model is too large: {failure}"
-        return None
+                    if (point := breaking(obligation, obligation.goal, 100)) is not None:
+                        place = ", ".join(f"{name} = {format_number(fraction(x))}" for name, x in point.items())
+                        mend = "Narrow the ranges, or change the expression."
+                        raise ModelError(
+                            f"{self.model.name}: a function is outside its domain at {place}. {mend}"
+                        ) from None
+                    self._failures["the domains"] = (
+                        "a root, logarithm, tangent or division could not be shown to be defined on X and U"
+                    )
 
     def output_size(self) -> float:
         """Roughly how far the outputs can vary."""
-        return sum(size(output, self._system.units) for output in self._system.outputs)
+        try:
+            system = self._system
+        except NoProof:
+            system = PolynomialModel(at_rest(self.model))
+        return sum(size(output, system.units) for output in system.outputs)
 
     def tried(self) -> tuple[str, ...]:
         failures = self._failures | {
@@ -119,14 +132,14 @@ class Provers:
         """Either verdict, if the model has only a few states."""
         words = "a list of the model's finitely many states"
         try:
-            machine = automaton(self._system, budget) if len(self.model.states) <= 12 else None
-            if machine is not None:
-                return self._checked(certify(self.model, machine.argument(delta, budget), delta, budget), words)
+            if (machine := automaton(System(self.model), budget)) is not None:
+                return self._checked(machine.certificate(delta, budget), words)
         except FAILURES as failure:
             self._failures[words] = str(failure)
         return None
 
     def prove_leak(self, delta: Fraction, effort: int, budget: Budget) -> Proved | None:
+        self._effort = max(self._effort, effort)
         witnesses = [*filter(None, [self.options.witness]), *(self.found.witnesses if self.found else self._stored)]
         methods = [method for method, first in _LEAK_METHODS.items() if first <= effort]
         if self.options.form == "stationary":
@@ -160,6 +173,7 @@ class Provers:
 
     def prove_opacity(self, target: Target, effort: int, budget: Budget) -> Iterator[Proved]:
         """Certificates at ever smaller deltas, until one meets the target's goal or this effort is spent."""
+        self._effort = max(self._effort, effort)
         try:
             if self._cover is None:
                 wishes = Wishes(self.options.form, self.options.degree)
@@ -174,3 +188,13 @@ class Provers:
                     yield proved
         except FAILURES as failure:
             self._failures["opacity"] = str(failure)
+        yield from filter(None, [self._by_foresight(fraction(target.goal), budget)])
+
+    def _by_foresight(self, delta: Fraction, budget: Budget) -> Proved | None:
+        if self.options.form or delta in self._foreseen or budget.left <= 0:
+            return None
+        self._foreseen.add(delta)
+        try:
+            return self._checked(*prove_with_foresight(self._system, delta, budget))
+        except FAILURES:
+            return None

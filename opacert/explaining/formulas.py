@@ -13,6 +13,7 @@ from flint import fmpq
 
 from certify.checker.certificate import Argument, Branch, LeakAlongRun, LeakByDescent, Move, Opacity, hat
 from certify.checker.formulas import Atom, Lifting, Rejected
+from certify.checker.functions import STEP, exponent_of
 from certify.checker.system import System
 from opacity_model import Model, format_number
 from opacity_model.trusted.intervals import fraction
@@ -137,7 +138,10 @@ def _calls(model: Model) -> dict[str, str]:
         pass  # The calls that were not reached keep their raw names.
     spelt: dict[str, str] = {}
     for name, call in lifting.calls.items():
-        pattern = {"recip": "(1/({}))", "ramp": "max({}, 0)"}.get(call.function, call.function + "({})")
+        patterns = {"recip": "(1/({}))", "ramp": "max({}, 0)", STEP: "if({} >= 0, 1, 0)"}
+        pattern = patterns.get(call.function, call.function + "({})")
+        if (exponent := exponent_of(call.function)) is not None:
+            pattern = f"({{}})^({exponent})"
         spelt[name] = pattern.format(polynomial(call.argument, spelt))
     return spelt
 

@@ -29,8 +29,11 @@ def plots(model: Model, delta: Fraction, evidence: Certificate | Run, hint: Run 
             if isinstance(argument, LeakByDescent):
                 return leak_plots.plots(plant, decoys.by_descent(plant, argument, delta, hint))
             if isinstance(argument, Form):
+                witness = argument.secret_run
+            else:
+                witness = argument.witness if isinstance(argument, LeakAlongRun) else argument
+            if witness is None:
                 return {}
-            witness = argument.witness if isinstance(argument, LeakAlongRun) else argument
             return leak_plots.plots(plant, decoys.along_run(plant, witness, delta, hint))
     except (ArithmeticError, NotARun, Rejected):
         return {}

@@ -9,16 +9,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from certify.checker.certificate import Branch, Move, Opacity, hat
-from certify.checker.formulas import AllOf
+from certify.checker.formulas import AllOf, Lifting
 from certify.numeric import Array, Function, Membership, size
 from opacert.reports.plant import Plant, length
-from opacert.reports.sets import SLACK
 
 Modes = NDArray[np.intp]
 
 _STARTS, _RUNS, _SPARE_INPUTS = 400, 24, 20
 _LEAST_STEPS, _MOST_STEPS = 60, 400
 _DRIFT = 1e-8
+SLACK = 1e-11
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class _Map:
     def __init__(self, plant: Plant, tree: Branch[Move] | Move, names: Sequence[str], targets: Sequence[str]) -> None:
         self._tree, self._width = tree, len(targets)
         polys = [tree.test] if isinstance(tree, Branch) else [tree.values[name] for name in targets]
-        self._function = Function(polys, names, plant.lifting)
+        self._function = Function(polys, names, Lifting())
         if isinstance(tree, Branch):
             self._slack = SLACK * 1e-3 * size(tree.test, _pair_units(plant))
             self._sides = [_Map(plant, side, names, targets) for side in (tree.then, tree.otherwise)]
@@ -76,7 +76,7 @@ def replay(plant: Plant, argument: Opacity) -> Pairs | None:
     both, units = [*plant.states, *map(hat, plant.states)], _pair_units(plant)
     stages = argument.modes
     policies = [_Map(plant, mode.policy, both + plant.inputs, plant.inputs) for mode in stages]
-    invariants = [Membership(AllOf(mode.invariant), both, plant.lifting, units) for mode in stages]
+    invariants = [Membership(AllOf(mode.invariant), both, Lifting(), units) for mode in stages]
     driver = _Driver(plant, generator)
     seen = []
     for _ in range(min(_LEAST_STEPS + len(stages) - 1, _MOST_STEPS) + 1):
