@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import TypeVar
@@ -11,12 +12,13 @@ from flint import fmpq
 
 from certify.anytime.listing import MAX_POINTS, NotFinite, listing, prove_listed
 from certify.anytime.subsets import subsets
-from certify.budget import Budget
+from certify.budget import Budget, NoProof
 from certify.checker import Certificate, Rejected, exact_obligations
 from certify.checker.anytime.argument import ListedCrowds, ListedLeak, Listing, Point
 from certify.checker.anytime.machine import Machine
 from certify.checker.certificate import Branch, Cell, LeakAlongRun, Mode, Move, Opacity, Routing, hat
 from certify.checker.formulas import Atom
+from certify.checker.functions import STEP
 from certify.checker.system import System
 from certify.proving.search import certify, prove
 from opacity_model.notions import INITIAL_STATE
@@ -38,9 +40,10 @@ class Automaton:
 
     def certificate(self, delta: Fraction, budget: Budget) -> Certificate:
         """For either verdict. The checker has not yet seen it."""
-        model, argument = self.system.model, self.argument(delta, budget)
-        if isinstance(argument, LeakAlongRun | Opacity):
-            return certify(model, argument, delta, budget)
+        model, argument = self.system.model, subsets(self.machine, self.listing, rational(delta), budget)
+        with suppress(NoProof):
+            if plain := self._in_format_1(argument, rational(delta), budget):
+                return certify(model, plain, delta, budget.at_most(budget.left / 2))
         lists = {"starts": (model.state_names, self.listing.starts), "inputs": (model.input_names, self.listing.inputs)}
         proofs = {
             one.name: prove_listed(one, *lists[one.name], budget) if one.name in lists else prove(one, budget)
@@ -49,14 +52,22 @@ class Automaton:
         return Certificate(delta, argument, proofs)
 
     def argument(self, delta: Fraction, budget: Budget) -> LeakAlongRun | Opacity | ListedLeak | ListedCrowds:
-        machine, model = self.machine, self.system.model
-        listed = subsets(machine, self.listing, rational(delta), budget)
+        listed = subsets(self.machine, self.listing, rational(delta), budget)
+        return self._in_format_1(listed, rational(delta), budget) or listed
+
+    def _in_format_1(
+        self, listed: ListedLeak | ListedCrowds, delta: fmpq, budget: Budget
+    ) -> LeakAlongRun | Opacity | None:
+        system, machine, model = self.system, self.machine, self.system.model
         plain = model.opacity == INITIAL_STATE and model.horizon is None and not model.public
         if not plain or len(machine.points) * len(machine.inputs) > _FEW_MOVES:
-            return listed
+            return None
+        system.step(system.x, system.u), system.output(system.x)
+        if any(call.function == STEP for call in system.lifting.calls.values()):
+            return None  # Each proof would have to go through the cases of every jump.
         if isinstance(listed, ListedLeak):
-            return _along(machine, listed.witness, rational(delta))
-        return _simulation(self.system, machine, rational(delta), budget) or listed
+            return _along(machine, listed.witness, delta)
+        return _simulation(system, machine, delta, budget)
 
 
 def automaton(system: System, budget: Budget) -> Automaton | None:
