@@ -23,7 +23,7 @@ from scipy.optimize import differential_evolution
 from table import Row, paired, show
 
 import opacity_model
-from falsify.plant import TapePlant
+from falsify.plants.plant import TapePlant
 from falsify.problem import distances
 from falsify.secrets.sweep import Pairs, sweep
 from opacity_model.floating.tape import Array

@@ -21,8 +21,8 @@ from table import Row, show
 import falsify
 import opacert
 from falsify.decoys.search import DecoySearch
-from falsify.plant import TapePlant
-from falsify.problem import pose
+from falsify.plants.plant import TapePlant
+from falsify.posing import pose
 from falsify.snapping import as_path
 from opacity_model import Model, ModelError
 from opacity_model.floating.tape import Array

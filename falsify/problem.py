@@ -3,22 +3,31 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from falsify.plant import INSIDE, Plant
-from opacity_model.conditions import complement
-from opacity_model.floating.cells import Cell, cells, intersection
-from opacity_model.floating.sets import Region, box, region
+from falsify.plants.guards import GuardedPlant, Guards
+from falsify.plants.plant import INSIDE, Plant
+from opacity_model.floating.sets import Region
 from opacity_model.floating.tape import Array
 from opacity_model.model import Model
+from opacity_model.notions import Notion
+
+LAST = 1 << 30
+"""A mark that stands for the last step of a run."""
 
 
 class OutOfTime(Exception):
     """The deadline has passed."""
+
+
+@dataclass(eq=False)
+class Meter:
+    """Work is counted and not timed, so that results repeat. A unit is about a millisecond."""
+
+    deadline: float | None = None
+    spent: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +36,8 @@ class Path:
 
     start: Array
     inputs: Array
+    mark: int = LAST
+    """Of a secret run, the step in question, where the notion of opacity leaves a choice."""
 
     @property
     def steps(self) -> int:
@@ -36,38 +47,38 @@ class Path:
     def flat(self) -> Array:
         return np.concatenate([self.start, self.inputs.ravel()])
 
-    @property
-    def key(self) -> tuple[bytes, int]:
-        return self.flat.tobytes(), self.steps
-
 
 @dataclass(eq=False)
 class Problem:
     model: Model
+    notion: Notion
     plant: Plant
     secrets: Region
+    """Where secret runs start. Unless the secret is the start, that is all of X0, and so it is for `decoys`."""
     decoys: Region
     inputs: Region
     scale: Array
     """A typical size of each state."""
+    rest: Array
+    """The input nearest to 0."""
+    guards: Guards
     unit: float = 1.0
     """A typical distance between outputs."""
     trust: float = 1e4
     """How many times a run may magnify a small error before it is cut."""
-    deadline: float | None = None
-    spent: float = 0.0
-    """The work done so far, counted and not timed. A unit is about what a small linear program takes."""
+    meter: Meter = field(default_factory=Meter)
+    followed: Path | None = None
+    """The secret run whose public inputs every run here shares."""
+
+    @property
+    def spent(self) -> float:
+        return self.meter.spent
 
     def spend(self, work: float, run_steps: int = 0) -> None:
-        self.spent += work + 5e-7 * run_steps * self.plant.cost
-        if self.deadline is not None and time.monotonic() > self.deadline:
+        meter = self.meter
+        meter.spent += work + 5e-7 * run_steps * self.plant.cost
+        if meter.deadline is not None and time.monotonic() > meter.deadline:
             raise OutOfTime
-
-    @cached_property
-    def rest(self) -> Array:
-        """The input nearest to 0."""
-        point, which = self.inputs.project(np.zeros((len(self.model.inputs), 1)))
-        return point[:, 0] if which[0] >= 0 else self.inputs.draw(np.random.default_rng(0), 96)[0][:, 0]
 
     @property
     def convex(self) -> bool:
@@ -80,15 +91,63 @@ class Problem:
         """How much more work than a small model this one is allowed."""
         return max(1.0, min(self.plant.cost / 400, 8.0))
 
+    @property
+    def most_steps(self) -> int:
+        return LAST if self.model.horizon is None else self.model.horizon
+
+    @property
+    def chooses_mark(self) -> bool:
+        return not (self.notion.initial or self.notion.strong or self.notion.steps == 0)
+
+    def exposed(self, secret: Path) -> tuple[int, ...]:
+        """The steps at which a decoy for this run must be outside the secret set."""
+        if self.notion.initial:
+            return (0,)
+        first = 0 if self.notion.steps is None else max(0, secret.steps - self.notion.steps)
+        return (
+            tuple(range(first, secret.steps + 1))
+            if self.notion.strong
+            else (min(max(secret.mark, first), secret.steps),)
+        )
+
+    def facing(self, secret: Path, exposed: tuple[int, ...] | None = None) -> Problem:
+        """The problem of the decoys for one run. What else they owe it is added to the limits of X."""
+        guards, view = self.guards, self
+        if self.model.public:
+            decoys = self.decoys.fixed(guards.public_states, secret.start[guards.public_states])
+            view = replace(self, decoys=decoys, followed=secret)
+        if guards.count:
+            states = self.plant.trace(secret.start[:, None], secret.inputs[:, :, None])[0]
+            ceilings = guards.ceilings(states, exposed or self.exposed(secret))
+            view = replace(view, plant=GuardedPlant(self.plant, guards, ceilings))
+        return view
+
+    def distances(self, a: Array, b: Array) -> Array:
+        """Distances in the model's norm along axis 1, which holds the outputs."""
+        if self.model.norm == "each" and a.shape[1] > 1:
+            return np.asarray(np.abs(a - b).max(axis=1))
+        return distances(a, b)
+
     def resized(self, path: Path, steps: int) -> Path:
         """The path cut short, or with its last input held."""
         if steps <= path.steps:
-            return Path(path.start, path.inputs[:steps])
-        held = path.inputs[-1] if path.steps else self.rest
-        return Path(path.start, np.concatenate([path.inputs, np.tile(held, (steps - path.steps, 1))]))
+            return path if steps == path.steps else Path(path.start, path.inputs[:steps], path.mark)
+        inputs = np.empty((steps, path.inputs.shape[1]))
+        inputs[: path.steps], inputs[path.steps :] = path.inputs, path.inputs[-1] if path.steps else self.rest
+        return Path(path.start, inputs, path.mark)
 
-    def admissible(self, inputs: Array) -> Array:
-        """Inputs, as [step, input, lane], moved into U."""
+    def admissible(self, inputs: Array, first: int = 0) -> Array:
+        """Inputs, as [step, input, lane] from step `first` on, moved into U."""
+        public = self.guards.public_inputs
+        if not inputs.size or self.followed is None or not public:
+            return self._in_u(inputs)
+        own, inputs = self.followed.inputs[first : first + len(inputs), :, None], inputs.copy()
+        inputs[:, public] = own[:, public]
+        inputs = self._in_u(inputs)
+        strayed = (np.abs(inputs - own)[:, public] > 1e-9 * self.inputs.extent[public, None]).any(axis=1)
+        return np.where(strayed[:, None], own, inputs)
+
+    def _in_u(self, inputs: Array) -> Array:
         steps, size, lanes = inputs.shape
         if not inputs.size:
             return inputs
@@ -108,6 +167,9 @@ class Problem:
         """The steps for which the run stays in X."""
         return int(lengths(*self.plant.observe(path.start[:, None], path.inputs[:, :, None]))[0])
 
+    def trusted_length(self, path: Path) -> int:
+        return int(self.trusted(path.start[:, None], path.inputs[:, :, None])[1][0])
+
     def trusted(self, starts: Array, inputs: Array, leeway: float = 1.0) -> tuple[Array, Array]:
         """The runs' outputs, and their lengths, cut short where rounding could come to pass for a gap."""
         outputs, excess = self.plant.observe(starts, inputs)
@@ -115,83 +177,25 @@ class Problem:
         drift = np.abs(self.plant.observe(starts + nudge[:, None], inputs)[0] - outputs).max(axis=1)
         # What shows at step 0 or 1 is the model's own gain, and no magnification.
         wild = drift > leeway * self.trust * np.fmax(1e-10 * self.unit, drift[:2].max(axis=0))
+        if self.plant.jumps:
+            # A nudge across a jump parts the runs at once, which is no magnification either.
+            wild[1:] &= np.logical_or.accumulate(wild[1:] & (drift[1:] < 1e3 * drift[:-1]))
         wild |= np.abs(outputs - outputs[0]).max(axis=1) > 100 * leeway * self.trust * self.unit
         return outputs, lengths(outputs, np.where(wild, np.inf, excess))
 
     def lanes(self, wanted: int, steps: int, effort: float = 1.0) -> int:
         """As many of the `wanted` runs as fit a fixed amount of work and memory."""
-        return int(max(8, min(wanted, min(effort, 8) * 3e7 / ((steps + 1) * self.plant.cost), 4e6 / (steps + 1))))
+        room = 1.6e7 / max(4, 2 * len(self.scale) + self.plant.outputs + self.plant.limits)
+        return int(max(8, min(wanted, min(effort, 8) * 3e7 / ((steps + 1) * self.plant.cost), room / (steps + 1))))
 
 
 def lengths(outputs: Array, excess: Array) -> Array:
     """The steps for which each run stays in X with finite outputs; -1 if even its start does not."""
     good = (excess <= INSIDE) & np.isfinite(outputs).all(axis=1)
-    return np.where(good.all(axis=0), len(good), good.argmin(axis=0)) - 1
+    return np.asarray(np.logical_and.accumulate(good).sum(axis=0) - 1)
 
 
 def distances(a: Array, b: Array) -> Array:
     """Euclidean distances along axis 1, which holds the outputs."""
     apart = a - b
     return np.abs(apart[:, 0]) if apart.shape[1] == 1 else np.sqrt(np.einsum("ij...,ij...->i...", apart, apart))
-
-
-def pose(model: Model, make_plant: Callable[[Array], Plant]) -> Problem:
-    """`make_plant` takes the typical sizes of the states."""
-    domain, allowed = cells(model.state_set), cells(model.input_set)
-    starts = intersection([domain, cells(model.initial)])
-    secret, decoy = (intersection([starts, cells(part)]) for part in (model.secret, complement(model.secret)))
-    scale = _sizes(domain, model.state_names, spans_only=True)
-    scale = np.where(scale > 0, scale, _sizes(secret + decoy, model.state_names))
-    sizes = np.concatenate([scale, _sizes(allowed, model.input_names)])
-    if not sizes.all():
-        sizes = _inferred(make_plant(np.where(scale > 0, scale, 1.0)), sizes, len(scale))
-    scale, input_scale = np.split(sizes, [len(scale)])
-    secrets, decoys = (region(found, model.state_names, scale) for found in (secret, decoy))
-    inputs = region(allowed, model.input_names, input_scale)
-    problem = Problem(model, make_plant(scale), secrets, decoys, inputs, scale)
-    if problem.secrets.pieces and problem.inputs.pieces:
-        problem.unit = _output_unit(problem)
-    return problem
-
-
-def _sizes(found: Sequence[Cell], names: Sequence[str], spans_only: bool = False) -> Array:
-    """The spread of the bounds on each variable, or else the size of its one bound; 0 if that tells nothing."""
-    bounds = np.array([side for cell in found for side in box(cell, names)]).reshape(2 * len(found), len(names))
-    finite = np.isfinite(bounds)
-    top, bottom = bounds.max(axis=0, where=finite, initial=-np.inf), bounds.min(axis=0, where=finite, initial=np.inf)
-    span = np.where(top > bottom, top - bottom, 0.0)
-    if spans_only:
-        return span * finite.all(axis=0)
-    return np.where(span > 0, span, np.abs(bounds).max(axis=0, where=finite, initial=0.0))
-
-
-def _inferred(plant: Plant, sizes: Array, states: int) -> Array:
-    """Give a variable with no bounds the size at which it matters as much as those that it is coupled to."""
-    sizes, guess = sizes.copy(), np.where(sizes > 0, sizes, 1.0) * 0.37
-    points = guess[:, None] * (1 + 1e-4 * np.eye(len(sizes), len(sizes) + 1))
-    following = plant.trace(points[:states], points[None, states:])[0][1]
-    slopes = np.nan_to_num(np.abs(following[:, :-1] - following[:, -1:]) / (1e-4 * guess), posinf=0)
-    while not sizes.all():
-        driven = np.zeros(len(sizes))
-        driven[:states] = slopes @ sizes
-        effect = (slopes / np.where(sizes[:states] > 0, sizes[:states], np.inf)[:, None]).max(axis=0)
-        found = np.where(effect > 0, 1 / effect, driven) * (sizes == 0)
-        if not found.any():
-            found[np.argmin(sizes)] = 1.0
-        sizes += found
-    return sizes
-
-
-def _output_unit(problem: Problem) -> float:
-    rng = np.random.default_rng(0)
-    starts = np.hstack([part.draw(rng, 16)[0] for part in (problem.secrets, problem.decoys) if part.pieces])
-    low, high = problem.inputs.window
-    inputs = problem.admissible(low[:, None] + (high - low)[:, None] * rng.random((1, len(low), starts.shape[1])))
-    for steps in (4, 64, 1024):
-        outputs, excess = problem.plant.observe(starts, np.repeat(inputs, steps, axis=0))
-        alive = (np.arange(steps + 1)[:, None] <= lengths(outputs, excess))[:, None]
-        spread = outputs.max(axis=2, where=alive, initial=-np.inf) - outputs.min(axis=2, where=alive, initial=np.inf)
-        spread = spread.max(axis=1)
-        if (spread > 0).any():
-            return float(np.median(spread[spread > 0]))
-    return 1.0

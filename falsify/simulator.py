@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from falsify.plant import TapePlant
+from falsify.plants.plant import TapePlant
 from opacity_model import Model, ModelError
 from opacity_model.floating.tape import Array, to_float
 from opacity_model.reading.reader import build
@@ -75,7 +75,7 @@ def _listed(values: Mapping[str, Any]) -> dict[str, Any]:
 class FunctionPlant:
     """A plant that calls a simulator, and takes its slopes by differences."""
 
-    linear = False
+    linear = jumps = False
 
     def __init__(self, simulator: Simulator, scale: Array) -> None:
         model = simulator.frame
@@ -112,7 +112,9 @@ class FunctionPlant:
         channels = self._channels(rows.reshape(-1, size)).reshape(len(rows), lanes, -1)
         return rows.transpose(0, 2, 1), channels.transpose(0, 2, 1)
 
-    def pull_back(self, states: Array, inputs: Array, weights: Array) -> tuple[Array, Array]:
+    def pull_back(
+        self, states: Array, inputs: Array, weights: Array, on_states: Array | None = None
+    ) -> tuple[Array, Array]:
         steps, size, lanes = states.shape
         points = np.zeros((steps, lanes, len(self._scale)))
         points[:, :, :size], points[:-1, :, size:] = states.transpose(0, 2, 1), inputs.transpose(0, 2, 1)
@@ -129,7 +131,7 @@ class FunctionPlant:
             steps, lanes, size + 1, -1
         )
         sensors = np.nan_to_num((seen[:, :, :-1] - seen[:, :, -1:]) / nudges[:, :, :size, None])
-        direct = np.einsum("tlik,tkl->til", sensors, weights)
+        direct = np.einsum("tlik,tkl->til", sensors, weights) + (0 if on_states is None else on_states)
         costates, in_inputs = direct[-1], np.empty((steps - 1, inputs.shape[1], weights.shape[2]))
         for step in reversed(range(steps - 1)):
             slopes = np.einsum("lij,jl->il", dynamics[step], costates)

@@ -39,7 +39,8 @@ def snapped(problem: Problem, path: Path, digits: int) -> Run:
 
 @lru_cache(maxsize=4096)
 def _decimal(value: float) -> Fraction:
-    return Fraction(f"{value:.14g}")
+    digits, exponent = f"{value:.13e}".split("e")
+    return _shifted(int(digits.replace(".", "")), int(exponent) - 13)
 
 
 def _points(region: Region, names: Sequence[str], rows: Array, digits: int) -> list[_Point]:
@@ -79,10 +80,15 @@ def _number(
         if bound is not None and inwards * (value - to_float(bound[0])) <= max(grain / 2, 1e-15 * abs(value)):
             return bound[0] + inwards * Fraction(10) ** (exponent - digits) if bound[1] else bound[0]
     # A run that ends just on the edge of X may need a number such as 4/7.
-    simple = Fraction(value / 10.0**exponent).limit_denominator(1000) * Fraction(10) ** exponent
-    if digits > 4 and abs(simple - value) <= 1e-10 * extent:
-        return simple
-    return round(value / grain) * Fraction(10) ** (exponent - digits)
+    if digits > 4:
+        simple = _shifted(Fraction(value / 10.0**exponent).limit_denominator(1000), exponent)
+        if abs(float(simple) - value) <= 1e-10 * extent:
+            return simple
+    return _shifted(round(value / grain), exponent - digits)
+
+
+def _shifted(number: Fraction | int, exponent: int) -> Fraction:
+    return Fraction(number * 10**exponent) if exponent >= 0 else Fraction(number, 10**-exponent)
 
 
 def _on_curves(cell: Cell, names: Sequence[str], point: _Point) -> bool:

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from falsify.plant import INSIDE
-from falsify.problem import Path, Problem, distances
+from falsify.plants.guards import from_step
+from falsify.plants.plant import INSIDE
+from falsify.problem import Path, Problem
 from opacity_model.floating.tape import Array
 
 _GENERATIONS = 60
@@ -37,15 +38,15 @@ class Population:
 
     def errors(self, problem: Problem, target: Array) -> tuple[Array, Array]:
         """The distance from `target` and the largest limit, each as [step, lane]."""
-        problem.spend(0.3, 4 * len(target) * len(self.which))
+        problem.spend(0.2, 4 * len(target) * len(self.which))
         outputs, excess = problem.plant.observe(self.starts, self.inputs)
-        return distances(outputs, target[:, :, None]), excess
+        return problem.distances(outputs, target[:, :, None]), excess
 
     def merits(self, problem: Problem, target: Array) -> Array:
         """Lower is better: the gap, and a heavy charge for leaving X."""
         errors, excess = self.errors(problem, target)
         merits = errors.max(axis=0) / problem.unit + 30 * np.maximum(excess.max(axis=0) - INSIDE, 0)
-        return np.where(np.isnan(merits), np.inf, merits)
+        return np.asarray(np.fmin(merits, np.inf))
 
     def eludes(self, problem: Problem, target: Array, gap: float) -> bool:
         """Whether some run beats `gap` for as long as floating point can follow it, so that nothing can be said.
@@ -111,23 +112,22 @@ def steer(
     states, worst, history = crowd.starts[:, origins], np.zeros(len(origins)), []
     menu, mixing = problem.inputs.draw(rng, 256)[0], rng.random(len(secret.start)) / problem.scale
     for step in range(secret.steps):
-        problem.spend(0.3, 2 * _OPTIONS * width)
+        problem.spend(0.2, 2 * _OPTIONS * width)
         parents = np.repeat(np.arange(states.shape[1]), _OPTIONS)
         inputs = menu[:, rng.integers(menu.shape[1], size=len(parents))]
         inputs[:, ::_OPTIONS] = secret.inputs[step][:, None]
-        reached, channels = plant.trace(states[:, parents], inputs[None])
-        errors = distances(channels[:, :count], target[step : step + 2, :, None])
-        charge = 1e3 * np.maximum(channels[1, count:].max(axis=0, initial=0) - INSIDE, 0)
+        if problem.followed is not None:
+            inputs = problem.admissible(inputs[None], step)[0]
+        reached, channels = from_step(plant, step).trace(states[:, parents], inputs[None])
+        errors = problem.distances(channels[:, :count], target[step : step + 2, :, None])
+        charge = 1e3 * np.maximum(channels[:, count:].max(axis=(0, 1), initial=0) - INSIDE, 0)
         worst = np.maximum(worst[parents], np.maximum(errors.max(axis=0) - bar, 0) / problem.unit + charge)
         astray = np.abs((reached[1] - guide[step + 1]) / problem.scale[:, None]).mean(axis=0)
         # Chance keeps the beam wide: the decoy that is closest now need not be the one that lasts.
         score = 1e6 * worst + (errors[1] / problem.unit + astray) * rng.random(len(parents))
         order = np.argsort(score, kind="stable")
-        kept = order[
-            np.sort(np.unique((mixing[:, None] * reached[1]).sum(axis=0)[order].round(10), return_index=True)[1])[
-                :width
-            ]
-        ]
+        places = (mixing[:, None] * reached[1]).sum(axis=0)[order].round(10)
+        kept = order[np.sort(np.unique(places, return_index=True)[1])[:width]]
         history.append((parents[kept], inputs[:, kept]))
         states, worst = reached[1][:, kept], worst[kept]
     lanes = np.arange(min(8, len(worst)))

@@ -1,30 +1,31 @@
-"""The linear program behind one step of a descent, solved by HiGHS."""
+"""The linear program behind one step of a descent."""
 
 from __future__ import annotations
 
-import threading
+import inspect
 from dataclasses import dataclass
+from functools import cache
 
-import highspy
 import numpy as np
 
 from opacity_model.floating.tape import Array
+from opacity_model.kernels import simplex
+from opacity_model.kernels.cache import Kernel, compiled
 
 # A small price on moving keeps what does not matter where it is: decoys stay close to the secret's inputs.
 _RELUCTANCE = 1e-7
-_local = threading.local()
+_SLIP = 3e-9  # How far a solution may break a row. It is below what counts as leaving X.
+_LARGEST = 1e12  # HiGHS takes 1e20 for infinity, and no program with such numbers means anything.
 
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Affine functions of a move: `values + slopes @ move`."""
+    """Affine functions of a move, `values + slopes @ move`: first `aims`, then `limits`, and the rest are walls."""
 
     values: Array
     slopes: Array
-
-    def most(self, low: Array, high: Array) -> Array:
-        # Not by BLAS, whose sums depend on the number of threads.
-        return self.values + np.maximum(self.slopes * high, self.slopes * low).sum(axis=1)
+    aims: int
+    limits: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,68 +34,100 @@ class Step:
     value: float
     excess: float
     prices: Array
-    """The share that each row of the objective has in its maximum."""
+    """The share that each aim has in the maximum."""
     binding: Array
     """Which limits hold the objective back."""
     work: float
 
 
-def minimax(aims: Rows, limits: Rows, walls: Rows, low: Array, high: Array, penalty: float) -> Step | None:
-    """Minimise max(aims) + penalty*max(limits, 0) over the moves from `low` to `high` with walls <= 0."""
-    floor = -Rows(-aims.values, -aims.slopes).most(low, high).min()
-    kept = [aims.most(low, high) >= floor - 1e-12, limits.most(low, high) > 0, walls.most(low, high) > 0]
-    values = np.concatenate([rows.values[keep] for rows, keep in zip((aims, limits, walls), kept, strict=True)])
-    slopes = np.concatenate([rows.slopes[keep] for rows, keep in zip((aims, limits, walls), kept, strict=True)])
-    if not (np.isfinite(values).all() and np.isfinite(slopes).all() and kept[0].any()):
+def minimax(rows: Rows, low: Array, high: Array, penalty: float, least: float = -np.inf) -> Step | None:
+    """Minimise max(aims) + penalty*max(limits, 0) over the moves from `low` to `high` with walls <= 0.
+
+    The caller may know that max(aims) is never below `least`.
+    """
+    aims, walls, size = rows.aims, rows.aims + rows.limits, len(low)
+    # Sums by einsum, since those of BLAS depend on the number of threads.
+    sizes = np.abs(rows.slopes)
+    middle = rows.values + np.einsum("ij,j->i", rows.slopes, (high + low) / 2)
+    swing = np.einsum("ij,j->i", sizes, (high - low) / 2)
+    floor = max(float((middle - swing)[:aims].max()), least)
+    floor -= 1e-4 + 1e-9 * abs(floor)
+    room = -rows.values
+    room[:aims] += floor
+    # Only rows that some move could break are kept.
+    kept = np.flatnonzero(~(middle + swing <= room + rows.values))
+    table = np.zeros((len(kept), size + 3))
+    table[:, :size] = rows.slopes[kept]
+    first_limit, first_wall = kept.searchsorted((aims, walls))
+    table[:first_limit, size] = table[first_limit:first_wall, size + 1] = -1
+    variables = np.zeros((4, size + 2 + len(kept)))
+    variables[simplex.LOW, :size], variables[simplex.HIGH, :size], variables[simplex.HIGH, size:] = low, high, np.inf
+    variables[simplex.PRICE, :size] = _RELUCTANCE * np.minimum(sizes.max(axis=0), 1)
+    variables[simplex.PRICE, size : size + 2] = 1, penalty
+    room = room[kept]
+    if not (first_limit and np.abs(room).max() < _LARGEST and np.isfinite(swing).all()):
         return None
-    # Each variable has a column for rising and one for falling, where that is possible and can help a row.
-    rising = np.flatnonzero((high > 0) & (slopes.min(axis=0) < -1e-11))
-    falling = np.flatnonzero((low < 0) & (slopes.max(axis=0) > 1e-11))
-    if not (len(rising) or len(falling) or kept[1].any()):
-        # At a corner that every row agrees on, there is nothing to solve.
-        prices = np.zeros(len(aims.values))
-        prices[aims.values.argmax()] = 1
-        return Step(np.zeros(len(low)), aims.values.max(), 0.0, prices, kept[1], 0.1)
-    columns = np.concatenate([slopes[:, rising].T, -slopes[:, falling].T, np.zeros((2, len(values)))])
-    count, bounded = int(kept[0].sum()), int(kept[1].sum())
-    columns[-2, :count] = columns[-1, count : count + bounded] = -1
-    cost = _RELUCTANCE * np.minimum(1, np.abs(columns).max(axis=1))
-    cost[-2:] = 1, penalty
-    lower = np.zeros(len(cost))
-    lower[-2] = floor - 1
-    solved = _solve(cost, lower, np.concatenate([high[rising], -low[falling], [np.inf, np.inf]]), columns, -values)
-    if solved is None:
+    solved, work = _by_kernel(table, room, variables)
+    if not solved:
+        solved, more = _by_highs(table[:, :-1], room, variables)
+        work += more
+    if not solved:
         return None
-    amounts, duals, pivots = solved
-    move, prices = np.zeros(len(low)), np.zeros(len(aims.values))
-    move[rising] = amounts[: len(rising)]
-    move[falling] -= amounts[len(rising) : -2]
-    prices[kept[0]] = -duals[:count]
-    binding = np.zeros(len(limits.values), bool)
-    binding[kept[1]] = duals[count : count + bounded] < -1e-6
-    return Step(move, amounts[-2], amounts[-1], prices, binding, 0.4 + columns.size * (2e-4 + 3e-6 * pivots))
+    result, multipliers = variables[simplex.RESULT], np.zeros(len(middle))
+    multipliers[kept] = result[size + 2 :]
+    value, excess = floor + float(result[size]), max(float(result[size + 1]), 0.0)
+    return Step(result[:size], max(value, least), excess, multipliers[:aims], multipliers[aims:walls] > 1e-6, work)
 
 
-def _solve(cost: Array, lower: Array, upper: Array, columns: Array, most: Array) -> tuple[Array, Array, int] | None:
-    if not hasattr(_local, "solver"):
-        _local.solver = highspy.Highs()
-        for option, value in (
-            ("output_flag", False), ("presolve", "off"), ("solver", "simplex"), ("simplex_iteration_limit", 20_000),
-            ("primal_feasibility_tolerance", 1e-9), ("dual_feasibility_tolerance", 1e-9), ("small_matrix_value", 1e-11),
-        ):  # fmt: skip
-            _local.solver.setOptionValue(option, value)
-    solver = _local.solver
+@cache
+def _kernel() -> Kernel:
+    return compiled(inspect.getsource(simplex), simplex.LAYOUT)
+
+
+def _by_kernel(table: Array, room: Array, variables: Array) -> tuple[bool, float]:
+    """Whether it was solved, and the work. The kernel never refactors, so its answer is tested on the given rows."""
+    longest, report = max(table.shape), np.zeros((1, 2))
+    work, names = np.zeros((simplex.WORK_ROWS, longest)), np.zeros((2, longest), np.int64)
+    _kernel()(table.copy(), room, variables, work, report, names, 50 + 4 * sum(table.shape))
+    solved, pivots = report[0].tolist()
+    if solved:
+        size = table.shape[1] - 1
+        x, y = variables[simplex.RESULT, :size], variables[simplex.RESULT, size:]
+        slack = room - np.einsum("ij,j->i", table[:, :size], x)
+        solved = slack.min() >= -_SLIP and np.einsum("i,i->", np.abs(y), slack) <= 1e-6 and y.min() >= -1e-7
+    return bool(solved), 0.15 + table.size * (1e-5 + 3e-7 * pivots)
+
+
+def _by_highs(table: Array, room: Array, variables: Array) -> tuple[bool, float]:
+    """The same for a program that is too ill-conditioned for the kernel. Each x is a rise less a fall."""
+    import highspy
+
+    solver, size = highspy.Highs(), table.shape[1]
+    for option, value in (
+        ("output_flag", False), ("presolve", "off"), ("solver", "simplex"), ("simplex_iteration_limit", 20_000),
+        ("primal_feasibility_tolerance", 1e-9), ("dual_feasibility_tolerance", 1e-9), ("small_matrix_value", 1e-11),
+    ):  # fmt: skip
+        solver.setOptionValue(option, value)
+    low, high, price = variables[: simplex.RESULT, :size]
+    rising = np.flatnonzero((high > 0) & (table.min(axis=0) < -1e-11))
+    falling = np.flatnonzero((low < 0) & (table.max(axis=0) > 1e-11))
+    columns = np.concatenate([table[:, rising].T, -table[:, falling].T])
     column, row = np.nonzero(np.abs(columns) > 1e-11)
-    starts = np.searchsorted(column, np.arange(len(cost))).astype(np.int32)
-    by_columns, minimise, continuous = 1, 1, np.zeros(len(cost), np.int32)
+    count, by_columns, minimise = len(columns), 1, 1
     status = solver.passModel(
-        len(cost), len(most), len(row), by_columns, minimise, 0.0, cost, lower, upper, np.full(len(most), -np.inf),
-        most, starts, row.astype(np.int32), columns[column, row], continuous,
+        count, len(room), len(row), by_columns, minimise, 0.0, price[np.concatenate([rising, falling])],
+        np.zeros(count), np.concatenate([high[rising], -low[falling]]), np.full(len(room), -np.inf), room,
+        np.searchsorted(column, np.arange(count)).astype(np.int32), row.astype(np.int32), columns[column, row],
+        np.zeros(count, np.int32),
     )  # fmt: skip
-    if status == highspy.HighsStatus.kError:
-        return None
-    solver.run()
+    if status == highspy.HighsStatus.kError or solver.run() == highspy.HighsStatus.kError:
+        return False, 1.0
+    work = 0.6 + columns.size * (2e-4 + 3e-6 * solver.getInfoValue("simplex_iteration_count")[1])
     if solver.getModelStatus() != highspy.HighsModelStatus.kOptimal:
-        return None
-    solution = solver.getSolution()
-    return np.array(solution.col_value), np.array(solution.row_dual), solver.getInfoValue("simplex_iteration_count")[1]
+        return False, work
+    solution, result = solver.getSolution(), variables[simplex.RESULT]
+    amounts = np.array(solution.col_value)
+    result[:size], result[size:] = 0, -np.array(solution.row_dual)
+    result[rising] = amounts[: len(rising)]
+    result[falling] -= amounts[len(rising) :]
+    return True, work

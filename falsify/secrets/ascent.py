@@ -6,84 +6,131 @@ along that slope cannot narrow the gap of a linear model, and mostly widens that
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from falsify.decoys.descent import NEGLIGIBLE, Goal, descend
+from falsify.decoys.descent import NEGLIGIBLE, descend
+from falsify.decoys.linearised import Goal
 from falsify.decoys.search import DecoySearch, RunPair
 from falsify.problem import Path, Problem
+from falsify.secrets.cutting import trimmed
 from opacity_model.floating.sets import Piece
 from opacity_model.floating.tape import Array
 
+_WORTH = 1e-4  # The share of the gap that is worth another step of a climb.
+_RIVALS = 3  # The most decoys that one step takes into account.
+
 
 def piece_of(problem: Problem, secret: Path) -> Piece:
-    return problem.secrets.pieces[problem.secrets.project(secret.start[:, None])[1][0]]
+    pieces = problem.secrets.pieces
+    return pieces[problem.secrets.project(secret.start[:, None])[1][0] if len(pieces) > 1 else 0]
 
 
 @dataclass(frozen=True)
 class Limits:
-    """A climb ends at a run of `horizon` steps, a gap of `enough`, or when the work spent reaches `work`."""
+    """A climb ends at a run of `horizon` steps, or when the work spent reaches `work`."""
 
     horizon: int
-    enough: float
     work: float
 
 
-def climb(decoy_search: DecoySearch, pair: RunPair, limits: Limits) -> RunPair:
-    """A pair whose gap is at least about as wide."""
-    ended = pair.secret.steps < limits.horizon
-    pair = _slide(decoy_search, decoy_search.trimmed(pair) if pair.gap < limits.enough else pair, limits)
-    # Where X ends the run, the best length is a trade between going far and going on.
-    if (
-        ended
-        or pair.decisive == pair.secret.steps < limits.horizon
-        or decoy_search.problem.observe(pair.secret)[1][-1] > -1e-6
-    ):
-        for direction in (-1, 1):
-            stride, before = 1, pair
-            while stride and _climbable(decoy_search, pair, limits):
-                steps = pair.secret.steps + direction * stride
-                trial = _restretched(decoy_search, pair, steps) if 0 < steps <= limits.horizon else None
-                if trial is not None and trial.gap > pair.gap * (1 + 1e-5):
-                    pair, stride = trial, 2 * stride
-                else:
-                    stride //= 2 if stride < 4 else 4
-            if pair is not before:
-                return _slide(decoy_search, pair, limits)
-    return pair
-
-
-def _climbable(decoy_search: DecoySearch, pair: RunPair, limits: Limits) -> bool:
+def climb(decoy_search: DecoySearch, pair: RunPair, limits: Limits) -> Iterator[RunPair]:
+    """The pair, and then pairs whose gaps are at least about as wide as the one before."""
     problem = decoy_search.problem
-    return 10 * NEGLIGIBLE * problem.unit < pair.gap < limits.enough and problem.spent < limits.work
+    yield pair
+    if (shorter := trimmed(decoy_search, pair)) is not pair:
+        yield (pair := shorter)
+    for pair in _slide(decoy_search, pair, limits):  # noqa: B020
+        yield pair
+    before = pair
+    for longer, later in _ways(problem, pair):
+        stride, moved = max(1, pair.secret.steps // 8), pair
+        while stride and _climbable(problem, pair, limits):
+            steps = min(pair.secret.steps + longer * stride, limits.horizon)
+            trial = _restretched(decoy_search, pair, steps, later * stride)
+            if trial is not None and trial.gap > pair.gap * (1 + _WORTH):
+                # A run that outgrows the steps with a say in its gap has passed its best length.
+                stride = 2 * stride if trial.decisive == trial.secret.steps or later else stride // 2
+                yield (pair := trial)
+            else:
+                stride //= 2 if stride < 4 else 4
+        if pair is not moved and problem.notion.initial:
+            break
+    if pair is not before:
+        yield from _slide(decoy_search, pair, limits)
 
 
-def _slide(decoy_search: DecoySearch, pair: RunPair, limits: Limits) -> RunPair:
+def _ways(problem: Problem, pair: RunPair) -> list[tuple[int, int]]:
+    """The directions in which to move the run's end, and the step in question."""
+    if not problem.notion.initial:
+        return [(1, 1), (-1, -1), *([(1, 0), (0, 1), (0, -1)] if problem.chooses_mark else [])]
+    # Where X ends the run, the best length is a trade between going far and going on.
+    if problem.observe(pair.secret)[1][-1] > -1e-6 or problem.length(_held(problem, pair, 1)) <= pair.secret.steps:
+        return [(1, 0), (-1, 0)]
+    return [(1, 0)]
+
+
+def _held(problem: Problem, pair: RunPair, more: int) -> Path:
+    return problem.resized(pair.secret, pair.secret.steps + more)
+
+
+def _climbable(problem: Problem, pair: RunPair, limits: Limits) -> bool:
+    return 10 * NEGLIGIBLE * problem.unit < pair.gap < np.inf and problem.spent < limits.work
+
+
+def _slide(decoy_search: DecoySearch, pair: RunPair, limits: Limits) -> Iterator[RunPair]:
     reach = 1.0
-    while _climbable(decoy_search, pair, limits):
-        path = _pushed(decoy_search.problem, pair.secret, pair.pull, reach)
-        if path is None:
+    while _climbable(decoy_search.problem, pair, limits):
+        trial, hoped = _attempt(decoy_search, pair, pair.secret, pair.pull, reach)
+        if trial is None:
             break
-        hoped = float((pair.pull * (decoy_search.problem.observe(path)[0] - pair.outputs)).sum())
-        if not hoped > 1e-4 * pair.gap:
-            break
-        trial = decoy_search.reply(path, [pair.decoy], enough=pair.gap)
         gained = trial.gap - pair.gap if trial.settled else 0.0
         if gained > 0:
-            pair = trial
+            yield (pair := trial)
         reach *= 2 if gained > 0.7 * hoped else 0.5 if gained > 0 else 0.25
-    return pair
 
 
-def _pushed(problem: Problem, secret: Path, pull: Array, reach: float) -> Path | None:
-    found = descend(problem, secret, piece_of(problem, secret), Goal(pull, push=True), 8, reach).path
-    return found if problem.trusted(found.start[:, None], found.inputs[:, :, None])[1][0] == found.steps else None
+def _attempt(
+    decoy_search: DecoySearch, pair: RunPair, path: Path, pull: Array, reach: float, blind: bool = False
+) -> tuple[RunPair | None, float]:
+    """The pair that comes of pushing `path` along `pull`, if that promises a gain; and the gain promised.
+
+    A run pushed away from one decoy may come nearer to another. Then it is pushed away from both.
+    A `blind` attempt needs no promise: the pull is only a guess for a run of another length.
+    """
+    problem, trial, hoped = decoy_search.problem, None, 0.0
+    pulls, offsets, hints = [pull], [pair.gap - (pair.pull * pair.outputs).sum()], [pair.decoy]
+    for _ in range(_RIVALS):
+        goal = Goal(np.array(pulls), push=True, offsets=np.array(offsets))
+        found = descend(problem, path, piece_of(problem, path), goal, 8, reach)
+        promised = -found.value - pair.gap
+        if not (promised > _WORTH * pair.gap or (blind and trial is None)):
+            break
+        if problem.trusted_length(found.path) < path.steps:
+            break
+        trial, hoped = decoy_search.reply(found.path, hints, enough=0.5 * pair.gap), promised
+        alike = (trial.pull * pull).sum() > 0.5 * np.sqrt((trial.pull**2).sum() * (pull**2).sum())
+        if trial.gap > pair.gap + 0.1 * hoped or alike or not (trial.settled and trial.pull.any()):
+            break
+        pulls.append(trial.pull)
+        offsets.append(trial.gap - (trial.pull * trial.outputs).sum())
+        hints.append(trial.decoy)
+    return trial, hoped
 
 
-def _restretched(decoy_search: DecoySearch, pair: RunPair, steps: int) -> RunPair | None:
-    pull = np.zeros((steps + 1, pair.pull.shape[1]))
-    np.add.at(pull, np.linspace(0, steps, len(pair.pull)).round().astype(int), pair.pull)
-    path = _pushed(decoy_search.problem, decoy_search.problem.resized(pair.secret, steps), pull, 1.0)
-    trial = None if path is None else decoy_search.reply(path, [pair.decoy], enough=pair.gap)
+def _restretched(decoy_search: DecoySearch, pair: RunPair, steps: int, later: int) -> RunPair | None:
+    problem = decoy_search.problem
+    mark = min(problem.exposed(pair.secret)[-1] + later, steps)
+    if min(steps, mark) < 0 or (steps, mark) == (pair.secret.steps, problem.exposed(pair.secret)[-1]):
+        return None
+    pull, times = np.zeros((steps + 1, pair.pull.shape[1])), np.arange(len(pair.pull))
+    if problem.notion.initial:
+        times = np.linspace(0, steps, len(times)).round().astype(int)
+    else:
+        times = np.where(times > 0, np.clip(times + later, 0, steps), 0)
+    np.add.at(pull, times, pair.pull)
+    path = replace(problem.resized(pair.secret, steps), mark=mark)
+    trial = _attempt(decoy_search, pair, path, pull, 1.0, blind=True)[0]
     return trial if trial is not None and trial.settled else None

@@ -1,139 +1,192 @@
-"""The outer search as a whole: surveys at growing horizons, climbs from their best runs, and a table of leaders."""
+"""The outer search as a whole: surveys at growing horizons, climbs from their best runs, and a table of leaders.
+
+It seeks the widest gap, and knows of no delta.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
+from dataclasses import dataclass
+from enum import Enum
 
 from falsify.decoys.search import DecoySearch, RunPair
 from falsify.problem import Path
 from falsify.secrets.ascent import Limits, climb
+from falsify.secrets.cutting import backed_off
+from falsify.secrets.judge import PEAK, UPHELD, Judge
+from falsify.secrets.marks import marked
 from falsify.secrets.seeds import variations
 from falsify.secrets.survey import Survey
 from falsify.secrets.sweep import divergent
+from falsify.secrets.witnesses import Witness, tolerance
 
-PEAK = 1 - 5e-4
-"""A gap that has reached this share of its largest value has stopped growing."""
-_FIRST_HORIZON = 16
+_FIRST_HORIZONS = (16, 6, 24, 11)  # Of each pass in a round. They differ, so that the passes do.
 _KEPT = 24
-_FIRST_WORK = 150.0
+_FIRST_WORK = 100.0
 _GROWTH = 2.5
+_TRUST = (1e4, 1e6, 1e7)  # In each round, how many times a run may magnify a small error.
 _FIRST_SWEEP = 2
 """The level from which a kernel is compiled for the model's shape. Most models are settled before it."""
 
 
-def seriousness(level: int) -> int:
-    """The effort of a search for decoys that a gap must survive to be believed."""
-    return min(1 + level, 6)
+class Ripeness(Enum):
+    CLIMBING = "its climb goes on"
+    CLIMBED = "its stage has ended, but the next is likely to widen the gap"
+    CONFIRMED = "the judge has ruled on it"
+
+
+@dataclass(frozen=True, eq=False)
+class Lead:
+    """A pair that is the widest so far."""
+
+    pair: RunPair
+    ripeness: Ripeness = Ripeness.CLIMBING
 
 
 class SecretSearch:
-    """Keeps the widest gaps found, widest first, in `leaders`."""
+    """Keeps the widest gaps found, widest first, in `leaders`, and the widest that is confirmed in `best`."""
 
     def __init__(self, decoy_search: DecoySearch) -> None:
         self.decoy_search, self.problem = decoy_search, decoy_search.problem
         self.leaders: list[RunPair] = []
+        self.best: Witness | None = None
         self.suggested: list[Path] = []
         self.challenged = False
+        self.misled = False
+        """Whether the judge has ever found a better decoy than the quick search did."""
+        self.growing = False
+        """Whether the gap still grew at the longest horizon tried."""
 
-    def explore(self, level: int, bar: float | None) -> Iterator[None]:
-        """Do one round's work, pausing whenever the leaders deserve a look. A gap above `bar` is a leak."""
-        problem, rng = self.problem, self.decoy_search.rng
-        # Past this, a wider gap makes no better witness.
-        enough = math.inf if bar is None else 2 * bar + 0.1 * problem.unit * (bar == 0)
-        problem.trust = min(1e7, max(1e4 * 3 ** min(level, 4), 100 * (bar or 0) / problem.unit))
+    def explore(self, level: int, judge: Judge) -> Generator[Lead, None, None]:
+        """Do one round's work, pausing at each new leader."""
+        problem = self.problem
+        problem.trust = _TRUST[min(level, len(_TRUST) - 1)]
         work = _FIRST_WORK * _GROWTH ** min(level, 40) * problem.heft
         share, end = min(work, 10 * _FIRST_WORK) / 2, problem.spent + work
-        hinted = self._revisit(enough, share)
-        if hinted:
-            yield
-        longest = min(2e5 * 2 ** min(level, 4) / problem.plant.cost, 4096 * 4 ** min(level, 2))
+        longest = int(min(max(64, 2e5 * 2 ** min(level, 4) / problem.plant.cost), 4096 * 4 ** min(level, 2)))
+        longest = min(longest, problem.most_steps)
+        hinted, self.suggested = self.suggested[-8:], []
+        if hinted or self.challenged:
+            yield from self._revisit(hinted, share)
+            yield from self._confirm(judge)
+        if not level:
+            # Many gaps are widest on a plain run from a corner, which a glance finds.
+            glance = Survey(self.decoy_search, min(_FIRST_HORIZONS[0], longest), 0)
+            for pair in glance.pairs(1, -1.0, 1):
+                yield from self._climb(pair, Limits(min(64, longest), problem.spent + share / 2))
+            yield from (Lead(pair, Ripeness.CLIMBED) for pair in self.leaders[:1])
         repeat = 0
         while not repeat or (level and problem.spent < end - work / 3):
-            horizon, before = (_FIRST_HORIZON, 6, 24, 11)[repeat % 4], 0.0
+            horizon, before = min(_FIRST_HORIZONS[repeat % 4], longest), 0.0
             while True:
-                known = hinted + [pair.secret for pair in self.leaders[:2]]
-                extra = [variations(problem, rng, path, horizon, 16 * min(level, 3)) for path in known]
-                if level >= _FIRST_SWEEP and horizon <= 96:
-                    extra += divergent(problem, rng, horizon)
-                survey = Survey(self.decoy_search, horizon, min(2**level, 8), extra)
-                found: list[RunPair] = []
-                yield from self._contest(survey, found, level, bar, Limits(horizon, enough, problem.spent + share))
-                yield
-                gap = max([float(survey.beyond.max(initial=0))] + [pair.gap for pair in found])
-                if 4 * horizon > longest or not (survey.lengths == horizon).any():
+                survey, found = self._survey(level, horizon, hinted), list[RunPair]()
+                yield from self._contest(survey, found, level, Limits(min(4 * horizon, longest), problem.spent + share))
+                gap = max([survey.reach] + [pair.gap for pair in found])
+                lasting = horizon < problem.most_steps and bool((survey.lengths == horizon).any())
+                growing = lasting and gap * PEAK > before and self._growing(survey, found, horizon)
+                self.growing = self.growing if repeat else growing
+                # A ruling on a long run is dear, and wasted if the next stage outdoes it.
+                if growing and self.leaders and math.isfinite(self.leaders[0].gap) and not self.misled:
+                    yield Lead(self.leaders[0], Ripeness.CLIMBED)
+                else:
+                    yield from self._confirm(judge)
+                due = lasting and horizon < 64 * 2 ** min(level, 8) and problem.spent < end
+                if horizon == longest or not (due or (growing and not repeat)):
                     break
-                due = horizon < 64 * 2 ** min(level, 8) and problem.spent < end
-                if not due and (repeat or gap * PEAK <= before or not self._growing(survey, found, horizon)):
-                    break
-                horizon, before = 4 * horizon, gap
+                horizon, before = min(4 * horizon, longest), gap
             repeat += 1
         if self.leaders:
             # The leader's climb may have been cut short, and a threshold wants its very peak.
-            leader = self.leaders[0]
-            self._keep(climb(self.decoy_search, leader, Limits(leader.secret.steps, enough, problem.spent + share)))
-            yield
+            steps = min(longest, 2 * self.leaders[0].secret.steps)
+            yield from self._climb(
+                self.leaders[0], Limits(max(steps, self.leaders[0].secret.steps), problem.spent + share)
+            )
+            yield from self._confirm(judge)
 
-    def confirm(self, level: int, least: float) -> None:
-        """Search seriously for decoys, until the widest gap has survived that or is below `least`."""
-        effort = seriousness(level)
-        for _ in range(6 * effort):
-            if not self.leaders or self.leaders[0].effort >= effort or self.leaders[0].gap < least:
+    def _survey(self, level: int, horizon: int, hinted: list[Path]) -> Survey:
+        problem, rng = self.problem, self.decoy_search.rng
+        known = hinted + [pair.secret for pair in self.leaders[:2]]
+        extra = [variations(problem, rng, path, horizon, 16 * min(level, 3)) for path in known if horizon]
+        if level >= _FIRST_SWEEP and horizon <= 96 and problem.notion.initial:
+            extra += divergent(problem, rng, horizon)
+        return Survey(self.decoy_search, horizon, min(2**level, 8), extra)
+
+    def _confirm(self, judge: Judge) -> Iterator[Lead]:
+        """Put the leaders to the judge, until the widest is upheld."""
+        for _ in range(4 * judge.effort):
+            if not self.leaders:
                 return
-            self.retry(self.leaders[0], effort)
+            pair = self.leaders[0]
+            witness, work = judge.ruling(pair)
+            upheld = witness is not None and witness.pair.gap >= pair.gap * UPHELD - tolerance(self.problem, pair)
+            if pair not in judge.heard:
+                judge.heard.add(pair)
+                self.problem.meter.spent += work
+            if witness is not None:
+                # A ruling of an earlier round gives way, since it rests on less effort.
+                if self.best is None or self.best.pair.effort < judge.effort or witness.pair.gap > self.best.pair.gap:
+                    self.best = witness
+                yield Lead(pair, Ripeness.CONFIRMED)
+            if upheld:
+                return
+            self.leaders.remove(pair)
+            self.misled = True
+            if witness is not None:
+                self.decoy_search.remember(witness.pair.decoy)
+                self._keep(witness.pair)
+                self._reconsider(witness.pair.decoy)
 
-    def retry(self, pair: RunPair, effort: int) -> None:
-        again = self.decoy_search.reply(pair.secret, [pair.decoy], effort)
-        self.leaders = [other for other in self.leaders if other is not pair]
-        self._keep(self.decoy_search.backed_off(again))
+    def _reconsider(self, decoy: Path | None) -> None:
+        """A decoy that the quick search missed for one leader may serve against the next ones too."""
+        for pair in [pair for pair in self.leaders[:3] if not pair.effort]:
+            again = self.decoy_search.reply(pair.secret, [decoy, pair.decoy])
+            if again.gap < pair.gap * UPHELD:
+                self.leaders = [other for other in self.leaders if other is not pair]
+                self._keep(again)
 
-    def _revisit(self, enough: float, share: float) -> list[Path]:
-        """Act on what the provers have said since the last round. Gives the secret runs that they suggested."""
+    def _revisit(self, hinted: list[Path], share: float) -> Iterator[Lead]:
+        """Act on what the provers have said since the last round."""
         problem, decoy_search = self.problem, self.decoy_search
         if self.challenged:
-            stale, self.leaders, self.challenged = self.leaders[:8], [], False
+            stale, self.leaders, self.best, self.challenged = self.leaders[:8], [], None, False
             for pair in stale:
                 self._keep(decoy_search.reply(pair.secret, [pair.decoy]))
-        hinted, self.suggested = self.suggested[-8:], []
         for path in hinted:
-            if (steps := int(problem.trusted(path.start[:, None], path.inputs[:, :, None])[1][0])) >= 0:
-                pair = decoy_search.reply(problem.resized(path, steps))
-                self._keep(
-                    climb(
-                        decoy_search,
-                        decoy_search.backed_off(pair),
-                        Limits(path.steps, enough, problem.spent + share / len(hinted)),
-                    )
-                )
-        return hinted
+            if (steps := problem.trusted_length(path)) >= 0:
+                pair = backed_off(decoy_search, decoy_search.reply(marked(problem, problem.resized(path, steps))))
+                yield from self._climb(pair, Limits(path.steps, problem.spent + share / len(hinted)))
 
-    def _contest(
-        self, survey: Survey, found: list[RunPair], level: int, bar: float | None, limits: Limits
-    ) -> Iterator[None]:
-        """Fill `found` with the survey's best pairs, each climbed. Pauses at those that leak."""
-        problem, effort = self.problem, min(2**level, 8)
-        believed = [pair.gap for pair in self.leaders if pair.effort or pair.gap < (bar or 0)]
-        floor = 0.5 * min(max(believed, default=0.0 if self.leaders else -1.0), math.inf if bar is None else bar)
-        halfway = (problem.spent + limits.work) / 2
-        first = limits.horizon == _FIRST_HORIZON
-        waiting = []
-        for pair in survey.pairs(effort * (8 if limits.horizon < 32 else 3), floor, effort + first):
-            if bar is not None and pair.gap > bar * 1.001:
-                found.append(climb(self.decoy_search, pair, limits))
-                self._keep(found[-1])
-                yield
-            else:
-                waiting.append(pair)
-            if problem.spent > halfway and len(found) + len(waiting) >= 2:
+    def _climb(self, pair: RunPair, limits: Limits, found: list[RunPair] | None = None) -> Iterator[Lead]:
+        widest, top = self.leaders[0].gap if self.leaders else -1.0, pair
+        try:
+            for top in climb(self.decoy_search, pair, limits):
+                if top.settled and top.gap > widest * 1.002:
+                    widest = top.gap
+                    yield Lead(top)
+        finally:
+            self._keep(top)  # Also when the deadline or a leak ends the round.
+        if found is not None:
+            found.append(top)
+
+    def _contest(self, survey: Survey, found: list[RunPair], level: int, limits: Limits) -> Iterator[Lead]:
+        """Fill `found` with the survey's best pairs, the very best of them climbed."""
+        problem, effort, short = self.problem, min(2**level, 8), survey.steps < 32
+        believed = [pair.gap for pair in self.leaders[:1] if problem.convex] + [self.best.pair.gap if self.best else -2]
+        floor = 0.5 * min(max(believed), 1e6 * problem.unit)
+        halfway, waiting = (problem.spent + limits.work) / 2, []
+        for pair in survey.pairs(effort * (8 if short else 3), floor, effort + short):
+            waiting.append(pair)
+            if pair.gap > (self.leaders[0].gap * 1.002 if self.leaders else 0):
+                yield Lead(pair)
+            self._keep(pair)
+            if problem.spent > halfway and len(waiting) >= 2:
                 break
         waiting.sort(key=lambda pair: -pair.gap)
-        for index, pair in enumerate(waiting):
-            if index < effort + first:
-                # The best run gets its climb even if the survey has used up the work.
-                work = max(limits.work, problem.spent + (limits.work - halfway)) if index == 0 else limits.work
-                pair = climb(self.decoy_search, pair, Limits(limits.horizon, limits.enough, work))
-            found.append(pair)
-            self._keep(pair)
+        for index, pair in enumerate(waiting[: effort + short]):
+            # The best run gets its climb even if the survey has used up the work.
+            work = max(limits.work, problem.spent + (limits.work - halfway)) if index == 0 else limits.work
+            yield from self._climb(pair, Limits(limits.horizon, work), found)
 
     def _growing(self, survey: Survey, found: list[RunPair], horizon: int) -> bool:
         best = max(found, key=lambda pair: pair.gap, default=None)

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from falsify.decoys.populations import Population
-from falsify.plant import INSIDE
+from falsify.plants.guards import GuardedPlant
+from falsify.plants.plant import INSIDE
 from falsify.problem import Path, Problem, lengths
 from opacity_model.floating.sets import Region
 
@@ -58,11 +59,13 @@ def variations(problem: Problem, rng: np.random.Generator, path: Path, steps: in
 
 
 def pushed(problem: Problem, rng: np.random.Generator, region: Region, crowd: Population, count: int) -> Population:
-    """Runs that drive one output, or one state, as far as it goes at one step.
+    """Runs that drive one output, one state, or the depth in the secret set as far as it goes at one step.
 
     Where a decoy can match, the gap is flat at 0 and gives no slope to climb; an output always gives one.
     """
     plant, steps = problem.plant, len(crowd.inputs)
+    if problem.guards.hides:
+        plant = GuardedPlant(plant, problem.guards, np.zeros((steps + 1, problem.guards.count, 1)))
     lanes = np.arange(count)
     crowd = crowd.taken(np.where(lanes < count // 2, lanes // 16, rng.integers(1 << 30, size=count)) % len(crowd.which))
     times = np.round(steps * np.array([1, 0.75, 0.5, 0.35, 0.25, 0.17, 0.1, 0.05]))[lanes // 2 % 8].astype(int)
@@ -73,6 +76,10 @@ def pushed(problem: Problem, rng: np.random.Generator, region: Region, crowd: Po
     if plant.limits:
         weights[:, :, hidden] = 0
         weights[times[hidden], plant.outputs + rng.integers(plant.limits, size=len(hidden)), hidden] = 1
+    if problem.guards.hides:
+        deep = lanes[lanes % 4 < 3]
+        weights[:, :, deep] = 0
+        weights[times[deep], -problem.guards.count, deep] = 1
     starts, which, inputs = crowd.starts, crowd.which, crowd.inputs
     states, channels = plant.trace(starts, inputs)
     value, stride = np.nansum(weights[times, :, lanes] * channels[times, :, lanes], axis=1), np.ones(count)

@@ -3,40 +3,49 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from falsify.decoys.populations import Population
 from falsify.decoys.search import DecoySearch, RunPair
-from falsify.problem import Path, Problem, distances, lengths
+from falsify.plants.plant import INSIDE
+from falsify.problem import LAST, Path, Problem, lengths
+from falsify.secrets import marks
+from falsify.secrets.cutting import backed_off
 from falsify.secrets.seeds import kept_inside, patterned, pushed
 from opacity_model.floating.sets import Region
 from opacity_model.floating.tape import Array
 
 
 class Survey:
-    """Secret runs of up to `steps` steps, each with two cheap estimates of its gap.
+    """Secret runs of up to `steps` steps, each with two cheap estimates of its gap. Effort 0 is a glance.
 
     `upper` is the gap to the best decoy tried so far. `beyond` is how far the run's output passes those of all
-    the sampled decoys at some step, which is a lower bound if the sample holds the extremes.
+    the sampled decoys at some step, which is a lower bound if the sample holds the extremes. For a secret at any
+    time it is the run's depth in the secret set instead.
     """
 
     def __init__(self, decoy_search: DecoySearch, steps: int, effort: int, extra: Sequence[Population] = ()) -> None:
-        self.decoy_search, self.problem = decoy_search, decoy_search.problem
+        self.decoy_search, self.problem, self.steps = decoy_search, decoy_search.problem, steps
         problem, rng = decoy_search.problem, decoy_search.rng
         self.crowd = _sample(problem, rng, problem.secrets, steps, effort)
         for more in extra:
             self.crowd = more.joined(self.crowd)
         outputs, self.lengths = problem.trusted(self.crowd.starts, self.crowd.inputs)
         self.times = np.arange(steps + 1)[:, None]
-        self.outputs = np.where((self.times <= self.lengths)[:, None], outputs, np.nan)
         self.upper = np.where(self.lengths >= 0, np.inf, -np.inf)
-        self.beyond, self.growing = np.zeros(len(self.upper)), False
-        self._effort, self._unmatched = effort, None
-        if problem.decoys.pieces:
+        self.beyond, self.marks = np.zeros(len(self.upper)), np.full(len(self.upper), LAST)
+        self.growing, self.reach = False, 0.0
+        """Whether `beyond` still grows at the last steps, and its largest value."""
+        if not problem.notion.initial:
+            self._mark()
+        self.outputs = np.where((self.times <= self.lengths)[:, None], outputs, np.nan)
+        self._effort, self._matched, self._sampled = effort, not problem.decoys.pieces, None
+        if problem.decoys.pieces and problem.notion.initial:
             decoys = _sample(problem, rng, problem.decoys, steps, effort)
-            self._unmatched = self._followed(decoys.starts, decoys.inputs)
-            self._compare(self._unmatched)
+            self._sampled = self._followed(decoys.starts, decoys.inputs)
+            self._compare(self._sampled)
 
     def pairs(self, count: int, floor: float, wanted: int) -> Iterator[RunPair]:
         """Try `count` runs, by each estimate in turn. Gives those above `floor` and among the `wanted` best."""
@@ -44,7 +53,7 @@ class Survey:
         for turn in range(count):
             floor = sorted(gaps)[-wanted]
             # The run that goes furthest beyond the decoys is often the leak, and then `upper` is never needed.
-            if turn or floor >= 0 or not self.beyond.max() > 0:
+            if not self._matched and (turn or floor >= 0 or not self.beyond.max() > 0):
                 self._match()
             hopeful = np.flatnonzero(waiting & (self.upper > floor * (1 + 1e-4)))
             if not len(hopeful):
@@ -56,59 +65,88 @@ class Survey:
                 lane = hopeful[np.argmax(np.where(np.isfinite(upper), upper, -1))]
             else:
                 lane = self.decoy_search.rng.choice(hopeful[np.isinf(upper)])
-            pair = self.decoy_search.reply(self.path(lane), enough=floor)
-            pair = self.decoy_search.backed_off(pair)
+            pair = backed_off(self.decoy_search, self.decoy_search.reply(self.path(lane), enough=floor))
             if pair.gap > floor and pair.settled:
                 yield pair
                 # An infinite gap is often a miss of the quick search, and should not silence the rest.
                 gaps += [pair.gap] * bool(np.isfinite(pair.gap))
-            unlike = np.fmax.reduce(distances(self.outputs, self.outputs[:, :, lane, None]), axis=0)
-            waiting &= (unlike > 1e-3 * min(pair.gap, self.problem.unit)) | (self.lengths != self.lengths[lane])
-            if pair.decoy is not None and turn + 1 < count:
+            if turn + 1 == count:
+                return
+            unlike = np.fmax.reduce(self.problem.distances(self.outputs, self.outputs[:, :, lane, None]), axis=0)
+            other = (self.lengths != self.lengths[lane]) | (self.marks != self.marks[lane])
+            waiting &= (unlike > 1e-3 * min(pair.gap, self.problem.unit)) | other
+            if pair.decoy is not None:
                 self._learn(pair.secret, pair.decoy)
 
     def path(self, lane: int) -> Path:
-        return self.problem.resized(self.crowd.path(lane), int(self.lengths[lane]))
+        path = replace(self.crowd.path(lane), mark=int(self.marks[lane]))
+        return self.problem.resized(path, int(self.lengths[lane]))
+
+    def _mark(self) -> None:
+        """Choose each run's steps in question. A run that is not secret at any of them is its own decoy."""
+        problem, lanes = self.problem, np.arange(len(self.upper))
+        depth = problem.guards.depth(problem.plant.trace(self.crowd.starts, self.crowd.inputs)[0])
+        late = np.where((self.times <= self.lengths) & np.isfinite(depth), depth, -np.inf).max(axis=1)
+        early = late[: len(late) * 3 // 4].max(initial=-np.inf)
+        self.growing, self.reach = bool(late.max() > early + 1e-3), float(late.max() + 1) * problem.unit
+        chance = self.decoy_search.rng.random(len(lanes)) * (lanes % 4 == 3)
+        self.marks, self.lengths = marks.choose(problem, depth, self.lengths, chance)
+        self._exposed = self.times == self.marks
+        if problem.notion.strong:
+            first = 0 if problem.notion.steps is None else self.lengths - problem.notion.steps
+            self._exposed = (first <= self.times) & (self.times <= self.lengths)
+        self.beyond = np.maximum(np.nan_to_num(depth[self.marks, lanes]), 0)
+        self.upper = np.where(self.beyond > 0, self.upper, np.minimum(self.upper, 0))
 
     def _followed(self, starts: Array, inputs: Array) -> Array:
         """The outputs of decoys, which are `inf` from where they leave X."""
-        self.problem.spend(0.2, 3 * len(inputs) * starts.shape[1])
+        self.problem.spend(0.1, 3 * len(inputs) * starts.shape[1])
         outputs, excess = self.problem.plant.observe(starts, inputs)
         return np.where((self.times <= lengths(outputs, excess))[:, None], outputs, np.inf)
 
     def _shadow(self, starts: Array, inputs: Array) -> None:
         """Try one decoy for each secret run, or one for all."""
-        self.upper = np.fmin(
-            self.upper, np.fmax.reduce(distances(self._followed(starts, inputs), self.outputs), axis=0)
-        )
+        problem, guards, own = self.problem, self.problem.guards, self.crowd
+        if problem.model.public:
+            starts, inputs = starts + 0 * own.starts, inputs + 0 * own.inputs
+            starts[guards.public_states] = own.starts[guards.public_states]
+            inputs[:, guards.public_inputs] = own.inputs[:, guards.public_inputs]
+            nearest = problem.decoys.project(starts)[0]
+            starts[:, (np.abs(nearest - starts) > 1e-9 * problem.scale[:, None]).any(axis=0)] = np.nan
+        gaps = np.fmax.reduce(problem.distances(self._followed(starts, inputs), self.outputs), axis=0)
+        if guards.hides:
+            caught = self._exposed & (guards.depth(problem.plant.trace(starts, inputs)[0]) > INSIDE)
+            gaps[caught.any(axis=0)] = np.inf
+        if guards.count == guards.hides:  # Otherwise these are unlikely to be decoys at all.
+            self.upper = np.fmin(self.upper, gaps)
 
     def _learn(self, secret: Path, decoy: Path) -> None:
         """Try a good decoy on every run: as it is, and with its inputs' offset from those of its secret run."""
-        problem, steps = self.problem, len(self.times) - 1
-        own = problem.resized(decoy, steps).inputs[:, :, None]
+        problem = self.problem
+        own = problem.resized(decoy, self.steps).inputs[:, :, None]
         self._shadow(decoy.start[:, None], own)
         if own.size:
-            offset = own - problem.resized(secret, steps).inputs[:, :, None]
+            offset = own - problem.resized(secret, self.steps).inputs[:, :, None]
             starts = np.repeat(decoy.start[:, None], len(self.upper), axis=1)
             self._shadow(starts, problem.admissible(self.crowd.inputs + offset))
 
     def _compare(self, seen: Array) -> None:
         top = seen.max(axis=2, where=np.isfinite(seen), initial=-np.inf, keepdims=True)
         bottom = seen.min(axis=2, initial=np.inf, keepdims=True)
-        outside = np.nan_to_num(np.maximum(np.maximum(self.outputs - top, bottom - self.outputs), 0), posinf=1e100)
-        outside = np.linalg.norm(outside, axis=1)
+        outside = np.minimum(np.fmax(np.maximum(self.outputs - top, bottom - self.outputs), 0), 1e100)
+        outside = self.problem.distances(outside, 0 * outside)
         self.beyond, late = outside.max(axis=0), outside.max(axis=1)
         self.growing = bool(late[-1] > 1.002 * late[len(late) * 3 // 4 - 1 :: -1][:2].max(initial=0) > 0)
+        self.reach = float(late.max())
 
     def _match(self) -> None:
-        """Try the sampled decoys, the nearest ones and the latest good ones on every run, if that is still to do."""
-        seen, self._unmatched = self._unmatched, None
-        if seen is None:
-            return
-        for lane in range(0, min(seen.shape[2], int(4e5 * self._effort / self.outputs.size)), 16):
-            apart = distances(self.outputs[..., None], seen[:, :, None, lane : lane + 16])
-            self.upper = np.fmin(self.upper, np.fmax.reduce(apart, axis=0).min(axis=1))
-        for piece in self.problem.decoys.pieces[:4]:
+        """Try the sampled decoys, the nearest ones and the latest good ones on every run."""
+        problem, seen, self._matched = self.problem, self._sampled, True
+        if seen is not None and not problem.model.public:
+            for lane in range(0, min(seen.shape[2], int(4e5 * self._effort / self.outputs.size)), 16):
+                apart = problem.distances(self.outputs[..., None], seen[:, :, None, lane : lane + 16])
+                self.upper = np.fmin(self.upper, np.fmax.reduce(apart, axis=0).min(axis=1))
+        for piece in problem.decoys.pieces[:4]:
             starts, inside = piece.project(self.crowd.starts)
             self._shadow(np.where(inside, starts, np.nan), self.crowd.inputs)
         for path in (*list(self.decoy_search.given)[-4:], *list(self.decoy_search.remembered)[-2:]):
@@ -116,6 +154,8 @@ class Survey:
 
 
 def _sample(problem: Problem, rng: np.random.Generator, region: Region, steps: int, effort: int) -> Population:
+    if not effort:
+        return patterned(problem, rng, region, steps, problem.lanes(64, steps, 0.1))
     count = problem.lanes(max(32, 128 * effort * 64 // max(steps, 64)), steps, effort / 6)
     crowd = patterned(problem, rng, region, steps, count)
     crowd = crowd.joined(pushed(problem, rng, region, crowd, max(16, count // 2)))

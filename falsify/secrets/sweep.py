@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from falsify.decoys.populations import Population
-from falsify.plant import INSIDE, TapePlant
+from falsify.plants.plant import INSIDE, TapePlant
 from falsify.problem import Problem
 from opacity_model.floating.tape import Array, Tape
 from opacity_model.kernels import interpreter as ops

@@ -1,19 +1,27 @@
-"""Turning a promising secret run into an exact one that is short, plain and still leaks."""
+"""Turning a promising secret run into an exact one that is short, plain and has survived a serious search."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from falsify.decoys.descent import Goal, descend
+from falsify.decoys.descent import descend
+from falsify.decoys.linearised import Goal
 from falsify.decoys.search import DecoySearch, RunPair
-from falsify.problem import Path, Problem, distances
+from falsify.plants.matrices import MatrixPlant
+from falsify.problem import Path, Problem
 from falsify.secrets.ascent import piece_of
+from falsify.secrets.cutting import backed_off, shortest
 from falsify.snapping import as_path, snapped
+from opacity_model.conditions import And
 from opacity_model.runs import Run
+from opacity_model.trusted import intervals
 from opacity_model.trusted.simulation import NotARun, simulate
+
+_CLEAR = 1e-6
+"""A linear run whose limits stay this far below 0 is in X, whatever the rounding."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,13 +32,17 @@ class Witness:
 
 def tolerance(problem: Problem, pair: RunPair) -> float:
     """Gaps that differ by less than this are equal to rounding."""
-    return 2e-7 * problem.unit + 1e-12 * float(np.abs(pair.outputs).max())
+    # A decoy keeps a little clear of a strict edge, and where the edge is met at a later step that adds to its gap.
+    return (2e-7 if problem.notion.initial else 2e-6) * problem.unit + 1e-12 * float(np.abs(pair.outputs).max())
 
 
 def shaped(decoy_search: DecoySearch, pair: RunPair, goal: float, effort: int) -> Witness | None:
     """A witness that begins like the pair's run, and whose gap reaches `goal` if one can be found."""
     for _ in range(3):
-        witness = made_exact(decoy_search, _plainer(decoy_search, decoy_search.shortest(pair, goal)), goal, effort)
+        witness = made_exact(decoy_search, _plainer(decoy_search, shortest(decoy_search, pair, goal)), goal, effort)
+        if witness is not None and not witness.pair.settled:
+            pair = backed_off(decoy_search, witness.pair)
+            return made_exact(decoy_search, pair, pair.gap, effort)
         if witness is None or witness.pair.gap >= goal * 0.999 or len(witness.run.inputs) == pair.secret.steps:
             break
         # A better decoy for the beginning may or may not last to the end.
@@ -39,25 +51,37 @@ def shaped(decoy_search: DecoySearch, pair: RunPair, goal: float, effort: int) -
     return witness
 
 
+def beginning(decoy_search: DecoySearch, witness: Witness, goal: float, effort: int) -> Witness:
+    """A much shorter beginning of the witness whose gap may still reach `goal`, or else the witness."""
+    pair = shortest(decoy_search, witness.pair, goal, 0.75)
+    if pair is witness.pair:
+        return witness
+    run = Run(witness.run.start, witness.run.inputs[: pair.secret.steps])
+    return Witness(run, decoy_search.reply(pair.secret, [pair.decoy], effort))
+
+
 def made_exact(decoy_search: DecoySearch, pair: RunPair, goal: float, effort: int | None) -> Witness | None:
     """The exact run with the fewest digits that keeps the gap at `goal`, or else the best that is valid.
 
     With no `effort`, a run that moves in rounding keeps its decoy, so that no time goes on searching.
     """
     problem, best, failed = decoy_search.problem, None, pair.secret.steps + 1
-    goal = min(goal, pair.gap * (1 - 1e-4))
-    for run in _roundings(problem, pair, effort is not None):
-        path = as_path(run, len(problem.model.inputs))
+    goal, noise = min(goal, pair.gap * (1 - 1e-7)), tolerance(problem, pair)
+    for run, fine in _roundings(problem, pair, effort is not None):
+        path = replace(as_path(run, len(problem.model.inputs)), mark=pair.secret.mark)
         if problem.length(path) < path.steps:
             continue
-        trial = pair
-        if effort is not None and not np.array_equal(path.flat, pair.secret.flat):
-            trial = decoy_search.reply(path, [pair.decoy])
-        elif distances(problem.observe(path)[0], pair.outputs).max() > 1e-4 * pair.gap + tolerance(problem, pair):
+        outputs = problem.observe(path)[0]
+        moved = problem.distances(outputs, pair.outputs).max()
+        if moved <= (noise / 10 if effort is not None else noise + 1e-4 * pair.gap):
+            trial = replace(pair, secret=path, outputs=outputs)
+        elif effort is None or (not fine and pair.gap + (pair.pull * (outputs - pair.outputs)).sum() < goal):
             continue
+        else:
+            trial = decoy_search.reply(path, [pair.decoy])
         if best is None or trial.gap > best.pair.gap:
             try:
-                simulate(problem.model, run, problem.model.secret_starts)
+                _check(problem, run, path)
             except NotARun as error:
                 failed = min(failed, error.step)
                 continue
@@ -67,21 +91,37 @@ def made_exact(decoy_search: DecoySearch, pair: RunPair, goal: float, effort: in
     if best is None and pair.secret.steps and failed and effort is not None:
         shorter = problem.resized(pair.secret, min(failed, pair.secret.steps) - 1)
         return made_exact(decoy_search, decoy_search.reply(shorter, [pair.decoy], effort), goal, effort)
-    if best is not None and effort:
+    if best is not None and effort and best.pair.effort < effort:
         return Witness(best.run, decoy_search.reply(best.pair.secret, [best.pair.decoy], effort))
     return best
+
+
+def _check(problem: Problem, run: Run, path: Path) -> None:
+    """Raise `NotARun` unless the run keeps to its sets."""
+    model = problem.model
+    starts = model.secret_starts if problem.notion.initial else And((model.state_set, model.initial))
+    if isinstance(problem.plant, MatrixPlant) and problem.observe(path)[1][1:].max(initial=-1) < -_CLEAR:
+        # In exact arithmetic, each step of hundreds of states would take a second.
+        for step in dict.fromkeys(run.inputs):
+            if not intervals.holds(
+                model.input_set, dict(zip(model.input_names, map(intervals.point, step), strict=True))
+            ):
+                raise NotARun("an input is outside U", run.inputs.index(step) + 1)
+        run = Run(run.start)
+    simulate(model, run, starts)
 
 
 def neighbours(decoy_search: DecoySearch, pair: RunPair, bar: float, effort: int) -> Iterator[Witness]:
     """Witnesses whose gaps still pass `bar`: the pair's run made longer, and moved ever less towards others."""
     problem = decoy_search.problem
     for share in (0.0, 0.3, 0.1, 0.03, 0.01, 0.001):
-        path = problem.resized(pair.secret, pair.secret.steps + int(decoy_search.rng.integers(1, 4)))
+        steps = min(pair.secret.steps + int(decoy_search.rng.integers(1, 4)), problem.most_steps)
+        path = problem.resized(pair.secret, steps)
         other = piece_of(problem, path).draw(decoy_search.rng, 8)[:, -1:]
         start, which = problem.secrets.project((1 - share) * path.start[:, None] + share * other)
         if which[0] < 0:
             continue
-        path = Path(start[:, 0], path.inputs)
+        path = replace(path, start=start[:, 0])
         trial = decoy_search.reply(problem.resized(path, max(0, problem.length(path))), [pair.decoy], enough=bar)
         goal = bar + 0.9 * (trial.gap - bar)
         if trial.gap > bar and (witness := made_exact(decoy_search, trial, goal, effort)) is not None:
@@ -90,7 +130,7 @@ def neighbours(decoy_search: DecoySearch, pair: RunPair, bar: float, effort: int
 
 def by_strictness(problem: Problem, pair: RunPair) -> bool:
     """Whether the decoy would come closer if it could start on the open edge of its set."""
-    if pair.decoy is None:
+    if pair.decoy is None or not problem.notion.initial:
         return False
     start = pair.decoy.start[:, None]
     piece = problem.decoys.pieces[problem.decoys.project(start)[1][0]]
@@ -101,21 +141,21 @@ def by_strictness(problem: Problem, pair: RunPair) -> bool:
         for side in (piece.cell.low, piece.cell.high):
             if name in side and abs(closed[i] - side[name][0]) < 1e-8 * piece.extent[i]:
                 closed[i] = side[name][0]
-    gap = distances(problem.observe(Path(closed, pair.decoy.inputs))[0], pair.outputs).max()
+    gap = problem.distances(problem.observe(Path(closed, pair.decoy.inputs))[0], pair.outputs).max()
     return bool(gap < pair.gap - 1e-13 * problem.unit)
 
 
-def _roundings(problem: Problem, pair: RunPair, may_search: bool) -> Iterator[Run]:
-    """Ever finer roundings of the run, and then of one that keeps clear of the edge of X."""
+def _roundings(problem: Problem, pair: RunPair, may_search: bool) -> Iterator[tuple[Run, bool]]:
+    """Ever finer roundings of the run, and then of one that keeps clear of the edge of X. Each says if it is fine."""
     seen: list[Run] = []
     for digits, margin in ((1, 0), (2, 0), (4, 0), (7, 0), (11, 0), (7, 1e-5), (11, 1e-7)):
         path = pair.secret
         if margin and may_search:
-            goal = Goal(pair.pull, push=True, margin=margin)
+            goal = Goal(pair.pull[None], push=True, margin=margin)
             path = descend(problem, path, piece_of(problem, path), goal, 8, 1e3 * margin).path
-        if (run := snapped(problem, path, digits)) not in seen:
+        if (run := snapped(problem, path, digits)) not in seen or digits == 7:
             seen.append(run)
-            yield run
+            yield run, digits > 4
 
 
 def _plainer(decoy_search: DecoySearch, pair: RunPair) -> RunPair:
@@ -123,8 +163,9 @@ def _plainer(decoy_search: DecoySearch, pair: RunPair) -> RunPair:
     inputs, problem = pair.secret.inputs, decoy_search.problem
     if not inputs.size or (inputs == inputs[0]).all():
         return pair
-    path = Path(pair.secret.start, np.tile(inputs[0], (len(inputs), 1)))
-    if problem.length(path) < path.steps:
+    path = replace(pair.secret, inputs=np.tile(inputs[0], (len(inputs), 1)))
+    change = (pair.pull * (problem.observe(path)[0] - pair.outputs)).sum()
+    if change < -1e-3 * pair.gap or problem.length(path) < path.steps:
         return pair
     trial = decoy_search.reply(path, [pair.decoy], enough=pair.gap * (1 - 2e-6))
     return trial if trial.settled and trial.gap >= pair.gap * (1 - 1e-6) else pair

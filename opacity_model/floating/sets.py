@@ -16,6 +16,7 @@ STRICT = 1e-9
 """How far inside a strict bound the search stays, as a share of the variable's extent."""
 _ON_CURVE = 1e-11
 _TURNS = 30
+_AT_ENDS = np.array([1.0, 0.0, 0.6, 0.0])  # The share of coordinates drawn at an end: corners, insides, faces, insides.
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +81,7 @@ class Piece:
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         """Up to `count` points: the two extreme corners, the centre, then corners, faces and inner points."""
         shares = rng.random((len(self.low), count))
-        rounded = rng.random(shares.shape) < np.resize([1.0, 0.0, 0.6, 0.0], count)
+        rounded = rng.random(shares.shape) < _AT_ENDS[np.arange(count) % 4]
         shares[rounded] = shares[rounded].round()
         shares[:, :3] = np.array([1.0, 0.0, 0.5])[:count]
         low, high = self.window[0][:, None], self.window[1][:, None]
@@ -121,6 +122,21 @@ class Region:
             better = inside & (distance < nearest)
             best[:, better], nearest[better], which[better] = moved[:, better], distance[better], index
         return best, which
+
+    def fixed(self, rows: list[int], values: Array) -> Region:
+        """The part in which these variables have these values."""
+        pieces = []
+        for piece in self.pieces:
+            slack = 1e-12 * piece.extent[rows]
+            if ((piece.low[rows] - slack <= values) & (values <= piece.high[rows] + slack)).all():
+                low, high, first, last = sides = np.array([piece.low, piece.high, *piece.window])
+                sides[:, rows] = values
+                part = replace(piece, low=low, high=high, window=(first, last), anchor=None)
+                if part.curves is not None:
+                    part = replace(part, anchor=part.draw(np.random.default_rng(0), 16)[:, :1])
+                if part.anchor is None or part.anchor.size:
+                    pieces.append(part)
+        return Region(tuple(pieces))
 
     def draw(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
         """About `count` points, and the piece of each. A sliver gets as many as a large piece."""

@@ -7,8 +7,9 @@ from falsify_tests.fixtures import case, model
 import falsify
 from falsify.decoys.envelope import Envelope
 from falsify.decoys.search import DecoySearch
-from falsify.plant import TapePlant
-from falsify.problem import lengths, pose
+from falsify.plants.plant import TapePlant
+from falsify.posing import pose
+from falsify.problem import lengths
 from falsify.secrets.seeds import patterned
 
 
@@ -37,8 +38,8 @@ def test_no_decoy_is_outside_the_envelope_and_a_far_run_is(formula):
 
 @pytest.mark.parametrize(("name", "delta", "scours"), [("cascade", "0.12", False), ("two_rooms", "0.085", True)])
 def test_the_search_for_decoys_stops_only_at_the_bound(name, delta, scours, monkeypatch):
-    calls, scour = [], DecoySearch._scour
-    monkeypatch.setattr(DecoySearch, "_scour", lambda *given: calls.append(given) or scour(*given))
+    calls, scour = [], DecoySearch._probe
+    monkeypatch.setattr(DecoySearch, "_probe", lambda *given: calls.append(given) or scour(*given))
     found = falsify.search(case(name), delta)
     assert found.suspected_leak and bool(calls) == scours
 

@@ -10,7 +10,7 @@ import pytest
 from falsify_tests.fixtures import case, model
 
 import falsify
-from falsify.plant import TapePlant
+from falsify.plants.plant import TapePlant
 from falsify.problem import distances, lengths
 from falsify.secrets.sweep import Pairs, sweep
 from opacity_model import dumps
@@ -87,7 +87,7 @@ def test_a_parameter_compiles_nothing_and_a_warm_search_loads_no_compiler():
     )
     changed = dumps(case("two_rooms", alpha="0.04", Te=0))
     ended = subprocess.run([sys.executable, "-c", script, changed], input=pickle.dumps(found), capture_output=True)
-    assert ended.stdout.decode().strip() == "2 []", ended.stderr.decode()
+    assert ended.stdout.decode().strip() == "3 []", ended.stderr.decode()
 
 
 @pytest.fixture

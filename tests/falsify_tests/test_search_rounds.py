@@ -87,7 +87,7 @@ def test_a_seed_gives_one_result_on_any_number_of_threads(monkeypatch):
 
 def test_a_deadline_that_has_passed_keeps_what_was_found():
     search = falsify.Search(case("cascade"))
-    assert search.advance(1, time.monotonic() - 1) == falsify.Found()
+    assert search.advance(1, time.monotonic() - 1) == falsify.Found(doubts=("timeout",))
     found = search.advance(1)
     assert search.advance(1, time.monotonic() - 1).witness == found.witness is not None
 
