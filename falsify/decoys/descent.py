@@ -129,7 +129,7 @@ def _watch(watched: Array, point: Point, outputs: int, error: float | None, exce
             found if len(found) <= _BATCH else np.append(found[:: len(found) // _BATCH], found[sizes[found].argmax()])
         )
 
-    steps = [] if error is None else some(point.errors, (point.errors > error) & ~watched[:, 0])
+    steps = np.zeros(0, int) if error is None else some(point.errors, (point.errors > error) & ~watched[:, 0])
     watched[steps, :outputs] = True
     limits = point.channels[:, outputs:]
     places = some(limits.ravel(), (limits > excess) & ~watched[:, outputs:])

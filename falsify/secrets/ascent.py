@@ -102,15 +102,21 @@ def _attempt(
     """
     problem, trial, hoped = decoy_search.problem, None, 0.0
     pulls, offsets, hints = [pull], [pair.gap - (pair.pull * pair.outputs).sum()], [pair.decoy]
-    for _ in range(_RIVALS):
+    shrink = 1.0
+    for _ in range(_RIVALS + 1):
         goal = Goal(np.array(pulls), push=True, offsets=np.array(offsets))
-        found = descend(problem, path, piece_of(problem, path), goal, 8, reach)
+        found = descend(problem, path, piece_of(problem, path), goal, 8, reach * shrink)
         promised = -found.value - pair.gap
-        if not (promised > _WORTH * pair.gap or (blind and trial is None)):
+        if not (promised > _WORTH * pair.gap or (blind and len(pulls) == 1)):
             break
         if problem.trusted_length(found.path) < path.steps:
             break
-        trial, hoped = decoy_search.reply(found.path, hints, enough=0.5 * pair.gap), promised
+        trial, hoped = decoy_search.reply(found.path, hints, enough=0.2 * pair.gap), promised
+        if trial.gap <= 0.2 * pair.gap and shrink == 1 and not problem.notion.initial:
+            # The run has left the secret set, where the gap is flat. A short step shows which decoy takes over.
+            shrink = 0.05
+            continue
+        shrink = 1.0
         alike = (trial.pull * pull).sum() > 0.5 * np.sqrt((trial.pull**2).sum() * (pull**2).sum())
         if trial.gap > pair.gap + 0.1 * hoped or alike or not (trial.settled and trial.pull.any()):
             break
