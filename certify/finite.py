@@ -51,10 +51,6 @@ class Automaton:
         }
         return Certificate(delta, argument, proofs)
 
-    def argument(self, delta: Fraction, budget: Budget) -> LeakAlongRun | Opacity | ListedLeak | ListedCrowds:
-        listed = subsets(self.machine, self.listing, rational(delta), budget)
-        return self._in_format_1(listed, rational(delta), budget) or listed
-
     def _in_format_1(
         self, listed: ListedLeak | ListedCrowds, delta: fmpq, budget: Budget
     ) -> LeakAlongRun | Opacity | None:

@@ -6,6 +6,7 @@ Where one decoy is enough, the question is one of initial-state opacity in a der
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property, partial
@@ -17,11 +18,11 @@ from certify.anytime.marks import marks_for
 from certify.anytime.reach import Reach
 from certify.anytime.sides import Sides, fences, sides_of_secret
 from certify.budget import FAILURES, Budget, NoProof, OutOfTime
-from certify.checker import Certificate, dumps
+from certify.checker import Certificate, Unreadable, dumps, loads
 from certify.checker.anytime.argument import Fence, NeverSecret, SecretAtStart
 from certify.checker.anytime.derived import derived
 from certify.checker.certificate import Form
-from certify.finite import automaton
+from certify.checker.system import System
 from certify.leaks.along_run import prove_leak
 from certify.opacity.plans import Target
 from certify.proving.search import certify
@@ -34,6 +35,7 @@ from opacity_model.trusted.intervals import fraction, rational
 
 _MAX_SIDES = 4  # Of the secret set, each of which gets a derived model and a share of the time.
 _CROWD_SHARE = 0.25  # Of a turn, for each attempt at a crowd. They are quick, or else they seldom succeed.
+_SETUP_SHARE = 0.1  # Of the time left, for each kind of box that holds the runs.
 _GAIN = fmpq(9995, 10000)  # A certificate is of use if it lowers the best delta so far by this much.
 
 
@@ -55,15 +57,6 @@ class AnytimeProvers(Provers):
         started = self.__dict__.get("_derived", ())
         return super().tried() + tuple(f"{one.words}, {line}" for one in started for line in one.provers.tried())
 
-    def by_enumeration(self, delta: Fraction, budget: Budget) -> Proved | None:
-        words = "a list of the model's finitely many states"
-        try:
-            if (machine := automaton(self._system, budget)) is not None:
-                return self._checked(machine.certificate(delta, budget), words)
-        except FAILURES as failure:
-            self._failures[words] = str(failure)
-        return None
-
     def _leak(self, witness: Run, delta: Fraction, method: str, budget: Budget) -> Certificate:
         if method == "descent":
             raise NoProof("a leak by descent is for initial-state opacity")
@@ -84,6 +77,7 @@ class AnytimeProvers(Provers):
 
     def prove_opacity(self, target: Target, effort: int, budget: Budget) -> Iterator[Proved]:
         """Certificates at ever smaller deltas, until one meets the target's goal or this effort is spent."""
+        self._effort = max(self._effort, effort)
         try:
             for certificate, words in self._certificates(target, effort, budget):
                 delta = rational(certificate.delta)
@@ -99,7 +93,7 @@ class AnytimeProvers(Provers):
         return target if self._best is None or target.fixed else replace(target, limit=self._best * _GAIN)
 
     def _certificates(self, target: Target, effort: int, budget: Budget) -> Iterator[tuple[Certificate, str]]:
-        for number, (words, attempt) in enumerate(self._attempts):
+        for number, (words, attempt) in enumerate(self._attempts()):
             key, turn = (number, target.goal), budget.at_most(_CROWD_SHARE * budget.left)
             if not self._log.begin(key, turn):
                 continue
@@ -118,26 +112,34 @@ class AnytimeProvers(Provers):
             yield from self._inherit(one, target, effort, budget.at_most(budget.left * (1 if left == 1 else 0.6)))
 
     @cached_property
-    def _reach(self) -> Reach:
-        return Reach(self._system, self._budget)
+    def _reach(self) -> Reach | None:
+        """None if the model is too long to multiply out, or its boxes take too long."""
+        try:
+            return Reach(self._system, self._budget.at_most(self._budget.left * _SETUP_SHARE))
+        except FAILURES as failure:
+            self._failures["opacity by crowds"] = str(failure)
+            return None
 
     @cached_property
     def _sides(self) -> list[Sides]:
-        return sides_of_secret(self._system, self._budget)[:_MAX_SIDES]
+        return sides_of_secret(System(self.model), self._budget)[:_MAX_SIDES]
 
     @cached_property
     def _later(self) -> SecretAtStart | None:
         """The argument, so far without its inner certificate, if no run is secret after step 0."""
+        if self._reach is None:
+            return None
         try:
-            return SecretAtStart(self._reach.after_start(self._budget.at_most(self._budget.left / 8)), None)
+            return SecretAtStart(self._reach.after_start(self._budget.at_most(self._budget.left * _SETUP_SHARE)), None)
         except FAILURES:
             return None
 
-    @cached_property
     def _attempts(self) -> list[Attempt]:
         def vacuous(argument: Form, target: Target, budget: Budget) -> Certificate:
             return certify(self.model, argument, fraction(target.goal) if target.fixed else Fraction(0), budget)
 
+        if self._reach is None or self.options.form or self.options.degree:
+            return []
         if self._later is not None and not self._reach.secret_start(self._budget):
             return [("bounds that show that no run is ever secret", partial(vacuous, self._later))]
         return [*by_images(self._reach, self._sides), *by_turning_off(self._reach, self._sides)]
@@ -149,14 +151,19 @@ class AnytimeProvers(Provers):
             arguments.append(("no run is secret after step 0", self._later))
         else:
             fenced: list[tuple[Fence, ...] | None] = [
-                fences(self._system, sides, self._budget) for sides in self._sides
+                fences(System(self.model), sides, self._budget) for sides in self._sides
             ]
             arguments += [("a decoy that is never secret", NeverSecret(one, "")) for one in fenced or [None]]
-        options = replace(self.options, witness=None, earlier=())
-        return [
-            _Derived(words, argument, Provers(derived(self.model, argument), options, self._budget, self._announce))
-            for words, argument in arguments
-        ]
+        return [_Derived(words, argument, self._provers_for(argument)) for words, argument in arguments]
+
+    def _provers_for(self, argument: NeverSecret | SecretAtStart) -> Provers:
+        earlier = []
+        for old in (old.argument for old in self.options.earlier):
+            if isinstance(old, NeverSecret | SecretAtStart) and type(old) is type(argument) and old.inner is not None:
+                with suppress(Unreadable):
+                    earlier.append(loads(old.inner))
+        options = replace(self.options, witness=None, earlier=tuple(earlier))
+        return Provers(derived(self.model, argument), options, self._budget, self._announce)
 
     def _inherit(self, one: _Derived, target: Target, effort: int, budget: Budget) -> Iterator[tuple[Certificate, str]]:
         try:
