@@ -42,11 +42,12 @@ class Population:
         outputs, excess = problem.plant.observe(self.starts, self.inputs)
         return problem.distances(outputs, target[:, :, None]), excess
 
-    def merits(self, problem: Problem, target: Array) -> Array:
-        """Lower is better: the gap, and a heavy charge for leaving X."""
+    def merits(self, problem: Problem, target: Array) -> tuple[Array, Array]:
+        """Lower is better: the gap with a heavy charge for leaving X, and the gap of those that stay in it."""
         errors, excess = self.errors(problem, target)
-        merits = errors.max(axis=0) / problem.unit + 30 * np.maximum(excess.max(axis=0) - INSIDE, 0)
-        return np.asarray(np.fmin(merits, np.inf))
+        gaps, excess = errors.max(axis=0), excess.max(axis=0)
+        merits = gaps / problem.unit + 30 * np.maximum(excess - INSIDE, 0)
+        return np.fmin(merits, np.inf), np.where(excess <= INSIDE, np.fmin(gaps, np.inf), np.inf)
 
     def eludes(self, problem: Problem, target: Array, gap: float) -> bool:
         """Whether some run beats `gap` for as long as floating point can follow it, so that nothing can be said.

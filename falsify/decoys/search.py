@@ -75,12 +75,15 @@ class DecoySearch:
         crowd = self.likely(problem, secret, known) if problem.decoys.pieces else None
         if crowd is None or not len(crowd.which):
             return RunPair(secret, target, None, np.inf, np.zeros(target.shape), effort=effort)
-        order = crowd.merits(problem, target).argsort(kind="stable")
+        merits, gaps = crowd.merits(problem, target)
+        order = merits.argsort(kind="stable")
         if len(problem.decoys.pieces) > 1:
             firsts = order[np.sort(np.unique(crowd.which[order], return_index=True)[1])]
         else:
             firsts = order[:1]
         best = _refined(problem, crowd, firsts[: 2 + 30 * effort], goal)
+        if gaps.min() < _gap(best) * (1 - 1e-6):
+            best = _refined(problem, crowd, np.array([gaps.argmin()]), goal, best)
         if effort and _gap(best) > enough:
             best = self._challenged(problem, secret, goal, crowd, best, effort)
         if math.isfinite(gap := _gap(best)):
@@ -102,6 +105,8 @@ class DecoySearch:
         if same.size:
             kinds += [0.9 * same + 0.1 * problem.rest, -same, low + high - same, 0 * same + low, 0 * same + high]
             kinds += [path.inputs for path in hints]
+            if problem.guards.hides:
+                kinds[1:1] = _turning_off(problem, secret)
         room = problem.lanes(len(which) * len(kinds), secret.steps, 0.25)
         lanes, own = np.arange(max(room, min(len(which), 3 * len(pieces)))), np.arange(len(known))
         # The known decoys come first, as they are.
@@ -145,7 +150,7 @@ class DecoySearch:
     ) -> tuple[Outcome, Population, bool]:
         """Descend from the best decoy that starts far from `best`. Tells whether the two lead to one optimum."""
         crowd = self._scattered(problem, secret, crowd, problem.lanes(384, secret.steps, 0.125))
-        merits, gap = crowd.merits(problem, goal.outputs), _gap(best)
+        merits, gap = crowd.merits(problem, goal.outputs)[0], _gap(best)
         away = np.abs((crowd.starts.T - best.path.start) / problem.decoys.extent).max(axis=1)
         if not (best.settled and merits.min() * problem.unit >= gap * (1 - 1e-4)):
             return best, crowd, False
@@ -165,12 +170,21 @@ class DecoySearch:
             crowd = crowd.joined(steer(problem, rng, secret, target, crowd, bar, effort))
         scattered = crowd.taken(rng.integers(len(crowd.which), size=effort))
         crowd = breed(problem, rng, target, crowd, bar, size)
-        merits = crowd.merits(problem, target)
+        merits = crowd.merits(problem, target)[0]
         leaders = _apart(problem, crowd, np.argsort(merits, kind="stable"), 1 + effort)
         # The best so far needs no second descent.
         known = (best.path.start == crowd.starts[:, leaders].T).all(axis=1) & (merits[leaders] * problem.unit >= bar)
         best = _refined(problem, crowd, leaders[~known], goal, best)
         return _refined(problem, scattered, np.arange(effort), goal, best), crowd
+
+
+def _turning_off(problem: Problem, secret: Path) -> list[Array]:
+    """The secret run's inputs until some way before the step in question, and then others that are held."""
+    times, mark = np.arange(secret.steps)[:, None], problem.exposed(secret)[-1]
+    kinds = [0 * secret.inputs + problem.rest]
+    for turn in {mark // 2, max(0, mark - 1 - mark // 8)}:
+        kinds += [np.where(times < turn, secret.inputs, level) for level in (problem.rest, *problem.inputs.window)]
+    return kinds
 
 
 def _refined(problem: Problem, crowd: Population, lanes: Array, goal: Goal, best: Outcome | None = None) -> Outcome:
