@@ -104,7 +104,7 @@ class Flow:
         return [lowest(shorten(bound), cap) for bound, cap in zip(bounds, self.caps, strict=True)]
 
     @property
-    def dear(self) -> bool:
+    def costly(self) -> bool:
         """Whether each bound takes a linear program or enclosures, so that closing a box takes seconds."""
         return bool(self.strength or self.know.lifting.calls)
 
@@ -120,7 +120,7 @@ class Flow:
         with self.know.assuming(*self.atoms(bounds)):
             for case, images in zip(self.cases, self.images, strict=True):
                 with self.know.assuming(*case.conditions):
-                    if self.dear or case.conditions or depth:
+                    if self.costly or case.conditions or depth:
                         results.append(
                             upper_bounds(self.know, [images[k] for k in wanted], self.strength, budget, depth)
                         )

@@ -1,9 +1,10 @@
-"""The attempts at proving one piece of the secret starts opaque, and the order in which effort brings them in."""
+"""The attempts at proving one piece of the secret starts opaque, as a table in the order in which they are made."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import islice
 
@@ -15,22 +16,79 @@ from certify.checker.formulas import Atom
 from certify.numeric import spectral_radius
 from certify.opacity import relations
 from certify.opacity.planner import Planner
-from certify.opacity.plans import Plan, Strategy, Target, Values
+from certify.opacity.plans import Plan, Strategy, Target, Template, Values
 from certify.opacity.regions import Region
-from certify.opacity.tubes import Grade, tube
+from certify.opacity.tubes import BoxSettings, tube
 from certify.propagation import reachable
 
-Suits = Callable[[Plan], bool]
-_STAGES = (48, 128, 256, 512)
-_BARRIER_STATES = 12
+_BARRIER_STATES = 12  # Beyond this, the semidefinite program takes minutes.
+_QUICK_BARRIER_STATES = 3  # Beyond this it takes seconds, so it waits a round unless boxes are hopeless.
+_MOST_DOUBLINGS = 3  # The stages of boxes double with each effort, this many times.
 
 
 @dataclass(frozen=True)
-class Wishes:
-    """What the user asked for, if anything."""
+class Row:
+    method: BoxSettings | Template | None
+    """None is an affine relation."""
+    effort: int = 0
+    """The first effort at which it is tried."""
+    plans: int = 2
+    """How many start maps and policies it gets at that effort. Each later effort adds as many again."""
+    most_states: float = math.inf
+    only_if: str | None = None
+    """A property of the model: see `Attempts._has`."""
+
+
+# Cheapest first. An attempt that an earlier row has made is not made again.
+ORDER = (
+    # A linear model often has an exact relation, which is tight and the easiest proof to read.
+    Row(None, most_states=8, only_if="linear"),
+    # Boxes on a rotating error grow for ever, so a barrier goes before them.
+    Row(Template(), most_states=_BARRIER_STATES, only_if="rotates"),
+    # If the first policy may let the decoy out of X, another may well do without stages.
+    Row(BoxSettings(stages=2), plans=6, most_states=8, only_if="leaves X"),
+    # Plain boxes are tight for a monotone model, and are all that a large one can afford.
+    Row(BoxSettings(), plans=3, most_states=8),
+    Row(BoxSettings(), plans=1),
+    # A decoy that shrinks towards the middle of X has room that grows where it is needed, at the edge.
+    Row(BoxSettings(shrinking=True), plans=3, most_states=8, only_if="leaves X"),
+    # A flow from one state to another cancels in their total.
+    Row(BoxSettings(strength=1, totals=True), plans=1, most_states=4, only_if="has totals"),
+    # Bisection and guessed boxes serve where a slope is unbounded, or is exactly 1.
+    Row(BoxSettings(stages=24, depth=8), most_states=4, only_if="nonlinear"),
+    # A linear program for each bound sees how the sides of a box are linked, as by the test of a jump.
+    Row(BoxSettings(stages=16, strength=1), effort=1, plans=3, most_states=4),
+    # A nonlinear model has a relation only by a symmetry.
+    Row(None, most_states=relations.DENSE),
+    Row(None, effort=1, most_states=relations.MAX_STATES),
+    # Barriers, by the size of their programs. A wider margin costs some delta, and survives a rougher solution.
+    Row(Template()),
+    Row(Template(stages=6), effort=1),
+    Row(Template(with_states=True), effort=1),
+    Row(Template(stages=24), effort=2),
+    Row(Template(stages=8, with_states=True), effort=2),
+    Row(Template(stages=6, margin=1e-3), effort=2),
+    Row(Template(degree=4, margin=1e-4), effort=3),
+    Row(Template(stages=64), effort=3),
+    Row(Template(degree=4, with_states=True, margin=1e-4), effort=4),
+)
+
+
+@dataclass(frozen=True)
+class Restrictions:
+    """The form and the degree of proof that the user asked for, if any."""
 
     form: str | None = None
     degree: int | None = None
+
+    def allow(self, method: BoxSettings | Template | None) -> bool:
+        if isinstance(method, Template):
+            return self.form in (None, "staged" if method.stages else "stationary")
+        own = "relation" if method is None else "boxes"
+        return self.form == own or (self.form is None and self.degree is None)
+
+
+Wishes = Restrictions
 
 
 @dataclass(frozen=True)
@@ -44,22 +102,50 @@ class Attempt:
 @dataclass
 class Attempts:
     planner: Planner
-    wishes: Wishes
+    restrictions: Restrictions
     _ellipsoid: tuple[Atom, ...] | None = None
 
     @property
     def region(self) -> Region:
         return self.planner.region
 
-    @cached_property
-    def _reach(self) -> tuple[Atom, ...]:
-        return reachable(self.region.system, self.region.piece, self.region.budget)
+    def at(self, effort: int, target: Target, budget: Budget) -> Iterator[Attempt]:
+        count = len(self.region.system.states)
+        for row in ORDER:
+            rounds = 1 + effort - row.effort
+            if rounds < 1 or count > row.most_states or not self.restrictions.allow(row.method):
+                continue
+            if row.only_if and not self._has(row.only_if, target, budget):
+                continue
+            if row.method is None:
+                yield from self._relations(effort)
+            elif isinstance(row.method, BoxSettings):
+                yield from self._boxes(row.method, row.plans * rounds, effort, target, budget)
+            else:
+                rounds -= count > _QUICK_BARRIER_STATES and not (self.restrictions.form or self._rotates)
+                yield from self._barriers(row.method, row.plans * rounds, effort, target, budget)
+
+    def _has(self, feature: str, target: Target, budget: Budget) -> bool:
+        system = self.region.system
+        if feature == "leaves X":
+            # Each check of a policy's constraints on a model with calls takes as long as its boxes would.
+            first = next(self.planner.plans(0, target, budget), None) if target.fixed else None
+            return bool(first and not system.lifting.calls and self.planner.constraints_of(first.policy, budget).open)
+        if feature == "rotates":
+            return self._rotates
+        if feature == "has totals":
+            return bool(system.totals)
+        return system.linear == (feature == "linear")
 
     @cached_property
-    def _turns(self) -> bool:
+    def _rotates(self) -> bool:
         """Whether the model is stable only thanks to signs that a box forgets, as a damped oscillator is."""
         slopes = self.region.system.linearised(self.region.centre)[0]
         return spectral_radius(slopes) < 1 < spectral_radius(np.abs(slopes)) - 1e-9
+
+    @cached_property
+    def _reach(self) -> tuple[Atom, ...]:
+        return reachable(self.region.system, self.region.piece, self.region.budget)
 
     def _round_reach(self, budget: Budget) -> tuple[Atom, ...]:
         from certify.opacity.ellipsoids import ellipsoid
@@ -68,108 +154,61 @@ class Attempts:
             self._ellipsoid = ellipsoid(self.region, *self.planner.extremes(), budget)
         return self._ellipsoid
 
-    def at(self, effort: int, target: Target, budget: Budget) -> Iterator[Attempt]:
-        """Cheapest first. A linear model often has an exact relation, which is also the easiest proof to read."""
-        families = [("boxes", self._tubes), ("relation", self._relations), ("barrier", self._barriers)]
-        if self.region.system.linear and len(self.region.system.states) <= 8:
-            families[:2] = reversed(families[:2])
-        if len(self.region.system.states) <= _BARRIER_STATES and self._turns:
-            families.sort(key=lambda family: family[0] == "boxes")
-        wanted = "barrier" if self.wishes.form in ("stationary", "staged") else self.wishes.form
-        wanted = wanted or ("barrier" if self.wishes.degree else None)
-        for name, family in families:
-            if wanted in (None, name):
-                yield from family(effort, target, budget)
-
-    def _relations(self, effort: int, target: Target, budget: Budget) -> Iterator[Attempt]:
+    def _relations(self, effort: int) -> Iterator[Attempt]:
         def run(decoy: Region, fixed: Values, margins: bool, target: Target, budget: Budget) -> Strategy:
             return relations.relation(self.region, decoy, self._reach, fixed, target, margins)
 
-        count = len(self.region.system.states)
-        if count > (relations.MAX_STATES if effort else relations.DENSE):
-            return
-        tries = 4 * 4**effort if count <= relations.DENSE else 2
+        tries = 4 * 4**effort if len(self.region.system.states) <= relations.DENSE else 2
         for decoy in self.planner.decoys:
             strict = any(isinstance(atom, Atom) and atom.relation == ">" for atom in decoy.piece)
             for k, fixed in enumerate(islice(relations.fixings(self.region, decoy), tries)):
                 for margins in (True, False) if strict and fixed else (True,):
                     yield Attempt((decoy, k, margins), "an affine relation", partial(run, decoy, fixed, margins))
 
-    def _tubes(self, effort: int, target: Target, budget: Budget) -> Iterator[Attempt]:
-        def run(plan: Plan, grade: Grade, target: Target, budget: Budget) -> Strategy:
-            return tube(self.region, plan, self.planner.duties_of(plan.policy, budget), target, grade, budget)
+    def _boxes(self, asked: BoxSettings, count: int, effort: int, target: Target, budget: Budget) -> Iterator[Attempt]:
+        def run(plan: Plan, settings: BoxSettings, target: Target, budget: Budget) -> Strategy:
+            return tube(self.region, plan, self.planner.constraints_of(plan.policy, budget), target, settings, budget)
 
-        for grade, tries, suits in self._ladder(effort, target, budget):
-            for plan in islice(filter(suits, self.planner.plans(effort, target, budget)), tries):
-                # The tests of a policy with cases are lost on a box alone.
-                fitting = grade if _plain(plan) else Grade(_stages(effort) // 4, strength=1)
-                key = "tube", id(plan.start), plan.policy, fitting
-                yield Attempt(key, "boxes on the error", partial(run, plan, fitting))
+        def suits(plan: Plan) -> bool:
+            if asked.shrinking:
+                return bool(plan.policy.ratios)
+            return not (_has_cases(plan) and (asked.totals or asked.depth))
 
-    def _ladder(self, effort: int, target: Target, budget: Budget) -> Iterator[tuple[Grade, int, Suits | None]]:
-        """Each grade of boxes, with how many plans may have it, and which."""
-        system, stages = self.region.system, _stages(effort)
-        count, curved = len(system.states), bool(system.lifting.calls)
-        opening = target.fixed and effort == 0 and count <= 8
-        first = next(self.planner.plans(0, target, budget), None) if opening else None
-        escapes = first is not None and self.planner.duties_of(first.policy, budget).open
-        if escapes and not curved:
-            # If the first policy may let the decoy out of X, another may well do without stages.
-            yield Grade(2), 6, None
-        yield Grade(stages), 2 + 4 * effort if count <= 8 else 1 + effort, None
-        if escapes and system.linear:
-            # A decoy that shrinks towards the middle of X has room that grows where it is needed, at the edge.
-            yield Grade(stages), 3, lambda plan: bool(plan.policy.ratios)
-        if count <= 4 and system.totals:
-            yield Grade(stages, strength=1, totals=True), 1 + effort, _plain
-        if count <= 4 and not system.linear:
-            yield Grade(stages // 2, depth=8), effort + 2 * curved, _plain
-        if effort and count <= 4:
-            yield Grade(stages // 4, strength=1), 3 * effort, None
+        for plan in islice(filter(suits, self.planner.plans(effort, target, budget)), count):
+            # The tests of a policy with cases are lost on a box alone.
+            settings = BoxSettings(stages=16, strength=1) if _has_cases(plan) else asked
+            settings = replace(settings, stages=settings.stages << min(effort, _MOST_DOUBLINGS), shrinking=False)
+            key = "boxes", id(plan.start), plan.policy, settings
+            yield Attempt(key, "boxes on the error", partial(run, plan, settings))
 
-    def _barriers(self, effort: int, target: Target, budget: Budget) -> Iterator[Attempt]:
-        from certify.opacity.barriers import Shape, TooWide, barrier
+    def _barriers(self, asked: Template, count: int, effort: int, target: Target, budget: Budget) -> Iterator[Attempt]:
+        from certify.opacity.barriers import TooWide, barrier
 
-        def run(plan: Plan, shape: Shape, target: Target, budget: Budget) -> Strategy:
-            reach = self._reach if shape.with_states or self.wishes.form != "stationary" else ()
-            duties, system = self.planner.duties_of(plan.policy, budget), self.region.system
-            if self.wishes.form != "stationary" and self._turns and (duties.open or not system.linear):
+        system, stationary = self.region.system, self.restrictions.form == "stationary"
+        template = replace(asked, degree=self.restrictions.degree or asked.degree)
+
+        def run(plan: Plan, target: Target, budget: Budget) -> Strategy:
+            # The paper's form is one barrier and nothing else, so it gets a reach set only if it must.
+            reach = self._reach if template.with_states or not stationary else ()
+            constraints = self.planner.constraints_of(plan.policy, budget)
+            if not stationary and self._rotates and (constraints.open or not system.linear):
                 reach += self._round_reach(budget)
             try:
-                return barrier(self.region, plan, duties, reach, shape, target, budget)
+                return barrier(self.region, plan, constraints, reach, template, target, budget)
             except TooWide as wide:
                 # Alternate: the barrier that fell short suggests a policy for the next effort.
-                if shape == Shape(degree):
+                if asked == Template():
                     self.planner.learn(wide.hessian, effort + 1)
                 raise
 
-        count, form, degree = len(self.region.system.states), self.wishes.form, self.wishes.degree or 2
-        if count > _BARRIER_STATES:
-            if form:
-                raise NoProof(f"a barrier in {count} states would need too large a program")
+        if len(system.states) > _BARRIER_STATES:
+            if self.restrictions.form:
+                raise NoProof(f"a barrier in {len(system.states)} states would need too large a program")
             return
-        effort -= count > 3 and not (
-            form or self._turns
-        )  # A larger program waits for the boxes to have had a second chance.
-        higher = self.wishes.degree or 4
-        ladder = [
-            [Shape(degree)],
-            [Shape(degree, 6), Shape(degree, with_states=True)],
-            [Shape(degree, 24), Shape(degree, 8, True), Shape(degree, 6, margin=1e-3)],
-            [Shape(higher, margin=1e-4), Shape(degree, 64)],
-            [Shape(higher, with_states=True, margin=1e-4)],
-        ]
-        for level, shapes in enumerate(ladder[: effort + 1]):
-            for shape in shapes:
-                if (form != "stationary" or not shape.stages) and (form != "staged" or shape.stages):
-                    for plan in islice(self.planner.dutiful_first(effort, target, budget), 2 + 2 * (effort - level)):
-                        key = "barrier", id(plan.start), plan.policy, shape
-                        yield Attempt(key, "a polynomial barrier", partial(run, plan, shape))
+        for plan in islice(self.planner.admissible_first(effort, target, budget), count):
+            key = "barrier", id(plan.start), plan.policy, template
+            yield Attempt(key, "a polynomial barrier", partial(run, plan))
 
 
-def _stages(effort: int) -> int:
-    return _STAGES[min(effort, len(_STAGES) - 1)]
-
-
-def _plain(plan: Plan) -> bool:
-    return not isinstance(plan.policy.tree, Branch)
+def _has_cases(plan: Plan) -> bool:
+    return isinstance(plan.policy.tree, Branch)

@@ -49,12 +49,14 @@ def audit(system: PolynomialModel, candidate: Candidate, delta: Fraction, budget
     needed = [one for one in needed if given or not one.name.startswith("start")]
     # A policy that cannot be carried out is the most basic fault, so steps are looked at first.
     needed.sort(key=lambda one: not one.name.startswith(("domain", "step")))
-    duties = [(one, words, duty) for one in needed for words, duty in _duties(system, one, policy, invariant)]
+    constraints = [
+        (one, words, constraint) for one in needed for words, constraint in _constraints(system, one, policy, invariant)
+    ]
 
     def refutation(rounds: int) -> Refutation | None:
-        for obligation, words, duty in duties:
+        for obligation, words, constraint in constraints:
             budget.check()
-            if (point := breaking(obligation, duty, rounds)) is not None:
+            if (point := breaking(obligation, constraint, rounds)) is not None:
                 return Refutation(words, point)
         return None
 
@@ -78,7 +80,7 @@ def _polynomial(system: PolynomialModel, expression: Expr, place: str) -> Poly:
     return poly
 
 
-def _duties(
+def _constraints(
     system: PolynomialModel, obligation: Obligation, policy: Values, invariant: Atom
 ) -> Iterator[tuple[str, Formula]]:
     """The parts of an obligation's goal, each with what it asks in words."""
@@ -86,6 +88,7 @@ def _duties(
     if kind == "step":
         answer = system.step(system.x_hat, policy)
         yield "the policy must stay in U", system.in_u(policy)
+        yield "the policy must copy the public inputs", system.same_inputs(system.u, policy)
         yield "the decoy must stay in X", system.in_x(answer)
         kept = Atom(invariant.poly.substitute(pair(system.following, answer)))
         yield "a step must keep the barrier at or below its level", kept

@@ -12,7 +12,7 @@ from certify.checker.certificate import Branch, Certificate, Mode, Move, Opacity
 from certify.checker.formulas import Atom, negation
 from certify.checker.obligations import obligations
 from certify.numeric import atoms_of, real
-from certify.opacity.attempts import Attempts, Wishes
+from certify.opacity.attempts import Attempts, Restrictions
 from certify.opacity.planner import Hints, Planner
 from certify.opacity.plans import Strategy, Target
 from certify.opacity.regions import Region
@@ -65,9 +65,9 @@ class Cover:
     """A search for an opacity proof that can be resumed with more effort, or for a smaller delta."""
 
     def __init__(
-        self, system: PolynomialModel, wishes: Wishes, budget: Budget, announce: Callable[[str], None]
+        self, system: PolynomialModel, restrictions: Restrictions, budget: Budget, announce: Callable[[str], None]
     ) -> None:
-        self.system, self.wishes, self._announce = system, wishes, announce
+        self.system, self.restrictions, self._announce = system, restrictions, announce
         self.hints = Hints()
         self.failures: dict[str, str] = {}
         """For each kind of attempt, how its last try ended."""
@@ -84,7 +84,9 @@ class Cover:
             raise ModelError(f"{model.name}, [sets] secret: no initial state is secret. Check `secret` and `initial`.")
 
     def _part(self, piece: Piece) -> Part:
-        return Part(Attempts(Planner(Region(self.system, piece, self._budget), self._decoys, self.hints), self.wishes))
+        return Part(
+            Attempts(Planner(Region(self.system, piece, self._budget), self._decoys, self.hints), self.restrictions)
+        )
 
     @property
     def delta(self) -> fmpq | None:
@@ -119,17 +121,17 @@ class Cover:
 
         if reached():
             return
-        if splits and self.wishes.form != "stationary":
+        if splits and self.restrictions.form != "stationary":
             part.halves = part.halves or self._halve(part, target)
             yield from by_halves()
             if reached() or (
-                part.halves and part.delta is not None and real(part.delta) <= part.attempts.planner.promise()
+                part.halves and part.delta is not None and real(part.delta) <= part.attempts.planner.simulated_gap()
             ):
                 return
         for attempt in part.attempts.at(effort, narrowed(), budget):
             budget.check()
             # A small model has many attempts, and one that drags on must not starve the rest.
-            small = len(self.system.states) <= 8 and self.wishes == Wishes()
+            small = len(self.system.states) <= 8 and self.restrictions == Restrictions()
             turn = budget.at_most(max(_LEAST_TURN * 2**effort, budget.left / 3)) if small else budget
             if not part.log.begin(attempt.key, turn):
                 continue
@@ -171,7 +173,7 @@ class Cover:
         names = sorted(self.system.base(*(atom.poly for atom in atoms_of(secret))))
         if len(self._decoys) == 1 and self._decoys[0].flat:
             return None  # One affine map into one polytope is as good as several, or nearly.
-        if part.attempts.planner.promise() <= real(target.goal) and not part.log:
+        if part.attempts.planner.simulated_gap() <= real(target.goal) and not part.log:
             return None
 
         options = []
@@ -180,12 +182,14 @@ class Cover:
             if low is not None and high is not None and low < high:
                 test = Atom(Poly.var(name) - middle_of(low, high))
                 halves = [self._part((*region.piece, side)) for side in (test, negation(test))]
-                gaps = [half.attempts.planner.promise() for half in halves]
+                gaps = [half.attempts.planner.simulated_gap() for half in halves]
                 options.append((max(gaps), min(gaps), name, Branch(test.poly, *halves)))
         if not options:
             return None
         worse, better, _, halves_tree = min(options, key=lambda option: option[:3])
-        return halves_tree if better < 0.98 * part.attempts.planner.promise() or worse <= real(target.goal) else None
+        return (
+            halves_tree if better < 0.98 * part.attempts.planner.simulated_gap() or worse <= real(target.goal) else None
+        )
 
     def certificate(self, budget: Budget) -> tuple[Certificate, str]:
         """The certificate at `delta`, which must be known, and how it works in words."""

@@ -13,12 +13,12 @@ import numpy as np
 from certify.budget import Budget
 from certify.checker.certificate import Opacity, leaves
 from certify.numeric import Array, real
-from certify.opacity.duties import Duties, duties
+from certify.opacity.constraints import Constraints, constraints
 from certify.opacity.plans import Plan, Policy, Target, Values
 from certify.opacity.policies import fitted, from_barrier, policies
 from certify.opacity.regions import Region
+from certify.opacity.simulation import Simulation
 from certify.opacity.starts import start_maps
-from certify.opacity.trials import Trials
 from certify.pieces import graft
 from opacity_model.runs import Pair, Run
 
@@ -43,15 +43,15 @@ class Planner:
     _started: set[int] = field(default_factory=set)
     _policies: dict[int, list[Policy]] = field(default_factory=dict)
     _plans: dict[tuple[int, int], tuple[float, Plan]] = field(default_factory=dict)
-    _duties: dict[Policy, Duties] = field(default_factory=dict)
+    _constraints: dict[Policy, Constraints] = field(default_factory=dict)
 
     @cached_property
-    def _trials(self) -> Trials:
-        return Trials(self.region, [*self.hints.witnesses, *(pair.secret for pair in self.hints.pairs)])
+    def _simulation(self) -> Simulation:
+        return Simulation(self.region, [*self.hints.witnesses, *(pair.secret for pair in self.hints.pairs)])
 
     def extremes(self) -> tuple[Array, Array]:
         """The lowest and the highest value of each state in the simulated secret runs."""
-        return self._trials.states.min(axis=(0, 2)), self._trials.states.max(axis=(0, 2))
+        return self._simulation.states.min(axis=(0, 2)), self._simulation.states.max(axis=(0, 2))
 
     def _start_maps(self, effort: int) -> list[Values]:
         if effort in self._started:
@@ -91,7 +91,7 @@ class Planner:
         key = start, id(policy.tree)  # Policies that differ only in how to bound their errors share a tree.
         stopped_at, plan = self._plans.get(key, (-1.0, None))
         if plan is None or stopped_at < plan.gap <= limit:
-            plan = self._trials.run(self._starts[start], policy, limit)
+            plan = self._simulation.run(self._starts[start], policy, limit)
             self._plans[key] = limit, plan
         return replace(plan, policy=policy) if plan.gap <= limit and plan.gap < math.inf else None
 
@@ -101,7 +101,7 @@ class Planner:
             plan.gap > limit or plan.gap == math.inf for limit, plan in self._plans.values()
         )
 
-    def promise(self) -> float:
+    def simulated_gap(self) -> float:
         """The gap in simulation of the best start map, under the first policy that keeps its decoy in X and U."""
         best = math.inf
         for start in range(len(self._start_maps(0))):
@@ -136,7 +136,7 @@ class Planner:
             yield first.pop()
         # Among those that are good enough, the careful come first: the plain ones have had their turn and failed.
         found = [*first, *survivors]
-        found.sort(key=lambda plan: (float(f"{max(plan.gap, real(target.goal)):.3g}"), not plan.policy.careful))
+        found.sort(key=lambda plan: (float(f"{max(plan.gap, real(target.goal)):.3g}"), not plan.policy.guards_x))
         # Copying the input is the easiest policy to prove things of, so it is never far down the list.
         copying = next((k for k, plan in enumerate(found) if plan.policy.tree == self.region.system.u), 0)
         if copying > 1 and not target.fixed:
@@ -148,17 +148,17 @@ class Planner:
         if len(known := self._policies_at(effort)) < _MAX_POLICIES:
             known += from_barrier(self.region.system, self.region.centre, hessian)
 
-    def duties_of(self, policy: Policy, budget: Budget) -> Duties:
-        if policy not in self._duties:
-            self._duties[policy] = duties(self.region.system, policy, budget)
-        return self._duties[policy]
+    def constraints_of(self, policy: Policy, budget: Budget) -> Constraints:
+        if policy not in self._constraints:
+            self._constraints[policy] = constraints(self.region.system, policy, budget)
+        return self._constraints[policy]
 
-    def dutiful_first(self, effort: int, target: Target, budget: Budget) -> Iterator[Plan]:
+    def admissible_first(self, effort: int, target: Target, budget: Budget) -> Iterator[Plan]:
         """Plans whose policy keeps to X and U unaided come first, since a barrier can seldom see to that as well."""
         later = []
         # Ratios matter only to boxes, and each policy that has them also comes without.
         for plan in islice((plan for plan in self.plans(effort, target, budget) if not plan.policy.ratios), 12):
-            if self.duties_of(plan.policy, budget).open:
+            if self.constraints_of(plan.policy, budget).open:
                 later.append(plan)
             else:
                 yield plan

@@ -24,7 +24,7 @@ class Policy:
     tree: Branch[Values] | Values
     ratios: Mapping[str, fmpq] = field(default_factory=dict)
     """For some states, the r for which x' - r x is expected to vary least. For the others it is 1."""
-    careful: bool = False
+    guards_x: bool = False
     """Whether it is designed to keep the decoy in X, which simulation seldom puts to the test."""
 
     def moves(self, mode: int) -> Branch[Move] | Move:
@@ -73,6 +73,18 @@ class Target:
         )
         delta = next(option for option in options if option**2 >= squared_gap)
         return delta if self.limit is None else min(delta, self.limit)
+
+
+@dataclass(frozen=True)
+class Template:
+    """The kind of polynomial barrier B to seek: its degree, and how many come before the one that is kept."""
+
+    degree: int = 2
+    stages: int = 0
+    with_states: bool = False
+    """Whether B may depend on x as well as on the error."""
+    margin: float = 1e-5
+    """What the conditions keep to spare while delta is minimised."""
 
 
 @dataclass(frozen=True)

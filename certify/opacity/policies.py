@@ -185,7 +185,7 @@ def _inward(system: PolynomialModel, feedback: Values) -> Iterator[Policy]:
         aim = {name: system.x[name] * (1 - pull) + middle * pull for name, middle in middles.items()}
         values = system.u | {name: system.u[name] + term.substitute(aim) for name, term in feedback.items()}
         yield Policy(
-            "saturating feedback that leans to the middle of X", _saturated(system, values, limited), careful=True
+            "saturating feedback that leans to the middle of X", _saturated(system, values, limited), guards_x=True
         )
 
 
@@ -218,7 +218,7 @@ def _rescues(system: PolynomialModel, state: Array, budget: Budget) -> Iterator[
             rescue = first if last is None else Branch(room(first, name, sign), first, last)
             tree = Branch(room(system.u, name, sign), tree, rescue)
     if isinstance(tree, Branch):
-        yield Policy("the same input, unless the decoy would leave X", tree, careful=True)
+        yield Policy("the same input, unless the decoy would leave X", tree, guards_x=True)
 
 
 def _saturated(system: PolynomialModel, values: Values, names: Sequence[str]) -> Branch[Values] | Values:

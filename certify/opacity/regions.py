@@ -12,17 +12,21 @@ from flint import fmpq
 from certify.budget import Budget
 from certify.checker.bounds import Span
 from certify.checker.formulas import AllOf, Atom
+from certify.floating import condition, sampled
 from certify.numeric import Array, Function, Membership, affine, decimal, is_affine, real, size
 from certify.opacity.plans import Values
 from certify.pieces import Piece
 from certify.polynomial_model import PolynomialModel
 from certify.propagation import sides, upper_bounds
 from certify.proving.knowledge import Knowledge
-from certify.proving.points import Point, Sampler, true_at
+from certify.proving.points import Point, true_at
 from certify.proving.search import holds
+from opacity_model.floating import sets
 from opacity_model.trusted.polynomials import Poly
 
-_SAMPLES = 48
+_SAMPLES = 256
+# Projected gradient descent on the distance: each point goes these shares of the way, and back onto the piece.
+_APPROACH = (0.5,) * 6 + (0.9, 0.5, 0.2) * 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,22 +56,17 @@ class Region:
         return Membership(AllOf(self.piece), self.system.states, self.system.lifting, self.system.units)
 
     @cached_property
+    def _sampled(self) -> sets.Region:
+        system = self.system
+        where = condition(AllOf(tuple(self.knowledge().known)), system.lifting)
+        return sampled(where, system.states, system.unit_array(system.states))
+
+    @cached_property
     def points(self) -> Array:
-        """Points of the piece's closure, corners and edges first. There may be none, if it is very thin."""
-        know, generator = self.knowledge(), np.random.default_rng(0)
-        sampler = Sampler(know, self.piece, self.system.states)
-        corners = np.sign(generator.normal(size=(len(sampler.names), _SAMPLES)))
-        corners[:, 0], corners[:, 1] = 1, -1
-        drawn = np.hstack([sampler.corners(corners), sampler.draw(generator, 20 * _SAMPLES)])
-        if not (sampler.depth(drawn) >= -1e-12).any():
-            drawn = sampler.climb(generator, 30)[0][:, None]
-        points = sampler.original(drawn)[[sampler.variables.index(name) for name in self.system.states]]
-        good = self.inside(points) >= -1e-12
-        if good.any() and not good.all():
-            edges = self.towards(points[:, good].mean(axis=1), points[:, good][:, -1], points[:, ~good][:, :_SAMPLES])
-            points = np.hstack([points[:, :_SAMPLES][:, good[:_SAMPLES]], edges, points[:, good]])
-        elif not good.any():
-            return points[:, :0]
+        """Points of the piece, its extreme corners first. There may be none, if it is very thin."""
+        if not self._sampled.pieces:
+            return np.empty((len(self.system.states), 0))
+        points = self._sampled.draw(np.random.default_rng(0), _SAMPLES)[0]
         return points[:, np.sort(np.unique(points, axis=1, return_index=True)[1])]
 
     def exact_points(self, count: int) -> Iterator[Point]:
@@ -80,44 +79,24 @@ class Region:
             if point := next((point for point in rounded if true_at(formula, point, lifting)), None):
                 yield point
 
-    def towards(self, preferred: Array, fallback: Array, outside: Array) -> Array:
-        """The last points of the piece on the lines from a point in it to the points outside."""
-        origin = preferred if self.inside(preferred[:, None])[0] >= -1e-12 else fallback
-        return self._bisect(np.repeat(origin[:, None], outside.shape[1], axis=1), outside)
-
-    def _bisect(self, near: Array, far: Array) -> Array:
-        for _ in range(40):
-            middle = (near + far) / 2
-            good = self.inside(middle) >= -1e-12
-            near, far = np.where(good, middle, near), np.where(good, far, middle)
-        return near
-
     def nearest(self, point: Array, count: int) -> list[Array]:
         """Points of the piece that are near a given point, and not near each other."""
+        if not self.points.size:
+            return []
         units = self.system.unit_array(self.system.states)[:, None]
-        edge = self._bisect(self.points, np.repeat(point[:, None], self.points.shape[1], axis=1))
-        distances = np.linalg.norm((edge - point[:, None]) / units, axis=0)
-        found: list[Array] = []
-        for k in np.argsort(distances):
-            if all(np.linalg.norm((edge[:, k] - other) / units[:, 0]) > distances[k] for other in found):
-                found.append(self._polish(edge[:, k], point, units))
-                if len(found) == count:
-                    break
-        return found
 
-    def _polish(self, best: Array, point: Array, units: Array) -> Array:
-        generator = np.random.default_rng(0)
-        for spread in (0.3, 0.1, 0.03, 0.01, 0.003):
-            reach = np.linalg.norm((best - point) / units[:, 0])
-            trial = (
-                point[:, None]
-                + 1.2 * (best - point)[:, None]
-                + generator.normal(size=(len(best), 64)) * units * reach * spread
-            )
-            trial = np.hstack([best[:, None], trial[:, self.inside(trial) >= 0]])
-            edge = self._bisect(trial, np.repeat(point[:, None], trial.shape[1], axis=1))
-            best = edge[:, np.argmin(np.linalg.norm((edge - point[:, None]) / units, axis=0))]
-        return best
+        def distances(points: Array, centre: Array) -> Array:
+            return np.asarray(np.linalg.norm((points - centre[:, None]) / units, axis=0))
+
+        edge = self.points
+        for share in _APPROACH:
+            moved, pieces = self._sampled.project(edge + share * (point[:, None] - edge))
+            edge = np.where((pieces >= 0) & (distances(moved, point) < distances(edge, point)), moved, edge)
+        found: list[Array] = []
+        for k in np.argsort(away := distances(edge, point)):
+            if len(found) < count and all(distances(edge[:, [k]], other)[0] > away[k] for other in found):
+                found.append(edge[:, k])
+        return found
 
     @cached_property
     def centre(self) -> Array:

@@ -13,7 +13,7 @@ from certify.budget import Budget, NoProof
 from certify.checker.certificate import Mode
 from certify.checker.system import pair
 from certify.numeric import real
-from certify.opacity.duties import Duties
+from certify.opacity.constraints import Constraints
 from certify.opacity.plans import Plan, Strategy, Target
 from certify.opacity.regions import Region
 from certify.polynomial_model import PolynomialModel
@@ -22,25 +22,31 @@ from certify.proving.boxes import highest, upper_bound
 from certify.proving.knowledge import Knowledge, Trading
 from opacity_model.trusted.polynomials import Poly
 
-_LONGEST_HORIZON = 5_000  # Steps. Each has a box and its proofs, at some milliseconds and a kilobyte.
+LONGEST_HORIZON = 5_000  # Steps. Each has a box and its proofs, at some milliseconds and a kilobyte.
 
 
 @dataclass(frozen=True)
-class Grade:
+class BoxSettings:
     """How hard to try: the most boxes before the last, and the `strength` and `depth` of `upper_bounds`."""
 
-    stages: int
+    stages: int = 64
     strength: int = 0
     depth: int = 0
     totals: bool = False
     """Whether to bound the error in each of `PolynomialModel.totals` too, which takes a strength of 1."""
+    shrinking: bool = False
+    """Whether to take only the policies under which the error is measured from a shrunken secret run."""
 
 
-def tube(region: Region, plan: Plan, duties: Duties, target: Target, grade: Grade, budget: Budget) -> Strategy:
+def tube(
+    region: Region, plan: Plan, constraints: Constraints, target: Target, settings: BoxSettings, budget: Budget
+) -> Strategy:
     system, horizon = region.system, region.system.model.horizon
     # Within a horizon no box has to be kept for ever, so it pays to go on to the end.
-    stages = horizon if horizon is not None and horizon <= _LONGEST_HORIZON else grade.stages
-    flow = Flow(system, duties.know, _forms(system, plan, duties, grade), duties.cases, grade.strength)
+    stages = horizon if horizon is not None and horizon <= LONGEST_HORIZON else settings.stages
+    flow = Flow(
+        system, constraints.know, _forms(system, plan, constraints, settings), constraints.cases, settings.strength
+    )
     entry = pair(system.x, plan.start)
     first = upper_bounds(
         Knowledge(system.lifting, *region.piece), [form.substitute(entry) for form in flow.forms], 2, budget
@@ -63,23 +69,23 @@ def tube(region: Region, plan: Plan, duties: Duties, target: Target, grade: Grad
         if stage == horizon:
             best = (max(peak, gap), history)
             break
-        if not duties.met(flow.atoms(bounds), budget):
+        if not constraints.met(flow.atoms(bounds), budget):
             reason = f"the boxes let the decoy leave X or U at step {stage}"
             break
         # While the gap climbs towards its peak, a later box closes at a smaller delta, which is often worth the wait.
-        climbing = stage > 0 and real(gap) > 1.1 * real(peak) and (flow.dear or not target.fixed)
+        climbing = stage > 0 and real(gap) > 1.1 * real(peak) and (flow.costly or not target.fixed)
         peak = max(peak, gap)
-        if (_checkpoint(stage) and not climbing and stage <= grade.stages) or stage == stages:
+        if (_checkpoint(stage) and not climbing and stage <= settings.stages) or stage == stages:
             last = flow.close(bounds, budget, useful)
-            if grade.depth and best is None and not useful(last):
+            if settings.depth and best is None and not useful(last):
                 last = flow.widen(bounds, budget, useful)
             total = highest(peak, _squared_gap(system, flow, last))
             better = total is not None and target.admits(total) and (best is None or total < best[0])
-            if better and duties.met(flow.atoms(last), budget):
+            if better and constraints.met(flow.atoms(last), budget):
                 best = (total, [*history[:-1], last])
                 if target.met(total) or (real(total) <= 1.001 * max(real(peak), plan.gap**2)):
                     break
-        history.append(flow.capped(flow.step(bounds, budget, grade.depth)))
+        history.append(flow.capped(flow.step(bounds, budget, settings.depth)))
     if best is None:
         raise NoProof(reason)
     count = len(best[1])
@@ -101,15 +107,15 @@ def _root(squared: fmpq | None) -> str:
     return "any size" if squared is None else f"{real(squared) ** 0.5:.4g}"
 
 
-def _forms(system: PolynomialModel, plan: Plan, duties: Duties, grade: Grade) -> list[Poly]:
-    """Bounds on the errors always, and on x and x' where the errors or the duties may depend on them."""
-    names = duties.relevant(system)
+def _forms(system: PolynomialModel, plan: Plan, constraints: Constraints, settings: BoxSettings) -> list[Poly]:
+    """Bounds on the errors always, and on x and x' where the errors or the constraints may depend on them."""
+    names = constraints.relevant(system)
     forms = [system.x_hat[name] - system.x[name] * plan.policy.ratios.get(name, 1) for name in names]
-    if grade.totals:
+    if settings.totals:
         forms += [total.substitute(system.x_hat) - total for total in system.totals]
-    if duties.open or not system.linear or plan.policy.ratios or len(duties.cases) > 1:
+    if constraints.open or not system.linear or plan.policy.ratios or len(constraints.cases) > 1:
         forms += [system.x[name] for name in names]
-    if duties.open or system.lifting.calls or (not system.linear and len(names) <= 4):
+    if constraints.open or system.lifting.calls or (not system.linear and len(names) <= 4):
         forms += [system.x_hat[name] for name in names]
     return sides(forms)
 

@@ -58,9 +58,6 @@ class Sampler:
             self.centre[:, None] + self.radius[:, None] * generator.uniform(-1.4, 1.4, (len(self.names), count))
         )
 
-    def corners(self, signs: Array) -> Array:
-        return self._clip(self.centre[:, None] + self.radius[:, None] * signs)
-
     def _clip(self, points: Array) -> Array:
         return np.clip(points, self.low[:, None], self.high[:, None])
 
@@ -99,9 +96,9 @@ def counterexample(know: Knowledge, formulas: Sequence[Formula], rounds: int, se
     return next((p for p in sampler.exact(point) if true_at(sampler.formula, p, know.lifting)), None)
 
 
-def breaking(obligation: Obligation, duty: Formula, rounds: int) -> Point | None:
-    """An exact point at which all the premises hold, and the duty, a part of the goal, does not."""
-    denial = negation(duty)
+def breaking(obligation: Obligation, constraint: Formula, rounds: int) -> Point | None:
+    """An exact point at which all the premises hold, and the constraint, a part of the goal, does not."""
+    denial = negation(constraint)
     for part in denial.parts if isinstance(denial, AnyOf) else [denial]:
         formulas = conjuncts(AllOf((*obligation.premises, part)))
         know = Knowledge(obligation.lifting, *formulas)
