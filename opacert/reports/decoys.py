@@ -1,25 +1,29 @@
-"""A leaking run with the decoys that follow it best, found by a small evolutionary search with a fixed seed."""
+"""A leaking run with the decoys that follow it best, from the falsifier's search for decoys with a fixed seed."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 
 import numpy as np
-from numpy.typing import NDArray
 
 from certify.checker.certificate import LeakByDescent
-from certify.numeric import Array, Function, real
-from opacert.reports.plant import Plant, length
-from opacert.reports.sets import SLACK
+from certify.numeric import Function, real
+from certify.polynomial_model import PolynomialModel
+from falsify.decoys.populations import Population
+from falsify.decoys.search import DecoySearch, RunPair
+from falsify.plants.plant import INSIDE
+from falsify.problem import Path, Problem, lengths
+from falsify.secrets.marks import marked
+from falsify.snapping import as_path
+from opacert.reports.plant import Plant
+from opacity_model.conditions import EVERYWHERE
+from opacity_model.floating.tape import Array
 from opacity_model.runs import Run
 from opacity_model.trusted.simulation import simulate
 
-Indices = NDArray[np.intp]
-
-_FEWEST, _MOST, _ELITE, _SHOWN = 8, 96, 6, 7
-_ROOM = 4_000_000  # For the states and inputs of a generation.
-_WORK = 12_000  # Steps of the population of a small model, in all. It bounds the time without reading a clock.
+_SHOWN, _DRAWN = 7, 96  # Decoys in a figure, and those that they are chosen from.
+_MARKS_TRIED = 12
 _HORIZONS = (8, 32, 128, 512, 2048)
 
 
@@ -48,33 +52,36 @@ class LeakRuns:
     delta: float
     decoys: tuple[Decoy, ...]
     """The first is the best: of those that stay longest in X, the one whose largest gap is least."""
+    exposed: tuple[int, ...] = ()
+    """The steps in question, unless the secret is the start."""
 
 
-def along_run(plant: Plant, witness: Run, delta: Fraction, hint: Run | None) -> LeakRuns:
-    inputs = _inputs(plant, witness)
-    states = _follow(plant, np.array(witness.start, dtype=float), inputs)
+def along_run(
+    plant: Plant, witness: Run, delta: Fraction, hint: Run | None, exposed: tuple[int, ...] | None = None
+) -> LeakRuns:
+    """Without `exposed`, the steps in question are those found to give the widest gap."""
+    path = as_path(witness, len(plant.inputs))
+    states = _follow(plant, path)
     if states is None:
-        enclosed = simulate(plant.model, witness, plant.model.secret_starts)
+        enclosed = simulate(plant.model, witness, EVERYWHERE)
         states = np.array([[real(x.low) for x in state.values()] for state in enclosed]).T
-    return _chase(plant, Trace(states.T, inputs, plant.observe(states).T), float(delta), hint)
+    return _chase(plant, Trace(states.T, path.inputs, plant.observe(states).T), float(delta), hint, exposed)
 
 
-def _follow(plant: Plant, start: Array, inputs: Array) -> Array | None:
+def _follow(plant: Plant, path: Path) -> Array | None:
     """The states, or None if it takes slow ball arithmetic to tell them, as for a chaotic run."""
-    units = plant.state_set.units
-    nudge = 1e-14 * (np.abs(start[:, None]) + units) * np.random.default_rng(0).uniform(1, 2, units.shape)
-    path = [start[:, None] + nudge * [0, 1]]
-    for step in inputs:
-        path.append(plant.advance(path[-1], np.repeat(step[:, None], 2, axis=1)))
-    states, nudged = np.transpose(path, (2, 1, 0))
+    start, units = path.start[:, None], plant.problem.scale[:, None]
+    nudge = 1e-14 * (np.abs(start) + units) * np.random.default_rng(0).uniform(1, 2, units.shape)
+    states, nudged = plant.problem.plant.trace(start + nudge * [0, 1], path.inputs[:, :, None])[0].transpose(2, 1, 0)
     steady = (np.abs(nudged - states) <= 1e-9 * (np.abs(states) + units)).all()
-    allowed = plant.state_set.contains(states).all() and plant.input_set.contains(inputs.T).all()
+    allowed = plant.problem.length(path) == path.steps and plant.input_set.contains(path.inputs.T).all()
     return states if steady and allowed else None
 
 
 def by_descent(plant: Plant, argument: LeakByDescent, delta: Fraction, hint: Run | None) -> LeakRuns:
     """The secret run under its feedback, until a little after the last decoy is lost."""
-    policy = Function([argument.policy[name] for name in plant.inputs], plant.states, plant.lifting)
+    lifting = PolynomialModel(plant.model).lifting  # The policy is written in its variables.
+    policy = Function([argument.policy[name] for name in plant.inputs], plant.states, lifting)
 
     def chase(horizon: int) -> LeakRuns:
         states = [np.array(argument.start, dtype=float)[:, None]]
@@ -85,7 +92,7 @@ def by_descent(plant: Plant, argument: LeakByDescent, delta: Fraction, hint: Run
                 break
             states.append(following)
         path = np.hstack(states)
-        return _chase(plant, Trace(path.T, policy(path).T[:-1], plant.observe(path).T), float(delta), hint)
+        return _chase(plant, Trace(path.T, policy(path).T[:-1], plant.observe(path).T), float(delta), hint, None)
 
     for horizon in _HORIZONS:
         lasting = max((decoy.lasting for decoy in chase(horizon).decoys), default=0)
@@ -94,115 +101,95 @@ def by_descent(plant: Plant, argument: LeakByDescent, delta: Fraction, hint: Run
     return chase(lasting and lasting + 1 + lasting // 8)
 
 
-def _inputs(plant: Plant, run: Run) -> Array:
-    return np.array(run.inputs, dtype=float).reshape(len(run.inputs), len(plant.inputs))
+def _chase(plant: Plant, secret: Trace, delta: float, hint: Run | None, exposed: tuple[int, ...] | None) -> LeakRuns:
+    problem, path = plant.problem, Path(secret.states[0], secret.inputs)
+    search = DecoySearch(problem, np.random.default_rng(0))
+    hints = [] if hint is None else [as_path(hint, len(plant.inputs))]
+    if problem.chooses_mark:
+        path = replace(path, mark=exposed[-1] if exposed else _likeliest_mark(search, path, hints))
+    exposed = () if problem.notion.initial else problem.exposed(path)
+    best = search.reply(path, hints, 1)
+    if best.decoy is None:
+        return LeakRuns(secret, delta, (), exposed)
+    crowd = _assorted(search, path, [best.decoy, *_longest_lasting(search, best, delta), *hints])
+    return LeakRuns(
+        secret, delta, _varied(plant, _as_decoys(problem, path, crowd, secret, delta), secret, delta), exposed
+    )
 
 
-class _Population:
-    """Decoys, one to a column, moved into their sets and scored. Inputs are indexed by input, step and decoy."""
+def _likeliest_mark(search: DecoySearch, path: Path, hints: list[Path]) -> int:
+    first = search.problem.exposed(replace(path, mark=0))[0]
+    spread = np.linspace(first, path.steps, _MARKS_TRIED).round().astype(int).tolist()
+    marks = dict.fromkeys([marked(search.problem, path).mark, *spread])
+    return int(max(marks, key=lambda mark: search.reply(replace(path, mark=mark), hints).gap))
 
-    def __init__(self, plant: Plant, secret: Trace, delta: float, starts: Array, inputs: Array) -> None:
-        width, steps, count = inputs.shape
-        starts, flat = plant.decoy_starts.project(starts), plant.input_set.project(inputs.reshape(width, steps * count))
-        valid = plant.decoy_starts.contains(starts) & plant.input_set.contains(flat).reshape(steps, count).all(axis=0)
-        self.starts, self.inputs = starts[:, valid], flat.reshape(inputs.shape)[:, :, valid]
-        path = [self.starts]
-        for step in range(steps):
-            path.append(plant.advance(path[-1], self.inputs[:, step]))
-        self.states = np.stack(path, axis=1)
-        shape, every = self.states.shape[1:], self.states.reshape(len(starts), -1)
-        self.outputs = plant.observe(every).reshape(len(plant.outputs), *shape)
-        alive = np.logical_and.accumulate(plant.state_set.contains(every).reshape(shape))
-        gaps = length(self.outputs - secret.outputs.T[:, :, None], axis=0)
-        rounding = SLACK * (delta + length(secret.outputs, axis=1)[:, None] / 100)
-        close = alive & (gaps <= delta + rounding)
-        self.life, self.lasting = alive.sum(axis=0), np.logical_and.accumulate(close).sum(axis=0)
-        self.gap = np.where(alive, gaps, 0).max(axis=0)
-        self.last_gap = gaps[np.minimum(self.lasting, self.life - 1), np.arange(shape[1])]
 
-    def closest(self) -> Indices:
-        return np.lexsort((self.gap, -self.life))
+def _longest_lasting(search: DecoySearch, best: RunPair, delta: float) -> list[Path]:
+    """The best decoys for beginnings of the run, up to the longest beginning that has one within delta."""
+    found, short, long = [], -1, best.secret.steps if search.problem.notion.initial else 0
+    while long - short > 1:
+        steps = (short + long) // 2
+        pair = search.reply(search.problem.resized(best.secret, steps), [best.decoy])
+        found += [pair.decoy] if pair.decoy is not None else []
+        short, long = (steps, long) if pair.gap <= delta else (short, steps)
+    return found
 
-    def longest(self) -> Indices:
-        return np.lexsort((self.last_gap, -self.lasting))
 
-    def decoy(self, index: int) -> Decoy:
-        life, states = self.life[index], self.states[:, :, index].T
-        inputs, outputs = self.inputs[:, : life - 1, index].T, self.outputs[:, :life, index].T
-        return Decoy(
-            states[:life], inputs, outputs, int(self.lasting[index]), states[life] if life < len(states) else None
+def _assorted(search: DecoySearch, path: Path, good: list[Path]) -> Population:
+    """The good decoys, likely ones, and blends of those with the best."""
+    problem = search.problem.facing(path)
+    crowd = search.likely(problem, path, [problem.resized(decoy, path.steps) for decoy in good])
+    count = problem.lanes(_DRAWN, path.steps)
+    others, shares = crowd.taken(search.rng.integers(len(crowd.which), size=count)), search.rng.random(count) ** 2
+    starts, which = problem.decoys.project(crowd.starts[:, :1] * (1 - shares) + others.starts * shares)
+    inputs = problem.admissible(crowd.inputs[:, :, :1] * (1 - shares) + others.inputs * shares)
+    kept = crowd.taken(np.arange(min(len(crowd.which), len(good) + count)))
+    return kept.joined(Population(starts, which, inputs).taken(np.flatnonzero(which >= 0)))
+
+
+def _as_decoys(problem: Problem, path: Path, crowd: Population, secret: Trace, delta: float) -> list[Decoy]:
+    """Those of the runs that, while they are in X, share what is public and are not secret when they must not be."""
+    states, channels = problem.facing(path).plant.trace(crowd.starts, crowd.inputs)
+    count, edges = problem.plant.outputs, problem.plant.outputs + problem.plant.limits
+    outputs, excess = channels[:, :count], channels[:, count:edges].max(axis=1, initial=-1)
+    lives = 1 + lengths(outputs, np.where(np.isfinite(states).all(axis=1), excess, np.inf))
+    alive = np.arange(len(states))[:, None] < lives
+    rounding = 1e-11 * (delta + np.abs(secret.outputs).max(axis=1, keepdims=True) / 100)
+    close = alive & (problem.distances(outputs, secret.outputs[:, :, None]) <= delta + rounding)
+    lasting = np.logical_and.accumulate(close).sum(axis=0)
+    valid = (lives > 0) & ~(alive[:, None] & (channels[:, edges:] > INSIDE)).any(axis=(0, 1))
+    return [
+        Decoy(
+            states[:life, :, lane],
+            crowd.inputs[: life - 1, :, lane],
+            outputs[:life, :, lane],
+            int(lasting[lane]),
+            states[life, :, lane] if life < len(states) else None,
         )
-
-
-def _chase(plant: Plant, secret: Trace, delta: float, hint: Run | None) -> LeakRuns:
-    generator = np.random.default_rng(0)
-    size = secret.states.size + secret.inputs.size
-    count, cost = int(np.clip(_ROOM / size, _FEWEST, _MOST)), len(secret.states) + size / 20
-    first = population = _Population(plant, secret, delta, *_seeds(plant, secret, hint, generator, count))
-    if not population.starts.shape[1]:
-        return LeakRuns(secret, delta, ())
-    for _ in range(int(np.clip(_WORK / cost, 2, 80))):
-        population = _Population(plant, secret, delta, *_offspring(plant, population, generator, count))
-    return LeakRuns(secret, delta, _varied(first, population, delta))
-
-
-def _seeds(
-    plant: Plant, secret: Trace, hint: Run | None, generator: np.random.Generator, count: int
-) -> tuple[Array, Array]:
-    """The nearest decoy start and starts from all over, under the secret's own inputs and under constant ones."""
-    drawn = plant.decoy_starts.sample(generator, count)
-    starts = np.hstack([np.repeat(secret.states[0][:, None], count // 4, axis=1), -secret.states[0][:, None], drawn])
-    inputs = np.repeat(secret.inputs.T[:, :, None], starts.shape[1], axis=2)
-    inputs[:, :, count // 4] *= -1
-    if (held := plant.input_set.sample(generator, count)).size:
-        others = np.arange(1, starts.shape[1], 2)
-        inputs[:, :, others] = held[:, None, np.arange(len(others)) % held.shape[1]]
-    if hint is not None:
-        # It may have been found for a run of another length.
-        steps = min(len(hint.inputs), len(secret.inputs))
-        starts[:, -1], inputs[:, :steps, -1] = np.array(hint.start, dtype=float), _inputs(plant, hint)[:steps].T
-    return starts, inputs
-
-
-def _offspring(plant: Plant, parents: _Population, generator: np.random.Generator, count: int) -> tuple[Array, Array]:
-    """The elite, and mutants of it at every scale. A change of input is held over a stretch of steps."""
-    elite = np.concatenate([parents.closest()[:_ELITE], parents.longest()[:_ELITE]])
-    base, first, second = generator.choice(elite, (3, count))
-    along = generator.uniform(0, 1.5, count) * (generator.random(count) < 0.4)
-
-    def jolts(low: Array, high: Array) -> Array:
-        shape = (len(low), count)
-        chosen = generator.random(shape) < generator.uniform(0.1, 0.9, count)
-        return (high - low) * generator.normal(size=shape) * chosen * 10 ** generator.uniform(-3.5, 0, count)
-
-    def mutants(genes: Array, change: Array) -> Array:
-        changed = genes[..., base] + along * (genes[..., first] - genes[..., second]) + change
-        return np.concatenate([genes[..., elite], changed], axis=-1)
-
-    steps = np.arange(parents.inputs.shape[1])[:, None]
-    begin, end = np.sort(generator.uniform(-0.5, 1.5, (2, count)) * len(steps), axis=0)
-    pushes = jolts(*plant.input_set.box)[:, None, :] * ((begin <= steps) & (steps <= end))
-    return mutants(parents.starts, jolts(*plant.decoy_starts.box)), mutants(parents.inputs, pushes)
-
-
-def _varied(first: _Population, last: _Population, delta: float) -> tuple[Decoy, ...]:
-    """The closest, the one that lasts longest, and good ones that look least like those already chosen.
-
-    The last generation is nearly all alike, so the first is drawn on too.
-    """
-    best, longest = int(last.closest()[0]), int(last.longest()[0])
-    chosen = [last.decoy(index) for index in dict.fromkeys([best, longest])]
-    shortest, furthest = max(1, last.lasting[longest] // 3), 2 * max(delta, last.gap[best])
-    good = [
-        population.decoy(index)
-        for population in (first, last)
-        for index in np.flatnonzero((population.lasting >= shortest) & (population.last_gap <= furthest)).tolist()
+        for lane, life in zip(np.flatnonzero(valid), lives[valid], strict=True)
     ]
+
+
+def _varied(plant: Plant, decoys: list[Decoy], secret: Trace, delta: float) -> tuple[Decoy, ...]:
+    """The closest, the one that lasts longest, and good ones that look least like those already chosen."""
+    if not decoys:
+        return ()
+
+    def gaps(decoy: Decoy) -> Array:
+        return plant.distance(decoy.outputs - secret.outputs[: len(decoy.outputs)], axis=1)
+
+    def last_gap(decoy: Decoy) -> float:
+        return float(gaps(decoy)[: decoy.lasting + 1][-1])
 
     def unlikeness(one: Decoy, other: Decoy) -> float:
         steps = min(one.lasting + 1, len(one.outputs), len(other.outputs))
-        return float(length(one.outputs[:steps] - other.outputs[:steps], axis=1).max())
+        return float(plant.distance(one.outputs[:steps] - other.outputs[:steps], axis=1).max())
 
+    best = min(decoys, key=lambda decoy: (-len(decoy.states), gaps(decoy).max()))
+    longest = min(decoys, key=lambda decoy: (-decoy.lasting, last_gap(decoy)))
+    chosen = [best] + [longest] * (longest.lasting > best.lasting)
+    shortest, furthest = max(1, longest.lasting // 3), 2 * max(delta, gaps(best).max())
+    good = [decoy for decoy in decoys if decoy.lasting >= shortest and last_gap(decoy) <= furthest]
     while good and len(chosen) < _SHOWN:
         distances = [min(unlikeness(one, other) for other in chosen) for one in good]
         if not max(distances) > 0:

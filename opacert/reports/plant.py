@@ -1,27 +1,71 @@
-"""A model in floating point, for drawing. Nothing here bears on a verdict."""
+"""A model in floating point, for drawing: the falsifier's plant and sets. Nothing here bears on a verdict."""
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
-from certify.numeric import Array
-from certify.polynomial_model import PolynomialModel
-from opacert.reports.sets import Set
+from falsify.posing import pose
 from opacity_model import Model
+from opacity_model.floating.cells import cells
+from opacity_model.floating.sets import Region, region
+from opacity_model.floating.tape import Array
+
+_SLACK = 1e-10  # How far outside a set a point may lie by rounding, as a share of its size.
 
 
-class Plant(PolynomialModel):
+class Set:
+    """Points have a row for each variable and a column each."""
+
+    def __init__(self, parts: Region, size: int) -> None:
+        self._parts, self._size = parts, size
+        self.low = np.min([piece.low for piece in parts.pieces] or np.full((1, size), np.inf), axis=0)[:, None]
+        self.high = np.max([piece.high for piece in parts.pieces] or np.full((1, size), -np.inf), axis=0)[:, None]
+
+    def sample(self, generator: np.random.Generator, count: int) -> Array:
+        """About `count` points, with extremes first. There may be none."""
+        return self._parts.draw(generator, count)[0] if self._parts.pieces else np.empty((self._size, 0))
+
+    def contains(self, points: Array) -> Array:
+        if not self._parts.pieces:
+            return np.zeros(points.shape[1], bool)
+        nearest, which = self._parts.project(points)
+        slack = _SLACK * np.maximum(self._parts.extent[:, None], np.abs(nearest))
+        return np.asarray((which >= 0) & (np.abs(nearest - points) <= slack).all(axis=0))
+
+
+class Plant:
     def __init__(self, model: Model) -> None:
-        super().__init__(model)
-        self.state_set = Set(self, self.in_x(self.x), self.states)
-        self.input_set = Set(self, self.in_u(self.u), self.inputs)
-        self.secret_starts = Set(self, self.holds(model.secret_starts, self.x), self.states)
-        self.decoy_starts = Set(self, self.holds(model.decoy_starts, self.x), self.states)
+        self.model, self.problem = model, pose(model)
+        self.states, self.inputs = list(model.state_names), list(model.input_names)
+        self.input_set = Set(self.problem.inputs, len(self.inputs))
+        self.secret_starts = Set(self.problem.secrets, len(self.states))
+        self.decoy_starts = Set(self.problem.decoys, len(self.states))
+
+    @cached_property
+    def state_set(self) -> Set:
+        return Set(region(cells(self.model.state_set), self.states, self.problem.scale), len(self.states))
+
+    @cached_property
+    def units(self) -> dict[str, float]:
+        """Half of a typical size of each state and input."""
+        inputs = self.problem.inputs.extent if self.problem.inputs.pieces else np.ones(len(self.inputs))
+        return dict(zip(self.states + self.inputs, (np.append(self.problem.scale, inputs) / 2).tolist(), strict=True))
 
     def advance(self, states: Array, inputs: Array) -> Array:
-        return self.dynamics(np.vstack([states, inputs]))
+        return self.problem.plant.trace(states, inputs[None])[0][1]
+
+    def observe(self, states: Array) -> Array:
+        return self.problem.plant.observe(states, np.empty((0, len(self.inputs), 1)))[0][0]
+
+    def distance(self, differences: Array, axis: int) -> Array:
+        """In the model's norm."""
+        return (
+            np.asarray(np.abs(differences).max(axis=axis)) if self.model.norm == "each" else length(differences, axis)
+        )
 
 
 def length(vectors: Array, axis: int) -> Array:
     """The Euclidean norm, with no overflow in the squares."""
-    return np.hypot.reduce(np.abs(vectors), axis=axis)
+    return np.asarray(np.hypot.reduce(np.abs(vectors), axis=axis))

@@ -176,11 +176,11 @@ def test_a_page_without_figures_loads_nothing_heavy():
     assert "UNKNOWN" in run(HEAVY, "print(ascii(opacert.reports.page(opacert.Result(model, 1, 'unknown', 'late'))))")
 
 
-def test_stored_certificates_are_drawn_without_the_search_the_solvers_or_pyplot(tmp_path):
+def test_stored_certificates_are_drawn_without_the_solvers_or_pyplot(tmp_path):
     bracket, paths = rooms_bracket(), [str(tmp_path / name) for name in ("lower.json", "upper.json")]
     opacert.save_certificate(bracket.lower_certificate, paths[0])
     opacert.save_certificate(bracket.upper_certificate, paths[1])
     code = f"""
 low, high = map(opacert.load_certificate, {paths!r})
 print(opacert.reports.page(opacert.Bracket(model, low.delta, high.delta, low, high)).count("<img"))"""
-    assert run(["numba", "falsify", "cvxpy", "sympy", "highspy", "matplotlib.pyplot"], code) == "6\n"
+    assert run(["cvxpy", "sympy", "highspy", "matplotlib.pyplot"], code) == "6\n"
