@@ -24,7 +24,9 @@ FORMAT = 1
 FILE = "history.sqlite"
 HISTORY = 30
 _WAIT_SECONDS = 60
+_LATER_WAIT_MILLISECONDS = 200
 _COLUMNS = [column.name for column in fields(Row)]
+_LISTS = [column.name for column in fields(Row) if isinstance(column.default, tuple)]
 _NUMBERS = ("delta", "lower", "upper")
 _SCHEMA = (
     "CREATE TABLE runs (run TEXT PRIMARY KEY, started TEXT, git_commit TEXT, finished INTEGER)",
@@ -58,14 +60,14 @@ class Store:
         self.notes: list[str] = []
         self.problems: list[str] = []
         self.unsaved: list[Entry] = []
-        self.failure = ""
+        self.failure: Exception = Exception()
         try:
             self.path.parent.mkdir(parents=True, exist_ok=True)
             self.database = self._open()
         except (OSError, sqlite3.Error) as error:
             full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
             if not full and not _code(error).startswith(("SQLITE_FULL", "SQLITE_IOERR")):
-                raise ModelError(f"{self.path}: cannot be opened ({error}). Give another state folder.") from None
+                raise ModelError(f"{self.path}: cannot be opened ({error}). {_mend(error)}") from None
             self.problems.append(f"{self.path}: cannot be made ({error}), so nothing was saved. Free some space.")
             self.database = _connect(":memory:")
 
@@ -133,21 +135,23 @@ class Store:
             with _transaction(self.database):
                 self._insert(entry)
         except sqlite3.Error as error:
+            if _code(error).startswith("SQLITE_BUSY"):  # One long wait is enough, however many models there are.
+                self.database.execute(f"PRAGMA busy_timeout = {_LATER_WAIT_MILLISECONDS}")
             self.unsaved.append(entry)
-            self.failure = str(error)
+            self.failure = error
 
     def _insert(self, entry: Entry) -> None:
         execute, key = self.database.execute, self.key(entry.row.path)
         digest = entry.text and sha256(entry.text.encode()).hexdigest()
         plain = vars(entry.row) | {name: plain_number(getattr(entry.row, name)) for name in _NUMBERS}
-        plain["changes"] = json.dumps(entry.row.changes)
+        plain |= {name: json.dumps(plain[name]) for name in _LISTS}
         values = [key, self.run[0], digest, *(_storable(plain[name]) for name in _COLUMNS)]
         marks = ", ".join("?" * len(values))
         execute("INSERT OR IGNORE INTO runs VALUES (?, ?, ?, 0)", self.run)
         execute(f"REPLACE INTO results (model, run, digest, {', '.join(_COLUMNS)}) VALUES ({marks})", values)
         if entry.text:
-            query = "INSERT INTO versions VALUES (?1, ?2) ON CONFLICT (digest) DO UPDATE SET toml = ?2 WHERE toml != ?2"
-            execute(query, (digest, entry.text))
+            mend = "DO UPDATE SET toml = excluded.toml WHERE toml != excluded.toml"
+            execute(f"INSERT INTO versions VALUES (?, ?) ON CONFLICT (digest) {mend}", (digest, entry.text))
         if entry.bracketed:
             execute("DELETE FROM certificates WHERE model = ? AND role IN (?, ?)", (key, *ENDS))
         for role, text in entry.certificates.items():
@@ -161,7 +165,7 @@ class Store:
         if count := len({entry.row.path for entry in self.unsaved}):
             self.problems.append(
                 f"{self.path}: {count} of the results could not be saved ({self.failure}). They are reported all the "
-                "same, and the earlier history is whole. Check the free space."
+                f"same, and the earlier history is whole. {_mend(self.failure)}"
             )
 
     def finish(self, gone: Sequence[str]) -> None:
@@ -188,10 +192,35 @@ def _connect(path: StrPath) -> sqlite3.Connection:
             raise ModelError(f"{path}: it has format {version}, and this release reads {FORMAT}. Upgrade opacert.")
         if (finding := database.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
             raise sqlite3.DatabaseError(" ".join(finding.split()))
+        _add_columns(database)
     except BaseException:
         database.close()
         raise
     return database
+
+
+def _add_columns(database: sqlite3.Connection) -> None:
+    """Those that a later release has added. An earlier one reads columns by name, so the format stays the same."""
+
+    def missing() -> list[str]:
+        present = {column["name"] for column in database.execute("PRAGMA table_info(results)")}
+        return [name for name in _COLUMNS if present and name not in present]
+
+    if missing():
+        # If it cannot be written to, it can still be read, and each result that is not saved says why.
+        with suppress(sqlite3.OperationalError), _transaction(database):
+            for name in missing():
+                database.execute(f"ALTER TABLE results ADD COLUMN {name}")
+
+
+def _mend(error: Exception) -> str:
+    if _code(error).startswith(("SQLITE_BUSY", "SQLITE_LOCKED")):
+        return "Another program holds a lock on it. Close that program, or wait for it."
+    if _code(error).startswith(("SQLITE_READONLY", "SQLITE_PERM", "SQLITE_CANTOPEN")):
+        return "Check that you may write to it and to its folder, or give another state folder."
+    if _code(error).startswith(("SQLITE_FULL", "SQLITE_IOERR")):
+        return "Check the free space."
+    return "Give another state folder."
 
 
 def _version(database: sqlite3.Connection) -> int:
@@ -219,9 +248,10 @@ def _rows(entries: Sequence[sqlite3.Row]) -> list[Past]:
     found = []
     for entry in entries:
         with suppress(ValueError, TypeError):
-            parts = {name: entry[name] for name in _COLUMNS}
-            parts |= {name: exact(parts[name]) for name in _NUMBERS if parts[name] is not None}
-            parts |= {"changes": tuple(json.loads(parts["changes"])), "reused": bool(parts["reused"])}
-            parts["seed"] = int(parts["seed"])
+            # A column that was added after this row was written is empty, and means its default.
+            parts = {name: value for name, value in dict(entry).items() if name in _COLUMNS and value is not None}
+            parts |= {name: exact(parts[name]) for name in _NUMBERS if name in parts}
+            parts |= {name: tuple(json.loads(parts[name])) for name in _LISTS if name in parts}
+            parts |= {"reused": bool(entry["reused"]), "seed": int(entry["seed"])}
             found.append(Past(entry["started"], entry["git_commit"], Row(**parts)))
     return found
