@@ -2,29 +2,29 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from decimal import Context as Rounding
 from fractions import Fraction
 
-from flint import arb, arb_mat, ctx, fmpq_mat
-
 from opacity_model.errors import ModelError
-from opacity_model.expressions import Apply, Const, Expr, Var, fold
+from opacity_model.expressions import Const, Expr, Var
 from opacity_model.formulas.numbers import exact, format_number
 from opacity_model.formulas.parser import Context
 from opacity_model.formulas.scope import Scope
 from opacity_model.limits import MAX_HOLD_VARIABLES
 from opacity_model.messages import at, quote, suggestion
+from opacity_model.model import Continuous
 from opacity_model.reading.documents import Table, check_keys, expression
-from opacity_model.reading.linear import weighted_sum
+from opacity_model.reading.matrices import transition
+from opacity_model.reading.matrices.affine import Affine, affine_forms, all_affine, blocks, row_formula
 from opacity_model.trees import substitute
-from opacity_model.trusted.intervals import fraction, rational
 
 _METHODS = ("zoh", "euler", "rk4")
-_DIGITS, _PLACES, _BITS = 17, 40, 256
-Affine = dict[str | None, Fraction]  # The coefficient of each variable. That of `None` is the constant term.
+_ORDERS = {"euler": 1, "rk4": 4}
+_STEP_NAMES = {"euler": "Euler step", "rk4": "fourth-order Runge-Kutta step"}
+MAX_SUBSTEPS = 1_000_000
+_MOST_STAGES = 20_000  # States times substeps times stages. Each is a formula that every step of every run works out.
+_ROUNDED = f"its matrices rounded to decimals of at most {transition.DIGITS} digits and {transition.PLACES} places"
 
 
 @dataclass(frozen=True)
@@ -33,138 +33,154 @@ class Sampled:
 
     dynamics: tuple[Expr, ...]
     words: str
+    continuous: Continuous
     definitions: Mapping[str, Expr] = field(default_factory=dict)
 
 
-def sample(entries: Table, rates: Mapping[str, Expr], constant: Context) -> Sampled:
-    check_keys(entries, ("dt", "method"), "[continuous]", ("delta", "expect"))
-    scope = constant.scope
+def sampling_time(entries: Table, constant: Context) -> Fraction:
     with at("[continuous] dt"):
         if "dt" not in entries:
             raise ModelError("the sampling time is missing. Add a line such as dt = 0.1.")
-        dt = expression(entries["dt"], constant)
-        if (period := exact(scope.rational(dt))) <= 0:
+        if (period := exact(constant.scope.rational(expression(entries["dt"], constant)))) <= 0:
             raise ModelError(f"the sampling time must be above 0, not {format_number(period)}.")
+    return period
+
+
+def sample(entries: Table, rates: Mapping[str, Expr], constant: Context) -> Sampled:
+    check_keys(entries, ("dt", "method", "substeps"), "[continuous]", ("delta", "expect"))
+    scope, period, substeps = constant.scope, sampling_time(entries, constant), _substeps(entries, constant)
     lead = f"sampled with dt = {format_number(period)} by"
     with at("[continuous] method"):
         method = entries.get("method", "zoh")
+        if not isinstance(method, str) or method not in _METHODS:
+            word = method if isinstance(method, str) else ""
+            raise ModelError(f"unknown method {quote(method)}. {suggestion(word, _METHODS)}")
         if method == "zoh":
+            # Substeps of an exact method change nothing.
             dynamics, rounded = _zero_order_hold(rates, period, scope)
-            how = f"rounded to decimals of at most {_DIGITS} digits and {_PLACES} places" if rounded else "exact"
-            return Sampled(dynamics, f"{lead} zero-order hold, its matrices {how}")
-        if method == "euler":
-            return Sampled(tuple(_advance(rates, dt, scope).values()), f"{lead} one Euler step")
-        if method == "rk4":
-            with at('"rk4" nests the derivatives four deep, which is too much here (try "euler")'):
-                dynamics, stages = _runge_kutta(rates, dt, scope)
-            return Sampled(dynamics, f"{lead} one fourth-order Runge-Kutta step", stages)
-        word = method if isinstance(method, str) else ""
-        raise ModelError(f"unknown method {quote(method)}. {suggestion(word, _METHODS)}")
+            words = f"{lead} zero-order hold, {_ROUNDED if rounded else 'its matrices exact'}"
+            return Sampled(dynamics, words, Continuous({}, period, method, 1))
+    origin = Continuous(rates, period, method, substeps)
+    words = f"{lead} {substeps if substeps > 1 else 'one'} {_STEP_NAMES[method]}{'s' * (substeps > 1)}"
+    with at("[continuous] substeps" if substeps > 1 else "[continuous] method"):
+        if substeps > 1 and (linear := _linear_steps(origin, scope)):
+            return Sampled(linear[0], f"{words}, {_ROUNDED}" if linear[1] else words, origin)
+        stepper = _Stepper(origin, expression(entries["dt"], constant), scope)
+        return Sampled(stepper.steps(), words, origin, stepper.definitions)
 
 
-def _advance(slopes: Mapping[str, Expr], time: Expr, scope: Scope) -> dict[str, Expr]:
-    return {x: scope.apply("add", scope.names[x], scope.apply("mul", time, slope)) for x, slope in slopes.items()}
+def _substeps(entries: Table, constant: Context) -> int:
+    with at("[continuous] substeps"):
+        count = constant.scope.rational(expression(entries.get("substeps", 1), constant))
+        if count.denominator != 1 or not 1 <= count <= MAX_SUBSTEPS:
+            raise ModelError(
+                f"expected a whole number from 1 to {MAX_SUBSTEPS:,}, found {quote(format_number(count))}."
+            )
+    return int(count)
 
 
-def _runge_kutta(rates: Mapping[str, Expr], dt: Expr, scope: Scope) -> tuple[tuple[Expr, ...], dict[str, Expr]]:
-    """x + dt/6 (k1 + 2 k2 + 2 k3 + k4). Each stage is a definition, so that the model stays short in print."""
-    definitions: dict[str, Expr] = {}
+class _Stepper:
+    """Euler's and Runge and Kutta's steps as formulas. Each stage is a definition, so that the model prints short."""
 
-    def define(name: str, body: Expr) -> Expr:
-        while name in scope.names:
+    def __init__(self, origin: Continuous, dt: Expr, scope: Scope) -> None:
+        self.origin, self.scope = origin, scope
+        self.length = dt if origin.substeps == 1 else self._over(dt, origin.substeps)
+        self.definitions: dict[str, Expr] = {}
+        self._suffix = ""
+
+    def steps(self) -> tuple[Expr, ...]:
+        rates, count = self.origin.rates, self.origin.substeps
+        if count > 1 and len(rates) * count * _ORDERS[self.origin.method] > _MOST_STAGES:
+            raise ModelError(f"states times substeps times stages pass the limit of {_MOST_STAGES:,}.")
+        point = {x: self.scope.names[x] for x in rates}
+        for number in range(1, count + 1):
+            self._suffix = f"_step{number}" * (count > 1)
+            if number > 1:
+                point = {x: self._define(x, value) for x, value in point.items()}
+            slopes = self._rates_at(point, 1)
+            if self.origin.method == "euler":
+                point = self._advance(point, self.length, slopes)
+            else:
+                point = self._runge_kutta(point, slopes)
+        return tuple(point.values())
+
+    def _runge_kutta(self, start: Mapping[str, Expr], slopes: Mapping[str, Expr]) -> dict[str, Expr]:
+        """x + h/6 (k1 + 2 k2 + 2 k3 + k4)."""
+        apply, half, two = self.scope.apply, self._over(self.length, 2), Const(Fraction(2))
+        stages = [{x: self._define(f"k1_{x}", slope) for x, slope in slopes.items()}]
+        for stage, time in ((2, half), (3, half), (4, self.length)):
+            point = {x: self._define(f"{x}_at{stage}", at) for x, at in self._advance(start, time, stages[-1]).items()}
+            stages.append({x: self._define(f"k{stage}_{x}", k) for x, k in self._rates_at(point, stage).items()})
+        k1, k2, k3, k4 = stages
+        mean = {x: apply("add", k1[x], apply("mul", two, k2[x]), apply("mul", two, k3[x]), k4[x]) for x in start}
+        return self._advance(start, self._over(self.length, 6), mean)
+
+    def _rates_at(self, point: Mapping[str, Expr], stage: int) -> dict[str, Expr]:
+        rates = self.origin.rates
+        if all(isinstance(value, Var) for value in point.values()):
+            return dict(rates)
+        moved = substitute(list(rates.values()), point, lambda name, body: self._define(f"{name}_at{stage}", body))
+        return dict(zip(rates, moved, strict=True))
+
+    def _advance(self, point: Mapping[str, Expr], time: Expr, slopes: Mapping[str, Expr]) -> dict[str, Expr]:
+        return {x: self.scope.apply("add", point[x], self.scope.apply("mul", time, slopes[x])) for x in point}
+
+    def _over(self, time: Expr, divisor: int) -> Expr:
+        return self.scope.apply("div", time, Const(Fraction(divisor)))
+
+    def _define(self, name: str, body: Expr) -> Expr:
+        name += self._suffix
+        while name in self.scope.names:
             name += "_"
-        definitions[name] = body
-        return scope.declare(name, body)
-
-    def rates_at(point: Mapping[str, Expr], stage: int) -> dict[str, Expr]:
-        moved = substitute(list(rates.values()), point, lambda name, body: define(f"{name}_at{stage}", body))
-        return {x: define(f"k{stage}_{x}", rate) for x, rate in zip(rates, moved, strict=True)}
-
-    two, six = Const(Fraction(2)), Const(Fraction(6))
-    half = scope.apply("div", dt, two)
-    stages = [rates_at({}, 1)]
-    for stage, time in ((2, half), (3, half), (4, dt)):
-        point = {x: define(f"{x}_at{stage}", value) for x, value in _advance(stages[-1], time, scope).items()}
-        stages.append(rates_at(point, stage))
-    k1, k2, k3, k4 = stages
-    slopes = {
-        x: scope.apply("add", k1[x], scope.apply("mul", two, k2[x]), scope.apply("mul", two, k3[x]), k4[x])
-        for x in rates
-    }
-    return tuple(_advance(slopes, scope.apply("div", dt, six), scope).values()), definitions
+        self.definitions[name] = body
+        return self.scope.declare_stage(name, body)
 
 
 def _zero_order_hold(rates: Mapping[str, Expr], dt: Fraction, scope: Scope) -> tuple[tuple[Expr, ...], bool]:
-    """The top rows of exp(dt [[A, B, c], [0, 0, 0]]) for x' = A x + B u + c, and whether they had to be rounded."""
-    forms = fold(list(rates.values()), lambda node, args: _affine(node, args, scope))
-    held = [name for name, node in scope.names.items() if isinstance(node, Var) and name not in rates]
-    columns: list[str | None] = [*rates, *held, None]
-    if len(columns) - 1 > MAX_HOLD_VARIABLES:
+    forms, is_exact = affine_forms(list(rates.values()), scope)
+    rows = all_affine(
+        dict(zip(rates, forms, strict=True)),
+        "zero-order hold needs linear derivatives with constant coefficients, and that of {} is not. "
+        'Set method = "rk4" or "euler".',
+    )
+    return _by_matrices(rows, dt, None, 1, is_exact, scope)
+
+
+def _linear_steps(origin: Continuous, scope: Scope) -> tuple[tuple[Expr, ...], bool] | None:
+    """Substeps of a linear plant are one matrix, however many they are."""
+    forms, is_exact = affine_forms(list(origin.rates.values()), scope)
+    rows = {x: form for x, form in zip(origin.rates, forms, strict=True) if form is not None}
+    if len(rows) < len(forms) or len(rows) > MAX_HOLD_VARIABLES:
+        return None
+    return _by_matrices(rows, origin.dt, _ORDERS[origin.method], origin.substeps, is_exact, scope)
+
+
+def _by_matrices(
+    rows: Mapping[str, Affine], dt: Fraction, order: int | None, steps: int, is_exact: bool, scope: Scope
+) -> tuple[tuple[Expr, ...], bool]:
+    """The step of x' = A x + B u + c, from the transition of dt [[A, B, c], [0, 0, 0]], and whether it is rounded."""
+    held: list[str | None] = [name for name, node in scope.names.items() if isinstance(node, Var) and name not in rows]
+    if len(rows) + len(held) > MAX_HOLD_VARIABLES:
         raise ModelError(
             f"zero-order hold has a limit of {MAX_HOLD_VARIABLES} states and inputs, since it couples them all. "
-            'Use "euler" or "rk4".'
+            'Use one step of "euler" or "rk4".'
         )
-    generator = fmpq_mat(len(columns), len(columns))
-    for i, (name, form) in enumerate(zip(rates, forms, strict=True)):
-        if form is None:
-            raise ModelError(
-                f"zero-order hold needs linear derivatives with rational coefficients, and that of {quote(name)} is "
-                'not. Set method = "rk4" or "euler".'
-            )
-        for j, column in enumerate(columns):
-            generator[i, j] = rational(form.get(column, 0) * dt)
-    entries = _finite_series(generator)
-    rounded = entries is None
-    rows = (entries or _rounded_exponential(generator))[: len(rates)]
-    terms = ([(Const(exact(c)), name) for c, name in zip(row, columns, strict=True) if c] for row in rows)
-    return tuple(weighted_sum(row, scope) for row in terms), rounded
-
-
-def _affine(node: Expr, args: Sequence[Affine | None], scope: Scope) -> Affine | None:
-    if (value := scope.size(node).value) is not None:
-        return {None: value}
-    if isinstance(node, Var):
-        return {node.name: Fraction(1)}
-    forms = [form for form in args if form is not None]
-    if len(forms) < len(args) or not isinstance(node, Apply):
-        return None
-    if node.op == "add":
-        total: Affine = {}
-        for form in forms:
-            for name, c in form.items():
-                total[name] = total.get(name, 0) + c
-        return total
-    varying = [form for form in forms if form.keys() != {None}]
-    factor = math.prod((form[None] for form in forms if form.keys() == {None}), start=Fraction(1))
-    if len(varying) != 1 or node.op not in ("mul", "neg", "div") or (node.op == "div" and varying[0] is not forms[0]):
-        return None
-    factor = 1 / factor if node.op == "div" else -factor if node.op == "neg" else factor
-    return {name: factor * c for name, c in varying[0].items()}
-
-
-def _finite_series(generator: fmpq_mat) -> list[list[Fraction]] | None:
-    """The exact exponential where its series soon ends, as it does for chains of integrators."""
-    size = generator.nrows()
-    total = term = fmpq_mat(size, size, [int(i == j) for i in range(size) for j in range(size)])
-    for order in range(1, 13):
-        term = term * generator / order
-        if sum(term[i, i] for i in range(size)):  # Every power of a nilpotent matrix has trace 0.
-            return None
-        if not any(term.entries()):
-            return [list(map(fraction, row)) for row in total.tolist()]
-        total += term
-    return None
-
-
-def _rounded_exponential(generator: fmpq_mat) -> list[list[Fraction]]:
-    """Ball arithmetic gives the same digits on every machine, so a certificate still fits the model elsewhere."""
-    with ctx.workprec(_BITS):
-        return [list(map(_decimal, row)) for row in arb_mat(generator).exp().tolist()]
-
-
-def _decimal(ball: arb) -> Fraction:
-    size = abs(ball.mid())
-    if not (size < 1e30 and ball.rad() < 1e-45 * (1 + size)):
-        raise ModelError("the derivatives are too large for zero-order hold over this dt. Shorten dt, or check units.")
-    scaled = (ball.mid() * 10**_PLACES + 0.5).mid().floor().unique_fmpz()
-    return Fraction(Rounding(prec=_DIGITS).divide(int(scaled), 10**_PLACES))
+    generators = []
+    for block in blocks(rows):
+        columns = [*block, *(name for name in [*held, None] if any(rows[x].get(name) for x in block))]
+        top = [[rows[x][name] * dt if name in rows[x] else 0 for name in columns] for x in block]
+        generators.append((block, columns, top + [[0] * len(columns)] * (len(columns) - len(block))))
+    found = []
+    for _, _, generator in generators if is_exact else ():
+        matrix = transition.exact_steps(generator, order, steps) if order else transition.exact_exponential(generator)
+        if matrix is None:
+            break
+        found.append([list(map(exact, row)) for row in matrix])
+    if rounded := len(found) < len(generators):
+        found = [transition.rounded_transition(generator, order, steps) for _, _, generator in generators]
+    formulas = {
+        x: row_formula(((c, name) for c, name in zip(row, columns, strict=True) if c), scope)
+        for (block, columns, _), matrix in zip(generators, found, strict=True)
+        for x, row in zip(block, matrix, strict=False)
+    }
+    return tuple(formulas[x] for x in rows), rounded

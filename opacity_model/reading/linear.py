@@ -1,84 +1,161 @@
-"""The [linear] table: x+ = A x + B u and y = C x, from matrices inline or in files."""
+"""The [linear] table: E x+ = A x + B u and y = C x + D u, from matrices inline or in files."""
 
 from __future__ import annotations
 
-import os
-import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from decimal import Decimal
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
 from opacity_model.errors import ModelError
 from opacity_model.expressions import Const, Expr
-from opacity_model.files import read_text
+from opacity_model.formulas.numbers import exact, format_number
 from opacity_model.formulas.parser import Context
 from opacity_model.formulas.scope import Scope
 from opacity_model.formulas.tokens import canonical_name
 from opacity_model.limits import MAX_COEFFICIENTS
 from opacity_model.messages import at, quote
+from opacity_model.reading.discretisation import sampling_time
 from opacity_model.reading.documents import Table, check_keys, expression
-from opacity_model.reading.matrix_files import from_array, read_arrays, read_csv
+from opacity_model.reading.matrices.affine import affine_forms, all_affine, row_formula
+from opacity_model.reading.matrices.arrays import from_array
+from opacity_model.reading.matrices.descriptor import solved
+from opacity_model.reading.matrices.sources import SIDES, SUFFIXES, Gathered, gather
+from opacity_model.reading.matrices.transition import DIGITS
 
-SUFFIXES = "csv|mat|npz|npy"
-_FILE = re.compile(rf"(.*\.({SUFFIXES}))(?::(\w+))?", re.IGNORECASE)
-_SIDES = {"A": ("state", "state"), "B": ("state", "input"), "C": ("output", "state"), "D": ("output", "input")}
-Row = list[tuple[Expr, str]]  # The coefficients that are not a literal 0, each with its variable.
+Row = list[tuple[Expr | Fraction, str]]  # The coefficients that are not a literal 0, each with its variable.
+Names = Mapping[str, Sequence[str]]
 
 
 @dataclass(frozen=True)
 class Layout:
-    """What the matrices act on, and the folder that their files are named from."""
+    """What the matrices act on, the folder that their files are named from, and any [continuous] table."""
 
     states: Sequence[str]
     inputs: Sequence[str]
     folder: Path | None
+    continuous: Table | None = None
 
 
 def read_linear(entries: Table, layout: Layout, constant: Context) -> tuple[tuple[Expr, ...], dict[str, Expr]]:
     """The right-hand sides, and the outputs, of which there are none without C."""
-    check_keys(entries, (*_SIDES, "file", "outputs"), "[linear]", ("delta", "expect"))
+    check_keys(entries, (*SIDES, "file", "outputs"), "[linear]", ("delta", "expect"))
     with at("[linear] outputs"):
         names = {"state": layout.states, "input": layout.inputs, "output": _output_names(entries.get("outputs", []))}
-    values = _gather(entries, names, layout.folder)
+    found, scope = gather(entries, names, layout.folder), constant.scope
     for key in "AB" if layout.inputs else "A":
-        if key not in values:
+        if key not in found.matrices:
             raise ModelError(
                 f"[linear]: there is no {key}. Add it, as in {key} = [[1, 0], [0, 1]] or {key} = 'file.csv'."
             )
     rows: dict[str, list[Row]] = {}
-    for key, value in values.items():
+    for key in (key for key in "ABC" if key in found.matrices):
         with at(f"[linear] {key}"):
-            rows[key] = _rows(value, key, names, constant)
-    scope = constant.scope
-    if any(scope.size(coefficient).value != 0 for row in rows.get("D", []) for coefficient, _ in row):
-        raise ModelError(
-            "[linear] D: D must be zero, since the observer's output depends on the state alone. "
-            "To let it see an input, add a state that holds the last input."
-        )
-    driven = rows.get("B") or [[] for _ in layout.states]
+            rows[key] = _rows(found.matrices[key], key, names, constant)
     seen = rows.get("C", [])
     labels = names["output"] or (["y"] if len(seen) == 1 else [f"y{i}" for i in range(1, len(seen) + 1)])
+    with at("[linear] D"):
+        passed = _feedthrough(found.matrices.get("D", 0), names, len(seen), constant)
+    driven = rows.get("B") or [[] for _ in layout.states]
     with at("[linear]"):
         if labels and not seen:
             raise ModelError("outputs names the rows of C, but there is no C. Add it.")
-        return (
-            tuple(weighted_sum(a + b, scope) for a, b in zip(rows["A"], driven, strict=True)),
-            {label: weighted_sum(row, scope) for label, row in zip(labels, seen, strict=True)},
+        sides = tuple(row_formula(a + b, scope) for a, b in zip(rows["A"], driven, strict=True))
+        outputs = {y: row_formula(c + d, scope) for y, c, d in zip(labels, seen, passed, strict=True)}
+    scope.notes += [*found.doubts, *_unread(found, layout, constant)]
+    with at("[linear] E"):
+        mass = _mass(found, names, constant)
+        return _explicit(mass, sides, layout, scope) if mass else sides, outputs
+
+
+def _feedthrough(value: Any, names: Names, outputs: int, constant: Context) -> list[Row]:
+    """The rows of D. A plain 0 is the usual shorthand, whatever the shape."""
+    nothing: list[Row] = [[] for _ in range(outputs)]
+    if _is_just(0, value, constant):
+        return nothing
+    rows = _rows(value, "D", names, constant)
+    rows = [[(c, u) for c, u in row if isinstance(c, Fraction) or constant.scope.size(c).value != 0] for row in rows]
+    if not any(rows):
+        return nothing
+    if len(rows) != outputs:
+        raise ModelError(f"expected a row for each of the {outputs} rows of C, found {len(rows)}.")
+    return rows
+
+
+def _is_just(number: int, value: Any, constant: Context) -> bool:
+    """Whether the matrix is this one number, or empty, which is how MATLAB stores a D of 0 and an E of I."""
+    value = from_array(value) if hasattr(value, "shape") else value
+    for _ in range(2):
+        value = value[0] if isinstance(value, list | tuple) and len(value) == 1 else value
+        value = from_array(value) if hasattr(value, "shape") else value
+    if isinstance(value, list | tuple):
+        return not value
+    return constant.scope.size(expression(value, constant)).value == number
+
+
+def _mass(found: Gathered, names: Names, constant: Context) -> list[Row]:
+    """The rows of E, or none if it is the identity. An E beside A in a file counts, if it is of the right size."""
+    place, value = ("", found.matrices["E"]) if "E" in found.matrices else found.beside.get("E", ("", 1))
+    notes = constant.scope.notes
+    try:
+        if value is None:
+            raise ModelError("not a matrix")
+        rows = [] if _is_just(1, value, constant) else _rows(value, "E", names, constant)
+    except ModelError:
+        if not place:
+            raise
+        notes.append(f"{place} was left out, since it is not a real matrix of the size of A. To say so, write E = 1.")
+        return []
+    if all(row == [(1, x)] for row, x in zip(rows, names["state"], strict=False)):
+        return []
+    if place:
+        notes.append(
+            f'{place} was taken for the E of a descriptor model, which multiplies the left side. Write E = "{place}" '
+            "under [linear] to confirm that, or E = 1 if it is something else."
         )
+    return rows
 
 
-def weighted_sum(row: Iterable[tuple[Expr, str | None]], scope: Scope) -> Expr:
-    """The sum of coefficient times variable. `None` stands for the constant 1."""
-    terms: list[Expr] = []
-    for coefficient, name in row:
-        subtract = bool(terms) and isinstance(coefficient, Const) and coefficient.value < 0
-        term = scope.apply("neg", coefficient) if subtract else coefficient
-        if name is not None:
-            term = scope.names[name] if term == Const(Fraction(1)) else scope.apply("mul", term, scope.names[name])
-        terms.append(scope.apply("neg", term) if subtract else term)
-    return scope.apply("add", *terms) if terms else Const(Fraction(0))
+def _explicit(mass: Sequence[Row], sides: Sequence[Expr], layout: Layout, scope: Scope) -> tuple[Expr, ...]:
+    left, left_is_exact = affine_forms([row_formula(row, scope) for row in mass], scope)
+    right, right_is_exact = affine_forms(sides, scope)
+    complaint = "with an E, every entry must be a known constant, and one in the row of {} is not."
+    rows, rounded = solved(*(all_affine(dict(zip(layout.states, f, strict=True)), complaint) for f in (left, right)))
+    if not (left_is_exact and right_is_exact):
+        rows = {x: {name: exact(float(c)) for name, c in row.items()} for x, row in rows.items()}
+    if rounded or not (left_is_exact and right_is_exact):
+        scope.notes.append(f"E was divided out in decimals of at most {DIGITS} digits, and a verdict is about those.")
+    order = {name: i for i, name in enumerate([*scope.names, None])}
+    terms = ([(exact(row[name]), name) for name in sorted(row, key=order.__getitem__)] for row in rows.values())
+    return tuple(row_formula(row, scope) for row in terms)
+
+
+def _unread(found: Gathered, layout: Layout, constant: Context) -> list[str]:
+    """What the files say that the model does not."""
+    notes = []
+    place, value = found.beside.get("D", ("", None))
+    if any(_flat(value)) and value is not None:
+        notes.append(f'{place} is not zero, but was left out. Write D = "{place}" under [linear], or else D = 0.')
+    place, value = found.beside.get("Ts", ("", None))
+    try:
+        [time] = map(exact, _flat(value))
+    except ValueError:
+        return notes
+    said = f"{place} is {format_number(time)}, which says that the matrices are"
+    if layout.continuous is None and not time:
+        notes.append(f"{said} in continuous time, but they were read as a discrete step. Add [continuous], with a dt.")
+    elif layout.continuous is not None and time and time != (dt := sampling_time(layout.continuous, constant)):
+        notes.append(
+            f"{said} a discrete step, but they were read as derivatives and sampled with dt = {format_number(dt)}. "
+            "Remove [continuous], or check dt."
+        )
+    return notes
+
+
+def _flat(value: Any) -> list[Any]:
+    return [entry for part in value for entry in _flat(part)] if isinstance(value, list) else [value]
 
 
 def _output_names(written: object) -> list[str]:
@@ -90,57 +167,15 @@ def _output_names(written: object) -> list[str]:
     return names
 
 
-def _gather(entries: Table, names: Mapping[str, Sequence[str]], folder: Path | None) -> dict[str, Any]:
-    """Each matrix as nested lists. One that the table gives takes the place of the one in `file`."""
-    values = {key: entries[key] for key in _SIDES if key in entries}
-    sources = {
-        key: match for key, value in values.items() if isinstance(value, str) and (match := _FILE.fullmatch(value))
-    }
-    paths = {}
-    for key, match in sources.items():
-        with at(f"[linear] {key}"):
-            paths[key] = _beside(folder, match[1])
-    tables = [key for key in sources if sources[key][2].lower() == "csv"]
-    with at("[linear]"):
-        semicolons = any(re.search(r"\d;\S?\d", read_text(paths[key])) for key in tables)
-    for key, match in sources.items():
-        with at(f"[linear] {key}"):
-            if key in tables:
-                down, across = _SIDES[key]
-                values[key] = read_csv(paths[key], {"rows": names[down], "columns": names[across]}, semicolons)
-            else:
-                values[key] = read_arrays(paths[key], [match[3] or key])[match[3] or key]
-    if "file" in entries:
-        with at("[linear] file"):
-            if not isinstance(entries["file"], str) or not entries["file"].lower().endswith((".mat", ".npz")):
-                raise ModelError("expected a .mat or .npz file that holds A, B and C. For a CSV, write A = 'A.csv'.")
-            wanted = [key for key in _SIDES if key not in values]
-            if wanted not in ([], ["D"]):
-                values |= read_arrays(_beside(folder, entries["file"]), wanted)
-    return values
-
-
-def _beside(folder: Path | None, name: str) -> Path:
-    if folder is None:
-        raise ModelError(
-            f"{quote(name)} is a file, but this model has no folder. Give one, or write the matrix inline."
-        )
-    path = folder / name.replace("\\", "/")
-    if not os.path.isfile(path):
-        raise ModelError(f"there is no file {quote(name)} in {folder}. Put it beside the model.")
-    return path
-
-
-def _rows(value: Any, key: str, names: Mapping[str, Sequence[str]], constant: Context) -> list[Row]:
-    down, across = _SIDES[key]
+def _rows(value: Any, key: str, names: Names, constant: Context) -> list[Row]:
+    down, across = SIDES[key]
     height, columns = len(names[down]), names[across]
     value = from_array(value) if hasattr(value, "shape") else value
     if not isinstance(value, list | tuple):
-        if key == "D":  # D = 0 is the usual shorthand, whatever the shape.
-            return [[(expression(value, constant), "")]]
         if isinstance(value, str) and (len(columns) > 1 or height > 1):
             raise ModelError(
-                f"expected rows such as [[1, 0], [0, 1]] or a .csv, .mat or .npz file, found {quote(value)}."
+                f"expected rows such as [[1, 0], [0, 1]], or a file that ends in .{SUFFIXES.replace('|', ', .')}; "
+                f"found {quote(value)}."
             )
         value = [value]
     value = [from_array(row) if hasattr(row, "shape") else row for row in value]
@@ -152,8 +187,6 @@ def _rows(value: Any, key: str, names: Mapping[str, Sequence[str]], constant: Co
     if len(widths) > 1:
         raise ModelError("its rows differ in length. Give every row the same number of entries.")
     shape = len(value), max(widths, default=0)
-    if key == "D" and shape == (1, 1):
-        return _rows(value[0][0], key, names, constant)
     if shape != (height or len(value), len(columns)):
         turned = shape == (len(columns), height or 1)
         mend = "Is it transposed?" if turned else "Check it against [states] and [inputs]."
@@ -166,17 +199,22 @@ def _rows(value: Any, key: str, names: Mapping[str, Sequence[str]], constant: Co
 
 def _coefficients(matrix: Sequence[Sequence[object]], columns: Sequence[str], constant: Context) -> list[Row]:
     rows: list[Row] = []
-    count, zero = 0, Const(Fraction(0))
+    count = 0
     for i, entries in enumerate(matrix, 1):
-        rows.append([])
+        row: Row = []
         for j, entry in enumerate(entries):
             if type(entry) in (int, float) and not entry:
                 continue
+            # Nearly every entry of a large matrix is such a float, so it goes the short way to its shortest decimal.
+            if type(entry) is float and 1e-200 < abs(entry) < 1e200:
+                row.append((Fraction(*Decimal(repr(entry)).as_integer_ratio()), columns[j]))
+                continue
             with at(f"row {i}, column {j + 1}"):
                 coefficient = expression(entry, constant)
-            if coefficient != zero:
-                rows[-1].append((coefficient, columns[j]))
-        count += len(rows[-1])
+            if coefficient != Const(Fraction(0)):
+                row.append((coefficient.value if isinstance(coefficient, Const) else coefficient, columns[j]))
+        rows.append(row)
+        count += len(row)
         if count > MAX_COEFFICIENTS:
             raise ModelError(f"the matrix has more non-zero entries than the limit of {MAX_COEFFICIENTS:,}.")
     return rows

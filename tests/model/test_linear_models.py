@@ -14,7 +14,7 @@ import scipy.sparse
 import sympy
 
 from opacity_model import ModelError, dumps, from_matrices, from_statespace, from_sympy, loads
-from opacity_model.reading.matlab import read_mat
+from opacity_model.reading.matrices.matlab import read_mat
 
 A, B, C = np.array([[0.5, -0.125], [0, 1]]), np.array([[0.1], [200]]), np.array([[1, -2]])
 INLINE = {"A": "[[0.5, -0.125], [0, 1]]", "B": "[[0.1], [200]]", "C": "[[1, -2]]"}
@@ -50,7 +50,7 @@ def test_entries_may_use_parameters_and_outputs_may_be_named(linear, values):
 @pytest.mark.parametrize(
     ("entries", "message"),
     [
-        ({"D": "[[0.5]]"}, "D must be zero"),
+        ({"D": "[[0.5, 1]]"}, "D: expected 1 x 1"),
         ({"B": "[[0.1, 200]]"}, "expected 2 x 1 .* found 1 x 2. Is it transposed"),
         ({"A": "[[1, 0], [1]]"}, "differ in length"),
         ({"A": "[1, 0, 0, 1]"}, "expected 2 x 2"),
@@ -85,7 +85,8 @@ def test_a_mat_file_holds_what_scipy_wrote(form, compressed):
     matrix = form(np.array([[0, 0, 1.5, 7], [3, 0, 0, 2], [0, 0, 0.25, 0]]))
     stream = io.BytesIO()
     scipy.io.savemat(stream, {"before": np.ones(999), "matrix": matrix, "k": 2}, do_compression=compressed)
-    present, arrays = read_mat(stream.getvalue(), ["matrix", "k"])
+    contents = read_mat(stream.getvalue(), ["matrix", "k"])
+    present, arrays = contents.present, contents.arrays
     assert present == ["before", "matrix", "k"] and arrays["k"].tolist() == [[2]]
     assert arrays["matrix"].tolist() == (matrix.toarray() if scipy.sparse.issparse(matrix) else matrix).tolist()
 
@@ -104,7 +105,7 @@ def double_matrix(storage):
 
 
 def test_doubles_that_matlab_stored_as_bytes():
-    assert (read_mat(double_matrix(2), ["A"])[1]["A"] * 2).tolist() == [[2, 6], [4, 400]]
+    assert (read_mat(double_matrix(2), ["A"]).arrays["A"] * 2).tolist() == [[2, 6], [4, 400]]
 
 
 def test_small_whole_numbers_do_not_wrap_around(linear, tmp_path, values):
@@ -131,7 +132,7 @@ def test_a_pickle_is_never_loaded(from_file, tmp_path):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM", r"v7\.3.*'-v7'"),
+        (b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM", "damaged.*'-v7'"),
         (b"# Created by Octave\n" * 20, "another format.*'-v7'"),
         ({"sys": scipy.io.matlab.MatlabObject(np.array([(A,)], [("A", object)]), "ss")}, r"sys \(object\).*ssdata"),
         (mat_file((6, struct.pack("<II", 17, 0)), (1, b"sys"), (1, b"MCOS"), (1, b"ss")), r"sys \(object\).*ssdata"),
@@ -140,7 +141,6 @@ def test_a_pickle_is_never_loaded(from_file, tmp_path):
         ({"A": {"field": 1}}, "not a matrix"),
         ({"A": A * 1j, "B": B, "C": C}, "complex"),
         ({"A": A * np.nan, "B": B, "C": C}, "finite"),
-        ({"A": A, "B": B, "C": C, "D": 1}, "D must be zero"),
     ],
 )
 def test_a_mat_file_that_cannot_be_used_says_why(from_file, tmp_path, content, message):
@@ -187,7 +187,7 @@ def test_a_lone_column_takes_its_decimal_commas_from_the_other_files(linear, tmp
         ("A", "", "no numbers"),
         ("C", "NaN,NaN\n1,0\n", "line 1"),
         ("C", "#REF!,#REF!\n1,0\n", "line 1"),
-        ("C", "0,1\n1.0,0.0\n", "header of column numbers"),
+        ("C", "0,1\n1,0\n", "header of column numbers"),
     ],
 )
 def test_an_unclear_csv_is_refused(linear, tmp_path, key, text, message):
@@ -238,8 +238,9 @@ def test_a_pendulum_steps_as_the_textbook_method_does(read, values, method):
 @pytest.mark.parametrize(
     ("rate", "table", "message"),
     [
-        *((rate, "dt = 1", "needs linear") for rate in ("x*u", "x^2", "1/(x + 1)", "abs(x)", "sqrt(2)*x")),
-        ("x^9", 'dt = 1\nmethod = "rk4"', "four deep.*degree"),
+        *((rate, "dt = 1", "needs linear") for rate in ("x*u", "x^2", "1/(x + 1)", "abs(x)")),
+        *(("x", f"dt = 1\nsubsteps = {count}", "whole number") for count in (0, 2.5, 1e9)),
+        ("x^2", 'dt = 1\nmethod = "rk4"\nsubsteps = 9999', "pass the limit"),
         ("1e9*x", "dt = 1", "too large"),
         ("x", "dt = 0", "above 0"),
         ("x", 'method = "euler"', "sampling time is missing"),
@@ -280,7 +281,6 @@ def test_labels_become_names_and_ranges_follow_them():
         (control.ss(A, B, C, 0), {}, "continuous time"),
         (control.ss(A, B, C, 0), {"dt": None}, "continuous time"),
         (control.ss(A, B, C, 0, dt=1), {"dt": 1}, "discrete time already"),
-        (control.ss(A, B, C, 1, dt=1), {}, "D must be zero, since"),
         (control.ss(A, B, C, 0, dt=1, states=["z", "w"]), {}, "each of the system's labels"),
         (control.tf([1], [1, 1]), {}, "expected a StateSpace"),
     ],

@@ -1,0 +1,152 @@
+"""Matrices from CSV files and other plain tables, as spreadsheets, pandas, NumPy and MATLAB write them."""
+
+from __future__ import annotations
+
+import csv
+import re
+from collections.abc import Mapping, Sequence
+from fractions import Fraction
+from pathlib import Path
+
+from opacity_model.errors import ModelError
+from opacity_model.files import read_text
+from opacity_model.formulas.numbers import MINUS_SIGNS, exact
+from opacity_model.messages import at, listing, quote
+from opacity_model.reading.matrices.arrays import TOO_MANY_ENTRIES, is_too_large
+
+# What a number, or a spreadsheet's failed attempt at one, starts with. Any other cell is a label.
+_VALUE = re.compile(rf"[-+{MINUS_SIGNS}(=$€£'.,\s]*(\d|(nan|inf|infinity|n/?a|null|none|true|false)$|#[A-Z#])", re.I)
+_FORTRAN = re.compile(r"(?<=[\d.])[dD](?=[-+]\d)")
+Line = tuple[int, list[str]]  # Its number, and its cells.
+
+
+def read_table(path: Path, labels: Mapping[str, Sequence[str]], semicolons: bool) -> tuple[list[list[object]], str]:
+    """The numbers in the file, and any doubt about them. Titles, a header and a column of labels are passed over.
+
+    `labels` has the names of the "rows" and "columns", where known. `semicolons` says that another file of the same
+    model is separated by them, which settles that a lone column of 0,5 has decimal commas.
+    """
+    text, width = read_text(path), len(labels["columns"])
+    with at(path.name):
+        delimiter, rows = _cells(text, semicolons and width == 1)
+        header, rows = _without_header(rows, labels["columns"])
+        while not any(_VALUE.match(cells[0]) for _, cells in rows) and all(len(cells) > 1 for _, cells in rows):
+            _check_order([cells[0] for _, cells in rows], labels["rows"], "rows")
+            rows = [(line, cells[1:]) for line, cells in rows]
+        if _has_index(header, rows) and len(header) == width + 1:
+            if _counts(sorted(index := [cells[0] for _, cells in rows], key=lambda cell: (len(cell), cell))):
+                _check_order(index, sorted(index, key=int), "rows")
+            rows = [(line, cells[1:]) for line, cells in rows]
+        if delimiter == "," and any(width < len(cells) <= 2 * width for _, cells in rows) and "." not in text:
+            raise ModelError(
+                f"a row has more than {width} entries. If the commas are decimal commas, separate the entries with "
+                "semicolons and begin the file with a line sep=; or else write decimals with a point."
+            )
+        doubt = ""
+        if len(rows) > 1 and len(rows[0][1]) == width and _counts(rows[0][1]):
+            rows, doubt = _judge_first_row(rows, len(labels["rows"]), bool(header))
+        return _numbers(rows, delimiter), doubt and f"{path.name}: {doubt}"
+
+
+def table_width(path: Path, semicolons: bool = False) -> int:
+    """How many columns of numbers the file has."""
+    with at(path.name):
+        header, rows = _without_header(_cells(read_text(path), semicolons)[1], ())
+    return sum(bool(_VALUE.match(cell)) for cell in rows[-1][1][_has_index(header, rows) :])
+
+
+def _without_header(rows: list[Line], columns: Sequence[str]) -> tuple[list[str], list[Line]]:
+    """The last line above the numbers, and the numbers. Column numbers after an empty corner are such a line."""
+    header: list[str] = []
+    for i, (_, cells) in enumerate(rows):
+        if any(_VALUE.match(cell) for cell in cells) and not (not cells[0] and _counts(cells[1:])):
+            return header, rows[i:]
+        header = cells
+        _check_order([cell for cell in cells if cell], columns, "columns")
+    raise ModelError("there are no numbers in the file.")
+
+
+def _has_index(header: Sequence[str], rows: Sequence[Line]) -> bool:
+    """Whether the first column numbers the rows, as in what pandas and R write."""
+    if len(header) < 2 or header[0].lower() not in ("", "index", "unnamed: 0"):
+        return False
+    return all(len(cells) == len(header) and cells[0].isdecimal() for _, cells in rows)
+
+
+def _counts(cells: Sequence[str]) -> bool:
+    """Whether the cells are 0, 1, 2, ... or 1, 2, 3, ..."""
+    return any(list(cells) == [str(first + i) for i in range(len(cells))] for first in (0, 1))
+
+
+def _judge_first_row(rows: list[Line], height: int, after_header: bool) -> tuple[list[Line], str]:
+    """The rows without a first one that numbers the columns, or a doubt where it may or may not."""
+    line, cells = rows[0]
+    shown = listing(cells, 4)
+    all_decimals = not any(cell.lstrip("+-").isdecimal() for _, later in rows[1:] for cell in later)
+    name_rows = 'If it is a row of the matrix, name every row under [linear], as in outputs = ["y1", "y2"].'
+    passed_over = f"line {line} ({shown}) was passed over as a header of column numbers."
+    if height:
+        if len(rows) != height + 1 or after_header:
+            return rows, ""
+        return rows[1:], "" if all_decimals else f"{passed_over} Remove it if it is one, or else check the size."
+    if cells[0] == "1":
+        if after_header or (len(cells) == 1 and not all_decimals):
+            return rows, ""
+        doubt = f"the first row ({shown}) may be a header of column numbers, but was read as an output."
+        return rows, f"{doubt} Remove it if it is a header. {name_rows}"
+    if all_decimals and not after_header:
+        return rows[1:], f"{passed_over} {name_rows}"
+    raise ModelError(f"line {line} may be a header of column numbers. Remove it if it is one. {name_rows}")
+
+
+def _cells(text: str, semicolons: bool) -> tuple[str, list[Line]]:
+    """The delimiter, and the cells of each row that has any, with its line number."""
+    declared = re.match(r'"?sep=(.)"?\s*\n', text)
+    lines = ["" if re.match(r'"?sep=|\s*(%|#(?![A-Z#]))|#+ ', line) else line for line in text.split("\n")]
+    sample = next((line for line in reversed(lines) if re.search(r"\d", line)), "")
+    if declared or semicolons:
+        delimiter = declared[1] if declared else ";"
+    elif "\t" in sample.strip() and not re.search(r";|,\s|\s,", sample):
+        delimiter = "\t"
+    else:
+        delimiter = next((sign for sign in ";|," if sign in sample), " " if len(sample.split()) > 1 else ",")
+    rows = []
+    for count, line in enumerate(lines, 1):
+        try:
+            cells = next(csv.reader([line.strip(" ")], delimiter=delimiter, skipinitialspace=True), [])
+        except (csv.Error, ValueError) as error:
+            raise ModelError(f"line {count} is not CSV ({error}).") from None
+        cells = [cell.strip().strip("\u200b\ufeff") for cell in cells]
+        while cells and not cells[-1]:
+            cells.pop()
+        if cells:
+            rows.append((count, cells))
+    return delimiter, rows
+
+
+def _check_order(found: Sequence[str], expected: Sequence[str], side: str) -> None:
+    known = set(expected)
+    found = [label for label in found if label in known]
+    if len(found) == len(expected) and found != list(expected):
+        raise ModelError(f"its {side} are labelled {listing(found)}, but the model has {listing(expected)}. Reorder.")
+
+
+def _numbers(rows: Sequence[Line], delimiter: str) -> list[list[object]]:
+    every = [cell for _, cells in rows for cell in cells]
+    if is_too_large([len(every)]):
+        raise ModelError(f"the matrix {TOO_MANY_ENTRIES}.")
+    with_comma = [cell for cell in every if "," in cell]
+    if with_comma and any("." in cell for cell in every):
+        raise ModelError(f"it has both points and commas in numbers, as in {quote(with_comma[0])}. Use points alone.")
+    if with_comma and delimiter != ";" and all(re.fullmatch(r"\D?[1-9]\d{0,2},\d{3}", cell) for cell in with_comma):
+        raise ModelError(f"in {quote(with_comma[0])}, the comma may mark decimals or thousands. Use points alone.")
+    matrix: list[list[object]] = []
+    for line, cells in rows:
+        with at(f"line {line}"):
+            matrix.append([0 if cell == "0" else number(cell.replace(",", ".", 1)) for cell in cells])
+    return matrix
+
+
+def number(text: str) -> Fraction:
+    """A number that may have Fortran's D for its exponent."""
+    return exact(_FORTRAN.sub("e", text))
