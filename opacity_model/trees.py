@@ -9,6 +9,8 @@ from opacity_model.conditions import And, Compare, Condition, Or, comparisons
 from opacity_model.expressions import Apply, Expr, Named, Power, Var, children, walk
 
 Argument = Expr | Condition | tuple[Expr, ...]
+SAME_AS = "="
+"""The name of a call that is printed as its one argument, of which its body is another form."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,16 +5,17 @@ Each keeps its call for printing. A function that is continuous is written witho
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from fractions import Fraction
 from itertools import pairwise
+from typing import cast
 
 from opacity_model.conditions import And, Compare, Condition
 from opacity_model.errors import ModelError
-from opacity_model.expressions import Const, Expr
+from opacity_model.expressions import Apply, Const, Expr, Power
 from opacity_model.formulas.numbers import exact
 from opacity_model.formulas.scope import Scope
-from opacity_model.trees import Argument, Call
+from opacity_model.trees import SAME_AS, Argument, Call
 
 _ZERO, _ONE, _TWO = (Const(Fraction(n)) for n in range(3))
 # atan2 changes formula where |y| < -x/8: near enough to its jump that few runs meet the seam, and far enough from it
@@ -64,6 +65,39 @@ def _if(scope: Scope, condition: Condition, then: Expr, otherwise: Expr) -> Expr
 
 def _sign(scope: Scope, x: Expr) -> Expr:
     return _if(scope, Compare(x, "<", _ZERO), Const(Fraction(-1)), _if(scope, Compare(x, ">", _ZERO), _ONE, _ZERO))
+
+
+def product(scope: Scope, factors: Sequence[Expr]) -> Expr:
+    """The product. If it has sign(d) and a factor g(|d|) that is 0 at 0, as drag and flow through a valve do, it is
+    continuous, and is written without the jump: sign(d) g(|d|) = g(max(d, 0)) - g(max(-d, 0)).
+    """
+    whole = scope.apply("mul", *factors)
+    signs = (i for i, factor in enumerate(factors) if isinstance(factor, Call) and factor.name == "sign")
+    if (place := next(signs, None)) is None:
+        return whole
+    d = cast(Expr, cast(Call, factors[place]).args[0])
+    sides = [scope.apply("max", side, _ZERO) for side in (d, scope.apply("neg", d))]
+    rest = [*factors[:place], *factors[place + 1 :]]
+    for i, factor in enumerate(rest):
+        above, below = (_with_size(scope, factor, d, side) for side in sides)
+        if above and below:
+            body = scope.apply("mul", *rest[:i], _minus(scope, above, below), *rest[i + 1 :])
+            return scope.checked(Call(SAME_AS, body, (whole,)))
+    return whole
+
+
+def _with_size(scope: Scope, node: Expr, d: Expr, size: Expr) -> Expr | None:
+    """The node with `size` for |d|, if that is a factor of it, perhaps under roots and powers."""
+    if node == Apply("abs", (d,)):
+        return size
+    if isinstance(node, Power) and node.exponent > 0:
+        base = size if node.exponent % 2 == 0 and node.base == d else _with_size(scope, node.base, d, size)
+        return base and scope.checked(Power(base, node.exponent))
+    if isinstance(node, Apply) and node.op in ("mul", "div", "sqrt", "pow"):
+        for i, arg in enumerate(node.args if node.op == "mul" else node.args[:1]):
+            if changed := _with_size(scope, arg, d, size):
+                return scope.apply(node.op, *node.args[:i], changed, *node.args[i + 1 :])
+    return None
 
 
 def _clip(scope: Scope, x: Expr, low: Expr, high: Expr) -> Expr:

@@ -15,21 +15,17 @@ from typing import NoReturn
 from opacity_model.conditions import And, Compare, Condition, Or, complement
 from opacity_model.errors import ModelError
 from opacity_model.expressions import FUNCTIONS, Const, Expr
-from opacity_model.formulas import derived
+from opacity_model.formulas import derived, mends
 from opacity_model.formulas.derived import DERIVED
 from opacity_model.formulas.numbers import exact
 from opacity_model.formulas.scope import Scope
-from opacity_model.formulas.tokens import ROUND_BRACKETS, Token, tokenize
+from opacity_model.formulas.tokens import Token, tokenize
 from opacity_model.limits import MAX_NESTING
 from opacity_model.messages import excerpt, quote, suggestion
 from opacity_model.trees import Argument
 
 _COMPARISONS = ("<", "<=", "==", "!=", ">=", ">")
-_OTHER_FUNCTIONS = {"ln": "log", "arctan": "atan", "sat": "clip(x, low, high)", "pow": "x^n"}
-_OTHER_NAMES = {
-    "e": "For Euler's number, write exp(...).",
-    "inf": "Only a range can be infinite: leave this bound out.",
-}
+_LOOK_AHEAD = 30  # Characters after a name that may show it to have an index.
 
 
 @dataclass(frozen=True)
@@ -64,6 +60,9 @@ class _Parser:
         self.last, self.next = self.next, next(self.tokens, self.next)
         return self.last
 
+    def ahead(self) -> str:
+        return self.text[self.next.start : self.next.start + _LOOK_AHEAD]
+
     def fail(self, cause: str, start: int, end: int | None = None) -> NoReturn:
         raise ModelError(cause + excerpt(self.text, start, self.last.end if end is None else end)) from None
 
@@ -83,7 +82,7 @@ class _Parser:
 
     def number_valued(self, node: Expr | Condition, start: int) -> Expr:
         if isinstance(node, Compare | And | Or):
-            self.fail("expected a number here, found a condition. For a switch, write if(condition, a, b).", start)
+            self.fail(f"expected a number here, found a condition. It does not count as 1 or 0. {mends.JUMP}", start)
         return node
 
     def truth_valued(self, node: Expr | Condition, start: int) -> Condition:
@@ -101,6 +100,8 @@ class _Parser:
         if found.kind == kind:
             self.take()
             return
+        if found.kind == "name" and found.text not in self.scope.names and (mend := mends.for_word(found.text)):
+            self.fail(f"'{found.text}' cannot stand between two values. {mend}", found.start, found.end)
         if found.kind in ("number", "name", "("):
             cause = f"an operator is missing before {quote(found.text)}. Write a product with *, as in 2*x."
             self.fail(cause, self.last.start, found.end)
@@ -108,7 +109,7 @@ class _Parser:
             ",": "unexpected comma. Write decimals with a point, as in 0.5, and join conditions with 'and'.",
             ")": "this bracket closes nothing. Remove it, or add a '('.",
             "end": f"a bracket is left open. Add a '{kind}'.",
-            "[": f"unexpected character '['. {ROUND_BRACKETS}",
+            "[": f"unexpected character '['. {mends.ROUND_BRACKETS}",
         }.get(found.kind, f"unexpected {quote(found.text)}.")
         self.fail(cause, found.start, found.end)
 
@@ -162,9 +163,9 @@ class _Parser:
             if op == "*":
                 factors.append(factor)
             else:
-                above = self.build(first, self.scope.apply, "mul", *factors)
+                above = self.build(first, derived.product, self.scope, factors)
                 factors = [self.build(first, self.scope.apply, "div", above, factor)]
-        return self.build(first, self.scope.apply, "mul", *factors)
+        return self.build(first, derived.product, self.scope, factors)
 
     def signed(self) -> Expr | Condition:
         start = self.next.start
@@ -197,8 +198,10 @@ class _Parser:
             return node
         found = "the end" if token.kind == "end" else quote(token.text)
         mend = " For an absolute value, write abs(x)." if token.text == "|" else ""
+        if before.kind == token.kind == "/":
+            mend = f" {mends.for_function('floor', ())}"
         if token.kind == "[":
-            mend = f" {ROUND_BRACKETS}"
+            mend = f" {mends.ROUND_BRACKETS}"
         if before.kind in _COMPARISONS and token.kind in _COMPARISONS:
             mend = f" The comparisons are {' '.join(_COMPARISONS)}."
         self.fail(f"expected a number, a name or '(', found {found}.{mend}", token.start)
@@ -208,9 +211,12 @@ class _Parser:
             if name in ("pi", "π"):
                 return derived.pi(self.scope)
             if name in FUNCTIONS or name in DERIVED:
-                self.fail(f"'{name}' is a function. Write {name}(...).", start)
-            mend = _OTHER_NAMES.get(name) or suggestion(name, filter(str.isidentifier, self.scope.names))
-            self.fail(f"unknown name {quote(name)}. {mend}", start)
+                mend = mends.for_word(name) or f"Write {name}(...)."
+                self.fail(f"'{name}' is a function. {mend}", start)
+            known = [word for word in self.scope.names if word.isidentifier()]
+            self.fail(f"unknown name {quote(name)}. {mends.for_name(name, known)}", start)
+        if self.next.kind == "[":
+            self.fail(f"'{name}' takes no index. {mends.for_index(name, self.ahead())} {mends.ROUND_BRACKETS}", start)
         node = self.scope.names[name]
         if other := self.scope.outsider(node, self.context.allowed):
             shown = f"hat({other[:-1]})" if other.endswith("'") else other
@@ -224,15 +230,13 @@ class _Parser:
         if name == "hat" and self.context.hats:
             return self.decoy_state(start)
         if name in self.scope.names and name not in FUNCTIONS:
-            self.fail(f"'{name}' is not a function. Write {name}*(...) for a product, and no time index.", start)
+            mend = mends.for_index(name, self.ahead())
+            mend += f" To use the function {name}, rename this one." * (name in DERIVED)
+            self.fail(f"'{name}' is not a function. {mend}", start)
         if name in DERIVED:
             return self.derived_call(name, start)
         if name not in FUNCTIONS:
-            mend = (
-                f"Write {_OTHER_FUNCTIONS[name]}."
-                if name in _OTHER_FUNCTIONS
-                else suggestion(name, (*FUNCTIONS, *DERIVED))
-            )
+            mend = "Write pi*(...)." if name in ("pi", "π") else mends.for_function(name, (*FUNCTIONS, *DERIVED))
             self.fail(f"unknown function {quote(name)}. {mend}", start)
         args: list[Expr] = []
         split_decimal = False

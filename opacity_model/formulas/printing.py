@@ -11,7 +11,7 @@ from opacity_model.conditions import And, Compare, Condition, Or
 from opacity_model.expressions import Apply, Const, Expr, Named, Power, Var
 from opacity_model.formulas.numbers import format_number
 from opacity_model.model import Variable
-from opacity_model.trees import Argument, Call
+from opacity_model.trees import SAME_AS, Argument, Call
 
 _SUM, _PRODUCT, _SIGNED, _POWER, _ATOM = range(5)
 
@@ -27,6 +27,8 @@ def _format(node: Expr, least: int) -> str:
         case Const(value):
             text = format_number(value)
             binding = _PRODUCT if "/" in text else _SIGNED if value < 0 else _ATOM
+        case Call(name, _, (Apply() as written,)) if name == SAME_AS:
+            return _format(written, least)
         case Call(name, _, arguments):
             text, binding = f"{name}({', '.join(map(_argument, arguments))})" if arguments else name, _ATOM
         case Var(name) | Named(name):
@@ -36,7 +38,7 @@ def _format(node: Expr, least: int) -> str:
         case Apply("add", (first, *rest)):
             text, binding = _format(first, _PRODUCT) + "".join(map(_later_term, rest)), _SUM
         case Apply("mul", (first, *rest)):
-            lead = _format(first, _SIGNED if isinstance(first, Apply) and first.op == "mul" else _PRODUCT)
+            lead = _format(first, _SIGNED if _is_product(first) else _PRODUCT)
             text, binding = "*".join([lead, *(_format(factor, _POWER) for factor in rest)]), _PRODUCT
         case Apply("div", (above, below)):
             text, binding = f"{_format(above, _PRODUCT)}/{_format(below, _POWER)}", _PRODUCT
@@ -49,6 +51,10 @@ def _format(node: Expr, least: int) -> str:
         case Apply(function, args):
             text, binding = f"{function}({', '.join(map(format_expression, args))})", _ATOM
     return f"({text})" if binding < least else text
+
+
+def _is_product(node: Expr) -> bool:
+    return node.name == SAME_AS if isinstance(node, Call) else isinstance(node, Apply) and node.op == "mul"
 
 
 def _argument(argument: Argument) -> str:

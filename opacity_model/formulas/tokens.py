@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from opacity_model.errors import ModelError
+from opacity_model.formulas.mends import for_character
 from opacity_model.formulas.numbers import MINUS_SIGNS, UNSIGNED
 from opacity_model.messages import excerpt, quote
 
@@ -35,14 +36,6 @@ _TOKEN = re.compile(
     r"|(?P<sign>\*\*|&&|\|\||[<>=!~]=|[-+*/^()\[\],<>=!~&|≤⩽≦≥⩾≧≠∧∨¬])|(?P<stray>\S)"
 )
 _RAISED_DOT = re.compile(rf"(?<![\w.^])[0-9]++·(?!10[\^*⁻{_RAISED}])[0-9]")
-ROUND_BRACKETS = "Use round brackets, and plain names such as x1."
-_MENDS = {
-    **dict.fromkeys("{}", ROUND_BRACKETS),
-    "'": "Names have only letters, digits and underscores.",
-    "√": "Write sqrt(...).",
-    "%": "Write a share as a decimal, such as 0.05.",
-    ";": "Join conditions with 'and'.",
-}
 
 
 class Token(NamedTuple):
@@ -90,6 +83,6 @@ def tokenize(text: str) -> Iterator[Token]:
                 raise ModelError(f"{error}{excerpt(text, start, end)}") from None
             yield Token("name", name, start, end)
         else:
-            mend = _MENDS.get(word, "Remove it, or retype it if it was pasted.")
+            mend = for_character(word, text[end : end + 20])
             raise ModelError(f"unexpected character {quote(word)}. {mend}{excerpt(text, start, end)}")
     yield Token("end", "", len(text), len(text))

@@ -43,12 +43,18 @@ _MENDS = (
     ("", r"=\s*[-+]?[0-9]+,[0-9]|,0[0-9]", "Write decimals with a point, as in 0.5."),
     ("", r"=\s*[(\]].*,|\[[^\]]*,[^(]*\)\s*$", "A range is closed: [low, high]. Strict bounds go under [sets]."),
     ("", r"=\s*\[[^\"']*(;|[0-9] +-?[0-9])", "Separate entries with commas, and write a matrix as [[1, 0], [0, 1]]."),
+    ("", r"=\s*\{[^=]*,", 'For a few values, give a range here, and a set such as "u == 0 or u == 1" in [sets].'),
     ("", r"^\s*```", "Remove the Markdown fence."),
     ("", r"=\s*(#|$)", "The value is missing."),
     ("", r";\s*$", "Remove the semicolon."),
     ("", r"^\s*(%|//)", "A comment starts with #."),
     (r"Unescaped|Invalid hex", "", "Write a path with / in place of a backslash."),
     (r"Illegal character '\\n'|Unterminated", "", 'Close the quotes on the same line, or use """ for several lines.'),
+    (
+        r"Expected '='",
+        r"^\s*(d\w+/dt|\w+['+(\[])",
+        "On the left, write only the name. For derivatives, add [continuous].",
+    ),
     (r"Expected '='", "", "Each line is name = value, and a name has only letters, digits and underscores."),
     ("", r"=\s*[^\s\"']", 'Put text and formulas in quotes, as in "1/3".'),
 )

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from decimal import ROUND_CEILING, ROUND_FLOOR
 from decimal import Context as Rounding
 from fractions import Fraction
 
 from opacity_model.errors import ModelError
 from opacity_model.expressions import Expr
-from opacity_model.formulas.numbers import MINUS_SIGNS, exact
+from opacity_model.formulas.numbers import MINUS_SIGNS, exact, format_number
 from opacity_model.formulas.parser import Context
 from opacity_model.formulas.printing import range_ends
 from opacity_model.messages import at, quote
@@ -17,6 +18,7 @@ from opacity_model.model import Variable
 from opacity_model.reading.documents import SETTINGS, Table, expression
 from opacity_model.trusted.intervals import Undefined, evaluate
 
+_MOST_VALUES = 8
 _DIGITS = 15  # Of the rational just outside an end such as pi. A float holds that many.
 
 
@@ -24,16 +26,16 @@ def read_ranges(entries: Table, key: str, constant: Context) -> tuple[Variable, 
     variables = []
     for name, ends in entries.items():
         with at(f"[{key}] {name}"):
-            variables.append(_variable(name, ends, constant))
+            variables.append(_variable(name, ends, key, constant))
     return tuple(variables)
 
 
-def _variable(name: str, ends: object, constant: Context) -> Variable:
+def _variable(name: str, ends: object, key: str, constant: Context) -> Variable:
     if not isinstance(ends, list | tuple):
         mend = " Move it above the first [table]." if name in SETTINGS else ""
         raise ModelError(f"expected a range [low, high], found {quote(ends)}.{mend}")
     if len(ends) != 2:
-        mend = "Write decimals with a point: 0.5, not a decimal comma as in 0,5." if len(ends) > 2 else ""
+        mend = _for_a_list(name, ends, key)
         raise ModelError(f"a range is [low, high], but this has {len(ends)} entries. {mend}".strip())
     (low, low_formula), (high, high_formula) = _end(ends[0], "-", constant), _end(ends[1], "+", constant)
     variable = Variable(name, low, high, (low_formula, high_formula))
@@ -41,6 +43,26 @@ def _variable(name: str, ends: object, constant: Context) -> Variable:
         swapped = ", ".join(reversed(range_ends(variable)))
         raise ModelError(f"the bounds are reversed: low is above high. Did you mean [{swapped}]?")
     return variable
+
+
+def _for_a_list(name: str, ends: Sequence[object], key: str) -> str:
+    """What to write in place of a list that is no range."""
+    if len(ends) == 1:
+        return f"For one value, write [{quote(ends[0])}, {quote(ends[0])}]."
+    if not ends:
+        return ""
+    mends = []
+    if len(ends) <= 4 and all(isinstance(end, int) for end in ends):
+        mends.append("Write decimals with a point: 0.5, not a decimal comma as in 0,5.")
+    with suppress(ModelError):
+        values = sorted(exact(str(end)) for end in ends)
+        shown = [f"{name} == {format_number(value)}" for value in values[:_MOST_VALUES]]
+        condition = " or ".join(shown + ["..."] * (len(values) > _MOST_VALUES))
+        mends.append(
+            f"For these values only, write {name} = [{format_number(values[0])}, {format_number(values[-1])}] here, "
+            f'and {"input" if key == "inputs" else "state"} = "{condition}" in [sets].'
+        )
+    return " ".join(mends)
 
 
 def _end(value: object, side: str, constant: Context) -> tuple[Fraction | None, Expr | None]:

@@ -208,7 +208,8 @@ def _overridden(parameters: Table, overrides: Overrides | None) -> dict[str, obj
             if name not in parameters:
                 mend = "Use --delta." if name == "delta" else suggestion(name, parameters)
                 raise ModelError(f"{quote(name)} is not in [parameters]. {mend}")
-        values[name] = value
+        ranged = isinstance(value, str) and value.startswith("[") and value.endswith("]")
+        values[name] = str(value)[1:-1].split(",") if ranged else value
     return values
 
 
