@@ -14,8 +14,10 @@ from opacert.arguments import Number, StrPath
 from opacert.deciding import in_child
 from opacert.processes.parent import Task, run
 from opacert.results import FORMS, Audit, Bracket, Options, Result
-from opacert.storage import load_certificate, load_witness
+from opacert.storage import load_certificate, read_witness
 from opacity_model import Candidate, Model, ModelError, load_candidate
+from opacity_model.conditions import And
+from opacity_model.notions import INITIAL_STATE, notion
 from opacity_model.runs import Run
 from opacity_model.trusted.simulation import NotARun, simulate
 
@@ -32,9 +34,11 @@ def check(
     seed: int = 0,
     *,
     progress: Callable[[Result], None] | None = None,
+    opacity: str | None = None,
+    horizon: int | None = None,
 ) -> Result:
     """Prove the model opaque or not opaque at `delta`, or answer `unknown` within `timeout` seconds."""
-    model = given.as_model(model)
+    model = given.as_model(model, opacity, horizon)
     return _decide(model, given.as_delta(model, delta), Options(given.as_seed(seed)), timeout, progress)
 
 
@@ -50,36 +54,44 @@ def certify(
     solver: str | None = None,
     witness: Run | StrPath | None = None,
     progress: Callable[[Result], None] | None = None,
+    opacity: str | None = None,
+    horizon: int | None = None,
 ) -> Result:
     """Run the provers alone. The falsifier runs only if a leak is to be proved and no witness is given."""
-    model = given.as_model(model)
+    model = given.as_model(model, opacity, horizon)
     if claim == "opaque" and (witness is not None or form == "run"):
         raise ModelError("claim: a witness and the form 'run' are for proving a leak. Claim not_opaque, or drop them.")
     if (claim == "not_opaque" or witness is not None) and form in FORMS and form not in ("run", "stationary"):
         raise ModelError(f"form: '{form}' can only prove opacity. For a leak, use run or stationary.")
+    run, exposed = (None, ()) if witness is None else _secret_run(model, witness)
     options = Options(
         seed=given.as_seed(seed),
         claim="not_opaque" if witness is not None and not claim else given.as_choice("claim", claim, given.VERDICTS),
         form=given.as_choice("form", form, FORMS),
         degree=None if degree is None else given.as_whole("degree", degree, 1, given.MAX_DEGREE),
         solver=given.as_choice("solver", solver, given.SOLVERS),
-        witness=None if witness is None else _secret_run(model, witness),
+        witness=run,
+        exposed=exposed,
         search=False,
     )
     return _decide(model, given.as_delta(model, delta), options, timeout, progress)
 
 
-def _secret_run(model: Model, witness: Run | StrPath) -> Run:
-    if isinstance(witness, str | os.PathLike):
-        witness = load_witness(witness, model)
+def _secret_run(model: Model, witness: Run | StrPath) -> tuple[Run, tuple[int, ...]]:
+    """The run, and the steps in question if its file gives them."""
+    witness, exposed = read_witness(witness, model) if isinstance(witness, str | os.PathLike) else (witness, ())
+    at_start = model.opacity == INITIAL_STATE
     secret_run = given.as_run("witness", witness)
     try:
-        simulate(model, secret_run, model.secret_starts)
+        simulate(model, secret_run, model.secret_starts if at_start else And((model.state_set, model.initial)))
     except NotARun as error:
         raise ModelError(
             f"witness: it is not a secret run of this model, since {error}. Search for one anew."
         ) from None
-    return secret_run
+    last = len(secret_run.inputs)
+    if model.horizon is not None and last > model.horizon:
+        raise ModelError(f"witness: it has {last} steps, and the horizon is {model.horizon}. Search for one anew.")
+    return secret_run, exposed if notion(model.opacity).admits(exposed, last) else ()
 
 
 def _decide(model: Model, delta: Fraction, options: Options, timeout: float, progress: Any) -> Result:
@@ -87,10 +99,16 @@ def _decide(model: Model, delta: Fraction, options: Options, timeout: float, pro
     return _answer(task, Result(model, delta, "unknown", "", seed=options.seed))
 
 
-def suspect(model: Model, delta: Number | None = None, timeout: float = TIMEOUT, seed: int = 0) -> Result:
-    """The falsifier alone: an `unknown` whose `suspected` is the search's guess, or None if it did not finish."""
-    at, seed = given.as_delta(model, delta), given.as_seed(seed)
-    task = Task(in_child.suspect, (model, at, seed), given.as_positive("timeout", timeout))
+def suspect(
+    model: Model, delta: Number | None = None, timeout: float = TIMEOUT, seed: int = 0, *, widest: bool = False
+) -> Result:
+    """The falsifier alone: an `unknown` whose `suspected` is the search's guess, or None if it did not finish.
+
+    With `widest` it goes on past a leak, to maximise the gap. It then needs no delta, and takes 0 for none.
+    """
+    at = Fraction(0) if widest and delta is None and model.delta is None else given.as_delta(model, delta)
+    seed = given.as_seed(seed)
+    task = Task(in_child.suspect, (model, at, seed, widest), given.as_positive("timeout", timeout))
     return _answer(task, Result(model, at, "unknown", "", seed=seed))
 
 
@@ -101,19 +119,27 @@ def threshold(
     seed: int = 0,
     *,
     progress: Callable[[Bracket], None] | None = None,
+    opacity: str | None = None,
+    horizon: int | None = None,
 ) -> Bracket:
     """Bracket the delta at which the model turns opaque, until upper/lower - 1 <= `tolerance` or the time is up."""
-    model, seed = given.as_model(model), given.as_seed(seed)
+    model, seed = given.as_model(model, opacity, horizon), given.as_seed(seed)
     asked = (model, given.as_positive("tolerance", tolerance), Options(seed))
     task = Task(in_child.bracket, asked, given.as_positive("timeout", timeout), progress=progress)
     return _answer(task, Bracket(model, seed=seed))
 
 
 def audit(
-    model: Model | StrPath, candidate: Candidate | StrPath, delta: Number | None = None, timeout: float = TIMEOUT
+    model: Model | StrPath,
+    candidate: Candidate | StrPath,
+    delta: Number | None = None,
+    timeout: float = TIMEOUT,
+    *,
+    opacity: str | None = None,
+    horizon: int | None = None,
 ) -> Audit:
     """Prove someone's barrier and policy, or find an exact point at which one of their obligations fails."""
-    model = given.as_model(model)
+    model = given.as_model(model, opacity, horizon)
     candidate = candidate if isinstance(candidate, Candidate) else load_candidate(candidate, model)
     at = given.as_delta(model, delta)
     task = Task(in_child.audit, (model, candidate, at), given.as_positive("timeout", timeout))
@@ -125,12 +151,15 @@ def verify(
     certificate: Certificate | StrPath,
     delta: Number | None = None,
     timeout: float | None = None,
+    *,
+    opacity: str | None = None,
+    horizon: int | None = None,
 ) -> Certificate:
     """Return the certificate if it proves its verdict for the model, at `delta` if given, or else raise `Rejected`.
 
     With a `timeout`, a check that does not finish raises `TimeoutError`.
     """
-    model = given.as_model(model)
+    model = given.as_model(model, opacity, horizon)
     if isinstance(certificate, str | os.PathLike):
         certificate = load_certificate(certificate)
     if not isinstance(certificate, Certificate):

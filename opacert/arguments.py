@@ -7,7 +7,7 @@ import os
 from collections.abc import Collection
 from fractions import Fraction
 
-from opacity_model import Model, ModelError, exact, format_number, load
+from opacity_model import Model, ModelError, exact, format_number, load, with_question
 from opacity_model.messages import at
 from opacity_model.runs import Run
 
@@ -19,15 +19,16 @@ MAX_SEED = 2**32 - 1
 MAX_DEGREE = 40
 
 
-def as_model(model: Model | StrPath) -> Model:
+def as_model(model: Model | StrPath, opacity: str | None = None, horizon: int | None = None) -> Model:
+    """`opacity` and `horizon` take the place of the model's own."""
     if isinstance(model, str | os.PathLike):
-        return load(model)
+        return load(model, opacity=opacity, horizon=horizon)
     if not isinstance(model, Model):
         raise ModelError(
             f"model: expected a Model or the path of a model file, found {type(model).__name__}. "
             "Only a model written as formulas can be proved; falsify.search also takes a simulator."
         )
-    return model
+    return with_question(model, opacity, horizon)
 
 
 def as_number(name: str, value: object) -> Fraction:

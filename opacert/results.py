@@ -5,14 +5,11 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import TYPE_CHECKING
 
+from certify.checker import Certificate
+from certify.checker.certificate import Form, LeakAlongRun
 from opacity_model.model import Model
 from opacity_model.runs import Run
-
-if TYPE_CHECKING:
-    from certify.checker import Certificate
-
 
 FORMS = ("relation", "boxes", "stationary", "staged", "run")
 """The kinds of argument that can be asked for. `run` proves leaks, `stationary` either verdict, the rest opacity."""
@@ -35,6 +32,8 @@ class Options:
     """Certificates for an earlier version of the model. Their witnesses and maps are tried before any search."""
     search: bool = True
     """If False, the falsifier runs only when a leak is to be proved and no witness is given."""
+    exposed: tuple[int, ...] = ()
+    """The steps in question for `witness`, if they are known."""
 
 
 @dataclass(frozen=True)
@@ -107,3 +106,16 @@ class Audit:
     point: Mapping[str, Fraction] | None = None
     """An exact point that breaks it. The decoy's x is `hat(x)`."""
     seconds: float = 0.0
+
+
+def witness_in(certificate: Certificate) -> Run | None:
+    """The secret run along which a leak is proved, if the proof follows one."""
+    argument = certificate.argument
+    if isinstance(argument, Form):
+        return argument.secret_run
+    return argument.witness if isinstance(argument, LeakAlongRun) else None
+
+
+def exposed_by(certificate: Certificate) -> tuple[int, ...]:
+    """The steps in question for a leak. One that marks none gives away the start."""
+    return () if certificate.verdict == "opaque" else tuple(getattr(certificate.argument, "exposed", (0,)))

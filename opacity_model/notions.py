@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from opacity_model.errors import ModelError
@@ -32,6 +33,13 @@ class Notion:
         if self.strong:
             return f"can the observer ever be sure that some step {span} was secret, even without knowing which?"
         return f"can the observer ever be sure that a particular step {span} was secret?"
+
+    def admits(self, exposed: Sequence[int], last: int) -> bool:
+        """Whether these steps can be in question, all at once, for a run whose last step is `last`."""
+        if self.initial:
+            return tuple(exposed) == (0,)
+        first = 0 if self.steps is None else max(last - self.steps, 0)
+        return all(first <= step <= last for step in exposed) and (len(exposed) == 1 or (self.strong and bool(exposed)))
 
     def __str__(self) -> str:
         if self.initial or self.steps == 0:

@@ -19,6 +19,8 @@ from opacert.commands.terminal import print_json, progress_line, tell, warn
 @shared.timeout_option(TIMEOUT, "A hard deadline for each step on a model.")
 @shared.positive_option("--memory", "GIB", 4, "A limit for each model.")
 @shared.delta_option
+@shared.opacity_option
+@shared.horizon_option
 @shared.seed_option
 @click.option("--thresholds", is_flag=True, help="Also track each model's threshold and margin.")
 @shared.tolerance_option

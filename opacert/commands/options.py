@@ -16,6 +16,8 @@ import opacert
 from opacert import Model, ModelError
 from opacert.api import TOLERANCE
 from opacert.arguments import as_number, as_positive
+from opacity_model.limits import MAX_HORIZON
+from opacity_model.reading.observer import read_opacity
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
@@ -37,6 +39,16 @@ tolerance_option = positive_option("--tolerance", "R", TOLERANCE, "Stop once upp
 delta_option = click.option(
     "--delta", metavar="D", callback=checked(as_number), help="The observer's precision, in place of the model's."
 )
+opacity_option = click.option(
+    "--opacity",
+    metavar="NOTION",
+    callback=checked(lambda name, text: read_opacity(text, name)),
+    help="When the secret matters, in place of the model's: initial-state, current-state, K-step (such as 3-step) or "
+    "infinite-step. The last two may follow 'strong '.",
+)
+horizon_option = click.option(
+    "--horizon", type=click.IntRange(0, MAX_HORIZON), metavar="N", help="Runs have at most N steps."
+)
 seed_option = click.option("--seed", type=int, default=0, show_default=True, metavar="N", help="Seed of the search.")
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 certificate_option = click.option("--certificate", metavar="FILE", help="Save the certificate of a proved verdict.")
@@ -53,7 +65,7 @@ class Source:
     """A model, with the words that named it on the command line."""
 
     path: str
-    settings: Sequence[str]
+    options: Sequence[str]
     model: Model
     started: float = field(default_factory=time.monotonic)
 
@@ -63,8 +75,7 @@ class Source:
 
     def command(self, name: str, *more: str) -> str:
         """Another command on the same model, ready to paste."""
-        settings = (word for setting in self.settings for word in ("--set", setting))
-        return shlex.join(["opacert", name, self.path, *more, *settings])
+        return shlex.join(["opacert", name, self.path, *more, *self.options])
 
     @contextmanager
     def blamed(self) -> Iterator[None]:
@@ -76,12 +87,14 @@ class Source:
 
 
 def model_argument(command: Callable[..., int]) -> Callable[..., int]:
-    """Give the command a `Source`, made from MODEL and `--set`."""
+    """Give the command a `Source`, made from MODEL, `--set`, `--opacity` and `--horizon`."""
 
     @click.argument("path", metavar="MODEL")
     @click.option("--set", "settings", multiple=True, metavar="NAME=VALUE", help="Give a parameter another value.")
+    @opacity_option
+    @horizon_option
     @wraps(command)
-    def loading(path: str, settings: Sequence[str], **others: Any) -> int:
+    def loading(path: str, settings: Sequence[str], opacity: str | None, horizon: int | None, **others: Any) -> int:
         started = time.monotonic()
         overrides = {}
         for setting in settings:
@@ -89,6 +102,9 @@ def model_argument(command: Callable[..., int]) -> Callable[..., int]:
             if not name or not value:
                 raise ModelError(f"--set: expected NAME=VALUE, as in --set alpha=0.05, found {setting!r}.")
             overrides[name] = value
-        return command(Source(path, settings, opacert.load(path, overrides), started), **others)
+        given = [*(("--set", setting) for setting in settings), ("--opacity", opacity), ("--horizon", horizon)]
+        options = [word for name, value in given if value is not None for word in (name, str(value))]
+        model = opacert.load(path, overrides, opacity=opacity, horizon=horizon)
+        return command(Source(path, options, model, started), **others)
 
     return loading

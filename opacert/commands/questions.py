@@ -17,7 +17,7 @@ from opacert.arguments import MAX_DEGREE, SOLVERS, VERDICTS, as_number
 from opacert.commands import options as shared
 from opacert.commands.options import Source, checked, model_argument
 from opacert.commands.terminal import EXIT_CODES, UNKNOWN, print_json, progress_line, tell
-from opacert.explaining import formulas, wording
+from opacert.explaining import formulas, phrases, wording
 from opacert.results import FORMS
 from opacert.storage import check_outputs
 from opacity_model import format_number, write_atomically
@@ -58,43 +58,51 @@ def certify(source: Source, timeout: float, witness: str | None, **asked: Any) -
     """
     output = {key: asked.pop(key) for key in ("as_json", "certificate", "report")}
     check_outputs([output["certificate"], output["report"]], [source.path, witness])
-    run = None if witness is None else storage.load_witness(witness, source.model)
+    if witness is not None:
+        storage.load_witness(witness, source.model)  # Here, so that a fault in it is not laid at the model's door.
     with _working(source) as progress:
         result = opacert.certify(
-            source.model, timeout=source.remaining(timeout), witness=run, progress=progress, **asked
+            source.model, timeout=source.remaining(timeout), witness=witness, progress=progress, **asked
         )
     shown = []
     if result.certificate:
         for heading, lines in formulas.sections(result.certificate.argument, source.model):
             shown += [f"{heading}:", *(f"  {line}" for line in lines)]
-        shown.append("hat(x) is the decoy's x. Numbers are rounded here, and exact in the certificate.")
+        shown.append(
+            " ".join([*phrases.notation(source.model), "Numbers are rounded here, and exact in the certificate."])
+        )
     return _conclude(result, shown, **output)
 
 
 @click.command()
 @model_argument
 @shared.delta_option
+@click.option("--widest", is_flag=True, help="Go on past a leak, to maximise the gap. It needs no delta.")
 @click.option("--witness", metavar="FILE", help="Save the worst secret run, for `certify --witness`.")
 @shared.search_options(api.TIMEOUT)
 def falsify(
-    source: Source, timeout: float, witness: str | None, as_json: bool, report: str | None, **asked: Any
+    source: Source, timeout: float, witness: str | None, widest: bool, as_json: bool, report: str | None, **asked: Any
 ) -> int:
     """Search for a leak, and prove nothing.
 
-    Exits 1 if a leak is suspected, 0 if none was found, and 3 if the search was cut short.
+    Exits 1 if a leak is suspected, 0 if none was found or there is no delta, and 3 if the search was cut short.
     """
     check_outputs([witness, report], [source.path])
     with _working(source, "searching for a leak"):
-        result = api.suspect(source.model, timeout=source.remaining(timeout), **asked)
+        result = api.suspect(source.model, timeout=source.remaining(timeout), widest=widest, **asked)
     code = EXIT_CODES[result.suspected or "unknown"]
     proving = ["--delta", format_number(result.delta)]
     advice = source.command("check", *proving)
     if witness and result.witness and code == 1:
         advice = source.command("certify", *proving, "--witness", witness)
     data = opacert.as_json(result) | {"suspected_leak": code == 1}
-    _print(data, [wording.explain_search(result), f"Next: {advice}"], code, as_json)
+    if asked["delta"] is None and source.model.delta is None:
+        code = UNKNOWN if result.gap is None or "timeout" in result.doubts else 0
+        data |= {"delta": None, "suspected": None, "suspected_leak": None}
+        advice = source.command("threshold")
+    _print(data, [wording.explain_search(result, widest), f"Next: {advice}"], code, as_json)
     if witness and result.witness:
-        storage.save_witness(result.witness, source.model, witness)
+        storage.save_witness(result.witness, source.model, witness, result.exposed)
     _write_report(result, report)
     return code
 
@@ -174,17 +182,18 @@ def verify(
         code, reason = 1, str(error)
     except TimeoutError as error:
         code, reason = UNKNOWN, str(error)
-    said = wording.claim(claimed.verdict, at)
+    said = wording.claim(claimed.verdict, at) + phrases.scope(source.model.opacity, source.model.horizon)
     headline = {0: f"VALID: {said}", 1: f"INVALID: it does not prove {said}", UNKNOWN: "NOT CHECKED"}[code]
     lines = [headline, wording.sentence(reason), *wording.sampling_note(source.model)]
     own = source.model.delta
     if code == 0 and own is not None and delta is None and (own < at if claimed.verdict == "opaque" else own > at):
         lines.append(f"It says nothing of the model's own delta, {format_number(own)}.")
-    if code == 1 and source.model.parameters and delta is None:
-        lines.append("If it was made with --set, give the same values here.")
+    if code == 1 and delta is None:
+        options = "--set, " * bool(source.model.parameters or source.model.ranged) + "--opacity or --horizon"
+        lines.append(f"If it was made with {options}, give the same here.")
     valid = None if code == UNKNOWN else code == 0
     data = {"format": storage.FORMAT, "valid": valid, "claim": claimed.verdict, "delta": format_number(at)}
-    _print(data | {"reason": reason}, lines, code, as_json)
+    _print(data | storage.question_of(source.model) | {"reason": reason}, lines, code, as_json)
     return code
 
 

@@ -3,40 +3,55 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from fractions import Fraction
-from itertools import groupby
 
 from certify.checker import Certificate
-from certify.checker.certificate import LeakAlongRun, LeakByDescent
-from opacert.explaining.formulas import number, polynomial, shortened
-from opacert.results import Audit, Bracket, Result
+from certify.checker.certificate import LeakByDescent
+from opacert.explaining import phrases, unproved
+from opacert.explaining.formulas import polynomial
+from opacert.explaining.phrases import recipe, sentence
+from opacert.results import Audit, Bracket, Result, exposed_by, witness_in
 from opacity_model import Model, format_number
-from opacity_model.runs import Run
-
-_MAX_GROUPS = 6
-_MAX_PHASES = 5
-_MAX_TRIED = 8
-_NEAR = 0.05
 
 
 def explain(answer: Result | Bracket | Audit) -> str:
     """A headline, and then a few lines of one paragraph each."""
     if isinstance(answer, Bracket):
-        lines = _bracket(answer)
+        lines = [*_bracket(answer), *_warnings(answer)]
     elif isinstance(answer, Audit):
         lines = _audit(answer)
+    elif answer.certificate is None:
+        settled = "not proved" if unproved.proved_instead(answer) else "nothing is proved"
+        lines = [f"UNKNOWN {_at(answer)} ({settled})", *unproved.unknown(answer), *_warnings(answer)]
     else:
-        lines = _unknown(answer) if answer.certificate is None else _proved(answer, answer.certificate)
+        lines = [*_proved(answer, answer.certificate), *_warnings(answer)]
     return "\n".join([*lines, *sampling_note(answer.model)])
 
 
-def explain_search(result: Result) -> str:
+def explain_search(result: Result, widest: bool = False) -> str:
     """The falsifier's opinion, which is never a verdict."""
-    headline = {"not_opaque": "LEAK SUSPECTED", "opaque": "NO LEAK FOUND", None: "SEARCH UNFINISHED"}[result.suspected]
-    body = _suspicion(result) or [sentence(result.reason)]
-    headline += f" at delta = {format_number(result.delta)} (not proved)"
-    return "\n".join([headline, *body, *sampling_note(result.model)])
+    if widest and result.gap is not None:
+        headline = f"WIDEST GAP FOUND {result.gap:.6g}{_scope(result.model)}"
+        body = [" ".join(filter(None, [unproved.worst_run(result), *unproved.doubts(result)]))]
+    else:
+        words = {"not_opaque": "LEAK SUSPECTED", "opaque": "NO LEAK FOUND", None: "SEARCH UNFINISHED"}
+        headline = words[result.suspected] + ("" if widest else f" {_at(result)}")
+        body = unproved.suspicion(result) or [sentence(result.reason)]
+    lines = [f"{headline} (not proved)", *filter(None, body), *_warnings(result), *sampling_note(result.model)]
+    return "\n".join(lines)
+
+
+def _scope(model: Model) -> str:
+    return phrases.scope(model.opacity, model.horizon)
+
+
+def _at(answer: Result | Audit) -> str:
+    return f"at delta = {format_number(answer.delta)}{_scope(answer.model)}"
+
+
+def _warnings(answer: Result | Bracket) -> list[str]:
+    return [f"Warning: {warning}" for warning in answer.warnings]
 
 
 def sampling_note(model: Model) -> list[str]:
@@ -52,108 +67,28 @@ def claim(verdict: str, delta: Fraction) -> str:
     return f"{verdict.replace('_', ' ')} at delta = {format_number(delta)}"
 
 
-def sentence(text: str) -> str:
-    return text[:1].upper() + text[1:].removesuffix(".") + "."
-
-
-def listed(names: Sequence[str], joint: str = ", ") -> str:
-    return joint.join(names if len(names) <= 4 else [*names[:2], "...", names[-1]])
-
-
-def assignments(names: Sequence[str], values: Sequence[Fraction]) -> str:
-    """`v1 = v2 = 1, v3 = 0`. Neighbours that are equal share a value, and a long list loses its middle."""
-    shown = zip(names, map(number, values), strict=True)
-    groups = [([name for name, _ in group], value) for value, group in groupby(shown, lambda entry: entry[1])]
-    parts = [f"{listed(group, ' = ')} = {value}" for group, value in groups]
-    if len(parts) > _MAX_GROUPS:
-        hidden = sum(len(group) for group, _ in groups[_MAX_GROUPS - 2 : -1])
-        parts[_MAX_GROUPS - 2 : -1] = [f"... ({hidden} more)"]
-    return ", ".join(parts)
-
-
-def steps(count: int) -> str:
-    return f"{count} step{'s' * (count != 1)}"
-
-
-def recipe(model: Model, run: Run) -> str:
-    """How to make the run: `Start at T1 = T2 = 22 and hold v1 = v2 = 1.`"""
-    start = f"Start at {assignments(model.state_names, run.start)}"
-    if not model.inputs or not run.inputs:
-        return f"{start}."
-    phases = [(assignments(model.input_names, inputs), len(list(group))) for inputs, group in groupby(run.inputs)]
-    if len(phases) == 1:
-        return f"{start} and hold {phases[0][0]}."
-    room = _MAX_PHASES if len(model.inputs) <= 4 else 2
-    told = [f"{inputs} for {steps(count)}" for inputs, count in phases[:room]]
-    if rest := sum(count for _, count in phases[room:]):
-        told.append(f"{steps(rest)} more, which --json lists")
-    return f"{start}. Apply {'; then '.join(told)}."
-
-
-def _outputs(model: Model) -> str:
-    names = list(model.outputs)
-    return names[0] if len(names) == 1 else f"({listed(names)})"
-
-
 def _leak(model: Model, certificate: Certificate) -> str:
-    argument = certificate.argument
-    if isinstance(argument, LeakAlongRun):
-        how = recipe(model, argument.witness)
-        when = f"By step {len(argument.witness.inputs)}" if argument.witness.inputs else "Already at step 0"
-    else:
-        assert isinstance(argument, LeakByDescent)
-        feedback = [f"{name} = {polynomial(value, max_terms=6)}" for name, value in argument.policy.items()]
-        applied = f" and apply {listed(feedback)}" if feedback else ""
-        how, when = f"Start at {assignments(model.state_names, argument.start)}{applied}.", "In the end"
-    return (
-        f"{how} {when} no run from a non-secret start is within {format_number(certificate.delta)} of "
-        f"{_outputs(model)}, so an observer knows that the start was secret."
-    )
+    argument, run = certificate.argument, witness_in(certificate)
+    last = None if run is None else len(run.inputs)
+    story = phrases.given_away(model, certificate.delta, last, exposed_by(certificate))
+    if run is not None:
+        return f"{recipe(model, run)} {story}"
+    if not isinstance(argument, LeakByDescent):
+        return f"There is a secret run that no decoy can follow. {story}"
+    following = {new: f"the next {name}" for name, new in model.held.items()}
+    feedback = [f"{following.get(u, u)} = {polynomial(value, max_terms=6)}" for u, value in argument.policy.items()]
+    applied = f" and apply {phrases.listed(feedback)}" if feedback else ""
+    start = phrases.assignments(dict(zip(model.state_names, argument.start, strict=True)))
+    return f"Start at {start}{applied}. {story}"
 
 
 def _proved(result: Result, certificate: Certificate) -> list[str]:
-    delta = format_number(result.delta)
-    story = (
-        f"For every run from a secret start, some run from a non-secret start keeps {_outputs(result.model)} within "
-        f"{delta} of it at every step, so an observer can never be sure that the start was secret."
-        if result.verdict == "opaque"
-        else _leak(result.model, certificate)
-    )
-    headline = f"{result.verdict.replace('_', ' ').upper()} at delta = {delta} (proved)"
-    return [headline, story, f"Proof: {result.reason.removesuffix('.')}.", *map("Warning: {}".format, result.warnings)]
-
-
-def _suspicion(result: Result) -> list[str]:
-    gap = result.gap
-    if result.suspected == "opaque":
-        worst = f" The worst needed a gap of {gap:.6g}." if gap is not None and math.isfinite(gap) else ""
-        return [f"The search found a decoy for every secret run that it tried.{worst}"]
-    if result.suspected is None:
-        return []
-    story = "The search suspects a leak."
-    if result.witness is not None:
-        story += f" {recipe(result.model, result.witness)} Within {steps(len(result.witness.inputs))},"
-        if gap is not None and math.isfinite(gap):
-            story += f" the best decoy that it found is {gap:.6g} from {_outputs(result.model)}."
-        else:
-            story += " it found no decoy that lasts."
-    return [story]
-
-
-def _unknown(result: Result) -> list[str]:
-    lines = [f"UNKNOWN at delta = {format_number(result.delta)} (nothing is proved)", sentence(result.reason)]
-    lines += _suspicion(result)
-    if result.tried:
-        lines += ["Tried:", *(f"  {attempt}" for attempt in shortened(result.tried, _MAX_TRIED, "attempts"))]
-    if result.gap is not None and abs(result.gap - float(result.delta)) <= _NEAR * float(result.delta):
-        help_ = "delta is close to the threshold, where proofs are hardest; move it, or bracket the threshold"
-    elif result.suspected == "opaque":
-        help_ = "a longer timeout, a larger delta, tighter ranges for the states, or `opacert certify --degree 4`"
-    elif result.suspected == "not_opaque":
-        help_ = "a longer timeout, a smaller delta, or another seed"
-    else:
-        help_ = "a longer timeout, another form or degree, or for a leak a longer witness"
-    return [*lines, f"What might help: {help_}."]
+    opaque = result.verdict == "opaque"
+    return [
+        f"{result.verdict.replace('_', ' ').upper()} {_at(result)} (proved)",
+        phrases.hidden(result.model, result.delta) if opaque else _leak(result.model, certificate),
+        f"Proof: {result.reason.removesuffix('.')}.",
+    ]
 
 
 def span(low: Fraction | None, high: Fraction | None) -> str:
@@ -169,13 +104,18 @@ def span(low: Fraction | None, high: Fraction | None) -> str:
 def _bracket(bracket: Bracket) -> list[str]:
     lower, upper = bracket.lower, bracket.upper
     width = f", within {float(100 * (upper / lower - 1)):.2g}%" if lower and upper and upper < 2 * lower else ""
-    lines = [f"THRESHOLD {span(lower, upper)}" + (f" (proved{width})" if (lower, upper) != (None, None) else "")]
+    proved = f" (proved{width})" if (lower, upper) != (None, None) else ""
+    lines = [f"THRESHOLD {span(lower, upper)}{_scope(bracket.model)}{proved}"]
+
+    def precision(delta: Fraction) -> str:
+        return format_number(delta) + " times that of the model" * bool(bracket.model.precision)
+
     if lower is not None:
-        lines.append(f"Not opaque for an observer whose precision is {format_number(lower)} or finer.")
+        lines.append(f"Not opaque for an observer whose precision is {precision(lower)} or finer.")
         if bracket.lower_certificate:
             lines[-1] += f" {_leak(bracket.model, bracket.lower_certificate)}"
     if upper is not None:
-        coarse = f"an observer whose precision is {format_number(upper)} or coarser" if upper else "every observer"
+        coarse = f"an observer whose precision is {precision(upper)} or coarser" if upper else "every observer"
         lines.append(f"Opaque for {coarse}.")
     elif lower is not None:
         lines.append("No delta was proved opaque.")
@@ -189,7 +129,7 @@ def _point(point: Mapping[str, Fraction]) -> str:
 
 
 def _audit(audit: Audit) -> list[str]:
-    lines = [f"{audit.verdict.upper()} at delta = {format_number(audit.delta)}", sentence(audit.reason)]
+    lines = [f"{audit.verdict.upper()} {_at(audit)}", sentence(audit.reason)]
     if audit.obligation and audit.obligation not in audit.reason:
         lines.append(f"Obligation: {audit.obligation}.")
     if audit.point:

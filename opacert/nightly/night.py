@@ -22,6 +22,7 @@ from opacert.processes.parent import InternalError, Outcome, Task, run_all
 from opacert.results import Bracket, Result
 from opacity_model import ModelError
 from opacity_model.kernels.cores import cores
+from opacity_model.reading.observer import read_horizon, read_opacity
 
 Progress = Callable[[str], None]
 _WATCH_SECONDS = 0.3
@@ -71,6 +72,8 @@ def _checked(settings: Settings) -> Settings:
         tolerance=given.as_positive("tolerance", settings.tolerance),
         delta=None if settings.delta is None else given.as_number("delta", settings.delta),
         seed=given.as_seed(settings.seed),
+        opacity=None if settings.opacity is None else read_opacity(settings.opacity),
+        horizon=None if settings.horizon is None else read_horizon(settings.horizon),
     )
 
 

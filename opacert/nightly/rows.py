@@ -34,6 +34,9 @@ class Settings:
     junit: StrPath | None = None
     markdown: StrPath | None = None
     report: StrPath | None = None
+    opacity: str | None = None
+    """In place of every model's own, as is `horizon`."""
+    horizon: int | None = None
 
 
 @dataclass(frozen=True)

@@ -10,13 +10,12 @@ from fractions import Fraction
 from typing import Any, Generic, TypeVar
 
 from certify import checker
-from certify.checker.certificate import LeakAlongRun
 from opacert.arguments import as_delta
 from opacert.deciding import in_child
 from opacert.explaining.wording import explain
 from opacert.nightly.discovery import is_something_else
 from opacert.nightly.rows import Row, Settings
-from opacert.results import Bracket, Options, Result
+from opacert.results import Bracket, Options, Result, exposed_by, witness_in
 from opacity_model import Model, ModelError, differences, dumps, load, loads
 
 Answer = TypeVar("Answer", Result, Bracket)
@@ -91,7 +90,7 @@ def read(
 ) -> Reading | None:
     """None if the file is no model. The interim answers outlast a certificate that takes the checker too long."""
     try:
-        model = load(path)
+        model = load(path, opacity=settings.opacity, horizon=settings.horizon)
     except ModelError:
         if skippable and is_something_else(path):
             return None
@@ -133,8 +132,8 @@ def _settled(model: Model, delta: Fraction, texts: Iterable[str], reason: str) -
     """The verdict of the first certificate that the checker accepts."""
     for text, certificate in _readable(texts):
         if in_child.rejection(model, certificate, delta) is None:
-            witness = certificate.argument.witness if isinstance(certificate.argument, LeakAlongRun) else None
-            result = Result(model, delta, certificate.verdict, reason, certificate, witness=witness)
+            result = Result(model, delta, certificate.verdict, reason, certificate, witness=witness_in(certificate))
+            result = replace(result, exposed=exposed_by(certificate), warnings=model.notes)
             return pack(result, {certificate.verdict: text})
     return None
 

@@ -8,24 +8,25 @@ from itertools import groupby
 from typing import TYPE_CHECKING
 
 from certify.checker import Certificate
-from certify.checker.certificate import LeakAlongRun, Opacity
+from certify.checker.certificate import Form
 from opacert.explaining import formulas
-from opacert.explaining.wording import assignments, explain
+from opacert.explaining.phrases import assignments, notation
+from opacert.explaining.wording import explain
 from opacert.reports.evidence import Answer, Evidence, evidence_in
 from opacert.reports.markup import TONES, badge, banner, element, escape, folded, fragment, table
-from opacert.results import Audit, Bracket, Result
+from opacert.results import Audit, Bracket, Result, witness_in
 from opacity_model import Model, describe, format_number
 from opacity_model.runs import Run
+from opacity_model.written_runs import written_run
 
 if TYPE_CHECKING:
     from opacert.reports.canvas import Plot
 
 _MOST_PHASES = 40
 _KEYS = {
-    True: "hat(x) is the decoy's x. The start map places the decoy and the policy steers it. The pair then keeps to "
+    "opaque": "The start map places the decoy and the policy steers it. The pair then keeps to "
     "the barrier or invariant, which keeps their outputs within delta.",
-    False: "hat(x) is the decoy's x. Every decoy that is still within delta meets these conditions, and in the end "
-    "none can.",
+    "not_opaque": "Every decoy that is still within delta meets these conditions, and in the end none can.",
 }
 
 
@@ -104,23 +105,21 @@ def _evidence(shown: Evidence, fold: bool) -> Iterator[str]:
     evidence = shown.evidence
     yield element("h2", shown.title)
     yield _figures(lambda: shown.plots().values())
-    argument = evidence.argument if isinstance(evidence, Certificate) else evidence
-    run = argument.witness if isinstance(argument, LeakAlongRun) else argument
-    if isinstance(run, Run):
+    run = witness_in(evidence) if isinstance(evidence, Certificate) else evidence
+    if run is not None:
         yield folded("The secret run in numbers", _run(shown.model, run))
     if isinstance(evidence, Certificate):
         text = _formulas(shown.model, evidence)
-        yield (
-            folded("The certificate", text) if fold or run is not argument else element("h2", "The certificate") + text
-        )
+        yield (folded("The certificate", text) if fold or run is not None else element("h2", "The certificate") + text)
 
 
 def _run(model: Model, run: Run) -> str:
-    rows, step = [["Start", assignments(model.state_names, run.start)]], 0
-    phases = [(inputs, len(list(group))) for inputs, group in groupby(run.inputs) if inputs]
+    written = written_run(model, run)
+    rows, step = [["Start", assignments(written.start)]], 0
+    phases = [(inputs, len(list(group))) for inputs, group in groupby(written.inputs) if inputs]
     for inputs, count in phases[:_MOST_PHASES]:
         when = f"Steps {step} to {step + count - 1}" if count > 1 else f"Step {step}"
-        rows.append([when, assignments(model.input_names, inputs)])
+        rows.append([when, assignments(inputs)])
         step += count
     if len(phases) > _MOST_PHASES:
         rows.append([f"From step {step}", f"{len(phases) - _MOST_PHASES} more changes, which --json lists"])
@@ -128,7 +127,8 @@ def _run(model: Model, run: Run) -> str:
 
 
 def _formulas(model: Model, certificate: Certificate) -> str:
-    parts = [element("p", _KEYS[isinstance(certificate.argument, Opacity)])]
+    key = "" if isinstance(certificate.argument, Form) else _KEYS[certificate.verdict]
+    parts = [element("p", " ".join([*notation(model), key]).strip())]
     for heading, lines in formulas.sections(certificate.argument, model):
         parts += [element("h3", heading), element("pre", "\n".join(lines))]
     return "\n".join(parts)

@@ -16,9 +16,9 @@ from opacity_model.notions import notion
 from opacity_model.reading.documents import SETTINGS, Table, check_keys, expression, named_table
 
 
-def read_opacity(text: object) -> str:
+def read_opacity(text: object, place: str = "opacity") -> str:
     """The notion in its one spelling."""
-    with at("opacity"):
+    with at(place):
         return str(notion(text if isinstance(text, str) else quote(text)))
 
 

@@ -1,0 +1,142 @@
+"""The small parts of an answer: lists, runs, and the question that a model asks, all in the model's own names."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from fractions import Fraction
+from itertools import groupby
+
+from opacert.explaining.formulas import number
+from opacity_model import Model, format_condition, format_number
+from opacity_model.notions import INITIAL_STATE, notion
+from opacity_model.rewriting import as_written
+from opacity_model.runs import Run
+from opacity_model.written_runs import written_run
+
+_MAX_GROUPS = 6
+_MAX_PHASES = 5
+_MAX_SECRET = 80  # Characters. A longer condition would bury the sentence.
+
+
+def sentence(text: str) -> str:
+    return text[:1].upper() + text[1:].removesuffix(".") + "."
+
+
+def listed(names: Sequence[str], joint: str = ", ") -> str:
+    return joint.join(names if len(names) <= 4 else [*names[:2], "...", names[-1]])
+
+
+def assignments(point: Mapping[str, Fraction]) -> str:
+    """`v1 = v2 = 1, v3 = 0`. Neighbours that are equal share a value, and a long list loses its middle."""
+    shown = ((name, number(value)) for name, value in point.items())
+    groups = [([name for name, _ in group], value) for value, group in groupby(shown, lambda entry: entry[1])]
+    parts = [f"{listed(group, ' = ')} = {value}" for group, value in groups]
+    if len(parts) > _MAX_GROUPS:
+        hidden = sum(len(group) for group, _ in groups[_MAX_GROUPS - 2 : -1])
+        parts[_MAX_GROUPS - 2 : -1] = [f"... ({hidden} more)"]
+    return ", ".join(parts)
+
+
+def steps(count: int) -> str:
+    return f"{count} step{'s' * (count != 1)}"
+
+
+def recipe(model: Model, run: Run) -> str:
+    """How to make the run: `Start at T1 = T2 = 22 and hold v1 = v2 = 1.`"""
+    written = written_run(model, run)
+    start = f"Start at {assignments(written.start)}"
+    if not model.inputs or not written.inputs:
+        return f"{start}."
+    phases = [(inputs, len(list(group))) for inputs, group in groupby(written.inputs)]
+    if len(phases) == 1:
+        return f"{start} and hold {assignments(phases[0][0])}."
+    room = _MAX_PHASES if len(model.inputs) <= 4 else 2
+    told = [f"{assignments(inputs)} for {steps(count)}" for inputs, count in phases[:room]]
+    if rest := sum(count for _, count in phases[room:]):
+        told.append(f"{steps(rest)} more, which --json lists")
+    return f"{start}. Apply {'; then '.join(told)}."
+
+
+def scope(opacity: str, horizon: int | None) -> str:
+    """What follows delta in a headline, if the question is not the default one: `, current-state, up to 9 steps`."""
+    return f", {opacity}" * (opacity != INITIAL_STATE) + ("" if horizon is None else f", up to {steps(horizon)}")
+
+
+def outputs(model: Model) -> str:
+    names = list(model.outputs)
+    return names[0] if len(names) == 1 else f"({listed(names)})"
+
+
+def distance(model: Model, amount: str) -> str:
+    """A delta or a gap, with its unit where that is each output's precision."""
+    if not model.precision:
+        return amount
+    return f"{amount} times {'the' if len(model.outputs) == 1 else 'each'} precision"
+
+
+def same_public(model: Model) -> str:
+    public = as_written(model).public
+    return f" with the same {listed(public)}" if public else ""
+
+
+def notation(model: Model) -> list[str]:
+    """What a certificate's formulas mean by the names that the model does not have."""
+    notes = ["hat(x) is the decoy's x."]
+    for name, following in list(model.held.items())[:1]:
+        notes.append(f"{name} is the input of this step, and {following} that of the next.")
+    return notes
+
+
+def hidden(model: Model, delta: Fraction) -> str:
+    """What an opaque verdict says."""
+    asked, shared = notion(model.opacity), same_public(model)
+    run = "run" if model.horizon is None else f"run of up to {steps(model.horizon)}"
+    close = f"keeps {outputs(model)} within {distance(model, format_number(delta))} of it at every step"
+    if asked.initial:
+        return (
+            f"For every {run} from a secret start, some run from a non-secret start{shared} {close}, so an observer "
+            "can never be sure that the start was secret."
+        )
+    recent = "its steps" if asked.steps is None else f"its last step and the {asked.steps} before it"
+    if asked.steps == 0:
+        every, where, unsure = f"every {run}", "its last step", f"{_secret(model)} at the present step"
+    elif asked.strong:
+        every, where = f"every {run}", f"any of {recent}"
+        unsure = f"{_secret(model)} at some step among them"
+    else:
+        every, where = f"every {run} and each of {recent}", "that step"
+        unsure = f"{_secret(model)} at any one of those steps"
+    return (
+        f"For {every}, some run{shared} {close} and is not secret at {where}, so an observer can never be sure that "
+        f"{unsure}."
+    )
+
+
+def given_away(model: Model, delta: Fraction, last: int | None, exposed: Sequence[int]) -> str:
+    """What a leak says. `last` is the step by which the observer knows, if the proof gives one."""
+    close = f"is within {distance(model, format_number(delta))} of {outputs(model)}"
+    if model.opacity == INITIAL_STATE:
+        when = "In the end" if last is None else f"By step {last}" if last else "Already at step 0"
+        return (
+            f"{when} no run from a non-secret start{same_public(model)} {close}, so an observer knows that the start "
+            "was secret."
+        )
+    when = "In the end" if last is None else f"At step {last}"
+    return (
+        f"{when} an observer knows that {_secret(model)} {at_steps(exposed)}, since that is so in every run"
+        f"{same_public(model)} that {close} at each step."
+    )
+
+
+def at_steps(exposed: Sequence[int]) -> str:
+    """`at step 3`, or `at one or more of steps 3 to 9`."""
+    marks = sorted(exposed)
+    if len(marks) == 1:
+        return f"at step {marks[0]}"
+    unbroken = len(marks) > 2 and marks[-1] - marks[0] == len(marks) - 1
+    return f"at one or more of steps {f'{marks[0]} to {marks[-1]}' if unbroken else listed(list(map(str, marks)))}"
+
+
+def _secret(model: Model) -> str:
+    condition = format_condition(model.secret)
+    return condition if len(condition) <= _MAX_SECRET else "the run was secret"
