@@ -35,27 +35,32 @@ def affine_forms(roots: Sequence[Expr], scope: Scope) -> tuple[list[Affine | Non
         except intervals.Undefined:
             return None
 
-    plain = [_plain_row(root) for root in roots]
+    plain = [plain_row(root) for root in roots]
     rest = iter(fold([root for root, row in zip(roots, plain, strict=True) if row is None], combine))
     return [next(rest) if row is None else row for row in plain], is_exact
 
 
-def _plain_row(root: Expr) -> Affine | None:
+def plain_row(root: Expr) -> Affine | None:
     """The coefficients of a sum as `row_formula` writes it. A dense matrix has too many to walk one node at a time."""
-    if not isinstance(root, Apply) or root.op != "add":
-        return None
     row: Affine = {}
-    for term in root.args:
-        subtracted = isinstance(term, Apply) and term.op == "neg"
-        factor, variable = Const(_ONE), term.args[0] if isinstance(term, Apply) and subtracted else term
-        if isinstance(variable, Apply) and variable.op == "mul" and len(variable.args) == 2:
-            first, variable = variable.args
-            if not isinstance(first, Const):
+    for term in root.args if isinstance(root, Apply) and root.op == "add" else (root,):
+        subtracted, factor = False, _ONE
+        if isinstance(term, Apply) and term.op == "neg":
+            subtracted, term = True, term.args[0]
+        if isinstance(term, Apply) and term.op == "mul" and len(term.args) == 2:
+            first, term = term.args
+            if not (isinstance(first, Const) and isinstance(term, Var)):
                 return None
-            factor = first
-        if not isinstance(variable, Var) or variable.name in row:
+            factor = first.value
+        if isinstance(term, Const):
+            name, factor = None, term.value
+        elif isinstance(term, Var):
+            name = term.name
+        else:
             return None
-        row[variable.name] = -factor.value if subtracted else factor.value
+        if name in row:
+            return None
+        row[name] = -factor if subtracted else factor
     return row
 
 
