@@ -8,44 +8,64 @@ from __future__ import annotations
 
 import contextlib
 import ctypes
+import gc
 import hashlib
+import json
 import os
+import signal
+import subprocess
+import sys
 import tempfile
 import threading
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import llvmlite
 import llvmlite.binding as llvm
 
+from opacity_model.kernels.folder import cache_folder, why_unwritable
 from opacity_model.kernels.kernel import Kernel, Layout
 
 FORMAT = 1
+_LONGEST_COMPILE_SECONDS = 120  # One takes a few.
+_BOOT = f"import json, sys; sys.path[:], *order = json.load(sys.stdin); from {__name__} import _serve; _serve(*order)"
 _LOCK = threading.Lock()
 _loaded: dict[tuple[str, Layout], Kernel] = {}
-
-
-def cache_folder() -> Path:
-    if chosen := os.environ.get("OPACERT_CACHE"):
-        return Path(chosen)
-    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "opacert"
 
 
 def compiled(source: str, layout: Layout) -> Kernel:
     """The function `kernel` of `source`. A cache that is damaged or cannot be written costs only time."""
     with _LOCK:
         if (source, layout) not in _loaded:
-            llvm.initialize_native_target()
-            llvm.initialize_native_asmprinter()
-            identity = (FORMAT, source, layout, llvmlite.__version__, llvm.get_process_triple(), *_processor())
+            _start_llvm()
+            compilers = (_numba_release(), llvmlite.__version__)
+            identity = (FORMAT, source, layout, *compilers, llvm.get_process_triple(), *_processor())
             key = hashlib.sha256(repr(identity).encode()).hexdigest()[:32]
             file = cache_folder() / "kernels" / key
-            address, owner = _linked(file) or _built(file, source, layout)
+            address, owner = _linked(file) or _built_aside(file, source, layout) or _built(file, source, layout)
             words = [
                 word for _, axes in layout for word in [ctypes.c_void_p] * bool(axes) + [ctypes.c_int64] * (axes or 1)
             ]
             _loaded[source, layout] = Kernel(layout, ctypes.CFUNCTYPE(None, *words)(address), owner)
         return _loaded[source, layout]
+
+
+def _start_llvm() -> None:
+    with contextlib.suppress(RuntimeError):  # Needed before llvmlite 0.45, and refused from then on.
+        llvm.initialize()
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+
+
+def _numba_release() -> str:
+    """The text of numba's version file, since importing it, or the reader of packages' metadata, takes long."""
+    with contextlib.suppress(OSError):
+        for folder in sys.path:
+            if (file := Path(folder, "numba", "_version.py")).is_file():
+                return file.read_text()
+    from importlib.metadata import version
+
+    return version("numba")
 
 
 def _processor() -> tuple[str, str]:
@@ -83,6 +103,37 @@ def _linked(file: Path) -> tuple[int, object] | None:
     engine.finalize_object()
     address = engine.get_function_address(entry.decode())
     return (address, engine) if address else None
+
+
+def _built_aside(file: Path, source: str, layout: Layout) -> tuple[int, object] | None:
+    """Have another process compile and store the kernel. It goes on if a deadline kills this one, and then ends."""
+    if os.name != "posix" or not hasattr(signal, "alarm") or why_unwritable():
+        return None
+    path = [*filter(None, sys.path), str(Path(__file__).parents[2])]
+    environment = {name: value for name, value in os.environ.items() if name != "NUMBA_DISABLE_JIT"}
+    with contextlib.suppress(OSError), tempfile.TemporaryFile() as order:
+        order.write(json.dumps([path, str(file), source, layout]).encode())
+        order.seek(0)
+        quiet = subprocess.DEVNULL
+        command = [sys.executable, "-P", "-c", _BOOT]
+        subprocess.run(command, stdin=order, stdout=quiet, stderr=quiet, env=environment, start_new_session=True)
+    return _linked(file)
+
+
+def _serve(name: str, source: str, layout: list[tuple[str, int]]) -> NoReturn:
+    """The other process. One at a time works on a kernel, so that a retry waits for the work that it left behind."""
+    import fcntl
+
+    signal.alarm(_LONGEST_COMPILE_SECONDS)
+    gc.disable()
+    file = Path(name)
+    with open(file.parent.with_name("compiling.lock"), "a") as lock:
+        with contextlib.suppress(OSError):  # Some network folders have no locks.
+            fcntl.lockf(lock, fcntl.LOCK_EX, 1, int(file.name[:7], 16))
+        _start_llvm()
+        if not _linked(file):
+            _built(file, source, tuple(layout))
+        os._exit(0)
 
 
 def _built(file: Path, source: str, layout: Layout) -> tuple[int, object]:

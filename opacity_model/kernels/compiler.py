@@ -62,10 +62,14 @@ def compile_kernel(source: str, layout: Layout) -> Any:
         values.append(f"view(a{i}, ({', '.join(shape)},))" if axes else f"a{i}")
     scope = {"__name__": "opacert_kernel", "view": _view, "on_stack": _on_stack}
     exec(f"{source}\n\ndef entry({', '.join(names)}):\n    kernel({', '.join(values)})\n", scope)
-    scope["kernel"] = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **_OPTIONS)(
-        scope["kernel"]
-    )
-    return numba.cfunc(numba.void(*types), **_OPTIONS)(scope["entry"])
+    # NUMBA_DISABLE_JIT is meant for the user's own functions. A kernel cannot run as plain Python.
+    disabled, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, False
+    try:
+        inlined = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **_OPTIONS)
+        scope["kernel"] = inlined(scope["kernel"])
+        return numba.cfunc(numba.void(*types), **_OPTIONS)(scope["entry"])
+    finally:
+        numba.config.DISABLE_JIT = disabled
 
 
 def stands_alone(module: Any) -> bool:
