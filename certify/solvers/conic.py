@@ -32,16 +32,25 @@ def solve(problem: Problem, budget: Budget) -> Array | None:
         return None
     solver = choose(list(problem.blocks), budget.solver)
     seconds = min(max(budget.left, 0.01), 1e6)
+    try:
+        point = _by(solver, problem, budget, seconds)
+    except BaseException as error:
+        # How a numerical failure inside Clarabel's Rust reaches Python, through cvxpy too. It is not an `Exception`.
+        if type(error).__name__ != "PanicException":
+            raise
+        return None
+    return point if point is not None and np.isfinite(point).all() else None
+
+
+def _by(solver: str, problem: Problem, budget: Budget, seconds: float) -> Array | None:
     if solver == "clarabel" and budget.solver is None:
         # Most programs take Clarabel a few milliseconds, far less than cvxpy needs to pass them on.
-        point = _clarabel(problem, seconds)
-    elif budget.solver is None and _has_few_equations(problem):
+        return _clarabel(problem, seconds)
+    if budget.solver is None and _has_few_equations(problem):
         from certify.solvers import interior
 
-        point = interior.solve(problem, budget)
-    else:
-        point = _cvxpy(problem, solver, seconds)
-    return point if point is not None and np.isfinite(point).all() else None
+        return interior.solve(problem, budget)
+    return _cvxpy(problem, solver, seconds)
 
 
 def _has_few_equations(problem: Problem) -> bool:
@@ -67,13 +76,8 @@ def _clarabel(problem: Problem, seconds: float) -> Array | None:
     ends = ends + np.maximum(np.arange(count + 1) - problem.free, 0)
     matrix = sparse.csc_matrix((data, indices, ends), shape=(rows + len(inner), count))
     side = np.concatenate([problem.side, np.zeros(count - problem.free)])
-    try:
-        solver = clarabel.DefaultSolver(sparse.csc_matrix((count, count)), problem.cost, matrix, side, cones, settings)
-        solution = solver.solve()
-    except BaseException as error:
-        if type(error).__name__ != "PanicException":  # How a numerical failure inside Rust reaches Python.
-            raise
-        return None
+    solver = clarabel.DefaultSolver(sparse.csc_matrix((count, count)), problem.cost, matrix, side, cones, settings)
+    solution = solver.solve()
     return None if "Infeasible" in str(solution.status) else np.array(solution.x)
 
 

@@ -15,6 +15,7 @@ from certify.numeric import Array, real
 
 Row = Mapping[int, fmpq]
 _ZERO = fmpq(0)
+_SOLVE_SECONDS = 20.0
 _BASIC, _UPPER = highspy.HighsBasisStatus.kBasic, highspy.HighsBasisStatus.kUpper
 
 
@@ -55,8 +56,11 @@ class LinearProgram:
         norm = float(np.abs(cost).max()) or 1.0
         if solver is None or not math.isfinite(norm):
             return None
-        solver.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost / norm)
-        solver.run()
+        # HiGHS counts its time from the first solve.
+        solver.setOptionValue("time_limit", solver.getRunTime() + _SOLVE_SECONDS)
+        if _failed(solver.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost / norm), solver.run()):
+            self._solver = None
+            return None
         if solver.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             self.infeasible = solver.getModelStatus() == highspy.HighsModelStatus.kInfeasible
             return None
@@ -101,27 +105,31 @@ class LinearProgram:
             return None
         solver = highspy.Highs()
         options = {"output_flag": False, "presolve": "off", "small_matrix_value": 1e-12}
-        limits = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9, "time_limit": 20.0}
+        options["infinite_bound"] = math.inf  # By default 1e20, which a range of [0, 1e30] passes.
+        limits = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
         for name, value in (options | limits).items():
             solver.setOptionValue(name, value)
-        solver.addVars(len(self.columns), *_sides(self.columns))
         lengths = [len(row) for row in values]
-        low, high = _sides([span for _, span in self.rows])
-        solver.addRows(
+        with_columns = solver.addVars(len(self.columns), *_sides(self.columns, 1.0))
+        with_rows = solver.addRows(
             len(self.rows),
-            low / self._norms,
-            high / self._norms,
+            *_sides([span for _, span in self.rows], self._norms),
             sum(lengths),
             np.cumsum([0, *lengths], dtype=np.int32)[:-1],
             np.array([j for row, _ in self.rows for j in row], dtype=np.int32),
             np.array([c for row in values for c in row]) / np.repeat(self._norms, lengths),
         )
-        return solver
+        return None if _failed(with_columns, with_rows) else solver
 
 
-def _sides(spans: Sequence[Span]) -> tuple[Array, Array]:
+def _failed(*statuses: object) -> bool:
+    """HiGHS reports an error by its status alone, and goes on with the part of the program that it has."""
+    return highspy.HighsStatus.kError in statuses
+
+
+def _sides(spans: Sequence[Span], norms: Array | float) -> tuple[Array, Array]:
     low = np.array([-np.inf if end is None else real(end) for end, _ in spans])
-    return low, np.array([np.inf if end is None else real(end) for _, end in spans])
+    return low / norms, np.array([np.inf if end is None else real(end) for _, end in spans]) / norms
 
 
 def _end(span: Span, status: object) -> fmpq:
