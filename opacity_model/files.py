@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 import codecs
+import errno
 import os
+import re
 import stat
+from contextlib import suppress
 from pathlib import Path
 
 from opacity_model.errors import ModelError
 from opacity_model.limits import MAX_FILE_BYTES
 
 StrPath = str | os.PathLike[str]
+_NOT_ALLOWED = (errno.EACCES, errno.EPERM, errno.EROFS)
+_MOST_LINKS = 40
 
 # UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
 _MARKS = (
@@ -55,9 +60,40 @@ def plain_lines(text: str) -> str:
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
+def what_to_check(error: OSError) -> str:
+    """Advice that fits the reason why a file could not be written."""
+    if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        return "Check the free space."
+    return "Check that you may write there." if error.errno in _NOT_ALLOWED else "Check the path."
+
+
+def _open_as(path: StrPath) -> int | None:
+    """The descriptor of this process that the path leads to, as /dev/stdout and /dev/fd/3 do."""
+    link = os.path.abspath(path)
+    with suppress(OSError):
+        for _ in range(_MOST_LINKS):
+            folder, name = os.path.split(link)
+            if re.fullmatch("[0-9]{1,9}", name) and os.path.realpath(folder) == os.path.realpath("/dev/fd"):
+                return int(name)
+            link = os.path.join(folder, os.readlink(link))
+    for descriptor in (1, 2):
+        with suppress(OSError):
+            if os.path.samestat(os.stat(path), os.fstat(descriptor)):
+                return descriptor
+    return None
+
+
 def write_atomically(path: StrPath, content: str | bytes) -> None:
     """Leave the file with its old contents or the new, never a part. Text goes out as UTF-8. Raises `OSError`."""
     data = content.encode() if isinstance(content, str) else content
+    if (descriptor := _open_as(path)) is not None:
+        # Replacing the file behind /dev/stdout would erase the log that it is being appended to.
+        try:
+            with open(descriptor, "wb", closefd=False) as stream:
+                stream.write(data)
+        except OSError as error:
+            raise OSError(error.errno, error.strerror, os.fspath(path)) from None
+        return
     if os.path.exists(path) and not os.path.isfile(path):
         # A pipe or a device must be written to, not replaced. A folder raises here.
         Path(path).write_bytes(data)

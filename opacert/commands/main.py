@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import os
 import signal
 import sys
@@ -14,6 +15,12 @@ import click
 from opacert import InternalError, ModelError
 from opacert.commands import models, nightly, questions
 from opacert.commands.terminal import BAD_INPUT, INTERNAL_ERROR, warn
+from opacert.processes.child import prepare_process
+from opacity_model.files import what_to_check
+from opacity_model.kernels.folder import trouble
+
+_CLOSED_PIPE = 141  # What a shell reports of a program that SIGPIPE ended.
+_SEARCHING = ("check", "falsify", "threshold", "nightly")
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -26,6 +33,8 @@ def opacert() -> None:
                  opacert show model.toml
                  opacert check model.toml
     """
+    if click.get_current_context().invoked_subcommand in _SEARCHING and (message := trouble()):
+        warn(f"Warning: {message}")
 
 
 for _command in (*questions.COMMANDS, nightly.nightly, *models.COMMANDS):
@@ -50,9 +59,11 @@ def _run() -> int:
         warn(str(error))
         return BAD_INPUT
     except BrokenPipeError:
-        return 128 + signal.SIGPIPE
+        return _CLOSED_PIPE
     except OSError as error:
-        warn(f"{error.filename or 'opacert'}: {error.strerror or error}. Check the path and the free space.")
+        if error.errno == errno.EBADF and not error.filename:  # Standard output is open, but not for writing.
+            return _CLOSED_PIPE
+        warn(f"{error.filename or 'opacert'}: {error.strerror or error}. {what_to_check(error)}")
         return BAD_INPUT
     except Exception as error:
         trace = str(error) if isinstance(error, InternalError) else traceback.format_exc()
@@ -60,7 +71,20 @@ def _run() -> int:
         return INTERNAL_ERROR
 
 
+def _fill_closed_streams() -> None:
+    """What goes to a closed stream is dropped. Left closed, its number would go to the next file that is opened."""
+    for number, name in enumerate(("stdin", "stdout", "stderr")):
+        try:
+            os.fstat(number)
+        except OSError:
+            os.dup2(os.open(os.devnull, os.O_RDWR), number)
+        if getattr(sys, name) is None:
+            setattr(sys, name, os.fdopen(number, "w" if number else "r", closefd=False))
+
+
 def main() -> None:
+    _fill_closed_streams()
+    prepare_process()
     for number in (signal.SIGINT, signal.SIGTERM):
         if signal.getsignal(number) != signal.SIG_IGN:
             signal.signal(number, _interrupt)

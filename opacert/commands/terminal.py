@@ -47,7 +47,7 @@ def warn(message: str) -> None:
 @contextmanager
 def progress_line(status: str) -> Iterator[Callable[[str], None]]:
     """Keep the time and the latest status on one line of a terminal. An empty status hides it. A pipe gets nothing."""
-    if not sys.stderr.isatty():
+    if not (sys.stderr.isatty() and hasattr(signal, "setitimer")):
         yield lambda _: None
         return
     started = time.monotonic()

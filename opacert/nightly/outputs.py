@@ -16,6 +16,7 @@ from opacert.nightly.rows import Night, Settings
 from opacert.nightly.steps import Packed
 from opacert.storage import check_outputs
 from opacity_model import ModelError, dumps, write_atomically
+from opacity_model.files import what_to_check
 
 INDEX = "index.html"
 
@@ -85,5 +86,5 @@ def _attempt(path: StrPath, content: bytes) -> list[str]:
     try:
         write_atomically(path, content)
     except OSError as error:
-        return [f"{path}: cannot be written ({error.strerror}). Check the free space."]
+        return [f"{path}: cannot be written ({error.strerror}). {what_to_check(error)}"]
     return []

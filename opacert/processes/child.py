@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import copyreg
 import ctypes
 import gc
+import io
 import os
 import pickle
 import signal
@@ -11,14 +13,15 @@ import sys
 import threading
 import time
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
 from opacity_model.errors import ModelError
+from opacity_model.model import Model
 
 # The matrices are small, so that more threads only wait for one another.
-_BLAS_THREADS = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS", "BLIS_NUM_THREADS")
+BLAS_THREADS = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS", "BLIS_NUM_THREADS")
 _PR_SET_PDEATHSIG = 1
 _HEADER = 8
 
@@ -31,22 +34,45 @@ class Order:
     threads: int | None
 
 
-def pickled(value: object) -> bytes:
+def pickled(value: object, known: Sequence[object] = ()) -> bytes:
+    """A model among those `known` to the reader goes as its index there, since a dense one takes seconds to send."""
+
+    def reduced(model: Model) -> Any:
+        index = next((i for i, other in enumerate(known) if other is model), None)
+        return model.__reduce_ex__(pickle.HIGHEST_PROTOCOL) if index is None else (_known, (index,))
+
+    stream = io.BytesIO()
+    pickler = pickle.Pickler(stream, pickle.HIGHEST_PROTOCOL)
+    pickler.dispatch_table = copyreg.dispatch_table | {Model: reduced}
     # Pickling takes more frames for each level of an expression than the reader's limit on depth allows for.
     limit = sys.getrecursionlimit()
     sys.setrecursionlimit(max(limit, 10_000))
     try:
-        return pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
+        pickler.dump(value)
     finally:
         sys.setrecursionlimit(limit)
+    return stream.getvalue()
 
 
-def unpack(received: bytearray) -> Iterator[tuple[str, Any]]:
+def _known(index: int) -> NoReturn:
+    raise pickle.UnpicklingError("a model was sent by its index to a reader that knows none")
+
+
+class _Reader(pickle.Unpickler):
+    known: Sequence[object] = ()
+
+    def find_class(self, module: str, name: str) -> Any:
+        is_index = (module, name) == (__name__, _known.__name__)
+        return self.known.__getitem__ if is_index else super().find_class(module, name)
+
+
+def unpack(received: bytearray, known: Sequence[object]) -> Iterator[tuple[str, Any]]:
     """Take each whole message off the front of the buffer."""
     while len(received) >= (end := _HEADER + int.from_bytes(received[:_HEADER])):
-        message = pickle.loads(received[_HEADER:end])
+        reader = _Reader(io.BytesIO(received[_HEADER:end]))
+        reader.known = known
         del received[:end]
-        yield message
+        yield reader.load()
 
 
 def bind_to(parent: int) -> None:
@@ -68,17 +94,22 @@ def _outlive_by_little(parent: int) -> None:
     os._exit(1)
 
 
+def prepare_process() -> None:
+    """Settings for a process that is all ours."""
+    os.environ.update(dict.fromkeys(BLAS_THREADS, "1"))
+    # Reading matrices and building proofs make many objects and few cycles, so frequent collections only cost time.
+    gc.set_threshold(200_000, 20, 20)
+
+
 def serve(order: Order, answering: int) -> NoReturn:
     """Carry out the order, send the answer, and leave without the slow teardown of the numerical libraries."""
-    os.environ.update(dict.fromkeys(_BLAS_THREADS, "1"))
-    # Loading numba and building proofs make many objects and few cycles, so frequent collections only cost time.
-    gc.set_threshold(200_000, 20, 20)
+    prepare_process()
     if order.threads:
         os.environ["NUMBA_NUM_THREADS"] = str(order.threads)
     with open(answering, "wb") as stream:
 
         def send(kind: str, value: object) -> None:
-            data = pickled((kind, value))
+            data = pickled((kind, value), order.arguments)
             stream.write(len(data).to_bytes(_HEADER) + data)
             stream.flush()
 
@@ -98,4 +129,5 @@ def main(parent: int) -> NoReturn:
     bind_to(parent)
     answering = os.dup(1)
     os.dup2(2, 1)
+    prepare_process()
     serve(pickle.load(sys.stdin.buffer), answering)

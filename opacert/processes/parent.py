@@ -13,11 +13,12 @@ from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
-from opacert.processes.child import Order, bind_to, pickled, serve, unpack
+from opacert.processes.child import BLAS_THREADS, Order, bind_to, pickled, serve, unpack
 from opacity_model.errors import ModelError
 
 _POLL_SECONDS = 0.2
 _KEPT_OUTPUT = 400
+_POSIX_CALLS = ("posix_spawn", "setsid", "killpg", "set_blocking")
 _BOOT = "import sys; sys.path[:] = sys.argv[2:]; from opacert.processes.child import main; main(int(sys.argv[1]))"
 
 
@@ -41,6 +42,8 @@ class Task:
     """Called in this process with each interim value."""
     threads: int | None = None
     """For the falsifier's kernels. None is every core."""
+    may_run_here: bool = False
+    """Whether it is short and safe enough to run in this process, with no deadline, where there can be no child."""
 
 
 @dataclass(frozen=True)
@@ -55,6 +58,10 @@ class Outcome:
 
 def run(task: Task) -> Outcome:
     """Carry out one task, and raise its error if it has one."""
+    if task.may_run_here and not _has_children():
+        started = time.monotonic()
+        value = task.function(*task.arguments, started + task.seconds, task.progress or (lambda _: None))
+        return Outcome(value, seconds=time.monotonic() - started)
     [(_, outcome)] = run_all([task], 1)
     if outcome.error:
         raise outcome.error
@@ -63,6 +70,11 @@ def run(task: Task) -> Outcome:
 
 def run_all(tasks: Iterable[Task], jobs: int) -> Iterator[tuple[int, Outcome]]:
     """Each task's index and outcome as it ends, `jobs` at a time. Closing the iterator kills what still runs."""
+    if not _has_children():
+        raise ModelError(
+            "This needs the child processes of Linux or macOS, which give it its deadline. On Windows, use WSL. "
+            "Without it, `init`, `show`, and `verify` with no timeout work."
+        )
     waiting = enumerate(tasks)
     running: dict[int, _Child] = {}
     ended: list[tuple[int, Outcome]] = []
@@ -85,6 +97,21 @@ def run_all(tasks: Iterable[Task], jobs: int) -> Iterator[tuple[int, Outcome]]:
             child.close()
 
 
+def _has_children() -> bool:
+    has_calls = all(hasattr(os, name) for name in _POSIX_CALLS)
+    return has_calls and hasattr(signal, "SIGKILL") and hasattr(selectors, "PollSelector")
+
+
+def _pipe() -> tuple[int, int]:
+    """A pipe that is none of the standard streams, as it would be if one of those had been closed."""
+    taken: list[int] = []
+    while min(ends := os.pipe()) <= 2:
+        taken += ends
+    for end in taken:
+        os.close(end)
+    return ends
+
+
 def _wait(children: Iterable[_Child]) -> None:
     seconds = _POLL_SECONDS
     with closing(selectors.PollSelector()) as selector:
@@ -105,8 +132,8 @@ class _Child:
         self.interim: Any = None
         self.status: int | None = None
         order = Order(task.function, task.arguments, self.deadline - min(1, task.seconds / 20), task.threads)
-        self.answers, answering = os.pipe()
-        self.output, printing = os.pipe()
+        self.answers, answering = _pipe()
+        self.output, printing = _pipe()
         try:
             self.pid = (_fork if _can_fork() else _spawn)(order, answering, printing)
         except BaseException:
@@ -124,7 +151,7 @@ class _Child:
         ended = _drain(self.answers, self.received)
         _drain(self.output, self.printed)
         del self.printed[:-_KEPT_OUTPUT]
-        for kind, value in unpack(self.received):
+        for kind, value in unpack(self.received, self.task.arguments):
             if kind == "value":
                 return Outcome(value)
             if kind == "stopped":
@@ -186,8 +213,15 @@ def _resident(pid: int) -> int:
 
 
 def _can_fork() -> bool:
-    """A fork saves starting Python, but is safe only before any thread or numerical library has started."""
-    return sys.platform == "linux" and threading.active_count() == 1 and not {"numpy", "falsify"} & sys.modules.keys()
+    """A fork saves starting Python, but is safe only before any thread has started."""
+    if sys.platform != "linux" or not hasattr(os, "fork") or threading.active_count() > 1 or "falsify" in sys.modules:
+        return False
+    if "numpy" not in sys.modules:
+        return True
+    # The command loads NumPy for a matrix file, but with one thread. A fork then saves sending a large model.
+    with suppress(OSError):
+        return all(os.environ.get(name) == "1" for name in BLAS_THREADS) and len(os.listdir("/proc/self/task")) == 1
+    return False
 
 
 def _import_path() -> list[str]:
@@ -215,7 +249,7 @@ def _fork(order: Order, answering: int, printing: int) -> int:
 
 def _spawn(order: Order, answering: int, printing: int) -> int:
     data = pickled(order)
-    reading, writing = os.pipe()
+    reading, writing = _pipe()
     streams = [(os.POSIX_SPAWN_DUP2, pipe, number) for number, pipe in enumerate((reading, answering, printing))]
     command = [sys.executable, "-P", "-c", _BOOT, str(os.getpid()), *_import_path()]
     with suppress(BrokenPipeError), open(writing, "wb") as stream:
