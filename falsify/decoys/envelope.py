@@ -19,7 +19,7 @@ from opacity_model.kernels import interpreter as ops
 Range = tuple[float, float]
 _WHOLE, _EMPTY = (-math.inf, math.inf), (math.inf, -math.inf)
 _RISING = {ops.SQRT: math.sqrt, ops.ATAN: math.atan, ops.TANH: math.tanh, ops.EXP: math.exp, ops.LOG: math.log}
-_WORK = 4000  # Instructions in all, which take Python about as long as one serious search for a decoy.
+_WORK = 10_000  # Instructions in all, which take Python about as long as one serious search for a decoy.
 
 
 class Envelope:

@@ -122,13 +122,12 @@ class DecoySearch:
     ) -> Outcome:
         """The best decoy after a serious search for a better one."""
         if not problem.convex:
-            if self._unbeatable(problem, goal.outputs, _gap(best)):
-                return replace(best, settled=True)
-            smooth = len(problem.inputs.pieces) == 1 and not problem.plant.jumps
-            agreed = False
-            if effort == 1 and smooth:
-                best, crowd, agreed = self._probe(problem, secret, goal, crowd, best)
-            if not agreed and _gap(best) > goal.enough:
+            agreed, smooth = False, len(problem.inputs.pieces) == 1 and not problem.plant.jumps
+            if effort == 1 and smooth and secret.steps:
+                crowd, agreed = self._probe(problem, secret, goal, crowd, best)
+            if not agreed:
+                if self._unbeatable(problem, goal.outputs, _gap(best)):
+                    return replace(best, settled=True)
                 best, crowd = self._scour(problem, secret, goal, crowd, best, effort)
         elif math.isfinite(_gap(best)):
             return best
@@ -147,16 +146,16 @@ class DecoySearch:
 
     def _probe(
         self, problem: Problem, secret: Path, goal: Goal, crowd: Population, best: Outcome
-    ) -> tuple[Outcome, Population, bool]:
+    ) -> tuple[Population, bool]:
         """Descend from the best decoy that starts far from `best`. Tells whether the two lead to one optimum."""
         crowd = self._scattered(problem, secret, crowd, problem.lanes(384, secret.steps, 0.125))
         merits, gap = crowd.merits(problem, goal.outputs)[0], _gap(best)
         away = np.abs((crowd.starts.T - best.path.start) / problem.decoys.extent).max(axis=1)
         if not (best.settled and merits.min() * problem.unit >= gap * (1 - 1e-4)):
-            return best, crowd, False
+            return crowd, False
         lane = np.where(away >= 0.6 * away.max(), merits, np.inf).argmin()
         found = _gap(_refined(problem, crowd, np.array([lane]), replace(goal, enough=gap * _AGREED, precision=3e-3)))
-        return best, crowd, gap * (1 - 1e-4) <= found <= gap * _AGREED
+        return crowd, gap * (1 - 1e-4) <= found <= gap * _AGREED
 
     def _scour(
         self, problem: Problem, secret: Path, goal: Goal, crowd: Population, best: Outcome, effort: int

@@ -10,7 +10,6 @@ import numpy as np
 from falsify.decoys.descent import descend
 from falsify.decoys.linearised import Goal
 from falsify.decoys.search import DecoySearch, RunPair
-from falsify.plants.matrices import MatrixPlant
 from falsify.problem import Path, Problem
 from falsify.secrets.ascent import piece_of
 from falsify.secrets.cutting import backed_off, shortest
@@ -21,7 +20,7 @@ from opacity_model.trusted import intervals
 from opacity_model.trusted.simulation import NotARun, simulate
 
 _CLEAR = 1e-6
-"""A linear run whose limits stay this far below 0 is in X, whatever the rounding."""
+"""A state whose limits are this far below 0 is in X, if rounding errors have stayed a hundred times smaller."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,18 +96,20 @@ def made_exact(decoy_search: DecoySearch, pair: RunPair, goal: float, effort: in
 
 
 def _check(problem: Problem, run: Run, path: Path) -> None:
-    """Raise `NotARun` unless the run keeps to its sets."""
-    model = problem.model
+    """Raise `NotARun` unless the run keeps to its sets. Exact arithmetic is slow, and ends at the last doubtful state."""
+    model, plant = problem.model, problem.plant
+    nudge = 1e-13 * (np.abs(path.start) + problem.scale) * np.cos(2.4 * np.arange(len(path.start)))
+    states, channels = plant.trace(np.array([path.start, path.start + nudge]).T, path.inputs[:, :, None])
+    steady = np.abs(states[:, :, 0] - states[:, :, 1]) <= 0.01 * _CLEAR * problem.scale
+    clear = steady.all(axis=1) & (channels[:, plant.outputs :, 0] < -_CLEAR).all(axis=1)
+    last = path.steps if plant.jumps else int(np.flatnonzero(~clear).max(initial=0))
     starts = model.secret_starts if problem.notion.initial else And((model.state_set, model.initial))
-    if isinstance(problem.plant, MatrixPlant) and problem.observe(path)[1][1:].max(initial=-1) < -_CLEAR:
-        # In exact arithmetic, each step of hundreds of states would take a second.
-        for step in dict.fromkeys(run.inputs):
-            if not intervals.holds(
-                model.input_set, dict(zip(model.input_names, map(intervals.point, step), strict=True))
-            ):
-                raise NotARun("an input is outside U", run.inputs.index(step) + 1)
-        run = Run(run.start)
-    simulate(model, run, starts)
+    simulate(model, Run(run.start, run.inputs[:last]), starts)
+    for values in {id(step): step for step in run.inputs[last:]}.values():
+        if not intervals.holds(
+            model.input_set, dict(zip(model.input_names, map(intervals.point, values), strict=True))
+        ):
+            raise NotARun("an input is outside U", run.inputs.index(values) + 1)
 
 
 def neighbours(decoy_search: DecoySearch, pair: RunPair, bar: float, effort: int) -> Iterator[Witness]:

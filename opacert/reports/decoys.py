@@ -186,6 +186,9 @@ def _varied(plant: Plant, decoys: list[Decoy], secret: Trace, delta: float) -> t
         return float(plant.distance(one.outputs[:steps] - other.outputs[:steps], axis=1).max())
 
     best = min(decoys, key=lambda decoy: (-len(decoy.states), gaps(decoy).max()))
+    if not plant.problem.notion.initial:
+        # One that leaves X early has not been put to the question.
+        decoys = [decoy for decoy in decoys if len(decoy.states) == len(best.states)]
     longest = min(decoys, key=lambda decoy: (-decoy.lasting, last_gap(decoy)))
     chosen = [best] + [longest] * (longest.lasting > best.lasting)
     shortest, furthest = max(1, longest.lasting // 3), 2 * max(delta, gaps(best).max())

@@ -185,6 +185,7 @@ def _secret(plant: Plant, runs: LeakRuns, row: int) -> Plot:
     grid = np.repeat(states[steps, :, None], _LEVELS, axis=2)
     grid[:, row] = levels
     axes.contourf(steps, levels, plant.problem.guards.depth(grid).T, levels=[0, np.inf], colors=[ZONE], zorder=0)
+    axes.use_sticky_edges = False
     axes.fill_between([], [], color=ZONE, label="secret set")
     axes.set_ylim(bottom, top)
     canvas.label(axes, "step", name)

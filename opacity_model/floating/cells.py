@@ -60,9 +60,9 @@ def _meet(parts: list[Cell]) -> Iterator[Cell]:
     high: dict[str, Bound] = {}
     for part in parts:
         for name, bound in part.low.items():
-            low[name] = max(low.get(name, bound), bound)
+            low[name] = max(low[name], bound) if name in low else bound
         for name, bound in part.high.items():
-            high[name] = min(high.get(name, bound), bound, key=lambda b: (b[0], not b[1]))
+            high[name] = min(high[name], bound, key=lambda b: (b[0], not b[1])) if name in high else bound
     for name in low.keys() & high.keys():
         (a, a_strict), (b, b_strict) = low[name], high[name]
         if a > b or (a == b and (a_strict or b_strict)):
@@ -70,12 +70,13 @@ def _meet(parts: list[Cell]) -> Iterator[Cell]:
     yield Cell(low, high, tuple(curve for part in parts for curve in part.curves))
 
 
+def _both_ways(compare: Compare) -> tuple[tuple[Expr, str, Expr], ...]:
+    return (compare.left, compare.op, compare.right), (compare.right, _FLIPPED[compare.op], compare.left)
+
+
 def _unfold(compare: Compare) -> Condition | None:
     """An inequality on `abs`, `min` or `max`, as inequalities on the arguments."""
-    for side, op, other in (
-        (compare.left, compare.op, compare.right),
-        (compare.right, _FLIPPED[compare.op], compare.left),
-    ):
+    for side, op, other in _both_ways(compare):
         while isinstance(side, Named):
             side = side.body
         if isinstance(side, Apply) and side.op in ("abs", "min", "max") and op != "==":
@@ -86,6 +87,10 @@ def _unfold(compare: Compare) -> Condition | None:
 
 
 def _compare(compare: Compare) -> list[Cell]:
+    for side, op, other in _both_ways(compare):
+        if isinstance(side, Var) and isinstance(other, Const):  # Most comparisons, and quick to read.
+            bound = {side.name: (other.value, op in ("<", ">"))}
+            return [Cell({} if "<" in op else bound, {} if ">" in op else bound)]
     (form,) = fold([difference(compare)], _affine)
     names = [name for name, c in (form or {}).items() if name and c]
     if form is None or len(names) > 1:

@@ -70,7 +70,9 @@ class Piece:
                 break
             here = points[:, active]
             slope[((here <= low) & (slope > 0)) | ((here >= high) & (slope < 0))] = 0
-            step = np.nan_to_num(slope * value / (slope**2).sum(axis=0), posinf=0, neginf=0)
+            with np.errstate(all="ignore"):
+                step = slope * value / (slope**2).sum(axis=0)
+            step[~np.isfinite(step)] = 0
             # Where the slope vanishes, as at the centre of a disc, any direction will do.
             stuck = ~step.any(axis=0) & (value > 0)
             step[:, stuck] = 1e-3 * np.cos(turn + 2.4 * np.arange(len(step)))[:, None]
