@@ -14,8 +14,6 @@ from falsify.secrets.search import Lead, Ripeness
 from falsify.secrets.witnesses import Witness, beginning, by_strictness, neighbours, tolerance
 from opacity_model.runs import Run
 
-_MARGINS = {Ripeness.CLIMBING: 0.1, Ripeness.CLIMBED: 0.04}
-"""The share by which a gap that may yet widen must pass delta to end the round. A wide margin is easy to prove."""
 _MOST = 3
 _LONGEST_TIE = 64  # Steps. A proof with no margin is exact, and beyond this too slow.
 
@@ -23,7 +21,8 @@ _LONGEST_TIE = 64  # Steps. A proof with no margin is exact, and beyond this too
 class Offers:
     """The witnesses of one round. `offered` has those of earlier rounds at this delta, and is added to."""
 
-    def __init__(self, problem: Problem, judge: Judge, bar: float | None, offered: dict[Run, Witness]) -> None:
+    def __init__(self, problem: Problem, judge: Judge, bar: float | None, margin: float, offered: set[Run]) -> None:
+        self._margins = {Ripeness.CLIMBING: margin, Ripeness.CLIMBED: margin / 2}
         self._problem, self._judge, self._bar, self._offered = problem, judge, bar, offered
         self.fresh: list[Witness] = []
         """The likeliest to be proved come first."""
@@ -46,7 +45,7 @@ class Offers:
             return False
         noise = tolerance(self._problem, lead.pair)
         confirmed = lead.ripeness is Ripeness.CONFIRMED
-        clear = bar if confirmed else bar + _MARGINS[lead.ripeness] * bar
+        clear = bar if confirmed else bar + self._margins[lead.ripeness] * bar
         if not (confirmed or lead.pair.gap > clear + noise):
             return False
         witness = self._judge.ruling(lead.pair)[0]
@@ -77,7 +76,7 @@ class Offers:
 
     def _take(self, witnesses: list[Witness]) -> None:
         new = {witness.run: witness for witness in witnesses if witness.run not in self._offered}
-        self._offered |= new
+        self._offered.update(new)
         self.fresh[:0] = new.values()
 
     def add_neighbour(self, best: Witness | None) -> None:

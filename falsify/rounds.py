@@ -29,6 +29,7 @@ from opacity_model.runs import Pair, Run
 Number = Fraction | float | str
 Report = Callable[[Found], None]
 _PAIR_STEPS = 12
+_LEAST_MARGIN = 0.01  # Where no proof is to follow, a gap this far past delta is leak enough.
 
 
 def search(
@@ -52,8 +53,9 @@ def search(
         raise ModelError(f"timeout is {timeout!r}. Give a number of seconds that is at least 0, or None.")
     deadline = None if timeout is None else time.monotonic() + timeout
     ongoing = Search(model, seed)
+    delta = None if widest else model.delta if delta is None else delta
     for _ in range(rounds):
-        found = ongoing.advance(None if widest else model.delta if delta is None else delta, deadline, report=report)
+        found = ongoing.advance(delta, deadline, margin=_LEAST_MARGIN, report=report)
         if found.suspected_leak or "timeout" in found.doubts:
             break
     return found
@@ -80,7 +82,7 @@ class Search:
         self._secret_search = SecretSearch(self._decoy_search)
         self._level = -1
         self._pairs: deque[Pair] = deque(maxlen=16)
-        self._offered: dict[float | None, dict[Run, Witness]] = {}
+        self._offered: dict[float | None, set[Run]] = {}
 
     def add_decoy(self, run: Run) -> None:
         """Take a decoy, or just its start, that defeated a proof. It is moved into its sets if it misses them."""
@@ -93,8 +95,14 @@ class Search:
         if (path := self._fitted(run, self._problem.secrets)) is not None:
             self._secret_search.suggested.append(path)
 
-    def advance(self, delta: Number | None, deadline: float | None = None, *, report: Report | None = None) -> Found:
-        """Do one more round. It ends early at a new leak, or at `deadline` on the clock of `time.monotonic`."""
+    def advance(
+        self, delta: Number | None, deadline: float | None = None, *, margin: float = 0.15, report: Report | None = None
+    ) -> Found:
+        """Do one more round. It ends early at a new leak, or at `deadline` on the clock of `time.monotonic`.
+
+        A gap that is still widening ends the round only once it passes delta by the share `margin`, since a wide
+        margin is easy to prove.
+        """
         problem, secret_search = self._problem, self._secret_search
         bar = None if delta is None else to_float(exact(delta))
         if bar is not None and bar < 0:
@@ -103,7 +111,7 @@ class Search:
             return Found()
         self._level, problem.meter.deadline = self._level + 1, deadline
         judge = Judge(self._decoy_search, self._seed, self._level)
-        offers = Offers(problem, judge, bar, self._offered.setdefault(bar, {}))
+        offers = Offers(problem, judge, bar, margin, self._offered.setdefault(bar, set()))
         reported, doubts = None, []
         with np.errstate(all="ignore"):
             leads = secret_search.explore(self._level, judge)

@@ -49,6 +49,7 @@ class DecoySearch:
         self.remembered: deque[Path] = deque(maxlen=8)
         self.given: deque[Path] = deque(maxlen=16)
         self._envelope = Envelope(problem)
+        self._margin: Array | float = 0.0
         self._starts = problem.decoys.draw(rng, problem.lanes(24, 64))[0] if problem.decoys.pieces else np.zeros(0)
 
     def apart(self, seed: Sequence[int]) -> DecoySearch:
@@ -56,6 +57,12 @@ class DecoySearch:
         other = copy.copy(self)
         other.problem = replace(self.problem, meter=Meter(self.problem.meter.deadline))
         other.rng, other.remembered = np.random.default_rng(seed), deque(maxlen=8)
+        return other
+
+    def handicapped(self, margin: Array) -> DecoySearch:
+        """A search among the decoys that stay this far inside each of their limits."""
+        other = copy.copy(self)
+        other._margin, other.remembered = margin, self.remembered.copy()
         return other
 
     def remember(self, decoy: Path | None) -> None:
@@ -70,7 +77,7 @@ class DecoySearch:
         """
         target, problem = self.problem.observe(secret)[0], self.problem.facing(secret)
         work, enough = _DESCENT_WORK * (1 + 2 * effort) * problem.heft, max(enough, NEGLIGIBLE * problem.unit)
-        goal = Goal(target, enough=enough, precision=1e-5 if effort else 3e-4, work=work)
+        goal = Goal(target, margin=self._margin, enough=enough, precision=1e-5 if effort else 3e-4, work=work)
         known = [problem.resized(hint, secret.steps) for hint in hints if hint is not None]
         crowd = self.likely(problem, secret, known) if problem.decoys.pieces else None
         if crowd is None or not len(crowd.which):
@@ -82,7 +89,7 @@ class DecoySearch:
         else:
             firsts = order[:1]
         best = _refined(problem, crowd, firsts[: 2 + 30 * effort], goal)
-        if gaps.min() < _gap(best) * (1 - 1e-6):
+        if gaps.min() < _gap(best) * (1 - 1e-6) and np.isscalar(self._margin):
             best = _refined(problem, crowd, np.array([gaps.argmin()]), goal, best)
         if effort and _gap(best) > enough:
             best = self._challenged(problem, secret, goal, crowd, best, effort)
@@ -93,8 +100,9 @@ class DecoySearch:
     def likely(self, problem: Problem, secret: Path, hints: list[Path]) -> Population:
         """Near, mirrored, remembered and scattered starts, each under the secret's inputs and variations of them."""
         known = hints + [problem.resized(path, secret.steps) for path in (*self.given, *self.remembered)]
-        pieces, (low, high) = problem.decoys.pieces, problem.decoys.window
-        wanted = np.array([secret.start, -secret.start, low + high - secret.start, *(path.start for path in known)]).T
+        pieces, (low, high), (first, last) = problem.decoys.pieces, problem.decoys.window, problem.secrets.window
+        mirrored = np.minimum(low, first) + np.maximum(high, last) - secret.start
+        wanted = np.array([secret.start, -secret.start, mirrored, *(path.start for path in known)]).T
         starts, which = problem.decoys.project(np.concatenate([wanted, self._starts], axis=1))
         if len(pieces) > 1:
             landed = [piece.project(wanted[:, :3]) for piece in pieces]
@@ -108,10 +116,10 @@ class DecoySearch:
             if problem.guards.hides:
                 kinds[1:1] = _turning_off(problem, secret)
         room = problem.lanes(len(which) * len(kinds), secret.steps, 0.25)
-        lanes, own = np.arange(max(room, min(len(which), 3 * len(pieces)))), np.arange(len(known))
+        lanes, own = np.arange(max(room, 3 * min(len(pieces), 4) * len(kinds))), np.arange(len(known))
         # The known decoys come first, as they are.
-        start_of = np.concatenate([3 * len(pieces) + own, lanes % len(which)])
-        kind_of = np.concatenate([len(kinds) + own, lanes // len(which)])
+        start_of = np.concatenate([3 * len(pieces) + own, lanes // len(kinds) % len(which)])
+        kind_of = np.concatenate([len(kinds) + own, lanes % len(kinds)])
         inputs = problem.admissible(np.array(kinds + [path.inputs for path in known]).transpose(1, 2, 0))
         valid = which[start_of] >= 0
         start_of, kind_of = start_of[valid], kind_of[valid]

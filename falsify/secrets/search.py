@@ -14,6 +14,7 @@ from falsify.decoys.search import DecoySearch, RunPair
 from falsify.problem import Path
 from falsify.secrets.ascent import Limits, climb
 from falsify.secrets.cutting import backed_off
+from falsify.secrets.edges import at_edges
 from falsify.secrets.judge import PEAK, UPHELD, Judge
 from falsify.secrets.marks import marked
 from falsify.secrets.seeds import variations
@@ -74,14 +75,14 @@ class SecretSearch:
             # Many gaps are widest on a plain run from a corner, which a glance finds.
             glance = Survey(self.decoy_search, min(_FIRST_HORIZONS[0], longest), 0)
             for pair in glance.pairs(1, -1.0, 1):
-                yield from self._climb(pair, Limits(min(64, longest), problem.spent + share / 2))
+                yield from self._climb(pair, Limits(longest, problem.spent + share / 2))
             yield from (Lead(pair, Ripeness.CLIMBED) for pair in self.leaders[:1])
         repeat = 0
         while not repeat or (level and problem.spent < end - work / 3):
             horizon, before = min(_FIRST_HORIZONS[repeat % 4], longest), 0.0
             while True:
                 survey, found = self._survey(level, horizon, hinted), list[RunPair]()
-                yield from self._contest(survey, found, level, Limits(min(4 * horizon, longest), problem.spent + share))
+                yield from self._contest(survey, found, level, Limits(longest, problem.spent + share))
                 gap = max([survey.reach] + [pair.gap for pair in found])
                 lasting = horizon < problem.most_steps and bool((survey.lengths == horizon).any())
                 growing = lasting and gap * PEAK > before and self._growing(survey, found, horizon)
@@ -96,6 +97,9 @@ class SecretSearch:
                     break
                 horizon, before = min(4 * horizon, longest), gap
             repeat += 1
+        if problem.plant.limits and longest:
+            for pair in at_edges(self.decoy_search, 4 * min(2**level, 4), Limits(longest, problem.spent + 4 * share)):
+                yield from self._climb(pair, Limits(longest, problem.spent + share / 2))
         if self.leaders:
             # The leader's climb may have been cut short, and a threshold wants its very peak.
             steps = min(longest, 2 * self.leaders[0].secret.steps)
@@ -176,14 +180,17 @@ class SecretSearch:
         floor = 0.5 * min(max(believed), 1e6 * problem.unit)
         halfway, waiting = (problem.spent + limits.work) / 2, []
         for pair in survey.pairs(effort * (8 if short else 3), floor, effort + short):
-            waiting.append(pair)
-            if pair.gap > (self.leaders[0].gap * 1.002 if self.leaders else 0):
-                yield Lead(pair)
-            self._keep(pair)
-            if problem.spent > halfway and len(waiting) >= 2:
+            if not found and pair.gap > (self.leaders[0].gap * 1.002 if self.leaders else 0):
+                yield from self._climb(pair, limits, found)
+            else:
+                waiting.append(pair)
+                if self.leaders and pair.gap > self.leaders[0].gap * 1.002:
+                    yield Lead(pair)
+                self._keep(pair)
+            if problem.spent > halfway and len(found) + len(waiting) >= 2:
                 break
         waiting.sort(key=lambda pair: -pair.gap)
-        for index, pair in enumerate(waiting[: effort + short]):
+        for index, pair in enumerate(waiting[: max(1, effort + short - len(found))]):
             # The best run gets its climb even if the survey has used up the work.
             work = max(limits.work, problem.spent + (limits.work - halfway)) if index == 0 else limits.work
             yield from self._climb(pair, Limits(limits.horizon, work), found)

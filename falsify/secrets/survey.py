@@ -155,8 +155,9 @@ class Survey:
 
 def _sample(problem: Problem, rng: np.random.Generator, region: Region, steps: int, effort: int) -> Population:
     if not effort:
-        return patterned(problem, rng, region, steps, problem.lanes(64, steps, 0.1))
+        crowd = patterned(problem, rng, region, steps, problem.lanes(48, steps, 0.1))
+        return crowd.joined(pushed(problem, rng, region, crowd, 32, 1))
     count = problem.lanes(max(32, 128 * effort * 64 // max(steps, 64)), steps, effort / 6)
     crowd = patterned(problem, rng, region, steps, count)
-    crowd = crowd.joined(pushed(problem, rng, region, crowd, max(16, count // 2)))
+    crowd = crowd.joined(pushed(problem, rng, region, crowd, max(16, count // 2), 4))
     return crowd.joined(kept_inside(problem, rng, crowd, count // 2))

@@ -21,6 +21,7 @@ from opacity_model.trusted.simulation import NotARun, simulate
 
 _CLEAR = 1e-6
 """A state whose limits are this far below 0 is in X, if rounding errors have stayed a hundred times smaller."""
+_LONG = 32  # Steps. A longer run is best kept off the edge of X, where only exact arithmetic can follow it.
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,7 +150,10 @@ def by_strictness(problem: Problem, pair: RunPair) -> bool:
 def _roundings(problem: Problem, pair: RunPair, may_search: bool) -> Iterator[tuple[Run, bool]]:
     """Ever finer roundings of the run, and then of one that keeps clear of the edge of X. Each says if it is fine."""
     seen: list[Run] = []
-    for digits, margin in ((1, 0), (2, 0), (4, 0), (7, 0), (11, 0), (7, 1e-5), (11, 1e-7)):
+    ways = [(1, 0), (2, 0), (4, 0), (7, 0), (11, 0), (7, 1e-5), (11, 1e-7)]
+    if may_search and pair.secret.steps > _LONG and problem.observe(pair.secret)[1][_LONG:].max() > -_CLEAR:
+        ways.insert(0, (7, 1e-5))
+    for digits, margin in ways:
         path = pair.secret
         if margin and may_search:
             goal = Goal(pair.pull[None], push=True, margin=margin)
