@@ -131,7 +131,10 @@ class DecoySearch:
         """The best decoy after a serious search for a better one."""
         if not problem.convex:
             agreed, smooth = False, len(problem.inputs.pieces) == 1 and not problem.plant.jumps
-            if effort == 1 and smooth and secret.steps:
+            # Whichever of the two quick tests is cheaper comes first.
+            if not secret.steps and self._unbeatable(problem, goal.outputs, _gap(best)):
+                return replace(best, settled=True)
+            if effort == 1 and smooth:
                 crowd, agreed = self._probe(problem, secret, goal, crowd, best)
             if not agreed:
                 if self._unbeatable(problem, goal.outputs, _gap(best)):

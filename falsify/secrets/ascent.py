@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from opacity_model.floating.sets import Piece
 from opacity_model.floating.tape import Array
 
 _WORTH = 1e-4  # The share of the gap that is worth another step of a climb.
+_SLIDES = 4  # The most steps of a climb at one length, before other lengths are tried.
 _RIVALS = 3  # The most decoys that one step takes into account.
 
 
@@ -42,11 +44,27 @@ def climb(decoy_search: DecoySearch, pair: RunPair, limits: Limits) -> Iterator[
     yield pair
     if (shorter := trimmed(decoy_search, pair)) is not pair:
         yield (pair := shorter)
-    for pair in _slide(decoy_search, pair, limits):  # noqa: B020
-        yield pair
-    before = pair
+    stretched = None
+    while _climbable(problem, pair, limits):
+        slides = 0
+        for slid in islice(_slide(decoy_search, pair, limits), _SLIDES):
+            slides += 1
+            yield (pair := slid)
+        if pair is stretched:
+            return
+        before = pair
+        for longer in _stretch(decoy_search, pair, limits):
+            yield (pair := longer)
+        if pair is before and slides < _SLIDES:
+            return
+        stretched = pair
+
+
+def _stretch(decoy_search: DecoySearch, pair: RunPair, limits: Limits) -> Iterator[RunPair]:
+    """Wider gaps on longer or shorter runs."""
+    problem, first = decoy_search.problem, pair
     for longer, later in _ways(problem, pair):
-        stride, moved = max(1, pair.secret.steps // 8), pair
+        stride = max(1, pair.secret.steps // 8)
         while stride and _climbable(problem, pair, limits):
             steps = min(pair.secret.steps + longer * stride, limits.horizon)
             trial = _restretched(decoy_search, pair, steps, later * stride)
@@ -56,10 +74,8 @@ def climb(decoy_search: DecoySearch, pair: RunPair, limits: Limits) -> Iterator[
                 yield (pair := trial)
             else:
                 stride //= 2 if stride < 4 else 4
-        if pair is not moved and problem.notion.initial:
+        if pair is not first and problem.notion.initial:
             break
-    if pair is not before:
-        yield from _slide(decoy_search, pair, limits)
 
 
 def _ways(problem: Problem, pair: RunPair) -> list[tuple[int, int]]:
@@ -81,15 +97,36 @@ def _climbable(problem: Problem, pair: RunPair, limits: Limits) -> bool:
 
 
 def _slide(decoy_search: DecoySearch, pair: RunPair, limits: Limits) -> Iterator[RunPair]:
-    reach = 1.0
+    reach, trail = 1.0, [pair]
     while _climbable(decoy_search.problem, pair, limits):
+        if len(trail) == 3:
+            # Along a ridge each step is short, but two together show the way.
+            for further in _onward(decoy_search, trail[0], pair, limits):
+                yield (pair := further)
+            trail = [pair]
         trial, hoped = _attempt(decoy_search, pair, pair.secret, pair.pull, reach)
         if trial is None:
             break
         gained = trial.gap - pair.gap if trial.settled else 0.0
         if gained > 0:
             yield (pair := trial)
+            trail.append(pair)
         reach *= 2 if gained > 0.7 * hoped else 0.5 if gained > 0 else 0.25
+
+
+def _onward(decoy_search: DecoySearch, origin: RunPair, pair: RunPair, limits: Limits) -> Iterator[RunPair]:
+    """Wider gaps on the line from the origin's run through the pair's, ever further out."""
+    problem, old = decoy_search.problem, origin.secret
+    while _climbable(problem, pair, limits):
+        start, which = problem.secrets.project((3 * pair.secret.start - 2 * old.start)[:, None])
+        inputs = problem.admissible((3 * pair.secret.inputs - 2 * old.inputs)[:, :, None])[:, :, 0]
+        path = replace(pair.secret, start=start[:, 0], inputs=inputs)
+        if which[0] < 0 or problem.trusted_length(path) < path.steps:
+            return
+        trial = decoy_search.reply(path, [pair.decoy], enough=pair.gap)
+        if not (trial.settled and trial.gap > pair.gap * (1 + _WORTH)):
+            return
+        yield (pair := trial)
 
 
 def _attempt(

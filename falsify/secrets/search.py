@@ -9,6 +9,7 @@ import math
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass
 from enum import Enum
+from itertools import count
 
 from falsify.decoys.search import DecoySearch, RunPair
 from falsify.problem import Path
@@ -25,6 +26,7 @@ from falsify.secrets.witnesses import Witness, tolerance
 _FIRST_HORIZONS = (16, 6, 24, 11)  # Of each pass in a round. They differ, so that the passes do.
 _KEPT = 24
 _FIRST_WORK = 100.0
+_RUGGED_WORK = 400.0  # What the first round may add for a model that proves hard.
 _GROWTH = 2.5
 _TRUST = (1e4, 1e6, 1e7)  # In each round, how many times a run may magnify a small error.
 _FIRST_SWEEP = 2
@@ -54,6 +56,7 @@ class SecretSearch:
         self.best: Witness | None = None
         self.suggested: list[Path] = []
         self.challenged = False
+        self._longest, self._share = 0, 0.0  # This round's most steps, and the work for one stage.
         self.misled = False
         """Whether the judge has ever found a better decoy than the quick search did."""
         self.growing = False
@@ -64,49 +67,60 @@ class SecretSearch:
         problem = self.problem
         problem.trust = _TRUST[min(level, len(_TRUST) - 1)]
         work = _FIRST_WORK * _GROWTH ** min(level, 40) * problem.heft
-        share, end = min(work, 10 * _FIRST_WORK) / 2, problem.spent + work
         longest = int(min(max(64, 2e5 * 2 ** min(level, 4) / problem.plant.cost), 4096 * 4 ** min(level, 2)))
-        longest = min(longest, problem.most_steps)
-        hinted, self.suggested = self.suggested[-8:], []
+        self._longest, self._share = min(longest, problem.most_steps), min(work, 10 * _FIRST_WORK) / 2
+        hinted, self.suggested, end = self.suggested[-8:], [], problem.spent + work
         if hinted or self.challenged:
-            yield from self._revisit(hinted, share)
+            yield from self._revisit(hinted)
             yield from self._confirm(judge)
         if not level:
             # Many gaps are widest on a plain run from a corner, which a glance finds.
-            glance = Survey(self.decoy_search, min(_FIRST_HORIZONS[0], longest), 0)
-            for pair in glance.pairs(1, -1.0, 1):
-                yield from self._climb(pair, Limits(longest, problem.spent + share / 2))
+            for pair in Survey(self.decoy_search, min(_FIRST_HORIZONS[0], self._longest), 0).pairs(1, -1.0, 1):
+                yield from self._climb(pair, self._limits(0.5))
             yield from (Lead(pair, Ripeness.CLIMBED) for pair in self.leaders[:1])
-        repeat = 0
-        while not repeat or (level and problem.spent < end - work / 3):
-            horizon, before = min(_FIRST_HORIZONS[repeat % 4], longest), 0.0
-            while True:
-                survey, found = self._survey(level, horizon, hinted), list[RunPair]()
-                yield from self._contest(survey, found, level, Limits(longest, problem.spent + share))
-                gap = max([survey.reach] + [pair.gap for pair in found])
-                lasting = horizon < problem.most_steps and bool((survey.lengths == horizon).any())
-                growing = lasting and gap * PEAK > before and self._growing(survey, found, horizon)
-                self.growing = self.growing if repeat else growing
-                # A ruling on a long run is dear, and wasted if the next stage outdoes it.
-                if growing and self.leaders and math.isfinite(self.leaders[0].gap) and not self.misled:
-                    yield Lead(self.leaders[0], Ripeness.CLIMBED)
-                else:
-                    yield from self._confirm(judge)
-                due = lasting and horizon < 64 * 2 ** min(level, 8) and problem.spent < end
-                if horizon == longest or not (due or (growing and not repeat)):
-                    break
-                horizon, before = min(4 * horizon, longest), gap
-            repeat += 1
-        if problem.plant.limits and longest:
-            for pair in at_edges(self.decoy_search, 4 * min(2**level, 4), Limits(longest, problem.spent + 4 * share)):
-                yield from self._climb(pair, Limits(longest, problem.spent + share / 2))
+        glimpsed = self._widest
+        yield from self._pass(judge, level, 0, hinted, end)
+        if problem.plant.limits and self._longest:
+            for pair in at_edges(self.decoy_search, 4 * min(2**level, 4), self._limits(4)):
+                yield from self._climb(pair, self._limits(0.5))
+        if not level and self._widest > 1.01 * glimpsed + 1e-5 * problem.unit:
+            # Where a glance falls short there are several peaks, and one pass may well have missed the highest.
+            level, end = 1, problem.spent + _RUGGED_WORK * problem.heft
+        for repeat in count(1):
+            if not level or problem.spent > end - work / 3:
+                break
+            yield from self._pass(judge, level, repeat, hinted, end)
         if self.leaders:
             # The leader's climb may have been cut short, and a threshold wants its very peak.
-            steps = min(longest, 2 * self.leaders[0].secret.steps)
-            yield from self._climb(
-                self.leaders[0], Limits(max(steps, self.leaders[0].secret.steps), problem.spent + share)
-            )
+            yield from self._climb(self.leaders[0], self._limits(1))
             yield from self._confirm(judge)
+
+    @property
+    def _widest(self) -> float:
+        return self.leaders[0].gap if self.leaders else -1.0
+
+    def _limits(self, shares: float) -> Limits:
+        return Limits(self._longest, self.problem.spent + shares * self._share)
+
+    def _pass(self, judge: Judge, level: int, repeat: int, hinted: list[Path], end: float) -> Iterator[Lead]:
+        """Surveys at ever longer horizons: some in any case, and in a round's first pass more while the gap grows."""
+        problem, horizon, before = self.problem, min(_FIRST_HORIZONS[repeat % 4], self._longest), 0.0
+        while True:
+            survey, found = self._survey(level, horizon, hinted), list[RunPair]()
+            yield from self._contest(survey, found, level, self._limits(1))
+            gap = max([survey.reach] + [pair.gap for pair in found])
+            lasting = horizon < problem.most_steps and bool((survey.lengths == horizon).any())
+            growing = lasting and gap * PEAK > before and self._growing(survey, found, horizon)
+            self.growing = self.growing if repeat else growing
+            # A ruling on a long run is dear, and wasted if the next stage outdoes it.
+            if growing and 0 <= self._widest < math.inf and not self.misled:
+                yield Lead(self.leaders[0], Ripeness.CLIMBED)
+            else:
+                yield from self._confirm(judge)
+            due = lasting and horizon < 64 * 2 ** min(level, 8) and problem.spent < end
+            if horizon == self._longest or not (due or (growing and not repeat)):
+                return
+            horizon, before = min(4 * horizon, self._longest), gap
 
     def _survey(self, level: int, horizon: int, hinted: list[Path]) -> Survey:
         problem, rng = self.problem, self.decoy_search.rng
@@ -149,7 +163,7 @@ class SecretSearch:
                 self.leaders = [other for other in self.leaders if other is not pair]
                 self._keep(again)
 
-    def _revisit(self, hinted: list[Path], share: float) -> Iterator[Lead]:
+    def _revisit(self, hinted: list[Path]) -> Iterator[Lead]:
         """Act on what the provers have said since the last round."""
         problem, decoy_search = self.problem, self.decoy_search
         if self.challenged:
@@ -159,10 +173,10 @@ class SecretSearch:
         for path in hinted:
             if (steps := problem.trusted_length(path)) >= 0:
                 pair = backed_off(decoy_search, decoy_search.reply(marked(problem, problem.resized(path, steps))))
-                yield from self._climb(pair, Limits(path.steps, problem.spent + share / len(hinted)))
+                yield from self._climb(pair, self._limits(1 / len(hinted)))
 
     def _climb(self, pair: RunPair, limits: Limits, found: list[RunPair] | None = None) -> Iterator[Lead]:
-        widest, top = self.leaders[0].gap if self.leaders else -1.0, pair
+        widest, top = self._widest, pair
         try:
             for top in climb(self.decoy_search, pair, limits):
                 if top.settled and top.gap > widest * 1.002:
@@ -180,11 +194,11 @@ class SecretSearch:
         floor = 0.5 * min(max(believed), 1e6 * problem.unit)
         halfway, waiting = (problem.spent + limits.work) / 2, []
         for pair in survey.pairs(effort * (8 if short else 3), floor, effort + short):
-            if not found and pair.gap > (self.leaders[0].gap * 1.002 if self.leaders else 0):
+            if not found and pair.gap > max(self._widest * 1.002, 0):
                 yield from self._climb(pair, limits, found)
             else:
                 waiting.append(pair)
-                if self.leaders and pair.gap > self.leaders[0].gap * 1.002:
+                if pair.gap > self._widest * 1.002:
                     yield Lead(pair)
                 self._keep(pair)
             if problem.spent > halfway and len(found) + len(waiting) >= 2:

@@ -58,9 +58,7 @@ def variations(problem: Problem, rng: np.random.Generator, path: Path, steps: in
     return Population(starts, which, problem.admissible(np.stack(kinds, axis=2))).taken(np.flatnonzero(which >= 0))
 
 
-def pushed(
-    problem: Problem, rng: np.random.Generator, region: Region, crowd: Population, count: int, turns: int
-) -> Population:
+def pushed(problem: Problem, rng: np.random.Generator, region: Region, crowd: Population, count: int) -> Population:
     """Runs that drive one output, one state, or the depth in the secret set as far as it goes at one step.
 
     Where a decoy can match, the gap is flat at 0 and gives no slope to climb; an output always gives one.
@@ -85,7 +83,7 @@ def pushed(
     starts, which, inputs = crowd.starts, crowd.which, crowd.inputs
     states, channels = plant.trace(starts, inputs)
     value, stride = np.nansum(weights[times, :, lanes] * channels[times, :, lanes], axis=1), np.ones(count)
-    for _ in range(1 if plant.linear else turns):
+    for _ in range(1 if plant.linear else 4):
         problem.spend(0.5, 4 * steps * count)
         in_start, in_inputs = ((slope > 0) * 1.0 - (slope < 0) for slope in plant.pull_back(states, inputs, weights))
         moved, fine = starts + stride * in_start * region.extent[:, None], np.zeros(count, bool)

@@ -43,7 +43,11 @@ class Survey:
         self.outputs = np.where((self.times <= self.lengths)[:, None], outputs, np.nan)
         self._effort, self._matched, self._sampled = effort, not problem.decoys.pieces, None
         if problem.decoys.pieces and problem.notion.initial:
-            decoys = _sample(problem, rng, problem.decoys, steps, effort)
+            # The nearest decoy under each run's own inputs keeps a lucky run from passing for a leak.
+            starts, which = problem.decoys.project(self.crowd.starts)
+            decoys = Population(starts, which, self.crowd.inputs).taken(np.flatnonzero(which >= 0))
+            if effort or not len(decoys.which):
+                decoys = decoys.joined(_sample(problem, rng, problem.decoys, steps, effort))
             self._sampled = self._followed(decoys.starts, decoys.inputs)
             self._compare(self._sampled)
 
@@ -155,9 +159,8 @@ class Survey:
 
 def _sample(problem: Problem, rng: np.random.Generator, region: Region, steps: int, effort: int) -> Population:
     if not effort:
-        crowd = patterned(problem, rng, region, steps, problem.lanes(48, steps, 0.1))
-        return crowd.joined(pushed(problem, rng, region, crowd, 32, 1))
+        return patterned(problem, rng, region, steps, problem.lanes(96, steps, 0.1))
     count = problem.lanes(max(32, 128 * effort * 64 // max(steps, 64)), steps, effort / 6)
     crowd = patterned(problem, rng, region, steps, count)
-    crowd = crowd.joined(pushed(problem, rng, region, crowd, max(16, count // 2), 4))
+    crowd = crowd.joined(pushed(problem, rng, region, crowd, max(16, count // 2)))
     return crowd.joined(kept_inside(problem, rng, crowd, count // 2))

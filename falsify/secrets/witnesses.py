@@ -38,8 +38,10 @@ def tolerance(problem: Problem, pair: RunPair) -> float:
 
 def shaped(decoy_search: DecoySearch, pair: RunPair, goal: float, effort: int) -> Witness | None:
     """A witness that begins like the pair's run, and whose gap reaches `goal` if one can be found."""
-    for _ in range(3):
-        witness = made_exact(decoy_search, _plainer(decoy_search, shortest(decoy_search, pair, goal)), goal, effort)
+    for turn in range(3):
+        # Where the quick search is fooled twice about beginnings of the run, the whole run must do.
+        cut = _plainer(decoy_search, shortest(decoy_search, pair, goal)) if turn < 2 else pair
+        witness = made_exact(decoy_search, cut, goal, effort)
         if witness is not None and not witness.pair.settled:
             pair = backed_off(decoy_search, witness.pair)
             return made_exact(decoy_search, pair, pair.gap, effort)
@@ -97,7 +99,7 @@ def made_exact(decoy_search: DecoySearch, pair: RunPair, goal: float, effort: in
 
 
 def _check(problem: Problem, run: Run, path: Path) -> None:
-    """Raise `NotARun` unless the run keeps to its sets. Exact arithmetic is slow, and ends at the last doubtful state."""
+    """Raise `NotARun` unless the run keeps to its sets. Slow exact arithmetic ends at the last doubtful state."""
     model, plant = problem.model, problem.plant
     nudge = 1e-13 * (np.abs(path.start) + problem.scale) * np.cos(2.4 * np.arange(len(path.start)))
     states, channels = plant.trace(np.array([path.start, path.start + nudge]).T, path.inputs[:, :, None])
@@ -151,7 +153,11 @@ def _roundings(problem: Problem, pair: RunPair, may_search: bool) -> Iterator[tu
     """Ever finer roundings of the run, and then of one that keeps clear of the edge of X. Each says if it is fine."""
     seen: list[Run] = []
     ways = [(1, 0), (2, 0), (4, 0), (7, 0), (11, 0), (7, 1e-5), (11, 1e-7)]
-    if may_search and pair.secret.steps > _LONG and problem.observe(pair.secret)[1][_LONG:].max() > -_CLEAR:
+    if (
+        may_search
+        and pair.secret.steps > _LONG
+        and 0 < (problem.observe(pair.secret)[1][_LONG:] > -_CLEAR).sum() < _LONG
+    ):
         ways.insert(0, (7, 1e-5))
     for digits, margin in ways:
         path = pair.secret

@@ -16,6 +16,7 @@ STRICT = 1e-9
 """How far inside a strict bound the search stays, as a share of the variable's extent."""
 _ON_CURVE = 1e-11
 _TURNS = 30
+_JOINT_TURNS, _MOST_JOINT = 6, 16  # Newton's method first meets all curves at once, unless there are many.
 _AT_ENDS = np.array([1.0, 0.0, 0.6, 0.0])  # The share of coordinates drawn at an end: corners, insides, faces, insides.
 
 
@@ -69,6 +70,10 @@ class Piece:
             if not len(active) or turn == _TURNS:
                 break
             here = points[:, active]
+            if turn < _JOINT_TURNS and 1 < len(values) <= _MOST_JOINT:
+                step = _joint_step(values[:, going] + margin, slopes[:, :, going] * extent, here <= low, here >= high)
+                points[:, active] = np.clip(here - step * extent, low, high)
+                continue
             slope[((here <= low) & (slope > 0)) | ((here >= high) & (slope < 0))] = 0
             with np.errstate(all="ignore"):
                 step = slope * value / (slope**2).sum(axis=0)
@@ -94,6 +99,22 @@ class Piece:
             points[endless, 7::4] += (points - (low + high) / 2)[endless, 7::4] * (stretch - 1)
         points, inside = self.project(points)
         return points[:, inside] if inside.any() or self.anchor is None else self.anchor.copy()
+
+
+def _joint_step(values: Array, slopes: Array, at_low: Array, at_high: Array) -> Array:
+    """The least step that mends the broken curves and stays on those that are just met, to first order."""
+    held = (values > -1e-8) | (values == values.max(axis=0))
+    rows = np.nan_to_num(slopes * held[:, None], posinf=0, neginf=0).transpose(2, 0, 1)
+    wanted = np.nan_to_num(np.where(held, values, 0), posinf=0, neginf=0).T[:, :, None]
+    rows = np.clip(rows, -1e6, 1e6) * ~(at_low & at_high).T[:, None]
+    for _ in range(2):
+        gram = np.einsum("lci,ldi->lcd", rows, rows)
+        ridge = 1e-13 * (1 + gram.max(axis=(1, 2), keepdims=True)) * np.eye(len(values))
+        step = (rows * np.linalg.solve(gram + ridge, wanted)).sum(axis=1).T
+        if not (blocked := (at_low & (step > 0)) | (at_high & (step < 0))).any():
+            break
+        rows *= ~blocked.T[:, None]
+    return np.asarray(step / np.maximum(1, np.abs(step).max(axis=0) / 2))
 
 
 @dataclass(frozen=True, eq=False)
