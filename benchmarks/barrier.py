@@ -23,9 +23,9 @@ import opacert
 from certify.budget import Budget
 from certify.checker import verify
 from certify.checker.certificate import Move, Opacity
-from certify.opacity.barriers import Shape, barrier
-from certify.opacity.duties import duties
-from certify.opacity.plans import Plan, Policy, Target
+from certify.opacity.barriers import barrier
+from certify.opacity.constraints import constraints
+from certify.opacity.plans import Plan, Policy, Target, Template
 from certify.opacity.regions import Region
 from certify.pieces import pieces
 from certify.polynomial_model import PolynomialModel
@@ -44,7 +44,9 @@ def ours(degree: int) -> float:
     policy = Policy("", {name: u * fmpq(19, 20) + fmpq(1, 20) for name, u in setting.u.items()})
     start = setting.x | {"T1": (setting.x["T1"] - fmpq(43, 2)) * fmpq(999, 1000) + 21}
     plan = Plan(start, policy, 0.155, {"T1": 0.5, "T2": 0.155})
-    found = barrier(region, plan, duties(setting, policy, budget), (), Shape(degree), Target(fmpq(1), fmpq(1)), budget)
+    found = barrier(
+        region, plan, constraints(setting, policy, budget), (), Template(degree), Target(fmpq(1), fmpq(1)), budget
+    )
     verify(model, certify(model, Opacity(Move(found.start, 0), found.modes), Fraction(1), budget))
     return time.perf_counter() - started
 
