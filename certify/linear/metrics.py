@@ -79,7 +79,7 @@ def _by_lyapunov(flow: Array, rows: Array) -> Array:
         flow = flow @ flow
         if not np.abs(flow).max() > 1e-8:
             break
-    return np.linalg.inv(root)
+    return np.linalg.inv(root).astype(float)
 
 
 def _squared_up(wide: Array) -> Array:
