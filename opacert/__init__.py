@@ -1,7 +1,7 @@
-"""Proved verdicts on approximate initial-state opacity. docs/api.md describes these names."""
+"""Proved verdicts on approximate opacity. docs/api.md describes these names."""
 
 from certify.checker import Certificate, Rejected
-from opacert.api import audit, certify, check, threshold, verify
+from opacert.api import audit, certificate_to_sympy, certify, check, threshold, to_sympy, verify
 from opacert.explaining.wording import explain
 from opacert.notebooks import show_in_notebooks
 from opacert.processes.parent import InternalError
@@ -35,6 +35,7 @@ __all__ = [
     "Run",
     "as_json",
     "audit",
+    "certificate_to_sympy",
     "certify",
     "check",
     "describe",
@@ -50,6 +51,7 @@ __all__ = [
     "save",
     "save_certificate",
     "threshold",
+    "to_sympy",
     "verify",
     "warnings",
 ]

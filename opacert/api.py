@@ -6,7 +6,7 @@ import os
 from collections.abc import Callable
 from dataclasses import replace
 from fractions import Fraction
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from certify.checker import Certificate, Rejected
 from opacert import arguments as given
@@ -20,6 +20,10 @@ from opacity_model.conditions import And
 from opacity_model.notions import INITIAL_STATE, notion
 from opacity_model.runs import Run
 from opacity_model.trusted.simulation import NotARun, simulate
+
+if TYPE_CHECKING:
+    from opacert.symbolic.certificates import SymbolicCertificate
+    from opacert.symbolic.models import SymbolicModel
 
 TIMEOUT = 60
 THRESHOLD_TIMEOUT = 120
@@ -175,6 +179,24 @@ def verify(
     if rejection is not None:
         raise Rejected(rejection)
     return certificate
+
+
+def to_sympy(model: Model | StrPath, names: bool = False) -> SymbolicModel:
+    """The model as sympy expressions. With `names`, parameters and definitions stay symbols."""
+    from opacert.symbolic.models import symbolic_model
+
+    return symbolic_model(given.as_model(model), names)
+
+
+def certificate_to_sympy(model: Model | StrPath, certificate: Certificate | StrPath) -> SymbolicCertificate:
+    """The certificate's start map, policies, invariants and barriers as sympy expressions. It is not checked."""
+    from opacert.symbolic.certificates import symbolic_certificate
+
+    if isinstance(certificate, str | os.PathLike):
+        certificate = load_certificate(certificate)
+    if not isinstance(certificate, Certificate):
+        raise ModelError(f"certificate: expected a certificate or its path, found {type(certificate).__name__}.")
+    return symbolic_certificate(given.as_model(model), certificate)
 
 
 def _answer(task: Task, blank: Answer) -> Answer:

@@ -46,9 +46,9 @@ def substitute(
             return _with_sides(argument, changed)
         return tuple(map(changed, argument)) if isinstance(argument, tuple) else changed(argument)
 
-    for node in walk(roots, _as_printed):
+    for node in walk(roots, as_printed):
         below = [*map(changed, children(node))]
-        if all(changed(part) is part for part in _as_printed(node)):
+        if all(changed(part) is part for part in as_printed(node)):
             done[id(node)] = values.get(node.name, node) if isinstance(node, Var) else node
         elif isinstance(node, Apply):
             done[id(node)] = Apply(node.op, tuple(below))
@@ -61,8 +61,8 @@ def substitute(
     return [*map(changed, roots)]
 
 
-def _as_printed(node: Expr) -> Sequence[Expr]:
-    """The children, and for a call its arguments too."""
+def as_printed(node: Expr) -> Sequence[Expr]:
+    """The children, and after the body of a call, its arguments."""
     if not isinstance(node, Call):
         return children(node)
     parts = [node.body]
