@@ -33,7 +33,7 @@ class Named:
 
     # Names are how subtrees come to be shared, so a plain comparison could take exponential time.
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Named) and _same(self, other)
+        return isinstance(other, Named) and same([self], [other])
 
     def __hash__(self) -> int:
         return hash(self.name)
@@ -106,8 +106,11 @@ def fold(roots: Sequence[Expr], combine: Callable[[Expr, list[T]], T]) -> list[T
     return [done[id(root)] for root in roots]
 
 
-def _same(first: Expr, second: Expr) -> bool:
-    waiting, seen = [(first, second)], set()
+def same(firsts: Sequence[Expr], seconds: Sequence[Expr]) -> bool:
+    """Whether the trees are equal, one for one. What they share is compared once."""
+    if len(firsts) != len(seconds):
+        return False
+    waiting, seen = list(zip(firsts, seconds, strict=True)), set()
     while waiting:
         a, b = waiting.pop()
         if a is not b and (id(a), id(b)) not in seen:

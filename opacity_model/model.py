@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from fractions import Fraction
 from functools import cached_property
 
 from opacity_model.conditions import EVERYWHERE, And, Compare, Condition, complement
-from opacity_model.expressions import Const, Expr, Named, Var, walk
+from opacity_model.expressions import Const, Expr, Named, Var, same, walk
 
 
 @dataclass(frozen=True)
@@ -74,6 +74,17 @@ class Model:
     notes: tuple[str, ...] = field(default=(), compare=False)
     """Likely slips that were seen on reading. Like `continuous`, they are not saved."""
     continuous: Continuous | None = field(default=None, compare=False)
+
+    def __eq__(self, other: object) -> bool:
+        """As a dataclass compares, but with the definitions in one walk, since each may hold all the earlier ones."""
+        if not isinstance(other, Model):
+            return NotImplemented
+        plain = [entry.name for entry in fields(self) if entry.compare and entry.name != "definitions"]
+        return (
+            all(getattr(self, name) == getattr(other, name) for name in plain)
+            and self.definitions.keys() == other.definitions.keys()
+            and same([*self.definitions.values()], [other.definitions[name] for name in self.definitions])
+        )
 
     def __getstate__(self) -> dict[str, object]:
         """Pickle recurses, but not into what it has met. So it meets a sampled model's stages from the bottom up."""

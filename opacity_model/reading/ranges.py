@@ -47,6 +47,8 @@ def _variable(name: str, ends: object, key: str, constant: Context) -> Variable:
 
 def _for_a_list(name: str, ends: Sequence[object], key: str) -> str:
     """What to write in place of a list that is no range."""
+    if name in SETTINGS:
+        return "Move it above the first [table]."
     if len(ends) == 1:
         return f"For one value, write [{quote(ends[0])}, {quote(ends[0])}]."
     if not ends:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import graphlib
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 
@@ -33,6 +33,7 @@ from opacity_model.reading.documents import (
 )
 from opacity_model.reading.linear import Layout, read_linear
 from opacity_model.reading.observer import read_delta, read_horizon, read_opacity, read_precision, read_public
+from opacity_model.reading.others import spelled_out
 from opacity_model.reading.ranges import read_ranges
 from opacity_model.review.wellposed import check_secret, check_wellposed
 from opacity_model.rewriting import Written, rewritten
@@ -90,7 +91,7 @@ def build(document: Table, name: str, overrides: Overrides | None = None, folder
     if "barrier" in document and "states" not in document:
         raise ModelError("top level: this is a candidate for `opacert audit`, not a model. Give the model first.")
     check_keys(document, SETTINGS + _TABLES, "top level")
-    scope = Scope()
+    document, scope = spelled_out(document, folder), Scope()
     try:
         return _read(document, name, overrides, folder, scope)
     except ModelError:
@@ -120,16 +121,17 @@ def _read(document: Table, name: str, overrides: Overrides | None, folder: Path 
     bodies = _declare_formulas(formulas, scope, staged="sampled" in document)
     states, inputs = (read_ranges(declared[key], key, constant) for key in ("states", "inputs"))
 
-    layout = Layout(list(declared["states"]), list(declared["inputs"]), folder)
+    sampler = table(document, "continuous") if "continuous" in document else None
+    layout = Layout(list(declared["states"]), list(declared["inputs"]), folder, sampler)
     dynamics, outputs = _equations(document, layout, of_parameters)
     definitions, sampling = {key: bodies[key] for key in declared["definitions"]}, _text(document, "sampled")
     continuous = None
-    if "continuous" in document:
+    if sampler is not None:
         if sampling is not None:
             raise ModelError("[continuous]: `sampled` says that the dynamics are sampled already. Remove one of them.")
-        sampled = sample(table(document, "continuous"), dict(zip(layout.states, dynamics, strict=True)), constant)
+        sampled = sample(sampler, dict(zip(layout.states, dynamics, strict=True)), constant)
         dynamics, sampling, definitions = sampled.dynamics, sampled.words, {**definitions, **sampled.definitions}
-        continuous = getattr(sampled, "continuous", None)
+        continuous = sampled.continuous
 
     sets = table(document, "sets")
     check_keys(sets, ("secret", "initial", "state", "input"), "[sets]", SETTINGS)
@@ -161,10 +163,21 @@ def _read(document: Table, name: str, overrides: Overrides | None, folder: Path 
         continuous=continuous,
         # Last, once every formula has been read.
         unused=tuple(key for key in (*ranged, *formulas) if key not in scope.used),
-        notes=tuple(scope.notes),
+        notes=(*scope.notes, *_misplaced(formulas, outputs, scope)),
     )
     check_wellposed(model)
     return model
+
+
+def _misplaced(formulas: Iterable[str], outputs: Mapping[str, Expr], scope: Scope) -> list[str]:
+    """TOML puts a line into the table above it, so a setting added at the end of a file lands in the last one."""
+    idle = [name for name in formulas if name not in scope.used]
+    idle += [name for name, output in outputs.items() if not scope.size(output).mentions]
+    return [
+        f"'{name}' is inside a table, where it is only a name and has no effect. Move it above the first [table]."
+        for name in idle
+        if name in ("delta", "horizon")
+    ]
 
 
 def _equations(document: Table, layout: Layout, constant: Context) -> tuple[tuple[Expr, ...], dict[str, Expr]]:

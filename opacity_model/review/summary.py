@@ -3,22 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from itertools import islice
 
-from opacity_model.conditions import EVERYWHERE, And, Compare, Condition, complement
-from opacity_model.expressions import Const, Expr, variables
+from opacity_model.conditions import EVERYWHERE, And, Condition, complement
+from opacity_model.expressions import Expr, variables
 from opacity_model.formulas.numbers import format_number
-from opacity_model.formulas.printing import abridged, format_condition, format_expression, format_point, format_range
+from opacity_model.formulas.printing import abridged, format_condition, format_expression, format_range
 from opacity_model.messages import listing
 from opacity_model.model import Model, Variable
 from opacity_model.notions import INITIAL_STATE, notion
-from opacity_model.review import spans
-from opacity_model.review.points import PointSearch, enclose
+from opacity_model.review.points import PointSearch
 from opacity_model.review.wellposed import ranges_of
 from opacity_model.rewriting import as_written
-from opacity_model.trees import meaning, substitute
-
-_MOST_EXITS = 3
 
 
 def describe(model: Model) -> str:
@@ -72,19 +67,15 @@ def _conditions(condition: Condition) -> list[str]:
 
 
 def warnings(model: Model) -> list[str]:
-    """Likely slips, a sentence or two each. Each is certain, but a slip that is hard to show may be missed."""
+    """Likely slips, a sentence or two each. A slip that is hard to show may be missed."""
+    from opacity_model.review.slips import run_warnings  # It simulates runs, and so loads NumPy.
+
     found = [f"'{name}' is never used. Remove it, or check the formulas that should use it." for name in model.unused]
     driving = frozenset().union(*variables(model.dynamics))
     if idle := [name for name in model.input_names if name not in driving]:  # One that a state holds is in use.
         found.append(f"No equation uses the input {listing(idle)}. Remove it, or check [dynamics].")
     found += trivialities(model)
-    exits = list(islice(_exits(model, PointSearch(ranges_of(model))), _MOST_EXITS))
-    if exits:
-        found.append(
-            f"A step can leave X, and a run that takes it ends there: {'; '.join(exits)}. A decoy must stay in X "
-            "too, so this can change the verdict. If it is not meant, widen the range or write [-inf, inf]."
-        )
-    return found
+    return found + run_warnings(model)
 
 
 def trivialities(model: Model, has_decoys: bool = False) -> Iterator[str]:
@@ -96,34 +87,6 @@ def trivialities(model: Model, has_decoys: bool = False) -> Iterator[str]:
     outside = And((complement(model.secret), model.initial, model.state_condition))
     if not has_decoys and PointSearch(ranges_of(model)).find(outside).empty:
         yield "The secret set covers every start, so there is no decoy and the model leaks at every delta."
-
-
-def _exits(model: Model, search: PointSearch) -> Iterator[str]:
-    """Points of X and U whose next state is outside X. They need not be reachable."""
-    domain = model.state_condition, model.input_condition
-    values = enclose(model.dynamics, search.ranges)
-
-    def way_out(condition: Condition, outcome: str) -> Iterator[str]:
-        point = search.find(And((condition, *domain))).point
-        if point is not None:
-            yield f"from {abridged(format_point(dict(sorted(point.items())))) or 'any state'}, {outcome}"
-
-    for state, following in zip(model.states, model.dynamics, strict=True):
-        if not values[id(meaning(following))].within(spans.of_range(state)):
-            for op, bound, word in (("<", state.low, "below"), (">", state.high, "above")):
-                if bound is not None:
-                    outcome = f"the next {state.name} is {word} {format_number(bound)}"
-                    yield from way_out(Compare(following, op, Const(bound)), outcome)
-    if model.state_condition != EVERYWHERE:
-        step = dict(zip(model.state_names, model.dynamics, strict=True))
-        yield from way_out(_after(complement(model.state_condition), step), "the next state is outside the set `state`")
-
-
-def _after(condition: Condition, step: Mapping[str, Expr]) -> Condition:
-    if isinstance(condition, Compare):
-        left, right = substitute((condition.left, condition.right), step)
-        return Compare(left, condition.op, right)
-    return type(condition)(tuple(_after(part, step) for part in condition.parts))
 
 
 def differences(old: Model, new: Model) -> list[str]:

@@ -8,6 +8,7 @@ from __future__ import annotations
 import os
 import threading
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from fractions import Fraction
 from functools import lru_cache, reduce
 from typing import NamedTuple
@@ -35,6 +36,12 @@ class Undefined(ArithmeticError):
 class Interval(NamedTuple):
     low: fmpq
     high: fmpq
+
+
+@contextmanager
+def working_precision(bits: int) -> Iterator[None]:
+    with _PRECISION, ctx.workprec(bits):
+        yield
 
 
 def rational(value: Fraction | int | float) -> fmpq:
@@ -122,13 +129,13 @@ def _at(function: str, x: fmpq, bits: int) -> Interval:
 
 @lru_cache(maxsize=256)  # The goals of one obligation ask for the same few ends again and again.
 def _by_arb(function: str, numerator: int, denominator: int, bits: int) -> Interval:
-    with _PRECISION, ctx.workprec(bits):
+    with working_precision(bits):
         return _from_ball(getattr(arb(fmpq(numerator, denominator)), function)())
 
 
 def _quarter_turns(a: Interval, bits: int) -> set[int]:
     """The k modulo 4 for which k pi/2 may lie in the interval."""
-    with _PRECISION, ctx.workprec(bits):
+    with working_precision(bits):
         turns = multiply(a, _from_ball(2 / arb.pi()))
     first, last = int(turns.low.ceil()), int(turns.high.floor())
     return {k % 4 for k in range(first, min(last, first + 3) + 1)}

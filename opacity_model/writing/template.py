@@ -3,10 +3,14 @@
 TEMPLATE = """\
 # A heated room. The observer reads its temperature. Can it tell that the room started warm?
 # Check it with `opacert check FILE`, and see how it was understood with `opacert show FILE`.
-format = 1
+format = 2
 
 # The observer's precision: it cannot tell apart two outputs that are within delta of each other.
 delta = 1.5
+
+# For a secret that can come at any step, and for an observer who watches for a limited time:
+# opacity = "current-state"
+# horizon = 100
 
 # The verdict that a nightly run counts as a pass: "opaque" or "not_opaque".
 expect = "opaque"
@@ -28,7 +32,7 @@ T = [0, 40]
 heater = [0, 1]
 
 # The next value of each state. Formulas have + - * / ^, brackets, and
-# sin cos tan atan tanh exp log sqrt abs min max.
+# functions such as sin, exp, sqrt, abs, min, max, clip(x, low, high) and if(condition, a, b).
 [dynamics]
 T = "T - loss*(T - outside) + gain*heater"
 

@@ -31,8 +31,13 @@ SEEDS = [
     TEMPLATE,
     LINEAR + 'D = 0\noutputs = ["y"]\n[continuous]\ndt = 0.5\nmethod = "zoh"\n',
     *((CASES / name).read_text() for name in ("disc.toml", "cascade_sqrt.toml", "open/anaesthesia.toml")),
+    """format = 2\nopacity = "strong 3-step"\nhorizon = 9\npublic = ["w"]\n[parameters]\ng = [0.5, "pi"]\nh = "2*g"
+[states]\nx = ["-pi", "pi"]\n[inputs]\nu = [0, 1]\nw = [0, 1]\n[dynamics]\nx = "if(x < 0 or u == 1, h*w, sign(x)*x^2)"
+[outputs]\ny = "interp(x, [0, 1], [g, 2]) + u^1.4"\nv = "clip(x, 0, 1)"\n[precision]\ny = 0.5\nv = "1/3"
+[sets]\nsecret = "u > 0.5"\ninput = "u + w <= 1.5"\n""",
 ]
 SCRAPS = [*"()[]{}\"'\\,.=#^*/-+<>\n\0 09e²α−≤“", '"""', " and ", " not ", "inf", "nan", "sqrt(", "1e308", "[sets]"]
+SCRAPS += ["if(", "interp(", " if ", " else ", "%", "pi", "(k-1)", "others"]
 NUMBERS = ["0", "1", "-1", "0.5", "1e300", "1e-300", "1000", "1e-999"]
 toml_values = st.recursive(
     st.sampled_from(
@@ -44,6 +49,9 @@ toml_values = st.recursive(
     max_leaves=5,
 )
 SHAPES = ["{} + {}", "{} - {}", "{}*{}", "{}/({})", "({})^({})", "min({}, {})", "max({}, {})", "-{}"]
+SHAPES += ["if({} < {}, x, 1/z)", "if(x == 1 or not z > 1, {}, {})", "clip({}, -1, {})", "interp({}, [0, 1], [{}, 1])"]
+SHAPES += ["atan2({}, {})", "hypot({}, {})", "({})^1.4", "sign({0})*sqrt(abs({0}))*({1})", "pi*{}"]
+SHAPES += [f"{name}({{}})" for name in ("sign", "asin", "acos", "sinh", "cosh", "log10")]
 formulas = st.recursive(
     st.sampled_from(["x", "z", "x", "z", *NUMBERS]),
     lambda inner: st.builds(
@@ -79,6 +87,10 @@ def damaged(draw, original, scraps):
 @given(st.sampled_from(SEEDS).flatmap(lambda seed: damaged(seed, st.sampled_from(SCRAPS) | st.text(max_size=2))))
 def test_damaged_text(text):
     survives(lambda: loads(text))
+
+
+def test_the_seeds_are_models():
+    assert all(loads(seed).states for seed in SEEDS)
 
 
 @fuzz

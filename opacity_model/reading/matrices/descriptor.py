@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
 
-from flint import arb_mat, ctx, fmpq_mat
+from flint import arb_mat, fmpq_mat
 
 from opacity_model.errors import ModelError
 from opacity_model.limits import MAX_HOLD_VARIABLES
@@ -50,7 +50,7 @@ def _in_decimals(left: fmpq_mat, right: fmpq_mat) -> Sequence[Sequence[Fraction]
     """Correctly rounded. The precision is global, so another thread may lower it: then the balls come out wide."""
     scale = 10**transition.PLACES
     for _ in range(_ATTEMPTS):
-        with intervals._PRECISION, ctx.workprec(_BITS):
+        with intervals.working_precision(_BITS):
             solution = _inverse(arb_mat(left)) * arb_mat(right)
         if all(entry.rad() < 1e-55 for entry in solution.entries()):
             middles = ([entry.mid().man_exp() for entry in row] for row in solution.tolist())
