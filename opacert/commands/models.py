@@ -41,7 +41,7 @@ def show(source: Source, timeout: float, as_json: bool) -> int:
     if not as_json:
         click.echo(harmless(text.rstrip()))
     with source.blamed():
-        outcome = run(Task(in_child.slips, (source.model,), source.remaining(timeout)))
+        outcome = run(Task(in_child.slips, (source.model,), source.remaining(timeout), may_run_here=True))
     slips = [f"the search for slips did not finish: {outcome.stopped}."] if outcome.stopped else outcome.value
     if as_json:
         print_json({"format": FORMAT, "model": source.model.name, "description": text, "warnings": slips})

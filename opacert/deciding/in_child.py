@@ -14,9 +14,10 @@ from opacity_model import Candidate, Model, warnings
 
 def decide(model: Model, delta: Fraction, options: Options, deadline: float, report: Callable[..., None]) -> Result:
     from opacert.deciding.decide import decide
+    from opacity_model.review.slips import why_unknown
 
     # Before the work, so that an answer that the deadline cuts short has them too.
-    slips, advice = _likely_slips(model), ()
+    slips, advice = likely_slips(model), why_unknown(model)
 
     def completed(result: Result) -> Result:
         result = replace(result, warnings=tuple(dict.fromkeys((*result.warnings, *slips))))
@@ -30,13 +31,15 @@ def decide(model: Model, delta: Fraction, options: Options, deadline: float, rep
 def bracket(model: Model, tolerance: float, options: Options, deadline: float, report: Callable[..., None]) -> Bracket:
     from opacert.deciding.bracket import bracket
 
-    slips = _likely_slips(model)
+    slips = likely_slips(model)
     found = bracket(model, tolerance, options, deadline, lambda now: report(replace(now, warnings=slips)))
     return replace(found, warnings=slips)
 
 
-def _likely_slips(model: Model) -> tuple[str, ...]:
-    return model.notes
+def likely_slips(model: Model) -> tuple[str, ...]:
+    from opacity_model.review import slips
+
+    return tuple(slips.likely_slips(model))
 
 
 def audit(model: Model, candidate: Candidate, delta: Fraction, deadline: float, _: object) -> Audit:
@@ -50,7 +53,7 @@ def suspect(
 ) -> Result:
     import falsify
 
-    slips = _likely_slips(model)
+    slips = likely_slips(model)
 
     def opinion(found: falsify.Found, reason: str = "") -> Result:
         leaks = found.gap > delta if widest else found.suspected_leak

@@ -46,7 +46,8 @@ def worst_run(result: Result) -> str:
     model, run, gap = result.model, result.witness, result.gap
     if run is None:
         return ""
-    story = f"{phrases.recipe(model, run)} Within {phrases.steps(len(run.inputs))},"
+    when = f"Within {phrases.steps(len(run.inputs))}" if run.inputs else "Already at step 0"
+    story = f"{phrases.recipe(model, run)} {when},"
     if gap is not None and math.isfinite(gap):
         story += (
             f" the best decoy that it found is {phrases.distance(model, f'{gap:.6g}')} from {phrases.outputs(model)}."
@@ -82,6 +83,8 @@ def _help(result: Result) -> str:
     if result.gap is not None and abs(result.gap - float(result.delta)) <= _NEAR * float(result.delta):
         return "delta is close to the threshold, where proofs are hardest; move it, or bracket the threshold"
     ways = ["a longer timeout"] * any(word in result.reason for word in _OUT_OF_TIME)
+    ways += ["more memory"] * ("memory" in result.reason)
+    ways += ["the other solver, as in `opacert certify --solver scs`"] * ("crashed" in result.reason)
     if result.suspected == "opaque":
         ways += _towards_opacity(result)
     elif result.suspected == "not_opaque":

@@ -10,7 +10,7 @@ from contextlib import suppress
 
 from opacity_model import ModelError, read_text
 from opacity_model.reading.documents import parse_document
-from opacity_model.reading.linear import SUFFIXES
+from opacity_model.reading.matrices.sources import SUFFIXES
 
 _MODEL_KEYS = {"states", "state", "dynamics", "derivatives", "linear", "outputs", "sets", "secret", "delta", "expect"}
 _MATRIX_FILE = re.compile(rf"""["']([^"'\n]+\.(?:{SUFFIXES}))\b""", re.IGNORECASE)

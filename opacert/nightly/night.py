@@ -95,10 +95,11 @@ class _Case:
         row = Row(self.path, "error", self.error or "", explanation=self.error or "", seconds=self.seconds)
         if reading:
             row = replace(row, name=reading.model.name, expect=reading.model.expect, delta=reading.delta)
+            row = replace(row, opacity=reading.model.opacity, horizon=reading.model.horizon)
         if reading and self.verdict:
             result, reused = self.verdict.answer, self.verdict is reading.verdict
             row = replace(row, verdict=result.verdict, reason=result.reason, explanation=self.verdict.explanation)
-            row = replace(row, reused=reused, seed=self.seed)
+            row = replace(row, reused=reused, seed=self.seed, warnings=result.warnings)
         if self.bracket:
             row = replace(row, lower=self.bracket.answer.lower, upper=self.bracket.answer.upper)
         return replace(row, changes=(*turns(self.stored.last, row), *(reading.differences if reading else ())))

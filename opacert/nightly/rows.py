@@ -8,7 +8,9 @@ from fractions import Fraction
 
 from opacert.api import TIMEOUT, TOLERANCE
 from opacert.arguments import Number, StrPath
+from opacert.explaining.phrases import scope
 from opacert.explaining.wording import claim, span
+from opacity_model.notions import INITIAL_STATE
 
 _EXIT_CODES = {"fail": 1, "error": 2, "unknown": 3}
 _RANKS = {"fail": 0, "error": 1, "unknown": 2, "pass": 3}
@@ -60,6 +62,9 @@ class Row:
     upper: Fraction | None = None
     changes: tuple[str, ...] = ()
     """Since the last finished run, a phrase each."""
+    opacity: str = INITIAL_STATE
+    horizon: int | None = None
+    warnings: tuple[str, ...] = ()
 
     @property
     def status(self) -> str:
@@ -82,7 +87,7 @@ class Row:
         if self.verdict == "error" or self.delta is None:
             return "unreadable"
         expected = f", but expected {(self.expect or '').replace('_', ' ')}" * (self.status == "fail")
-        return claim(self.verdict, self.delta) + expected
+        return claim(self.verdict, self.delta) + scope(self.opacity, self.horizon) + expected
 
     @property
     def threshold(self) -> str:
@@ -144,7 +149,13 @@ def turns(last: Row | None, row: Row) -> list[str]:
     if last.verdict != row.verdict:
         before, after = (r.verdict.replace("_", " ").replace("error", "unreadable") for r in (last, row))
         found.append(f"the verdict turned from {before} to {after}")
-    if last.margin is not None and row.margin is not None and abs(row.margin - last.margin) > _NOTABLE_MARGIN:
+    same_question = (last.opacity, last.horizon) == (row.opacity, row.horizon)
+    if (
+        same_question
+        and last.margin is not None
+        and row.margin is not None
+        and abs(row.margin - last.margin) > _NOTABLE_MARGIN
+    ):
         way = "shrank" if row.margin < last.margin else "grew"
         found.append(f"the margin {way} from {last.margin:.1%} to {row.margin:.1%}")
     return found

@@ -102,7 +102,9 @@ def read(
     text = dumps(replace(model, delta=delta))
     reading = Reading(model, delta, text, _differences(stored.text, text))
     report(reading)
-    reading = replace(reading, verdict=_settled(model, delta, stored.certificates.values(), _REUSED))
+    # The other slips are found by simulation, which would take longer than most certificates do.
+    slips = stored.last.warnings if stored.last and stored.text == text else model.notes
+    reading = replace(reading, verdict=_settled(model, delta, stored.certificates.values(), _REUSED, slips))
     if not settings.thresholds:
         return reading
     report(reading)
@@ -128,12 +130,14 @@ def _readable(texts: Iterable[str]) -> Iterator[tuple[str, checker.Certificate]]
             yield text, checker.loads(text)
 
 
-def _settled(model: Model, delta: Fraction, texts: Iterable[str], reason: str) -> Packed[Result] | None:
+def _settled(
+    model: Model, delta: Fraction, texts: Iterable[str], reason: str, slips: tuple[str, ...]
+) -> Packed[Result] | None:
     """The verdict of the first certificate that the checker accepts."""
     for text, certificate in _readable(texts):
         if in_child.rejection(model, certificate, delta) is None:
             result = Result(model, delta, certificate.verdict, reason, certificate, witness=witness_in(certificate))
-            result = replace(result, exposed=exposed_by(certificate), warnings=model.notes)
+            result = replace(result, exposed=exposed_by(certificate), warnings=slips)
             return pack(result, {certificate.verdict: text})
     return None
 
@@ -148,7 +152,9 @@ def _ends(model: Model, texts: Mapping[str, str], claimed: Bracket) -> Packed[Br
     }
     lower, upper = held.get("lower"), held.get("upper")
     ends = (lower.delta if lower else None), (upper.delta if upper else None)
-    bracket = Bracket(model, *ends, lower, upper, claimed.reason, claimed.estimate, claimed.seed)
+    bracket = Bracket(
+        model, *ends, lower, upper, claimed.reason, claimed.estimate, claimed.seed, warnings=claimed.warnings
+    )
     return pack(bracket, {end: texts[end] for end in held})
 
 
@@ -173,7 +179,7 @@ def confirm(model: Model, delta: Fraction, claimed: Packed, *_: object) -> Packe
     answer = claimed.answer
     if isinstance(answer, Bracket):
         return _ends(model, claimed.certificates, answer)
-    if settled := _settled(model, delta, claimed.certificates.values(), answer.reason):
+    if settled := _settled(model, delta, claimed.certificates.values(), answer.reason, answer.warnings):
         return settled
     reason = answer.reason if answer.verdict == "unknown" else "the checker rejected the certificate from the cluster"
     return pack(replace(answer, model=model, delta=delta, verdict="unknown", reason=reason, certificate=None))

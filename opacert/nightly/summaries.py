@@ -30,7 +30,9 @@ def _details(row: Row) -> list[str]:
     lines = [f"Changed: {change}" for change in changes(row) if change != "it is new"]
     lines += [f"Threshold: {row.threshold}"] * bool(row.threshold)
     told = row.explanation.split("\n")
-    return lines + ([] if row.status == "pass" else told if row.verdict == "error" else told[1:])
+    if row.status == "pass":
+        return lines + [f"Warning: {warning}" for warning in row.warnings]
+    return lines + (told if row.verdict == "error" else told[1:])
 
 
 def text(night: Night) -> str:
