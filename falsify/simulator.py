@@ -75,7 +75,7 @@ def _listed(values: Mapping[str, Any]) -> dict[str, Any]:
 class FunctionPlant:
     """A plant that calls a simulator, and takes its slopes by differences."""
 
-    linear = jumps = False
+    linear = jumps = smooth = False
 
     def __init__(self, simulator: Simulator, scale: Array) -> None:
         model = simulator.frame

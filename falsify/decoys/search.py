@@ -130,7 +130,7 @@ class DecoySearch:
     ) -> Outcome:
         """The best decoy after a serious search for a better one."""
         if not problem.convex:
-            agreed, smooth = False, len(problem.inputs.pieces) == 1 and not problem.plant.jumps
+            agreed, smooth = False, len(problem.inputs.pieces) == 1 and problem.plant.smooth
             # Whichever of the two quick tests is cheaper comes first.
             if not secret.steps and self._unbeatable(problem, goal.outputs, _gap(best)):
                 return replace(best, settled=True)

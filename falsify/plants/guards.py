@@ -82,6 +82,10 @@ class GuardedPlant:
         return self.inner.jumps
 
     @property
+    def smooth(self) -> bool:
+        return self.inner.smooth and self.guards.functions.linear
+
+    @property
     def cost(self) -> int:
         return self.inner.cost
 

@@ -108,7 +108,7 @@ def _product(vectors: Array, matrix: Array) -> Array:
 
 
 class MatrixPlant:
-    jumps = False
+    jumps, smooth = False, True
 
     def __init__(self, model: Model, scale: Array, matrix: Array) -> None:
         builder = Builder()

@@ -36,6 +36,10 @@ class Plant(Protocol):
     def jumps(self) -> bool: ...
 
     @property
+    def smooth(self) -> bool:
+        """Whether it is known to have no jump and no kink, behind which a decoy could hide from every slope."""
+
+    @property
     def cost(self) -> int:
         """Roughly, the instructions in one step of one run."""
 
@@ -78,6 +82,7 @@ class TapePlant:
         names = dict(zip(model.state_names + model.input_names, x + u, strict=True))
         values = builder.expressions([*model.dynamics, *model.outputs.values()], names)
         self._following, y = values[: len(x)], values[len(x) :]
+        self.smooth = not builder.uses({ops.EITHER, ops.MIN, ops.MAX, ops.ABS})
         limits, worst = limits_of(builder, model, x, scale)
         # x - x is NaN when x has overflowed, which no limit would show for a state without bounds.
         free = [v for v, state in zip(x, model.states, strict=True) if state.low is None or state.high is None]

@@ -35,11 +35,12 @@ def at_edges(decoy_search: DecoySearch, faces: int, limits: Limits) -> Iterator[
     reach = lengths(outputs, excess.max(axis=1))
     last = np.where(reach > 0, excess[reach, :, np.arange(len(reach))].T, -np.inf)
     chosen = np.argsort(-last.max(axis=1) * rng.uniform(0.5, 1, len(last)), kind="stable")[:faces].tolist()
-    for left, face in zip(range(len(chosen), 0, -1), chosen, strict=True):
+    work = 2 * (limits.work - problem.spent) / len(chosen)  # Most faces take far less than their share.
+    for face in chosen:
         lane = int(np.argmax(last[face] - 0.05 * rng.random(len(reach))))
-        if reach[lane] <= 0 or problem.spent > limits.work:
+        if reach[lane] <= 0:
             continue
-        share = Limits(limits.horizon, problem.spent + (limits.work - problem.spent) * min(1, 2 / left))
+        share = Limits(limits.horizon, problem.spent + work)
         path = _driven(problem, problem.resized(crowd.path(lane), int(reach[lane])), face, share)
         if path is not None and (pair := _squeezed(decoy_search, marked(problem, path), face, share)) is not None:
             yield pair

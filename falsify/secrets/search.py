@@ -92,7 +92,10 @@ class SecretSearch:
             yield from self._pass(judge, level, repeat, hinted, end)
         if self.leaders:
             # The leader's climb may have been cut short, and a threshold wants its very peak.
-            yield from self._climb(self.leaders[0], self._limits(1))
+            before, limits = self.leaders[0], self._limits(1)
+            yield from self._climb(before, limits)
+            longer = self.leaders[0].secret.steps > before.secret.steps and self._widest > 1.01 * before.gap
+            self.growing |= longer and problem.spent >= limits.work
             yield from self._confirm(judge)
 
     @property

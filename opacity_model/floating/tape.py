@@ -203,6 +203,9 @@ class Builder:
                 return emit(ops.DIV, one, emit(ops.ADD, one, emit(ops.MUL, a, a)))
         return result if op == ops.EXP else emit(ops.DIV, one, a)
 
+    def uses(self, operations: set[int]) -> bool:
+        return any(op in operations for op, _, _ in self._steps)
+
     def is_affine(self, values: Sequence[int]) -> bool:
         bent: set[int] = set()
         for (op, a, b), result in self._steps.items():
