@@ -2,20 +2,30 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, TypedDict, Unpack
 
 from opacity_model.errors import ModelError
-from opacity_model.formulas.symbolic import as_entry, as_name
-from opacity_model.formulas.tokens import canonical_name
-from opacity_model.messages import at, listing
+from opacity_model.formulas.symbolic import as_name, is_variable
+from opacity_model.messages import at
 from opacity_model.model import Model
 from opacity_model.reading.documents import check_keys
+from opacity_model.reading.entries import (
+    Ranges,
+    entries_of,
+    formulas_of,
+    is_one_range,
+    items_of,
+    numbered,
+    paired,
+    ranges_of,
+)
+from opacity_model.reading.matrices.sources import columns_of
 from opacity_model.reading.reader import build
-
-Ranges = Mapping[Any, Any] | Sequence[Any]
-"""Each name or symbol with its (low, high), or the pairs alone, in order."""
+from opacity_model.reading.symbols import check_names, false_assumptions, symbols_in
+from opacity_model.reading.systems import check_time, conversion, identifiers, labelled, traced_system
+from opacity_model.rewriting import as_written
 
 
 class Settings(TypedDict, total=False):
@@ -30,6 +40,11 @@ class Settings(TypedDict, total=False):
     name: str
     dt: Any
     method: str
+    substeps: int
+    opacity: str
+    horizon: int
+    public: Any
+    precision: Any
 
 
 def from_sympy(
@@ -40,133 +55,117 @@ def from_sympy(
     `dynamics` and `outputs` map names to expressions, or list them in order. With `dt`, the dynamics are derivatives.
     """
     with at(settings.get("name", "model"), ", "):
-        document = _document(_ranges(states, "states"), _ranges(inputs, "inputs"), secret, settings)
+        document = _document(states, inputs, secret, settings)
         if not isinstance(dynamics, Mapping):
-            dynamics = _paired(list(document["states"]), _items(dynamics), "[dynamics]")
+            dynamics = paired(list(document["states"]), items_of(dynamics), "[dynamics]")
+        elif dynamics and all(is_variable(key) and key.is_Derivative for key in dynamics):
+            dynamics = _by_state(dynamics, document)
         if not isinstance(outputs, Mapping):
-            outputs = _numbered("y", _items(outputs))
-        document |= {"dynamics": _entries(dynamics, "dynamics"), "outputs": _entries(outputs, "outputs")}
-        return build(document, "model")
+            outputs = numbered("y", items_of(outputs))
+        document |= {"dynamics": formulas_of(dynamics, "dynamics"), "outputs": formulas_of(outputs, "outputs")}
+        return _built(document, settings, [states, inputs, dynamics, list(outputs.values()), secret])
 
 
 def from_matrices(
     A: Any,
     B: Any,
     C: Any,
+    D: Any = None,
     *,
     states: Ranges,
     secret: Any,
     inputs: Ranges = (),
     outputs: Sequence[str] = (),
+    E: Any = None,
     **settings: Unpack[Settings],
 ) -> Model:
-    """x+ = A x + B u and y = C x, or with `dt` the sampled dx/dt = A x + B u. With no inputs, `B` is `None`.
+    """E x+ = A x + B u and y = C x + D u, or with `dt` the sampled E dx/dt = A x + B u. With no inputs, `B` is `None`.
 
-    Ranges without names are those of x1, x2, ... and u1, u2, ..., or of x and u where there is only one.
+    Ranges without names are those of x1, x2, ... and u1, u2, ..., or of x and u where there is only one. A single
+    (low, high) serves them all.
     """
-    matrices = {"A": A, "B": B, "C": C, "outputs": outputs}
-    return _linear(matrices, states, inputs, secret, settings)
+    given = {"A": A, "B": B, "C": C, "D": D, "E": E, "outputs": outputs}
+    matrices = {key: matrix for key, matrix in given.items() if matrix is not None}
+    with at(settings.get("name", "model"), ", "):
+        if is_one_range(states):
+            states = [states] * (columns_of("A", matrices, None) or 0)
+        if is_one_range(inputs):
+            inputs = [inputs] * (columns_of("B", matrices, None) or 0)
+        document = _document(states, inputs, secret, settings) | {"linear": matrices}
+        return _built(document, settings, [states, inputs, matrices, secret])
 
 
 def from_statespace(
     system: Any, *, states: Ranges, secret: Any, inputs: Ranges = (), **settings: Unpack[Settings]
 ) -> Model:
-    """A model from a python-control `StateSpace`. One in continuous time needs `dt`.
+    """A model from a `StateSpace` of python-control or SciPy, or from an `nlsys`. One in continuous time needs `dt`.
 
     Ranges come in order, or by label, or by new names in order. A label such as "x[0]" becomes the name x_0.
     """
+    has_labels, has_matrices = hasattr(system, "state_labels"), all(hasattr(system, key) for key in "ABCD")
     with at(settings.get("name", "model"), ", "):
-        if not all(hasattr(system, key) for key in ("A", "B", "C", "D", "dt", "state_labels")):
-            raise ModelError(f"system: expected a StateSpace, found {type(system).__name__}. Use control.ss(system).")
-        if system.dt is None:
-            raise ModelError(
-                "system: its dt is None, so it may be in discrete or in continuous time. "
-                "Build it with dt=True or the sampling time if it is discrete, or with dt=0 if it is continuous."
-            )
-        if system.dt and settings.get("dt") is not None:
-            raise ModelError("dt: the system is in discrete time already. Leave dt out.")
-        if not system.dt and settings.get("dt") is None:
-            raise ModelError("dt: the system is in continuous time. Give a sampling time, as in dt=0.1.")
-        states = _labelled(states, system.state_labels, "states")
-        inputs = _labelled(inputs, system.input_labels, "inputs")
-    matrices = {key: getattr(system, key) for key in "ABCD"} | {"outputs": _identifiers(system.output_labels)}
-    return _linear(matrices, states, inputs, secret, settings)
+        if not (hasattr(system, "dt") and (has_matrices or (has_labels and hasattr(system, "updfcn")))):
+            raise ModelError(f"system: expected a StateSpace, found {type(system).__name__}. {conversion(system)}")
+        check_time(system.dt, has_labels, settings.get("dt"))
+        if has_labels:
+            states = labelled(states, system.state_labels, "states")
+            inputs = labelled(inputs, system.input_labels, "inputs")
+        outputs = identifiers(system.output_labels) if has_labels else []
+        if not has_matrices:
+            dynamics, seen = traced_system(system, states, inputs)
+    if has_matrices:
+        matrices = system.A, system.B, system.C, system.D
+        return from_matrices(*matrices, states=states, secret=secret, inputs=inputs, outputs=outputs, **settings)
+    named = dict(zip(outputs, seen, strict=True)) if len(outputs) == len(seen) else seen
+    if not system.dt:
+        settings["method"] = settings.get("method") or "rk4"
+    return from_sympy(states=states, inputs=inputs, dynamics=dynamics, outputs=named, secret=secret, **settings)
 
 
-def _linear(matrices: Mapping[str, Any], states: Ranges, inputs: Ranges, secret: Any, settings: Settings) -> Model:
-    with at(settings.get("name", "model"), ", "):
-        document = _document(_ranges(states, "states"), _ranges(inputs, "inputs"), secret, settings)
-        return build(document | {"linear": {key: m for key, m in matrices.items() if m is not None}}, "model")
+def _built(document: dict[str, Any], settings: Settings, given: list[Any]) -> Model:
+    symbols = symbols_in([given, settings])
+    check_names(symbols, {name for key in ("states", "inputs", "parameters") for name in document[key]})
+    if (precision := settings.get("precision")) is not None:
+        if not isinstance(precision, Mapping):
+            names = list(document.get("outputs") or as_written(build(document, "model")).outputs)
+            values = items_of(precision)
+            precision = paired(names, values * len(names) if len(values) == 1 else values, "[precision]")
+        document["precision"] = entries_of(precision, "precision")
+    model = build(document, "model")
+    return replace(model, notes=(*model.notes, *false_assumptions(symbols, model)))
 
 
-def _document(states: Mapping[str, Any], inputs: Mapping[str, Any], secret: Any, settings: Settings) -> dict[str, Any]:
+def _document(states: Ranges, inputs: Ranges, secret: Any, settings: Settings) -> dict[str, Any]:
     check_keys(settings, Settings.__annotations__, "keywords")
-    given = {key: value for key, value in settings.items() if value is not None}
-    groups = {"": ("delta", "expect", "name"), "continuous": ("dt", "method"), "sets": ("initial", "state", "input")}
-    top, continuous, sets = ({key: given[key] for key in keys if key in given} for keys in groups.values())
-    document = _entries(top, "settings") | {"states": states, "inputs": inputs}
-    document["parameters"] = _entries(settings.get("parameters") or {}, "parameters")
-    document["sets"] = _entries(sets | {"secret": secret}, "sets")
-    return document | ({"continuous": _entries(continuous, "continuous")} if continuous else {})
+    given = {key: value for key, value in settings.items() if value is not None} | {"secret": secret}
+    if given.get("dt") is True:  # As python-control says "discrete, with no sampling time".
+        del given["dt"]
+    if given.get("dt") is False:
+        given["dt"] = 0
+
+    def entries(place: str, *keys: str) -> dict[str, Any]:
+        return entries_of({key: given[key] for key in keys if key in given}, place)
+
+    document = entries("settings", "delta", "expect", "name", "opacity")
+    document["sets"] = sets = entries("sets", "initial", "state", "input", "secret")
+    document["parameters"], narrower = ranges_of(settings.get("parameters") or {}, "parameters")
+    document["states"], of_states = ranges_of(states, "states")
+    document["inputs"], of_inputs = ranges_of(inputs, "inputs")
+    for key, conditions in (("state", narrower + of_states), ("input", of_inputs)):
+        if conditions:
+            sets[key] = [*items_of(sets.get(key, [])), *conditions]
+    if "horizon" in given:
+        document["horizon"] = given["horizon"]
+    if "public" in given:
+        with at("public"):
+            document["public"] = list(map(as_name, items_of(given["public"])))
+    if continuous := entries("continuous", "dt", "method", "substeps"):
+        document["continuous"] = continuous
+    return document
 
 
-def _entries(values: Mapping[Any, Any], key: str) -> dict[str, Any]:
-    entries = {}
-    for written, value in values.items():
-        with at(f"[{key}]"):
-            name = as_name(written)
-            if name in entries:
-                raise ModelError(f"two entries are both named '{name}'. Rename one.")
-        with at(f"[{key}] {name}"):
-            entries[name] = as_entry(value)
-    return entries
-
-
-def _items(values: Any) -> list[Any]:
-    return list(values) if hasattr(values, "__len__") and not isinstance(values, str) else [values]
-
-
-def _numbered(stem: str, values: Sequence[Any]) -> dict[str, Any]:
-    return {stem: values[0]} if len(values) == 1 else {f"{stem}{i}": value for i, value in enumerate(values, 1)}
-
-
-def _paired(names: Sequence[str], values: Sequence[Any], place: str) -> dict[str, Any]:
-    if len(names) != len(values):
-        raise ModelError(f"{place}: expected {len(names)} entries ({listing(names)}), found {len(values)}.")
-    return dict(zip(names, values, strict=True))
-
-
-def _ranges(ranges: Ranges, key: str) -> dict[str, Any]:
-    stem = "x" if key == "states" else "u"
-    return _entries(ranges if isinstance(ranges, Mapping) else _numbered(stem, _items(ranges)), key)
-
-
-def _identifiers(labels: Sequence[str]) -> list[str]:
-    """A distinct name for each label."""
-    names: dict[str, None] = {}
-    for label in labels:
-        name = re.sub(r"\W+", "_", label).strip("_")
-        try:
-            name = canonical_name(name)
-        except ModelError:
-            name = "_" + re.sub(r"\W", "_", name, flags=re.ASCII)
-        while name in names:
-            name += "_"
-        names[name] = None
-    return list(names)
-
-
-def _labelled(ranges: Ranges, labels: Sequence[str], key: str) -> dict[str, Any]:
-    names = _identifiers(labels)
-    if not isinstance(ranges, Mapping):
-        return _paired(names, _items(ranges), f"[{key}]")
-    known = dict(zip(names, names, strict=True)) | dict(zip(labels, names, strict=True))
-    if not any(str(written) in known for written in ranges):
-        _paired(names, list(ranges), f"[{key}]")
-        return dict(ranges)
-    given = {known.get(str(written)): ends for written, ends in ranges.items()}
-    if given.keys() != set(names) or len(ranges) != len(names):
-        raise ModelError(
-            f"[{key}]: give a range for each of the system's labels ({listing(labels)}), or new names only."
-        )
-    return {name: given[name] for name in names}
+def _by_state(rates: Mapping[Any, Any], document: Mapping[str, Any]) -> dict[Any, Any]:
+    """The equations {x.diff(t): ...} under the names of their states."""
+    if "continuous" not in document:
+        raise ModelError("dt: the dynamics are derivatives. Give a sampling time, as in dt=0.1.")
+    return {key.expr.diff(key.variables[0], key.derivative_count - 1): rate for key, rate in rates.items()}
