@@ -105,7 +105,6 @@ class LinearProgram:
             return None
         solver = highspy.Highs()
         options = {"output_flag": False, "presolve": "off", "small_matrix_value": 1e-12}
-        options["infinite_bound"] = math.inf  # By default 1e20, which a range of [0, 1e30] passes.
         limits = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
         for name, value in (options | limits).items():
             solver.setOptionValue(name, value)
@@ -123,7 +122,10 @@ class LinearProgram:
 
 
 def _failed(*statuses: object) -> bool:
-    """HiGHS reports an error by its status alone, and goes on with the part of the program that it has."""
+    """HiGHS reports an error by its status alone, and goes on with the part of the program that it has.
+
+    It takes 1e20 for infinity. That only loosens an upper bound of 1e30, but a lower one is such an error.
+    """
     return highspy.HighsStatus.kError in statuses
 
 
