@@ -67,11 +67,13 @@ def outputs(model: Model) -> str:
     return names[0] if len(names) == 1 else f"({listed(names)})"
 
 
-def distance(model: Model, amount: str) -> str:
-    """A delta or a gap, with its unit where that is each output's precision."""
-    if not model.precision:
-        return amount
-    return f"{amount} times {'the' if len(model.outputs) == 1 else 'each'} precision"
+def distance(model: Model, gap: str) -> str:
+    """How far a decoy is from the outputs."""
+    return f"off by {gap} times an output's precision" if model.precision else f"{gap} from {outputs(model)}"
+
+
+def _in_precision(model: Model, delta: Fraction) -> str:
+    return f"{'each of ' * (len(model.outputs) > 1)}{outputs(model)} within {format_number(delta)} times its precision"
 
 
 def same_public(model: Model) -> str:
@@ -91,40 +93,38 @@ def hidden(model: Model, delta: Fraction) -> str:
     """What an opaque verdict says."""
     asked, shared = notion(model.opacity), same_public(model)
     run = "run" if model.horizon is None else f"run of up to {steps(model.horizon)}"
-    close = f"keeps {outputs(model)} within {distance(model, format_number(delta))} of it at every step"
+    close = _in_precision(model, delta) if model.precision else f"{outputs(model)} within {format_number(delta)} of it"
+    follows = f"{shared} keeps {close} at every step"
     if asked.initial:
         return (
-            f"For every {run} from a secret start, some run from a non-secret start{shared} {close}, so an observer "
-            "can never be sure that the start was secret."
+            f"For every {run} from a secret start, some run from a non-secret start{follows}, so an observer can never "
+            "be sure that the start was secret."
         )
-    recent = "its steps" if asked.steps is None else f"its last step and the {asked.steps} before it"
+    recent = "its steps" if asked.steps is None else f"its last {asked.steps + 1} steps"
     if asked.steps == 0:
-        every, where, unsure = f"every {run}", "its last step", f"{_secret(model)} at the present step"
+        every, where, when = run, "not secret at its last step", "at the present step"
     elif asked.strong:
-        every, where = f"every {run}", f"any of {recent}"
-        unsure = f"{_secret(model)} at some step among them"
+        every, where, when = run, f"secret at none of {recent}", "at some step among them"
     else:
-        every, where = f"every {run} and each of {recent}", "that step"
-        unsure = f"{_secret(model)} at any one of those steps"
+        every, where, when = f"{run} and each of {recent}", "not secret at that step", "at a given one of them"
     return (
-        f"For {every}, some run{shared} {close} and is not secret at {where}, so an observer can never be sure that "
-        f"{unsure}."
+        f"For every {every}, some run{follows} and is {where}, so an observer can never be sure that {_secret(model)} "
+        f"{when}."
     )
 
 
 def given_away(model: Model, delta: Fraction, last: int | None, exposed: Sequence[int]) -> str:
     """What a leak says. `last` is the step by which the observer knows, if the proof gives one."""
-    close = f"is within {distance(model, format_number(delta))} of {outputs(model)}"
+    plain = f"is within {format_number(delta)} of {outputs(model)}"
+    shared, close = same_public(model), f"has {_in_precision(model, delta)}" if model.precision else plain
     if model.opacity == INITIAL_STATE:
         when = "In the end" if last is None else f"By step {last}" if last else "Already at step 0"
-        return (
-            f"{when} no run from a non-secret start{same_public(model)} {close}, so an observer knows that the start "
-            "was secret."
-        )
+        return f"{when} no run from a non-secret start{shared} {close}, so an observer knows that the start was secret."
     when = "In the end" if last is None else f"At step {last}"
+    then = "at that step" if list(exposed) == [last] else at_steps(exposed)
     return (
-        f"{when} an observer knows that {_secret(model)} {at_steps(exposed)}, since that is so in every run"
-        f"{same_public(model)} that {close} at each step."
+        f"{when} an observer knows that {_secret(model)} {then}, since that is so in every run{shared} that {close} "
+        "throughout."
     )
 
 

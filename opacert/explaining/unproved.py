@@ -49,9 +49,7 @@ def worst_run(result: Result) -> str:
     when = f"Within {phrases.steps(len(run.inputs))}" if run.inputs else "Already at step 0"
     story = f"{phrases.recipe(model, run)} {when},"
     if gap is not None and math.isfinite(gap):
-        story += (
-            f" the best decoy that it found is {phrases.distance(model, f'{gap:.6g}')} from {phrases.outputs(model)}."
-        )
+        story += f" the best decoy that it found is {phrases.distance(model, f'{gap:.6g}')}."
     else:
         story += " it found no decoy that lasts."
     if model.opacity != INITIAL_STATE and result.exposed:
@@ -97,6 +95,8 @@ def _help(result: Result) -> str:
 def _towards_opacity(result: Result) -> list[str]:
     model = result.model
     ways = ["a larger delta"]
+    if result.advice:  # It names the cause, and general remedies would only bury it.
+        return ways
     if result.opaque_for is not None:
         ways.append(f"`--horizon {result.opaque_for}`, if the observer watches no longer than that")
     elif model.horizon is None:

@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import sympy
 
-from certify.checker.anytime.argument import MarkedLeak
+from certify.checker.anytime.argument import MarkedLeak, SecretAtStart
+from certify import checker
+from certify.checker.linear.argument import LinearDecoy
 from certify.checker.certificate import Certificate, LeakAlongRun, LeakByDescent, Mode, Opacity
 from opacert.symbolic.models import Symbolic, number
 from opacert.symbolic.polynomials import Polynomials
+from certify.checker.formulas import Atom
+from certify.checker.system import System
+from opacity_model.trusted.polynomials import Poly
 from opacity_model import Model, ModelError
 
 Values = Mapping[Symbolic, Symbolic]
@@ -20,7 +25,8 @@ Values = Mapping[Symbolic, Symbolic]
 class SymbolicMode:
     """While the pair of runs is in this mode, `invariant` holds, and `policy` gives the inputs."""
 
-    invariant: Symbolic
+    invariant: Symbolic | None
+    """None if the proof follows the pair step by step in its place."""
     policy: Values
     barrier: Symbolic | None = None
     """For opacity, a function that is at most 0 on the invariant and only there. For a leak, one that must fall."""
@@ -42,6 +48,8 @@ class SymbolicCertificate:
 
 def symbolic_certificate(model: Model, certificate: Certificate) -> SymbolicCertificate:
     argument, polys = certificate.argument, Polynomials(model)
+    if isinstance(argument, SecretAtStart) and argument.inner is not None:
+        return symbolic_certificate(model, checker.loads(argument.inner))
     hats = {sympy.Symbol(name): symbol for name, symbol in polys.hats.items()}
     try:
         if isinstance(argument, Opacity):
@@ -54,7 +62,9 @@ def symbolic_certificate(model: Model, certificate: Certificate) -> SymbolicCert
             return SymbolicCertificate(hats, _point(model.state_names, argument.start), (mode,))
         if isinstance(argument, LeakAlongRun | MarkedLeak):
             return SymbolicCertificate(hats, _point(model.state_names, argument.witness.start), _steps(argument, polys))
-    except (KeyError, ValueError):
+        if isinstance(argument, LinearDecoy):
+            return SymbolicCertificate(hats, *_plans(argument, polys))
+    except (KeyError, ValueError, checker.Rejected):
         raise ModelError("certificate: its states and inputs are not the model's. Is it for another model?") from None
     raise ModelError(
         f"certificate: its form, {argument.form}, is a computation with no closed formula. `opacert certify` prints "
@@ -79,6 +89,31 @@ def _mode(mode: Mode, polys: Polynomials) -> SymbolicMode:
         barrier=(excesses[0] if len(excesses) == 1 else sympy.Max(*excesses, evaluate=False)) if closed else None,
         following=polys.tree(mode.policy, lambda move: sympy.Integer(move.mode)),
     )
+
+
+def _plans(argument: LinearDecoy, polys: Polynomials) -> tuple[Values, tuple[SymbolicMode, ...], Symbolic]:
+    """A mode for each plan. The correction w(k) to an input is worked out step by step, and has no formula."""
+    from certify.checker.linear.check import start_of
+    from certify.checker.linear.decoys import Decoy
+    from certify.checker.linear.plant import plant_of
+
+    model, modes, starts = polys.model, [], []
+    for index, plan in enumerate(argument.plans):
+        decoy, policy = Decoy(plant_of(model), plan), {}
+        for j, (name, ratio) in enumerate(zip(model.input_names, plan.input_ratios, strict=True)):
+            steered = decoy.feedback[:, j].any() or decoy.feedforward[..., j].any()
+            correction = sympy.Function(f"w_{name}")(sympy.Symbol("k", integer=True)) if steered else 0
+            scaled = Poly.var(name) * ratio + (1 - ratio) * decoy.plant.centre[j]
+            policy[polys.hats[name]] = polys.expression(scaled) + correction
+        modes.append(SymbolicMode(None, policy, following=sympy.Integer(index)))
+        starts.append(start_of(System(model), plan)[0])
+    regions = [polys.all_of(map(Atom, plan.region)) for plan in argument.plans]
+
+    def by_region(values: Iterable[Symbolic]) -> Symbolic:
+        return sympy.Piecewise(*zip(values, regions, strict=True))
+
+    start = {polys.hats[x]: by_region(polys.expression(each[x]) for each in starts) for x in model.state_names}
+    return start, tuple(modes), by_region(range(len(modes)))
 
 
 def _steps(argument: LeakAlongRun | MarkedLeak, polys: Polynomials) -> tuple[SymbolicMode, ...]:

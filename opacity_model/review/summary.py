@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 
 from opacity_model.conditions import EVERYWHERE, And, Condition, complement
-from opacity_model.expressions import Expr, variables
+from opacity_model.expressions import Expr, Named, variables, walk
 from opacity_model.formulas.numbers import format_number
 from opacity_model.formulas.printing import abridged, format_condition, format_expression, format_range
 from opacity_model.messages import listing
@@ -39,8 +39,7 @@ def describe(model: Model) -> str:
         "Parameters": [*_equations(model.parameters), *(f"{line}, a constant" for line in _ranges(written.ranged))],
         "States": [*_ranges(written.states), *_conditions(written.state_condition)],
         "Inputs": [*_ranges(written.inputs), *_conditions(written.input_condition)],
-        "Definitions": _equations(model.definitions),
-        "Dynamics": _equations({f"next {x}": f for x, f in written.dynamics.items()}),
+        **_motion(model, written.dynamics),
         "The observer sees": [*seen, *(f"{name}, exactly" for name in written.public)],
         "A run starts where": _conditions(model.initial) or ["any state will do"],
         f"{subject} is secret if": [format_condition(model.secret)],
@@ -49,6 +48,24 @@ def describe(model: Model) -> str:
     for title, entries in sections.items():
         lines += ["", title, *(f"  {entry}" for entry in entries)] if entries else []
     return "\n".join(lines)
+
+
+def _motion(model: Model, step: Mapping[str, Expr]) -> dict[str, list[str]]:
+    """The definitions and the step. With substeps, the derivatives stand in for their many stages."""
+    definitions, dynamics = model.definitions, _equations({f"next {x}": f for x, f in step.items()})
+    if model.continuous is None or model.continuous.substeps == 1:
+        return {"Definitions": _equations(definitions), "Dynamics": dynamics}
+    rates = model.continuous.rates
+    stages = _names_in(step) - _names_in(rates)
+    return {
+        "Definitions": _equations({name: body for name, body in definitions.items() if name not in stages}),
+        "Derivatives": _equations({f"d{x}/dt": rate for x, rate in rates.items()}),
+        "Dynamics": [] if stages else dynamics,
+    }
+
+
+def _names_in(formulas: Mapping[str, Expr]) -> set[str]:
+    return {node.name for node in walk([*formulas.values()]) if isinstance(node, Named)}
 
 
 def _ranges(entries: tuple[Variable, ...]) -> list[str]:

@@ -141,8 +141,8 @@ def test_a_leak_in_words(opacity, exposed, told):
     ("opacity", "told"),
     [
         ("current-state", "is not secret at its last step"),
-        ("3-step", "each of its last step and the 3 before it, some run"),
-        ("strong infinite-step", "is not secret at any of its steps"),
+        ("3-step", "each of its last 4 steps, some run"),
+        ("strong infinite-step", "is secret at none of its steps"),
     ],
 )
 def test_opacity_in_words(opacity, told):

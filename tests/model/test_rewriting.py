@@ -159,3 +159,9 @@ def test_a_slip_in_a_new_key_is_named(read, change, cause):
 def test_a_setting_that_has_landed_in_a_table_is_noted(read, tables):
     model = read(**tables)
     assert model.horizon is None and "Move it above" in model.notes[0]
+
+
+def test_substeps_are_shown_as_derivatives_and_not_as_their_stages(read):
+    tables = {"definitions": 'pull = "x^2"', "dynamics": 'x = "-pull"\nz = "u"'}
+    shown = describe(read(**tables, continuous='dt = 1\nmethod = "rk4"\nsubsteps = 5'))
+    assert "dx/dt = -pull" in shown and "pull = x^2" in shown and shown.count("pull") == 2 and "next" not in shown
