@@ -22,7 +22,7 @@ from opacity_model.runs import Run
 from opacity_model.trusted.simulation import NotARun, simulate
 
 if TYPE_CHECKING:
-    from opacert.symbolic.certificates import SymbolicCertificate
+    from opacert.symbolic.shapes import SymbolicCertificate
     from opacert.symbolic.models import SymbolicModel
 
 TIMEOUT = 60

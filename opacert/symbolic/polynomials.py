@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -28,6 +28,11 @@ def rational(value: fmpq) -> Symbolic:
     return sympy.Rational(int(value.p), int(value.q))
 
 
+def largest(values: Sequence[Symbolic]) -> Symbolic:
+    """Unevaluated, since sympy would compare every pair of them."""
+    return values[0] if len(values) == 1 else sympy.Max(*values, evaluate=False)
+
+
 def decoy_symbol(name: str) -> Symbolic:
     """It prints with a hat in LaTeX, and no name in a model can be the same."""
     return sympy.Symbol(rf"\hat{{{sympy.latex(sympy.Symbol(name))}}}")
@@ -39,6 +44,7 @@ class Polynomials:
     def __init__(self, model: Model) -> None:
         self.model = model
         self.hats = {name: decoy_symbol(name) for name in (*model.state_names, *model.input_names)}
+        self.hat = {sympy.Symbol(name): symbol for name, symbol in self.hats.items()}
         self.variables = {hat(name): symbol for name, symbol in self.hats.items()}
         system = System(model)
         self._calls = system.lifting.calls
@@ -50,6 +56,13 @@ class Polynomials:
 
     def all_of(self, atoms: Iterable[Atom]) -> Symbolic:
         return sympy.And(*(RELATIONS[atom.relation](self.expression(atom.poly), 0) for atom in atoms))
+
+    def barrier(self, atoms: Sequence[Atom]) -> Symbolic | None:
+        """A function that is at most 0 just where they all hold, if none is strict."""
+        if not atoms or any(atom.relation == ">" for atom in atoms):
+            return None
+        sides = [(self.expression(atom.poly), atom.relation) for atom in atoms]
+        return largest([sympy.Abs(side) if relation == "==" else -side for side, relation in sides])
 
     def tree(self, node: Any, leaf: Callable[[Any], Symbolic]) -> Symbolic:
         """A decision tree as one expression. A leaf of None, which nothing reaches, is left out."""

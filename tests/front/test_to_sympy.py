@@ -7,6 +7,7 @@ import sympy
 from front.driving import CASES, ROOT
 
 import opacert
+from opacity_model.conditions import And
 from opacity_model.review.points import PointSearch
 from opacity_model.review.wellposed import ranges_of
 from opacity_model.trusted import intervals
@@ -87,3 +88,23 @@ def test_leaks_give_the_secret_run_and_what_traps_the_decoys():
 def test_a_certificate_for_another_model_is_refused():
     with pytest.raises(opacert.ModelError, match="another model"):
         opacert.certificate_to_sympy(CASES / "ring_6.toml", STORED / "relation.json")
+
+
+@pytest.mark.parametrize("name", ["flanks", "turning", "window", "never_secret", "secret_at_start"])
+def test_every_decoy_of_a_crowd_can_be_steered_by_its_formulas(name):
+    folder = ROOT / "tests" / "notions" / "stored"
+    original, certificate = opacert.load(folder / f"{name}.toml"), opacert.load_certificate(folder / f"{name}.json")
+    plant, proof = opacert.to_sympy(original), opacert.certificate_to_sympy(original, certificate)
+    where = original.secret_starts if name == "secret_at_start" else And((original.state_set, original.initial))
+    start = PointSearch(ranges_of(original)).find(where).point
+    state = {key: sympy.Rational(start.get(key.name, 0)) for key in plant.states}
+    crowd, mode = proof.crowd or [proof.hat], proof.modes[proof.first.subs(state)]
+    decoys = {symbol: value.subs(state) for symbol, value in proof.start.items()}
+    inputs = {key: high for key, (_, high) in plant.inputs.items()}
+    pair, following = state | inputs | decoys, {key: f.subs(state | inputs) for key, f in plant.dynamics.items()}
+    assert mode.invariant.subs(pair)
+    for hats, parent in zip(crowd, [parent.subs(pair) for parent in mode.parents] or [0], strict=False):
+        before = state if parent < 0 else {key: decoys[crowd[parent][key]] for key in state}
+        answer = {key: mode.policy[hats[key]].subs(pair) for key in inputs}
+        following |= {hats[key]: f.subs(before | answer) for key, f in plant.dynamics.items()}
+    assert proof.modes[mode.following.subs(pair)].invariant.subs(following)
