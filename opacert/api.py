@@ -22,8 +22,8 @@ from opacity_model.runs import Run
 from opacity_model.trusted.simulation import NotARun, simulate
 
 if TYPE_CHECKING:
-    from opacert.symbolic.shapes import SymbolicCertificate
     from opacert.symbolic.models import SymbolicModel
+    from opacert.symbolic.shapes import SymbolicCertificate
 
 TIMEOUT = 60
 THRESHOLD_TIMEOUT = 120

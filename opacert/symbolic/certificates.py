@@ -26,7 +26,9 @@ def symbolic_certificate(model: Model, certificate: Certificate) -> SymbolicCert
     try:
         found = _converted(certificate, Polynomials(model))
     except (LookupError, ValueError, checker.Rejected):
-        raise ModelError("certificate: it does not fit the model. Is it for another model, or another notion?") from None
+        raise ModelError(
+            "certificate: it does not fit the model. Is it for another model, or another notion?"
+        ) from None
     if found is None:
         raise ModelError("certificate: it lists states, and has no formula. `opacert certify` prints a summary of it.")
     return found
@@ -55,7 +57,9 @@ def _converted(certificate: Certificate, polys: Polynomials) -> SymbolicCertific
         for role in inner.model.state_names[len(model.states) :]:
             inner.variables |= {role: sympy.S.One, hat(role): sympy.S.Zero}
         if found := _converted(checker.loads(argument.inner), inner):
-            return replace(found, hat=polys.hat, start={x: found.start[x] for x in found.start if x in polys.hats.values()})
+            return replace(
+                found, hat=polys.hat, start={x: found.start[x] for x in found.start if x in polys.hats.values()}
+            )
     return None
 
 

@@ -12,7 +12,10 @@ from opacert.symbolic.shapes import SymbolicCertificate, SymbolicMode, Values
 
 def symbolic_crowds(argument: Crowds, polys: Polynomials) -> SymbolicCertificate:
     size = max((len(mode.decoys) for mode in argument.modes), default=0)
-    crowd = [{x: sympy.Symbol(f"{own.name}^{{({k + 1})}}") if k else own for x, own in polys.hat.items()} for k in range(size)]
+    crowd = [
+        {x: sympy.Symbol(f"{own.name}^{{({k + 1})}}") if k else own for x, own in polys.hat.items()}
+        for k in range(size)
+    ]
 
     def start_of(k: int, name: str) -> Symbolic:
         def leaf(start: Start) -> Symbolic:

@@ -39,5 +39,3 @@ class SymbolicCertificate:
     """The number of the first mode."""
     crowd: Sequence[Values] = ()
     """Where several decoys follow a run, the symbols of each. The first is `hat`."""
-
-

@@ -28,6 +28,10 @@ _CONSTANT_TOO_LONG = (
     f"a constant passes the limits of {MAX_CONSTANT_BITS:,} binary digits and a size of 1e{MAX_MAGNITUDE}. "
     "Round or rescale it."
 )
+_SMALLER = (
+    "Use lower powers, or fewer products of sums. If the definitions are the stages of an integrator, give the "
+    "derivatives with [continuous] in their place."
+)
 
 
 class _OutsideDomain(ModelError):
@@ -202,9 +206,9 @@ def _enforce(size: Size) -> None:
     if size.depth > MAX_DEPTH:
         raise ModelError(f"with its definitions, the formula is deeper than the limit of {MAX_DEPTH} levels.")
     if size.degree > MAX_DEGREE:
-        raise ModelError(f"the degree passes the limit of {MAX_DEGREE:,}. Lower the exponents.")
+        raise ModelError(f"the degree passes the limit of {MAX_DEGREE:,}. {_SMALLER}")
     if size.terms > MAX_TERMS:
-        raise ModelError(f"multiplied out, this may pass the limit of {MAX_TERMS:,} terms. Lower the exponents.")
+        raise ModelError(f"multiplied out, this may pass the limit of {MAX_TERMS:,} terms. {_SMALLER}")
     if size.bits > MAX_COEFFICIENT_BITS:
         raise ModelError(f"multiplied out, a coefficient passes the limit of {MAX_COEFFICIENT_BITS:,} binary digits.")
     if size.nodes > MAX_NODES:

@@ -24,6 +24,7 @@ from opacity_model.trees import Call, meaning, sides_of
 
 _ZERO = Const(Fraction(0))
 _HALVINGS = 60
+_MOST_TESTS = 100  # A branch that lies behind more jumps is left to the checker.
 _FAULTS = {
     "sqrt": ("takes the square root of a negative number", "sqrt(max(..., 0))"),
     "log": ("takes the log of a number that is not positive (as x^y does of x)", "log(max(..., 1e-9))"),
@@ -56,8 +57,9 @@ def check_wellposed(model: Model) -> None:
         doubtful = list(_doubtful(formulas, search.ranges))
         uses = _uses([root for roots in formulas.values() for root in roots]) if doubtful else {}
         for place, node in doubtful:
-            with at(place):
-                _check_defined(node, uses[id(node)], domain, search)
+            if id(node) in uses:
+                with at(place):
+                    _check_defined(node, uses[id(node)], domain, search)
     check_secret(model)
 
 
@@ -69,12 +71,12 @@ class _Use(NamedTuple):
 
 
 def _uses(roots: Sequence[Expr]) -> dict[int, _Use]:
-    """For each node, by its `id`, the use that has the fewest tests."""
+    """For each node, by its `id`, the use that has the fewest tests, if those are not too many."""
     uses: dict[int, _Use] = {}
     waiting = deque((root, _Use()) for root in roots)
     while waiting:
         node, use = waiting.popleft()
-        if id(node) in uses:
+        if id(node) in uses or len(use.tests) > _MOST_TESTS:
             continue
         if use.call and any(node is argument for argument in use.call.args):
             use = _Use(use.tests)
