@@ -17,16 +17,13 @@ from opacity_model.reading.matrices.sources import columns_of
 
 OTHERS = "others"
 _SIDES = {"states": ("A", "x"), "inputs": ("B", "u")}
+_DECLARING = (*_SIDES, "parameters", "definitions")
 
 
 def spelled_out(document: Table, folder: Path | None) -> Table:
     """The document with every name written out. Where `others` makes sense as a plain name, it is one."""
-    document = dict(document)
-    for key in _SIDES:
-        if OTHERS in table(document, key):
-            document[key] = _ranges(document, key, folder)
-    declaring = (*_SIDES, "parameters", "definitions")
-    if "sets" in document and not any(OTHERS in table(document, key) for key in declaring):
+    document = {**document, **{key: _ranges(document, key, folder) for key in _SIDES if OTHERS in table(document, key)}}
+    if "sets" in document and not any(OTHERS in table(document, key) for key in _DECLARING):
         sets = table(document, "sets").items()
         document["sets"] = {
             key: _conditions(value, named_table(document, "inputs" if key == "input" else "states"))
@@ -41,7 +38,7 @@ def _ranges(document: Table, key: str, folder: Path | None) -> Table:
     if "linear" in document:
         matrix, stem = _SIDES[key]
         count = columns_of(matrix, table(document, "linear"), folder)
-        if count is None or (count == len(entries) and _is_a_name(document, named, stem)) or count < len(named):
+        if count is None or (count == len(entries) and _is_a_name(document, key)) or count < len(named):
             return entries
         if count > MAX_VARIABLES:
             raise ModelError(f"[{key}]: there are more states and inputs than the limit of {MAX_VARIABLES:,}.")
@@ -53,12 +50,18 @@ def _ranges(document: Table, key: str, folder: Path | None) -> Table:
     return {name: entries.get(name, entries[OTHERS]) for name in names}
 
 
-def _is_a_name(document: Table, named: Sequence[str], stem: str) -> bool:
-    """With a range for every column, `others` is the name of one, unless a formula calls that one x3 or the like."""
-    declared = {*named, *table(document, "parameters"), *table(document, "definitions")}
-    texts = [text for value in table(document, "sets").values() for text in _texts(value)]
-    words = {token.text for text in texts for token in _names(text)} - declared - {*table(document, "states")}
-    return not any(re.fullmatch(rf"{stem}[0-9]+", word) for word in words)
+def _is_a_name(document: Table, key: str) -> bool:
+    """With a range for every column, `others` is the name of one, unless the rest of the model cannot be read so."""
+    declared = [name for part in _DECLARING for name in table(document, part)]
+    words = {
+        (token.text, "inputs" if place == "input" else "states")
+        for place, value in table(document, "sets").items()
+        for text in _texts(value)
+        for token in _names(text)
+    }
+    is_numbered = any(re.fullmatch(rf"{_SIDES[key][1]}[0-9]+", word) and word not in declared for word, _ in words)
+    is_of_other_side = any(word == OTHERS and side != key for word, side in words)
+    return declared.count(OTHERS) == 1 and not is_numbered and not is_of_other_side
 
 
 def _placed(written: Sequence[str], count: int, stem: str, key: str) -> list[str]:

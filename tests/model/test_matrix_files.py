@@ -97,9 +97,10 @@ MARKET = b"%%MatrixMarket matrix coordinate real general\n"
         ("m.mat", mat({"A": scipy.sparse.coo_array((9999, 9999))}, format="4"), "limit of 4,000,000"),
         ("m.mat", b"# Created by Octave\n# name: s\n# type: scalar struct\n# name: A\n# type: scalar\n1\n", "struct"),
         ("m.csv", b",0,1\n1,0.0,1.0\n0,0.5,-0.125\n", "rows are labelled 1, 0"),
+        ("m.csv", b",0\n0,0.5\n1,0.0\n", "found 2 x 1"),
         ("m.xlsx", b"", r"ends in \.csv"),
     ],
-    ids=range(11),
+    ids=range(12),
 )
 def test_a_file_that_cannot_be_used_says_why(linear, name, content, message):
     with pytest.raises(ModelError, match=message):
@@ -227,6 +228,7 @@ def test_others_stands_for_the_states_that_are_not_named(linear, read):
     assert linear(None, short, **matrices) == linear(None, long, **matrices)
     assert read(states="others = [0, 1]") == read()
     tables = {"states": "others = [0, 1]", "sets": 'secret = "x2 > 0"'}
+    assert linear(None, tables | {"inputs": "others = [0, 1]"}).input_names == ("u1",)
     for name in ("pandas.csv", "r.csv", "savetxt.txt", "csr.npz", "array.mtx"):
         assert linear({name: FILES[name]}, tables, A=name).state_names == ("x1", "x2")
 

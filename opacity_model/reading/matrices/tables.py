@@ -33,7 +33,7 @@ def read_table(path: Path, labels: Mapping[str, Sequence[str]], semicolons: bool
         while not any(_VALUE.match(cells[0]) for _, cells in rows) and all(len(cells) > 1 for _, cells in rows):
             _check_order([cells[0] for _, cells in rows], labels["rows"], "rows")
             rows = [(line, cells[1:]) for line, cells in rows]
-        if _has_index(header, rows) and len(header) == width + 1:
+        if _has_index(header, rows) and (len(header) == width + 1 or _counts(header[1:])):
             if _counts(sorted(index := [cells[0] for _, cells in rows], key=lambda cell: (len(cell), cell))):
                 _check_order(index, sorted(index, key=int), "rows")
             rows = [(line, cells[1:]) for line, cells in rows]
@@ -86,7 +86,7 @@ def _judge_first_row(rows: list[Line], height: int, after_header: bool) -> tuple
     name_rows = 'If it is a row of the matrix, name every row under [linear], as in outputs = ["y1", "y2"].'
     passed_over = f"line {line} ({shown}) was passed over as a header of column numbers."
     if height:
-        if len(rows) != height + 1 or after_header:
+        if len(rows) != height + 1:
             return rows, ""
         return rows[1:], "" if all_decimals else f"{passed_over} Remove it if it is one, or else check the size."
     if cells[0] == "1":
