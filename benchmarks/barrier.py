@@ -32,7 +32,7 @@ from certify.polynomial_model import PolynomialModel
 from certify.proving.search import certify
 
 MODEL = Path(__file__).resolve().parent.parent / "cases" / "two_rooms.toml"
-CAP = 120.0
+CAP = 30.0
 PEERS = {"Drake": ("pydrake.solvers", drake), "SumOfSquares": ("SumOfSquares", sum_of_squares)}
 
 
@@ -88,8 +88,8 @@ def contest(name: str, degree: int, turns: int) -> Row:
 
 
 def measure() -> Iterator[Row]:
-    ours(4)  # Loads the solvers, so that this is not timed.
-    for degree, name, turns in ((2, "Drake", 15), (2, "SumOfSquares", 3), (4, "Drake", 3), (4, "SumOfSquares", 1)):
+    ours(2)  # Loads the solvers, so that this is not timed.
+    for degree, name, turns in ((2, "Drake", 5), (2, "SumOfSquares", 1), (4, "Drake", 1)):
         yield contest(name, degree, turns)
 
 

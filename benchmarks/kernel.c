@@ -17,14 +17,14 @@ static inline double outside_by(double a, double b, double middle, double half) 
 }
 
 /* p holds: keep, alpha, alpha_h, heat, outside, and the two ends of the range of temperatures.
-   Arrays of two rows hold the first room's lanes, then the second's. */
+   Arrays of two rows hold the first room's lanes, then the second's. Lanes `from` to `to` are run. */
 void pairs(const double *p, const double *secrets, const double *decoys, const double *centres, const double *spreads,
-           const uint32_t *seeds, double *squares, int64_t steps, int64_t lanes) {
+           const uint32_t *seeds, double *squares, int64_t steps, int64_t lanes, int64_t from, int64_t to) {
     const double keep = p[0], alpha = p[1], alpha_h = p[2], heat = p[3], outside = p[4];
     const double middle = (p[5] + p[6]) / 2, half = (p[6] - p[5]) / 2;
     double x[2][BLOCK], z[2][BLOCK], centre[2][BLOCK], spread[2][BLOCK], worst[BLOCK], excess[BLOCK];
     uint32_t first[BLOCK], state[BLOCK];
-    for (int64_t base = 0; base + BLOCK <= lanes; base += BLOCK) {
+    for (int64_t base = from; base + BLOCK <= to; base += BLOCK) {
         for (int j = 0; j < BLOCK; j++) {
             for (int i = 0; i < 2; i++) {
                 x[i][j] = secrets[i * lanes + base + j];

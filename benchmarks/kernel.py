@@ -25,15 +25,16 @@ from table import Row, paired, show
 import opacity_model
 from falsify.plants.plant import TapePlant
 from falsify.problem import distances
-from falsify.secrets.sweep import Pairs, sweep
+from falsify.secrets.sweep import BLOCK, Pairs, sweep
 from opacity_model.floating.tape import Array
+from opacity_model.kernels.threads import share
 from opacity_model.trusted.intervals import evaluate
 
 HERE = Path(__file__).resolve().parent
 STEPS = 50
 LANES = 2**19
 NUMPY_BATCHES = (2**13, 2**14, 2**15)  # NumPy is given whichever suits the processor's cache best.
-TURNS = 21
+TURNS = 11
 
 
 def _constants(model: opacity_model.Model) -> Array:
@@ -45,7 +46,8 @@ def _constants(model: opacity_model.Model) -> Array:
     )
 
 
-def _in_c(p: Array, pairs: Pairs, folder: str) -> Callable[[], Array] | None:
+def _in_c(p: Array, pairs: Pairs, folder: str) -> Callable[[int], Array] | None:
+    """It takes the number of threads, and shares the lanes among them just as the sweep does."""
     compiler, library = shutil.which("gcc"), Path(folder) / "kernel.so"
     if compiler is None:
         return None
@@ -54,11 +56,17 @@ def _in_c(p: Array, pairs: Pairs, folder: str) -> Callable[[], Array] | None:
     subprocess.run([compiler, *flags, HERE / "kernel.c", "-o", library], check=True)
     function = ctypes.CDLL(str(library)).pairs
 
-    def run() -> Array:
+    def run(threads: int) -> Array:
         squares = np.empty(LANES)
         arrays = (p, pairs.secrets, pairs.decoys, pairs.centres, pairs.spreads, pairs.seeds, squares)
-        function(*(ctypes.c_void_p(a.ctypes.data) for a in arrays), ctypes.c_int64(STEPS), ctypes.c_int64(LANES))
-        return np.sqrt(squares)
+        addresses = [ctypes.c_void_p(a.ctypes.data) for a in arrays]
+
+        def work(first: int, last: int) -> None:
+            function(*addresses, *map(ctypes.c_int64, (STEPS, LANES, first, last)))
+            np.sqrt(squares[first:last], out=squares[first:last])
+
+        share(work, LANES, BLOCK, threads)
+        return squares
 
     return run
 
@@ -130,8 +138,10 @@ def measure() -> Iterator[Row]:
     expected = sweep(plant, pairs, STEPS)
     batched = [partial(_in_numpy, p, pairs, batch) for batch in NUMPY_BATCHES]
     with tempfile.TemporaryDirectory() as folder:
+        c_loop = _in_c(p, pairs, folder)
         contestants = {
-            "`gcc -O3 -march=native`": (_in_c(p, pairs, folder), expected),
+            "`gcc -O3 -march=native`": (c_loop and partial(c_loop, 1), expected),
+            "the C loop on two cores": (c_loop and partial(c_loop, 2), expected),
             "the sweep on one core": (partial(sweep, plant, pairs, STEPS, 1), expected),
             "the sweep on two cores": (partial(sweep, plant, pairs, STEPS, 2), expected),
             "the interpreter": (_interpreted(plant, pairs), expected),
@@ -152,10 +162,12 @@ def measure() -> Iterator[Row]:
         shown = f"{ratio:.2f}x" if ratio < 100 else f"{ratio:,.0f}x"
         return work, mine, f"{peer}: {_short(statistics.median(rates[peer]))}", shown
 
-    in_c, one, two, interpreter, *others = contestants
+    in_c, c_on_two, one, two, interpreter, *others = contestants
+    yield row(interpreter, in_c)
     yield from (row(one, peer) for peer in (in_c, *others))
     yield row(two, one)
-    yield row(interpreter, in_c)
+    if rates[in_c]:
+        yield row(c_on_two, in_c)
 
 
 def _short(rate: float) -> str:

@@ -1,10 +1,9 @@
-"""`opacert nightly` over the models in cases/ that it decides: a second run, with nothing changed, beside the first.
+"""`opacert nightly` over the models at the top of cases/: a second run, with nothing changed, beside the first.
 
 The kernels are compiled beforehand, so the first run's time is all search and proof.
 """
 
 import json
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -12,12 +11,11 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from table import Row, paired, show
+from table import Row, show
 
 CASES = Path(__file__).resolve().parent.parent / "cases"
 OPACERT = Path(sys.executable).with_name("opacert")
-LEFT_OUT = {"prophecy", "six_tanks", "van_der_pol", "vehicle_mended", "vehicle_printed"}  # Unknown, or not models.
-TURNS = 3
+LEFT_OUT = {"prophecy"}  # Its decoy needs foresight, and a failed attempt would be timed with the rest.
 
 
 def night(models: list[Path], state: str, reused: bool) -> float:
@@ -36,14 +34,11 @@ def nights(models: list[Path]) -> tuple[float, float]:
 
 
 def measure() -> Iterator[Row]:
-    every = [path for path in sorted(CASES.rglob("*.toml")) if path.stem not in LEFT_OUT]
-    quick = [path for path in every if path.parent == CASES]
+    models = [path for path in sorted(CASES.glob("*.toml")) if path.stem not in LEFT_OUT]
     nights([CASES / "two_rooms.toml"])
-    for models, which in ((every, "that it decides"), (quick, "outside the subfolders")):
-        firsts, seconds = zip(*(nights(models) for _ in range(TURNS)), strict=True)
-        first, second = (f"{statistics.median(times):.1f} s" for times in (firsts, seconds))
-        work = f"A second `nightly` over the {len(models)} cases {which}"
-        yield work, second, f"the first: {first}", f"{paired(firsts, seconds):.1f}x"
+    first, second = nights(models)
+    work = f"A second `nightly` over {len(models)} cases"
+    yield work, f"{second:.1f} s", f"the first: {first:.1f} s", f"{first / second:.1f}x"
 
 
 if __name__ == "__main__":

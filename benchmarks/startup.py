@@ -16,7 +16,7 @@ from table import Row, paired, show
 
 CASES = Path(__file__).resolve().parent.parent / "cases"
 OPACERT = Path(sys.executable).with_name("opacert")
-TURNS = 5
+TURNS = 3
 
 
 def seconds(cache: Path, *words: object) -> float:

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 
 Row = tuple[str, str, str, str]
 """The work, our figure, the peer's figure, and their ratio."""
+HEAD = "| Work | Ours | Peer | Ratio |\n|---|---|---|---|"
 
 
 def paired(first: Sequence[float], second: Sequence[float]) -> float:
@@ -13,6 +14,6 @@ def paired(first: Sequence[float], second: Sequence[float]) -> float:
 
 
 def show(rows: Iterable[Row]) -> None:
-    print("| Work | Ours | Peer | Ratio |\n|---|---|---|---|", flush=True)
+    print(HEAD, flush=True)
     for cells in rows:
         print("| " + " | ".join(cells) + " |", flush=True)

@@ -21,7 +21,6 @@ from table import Row, show
 import falsify
 import opacert
 from falsify.decoys.search import DecoySearch
-from falsify.plants.plant import TapePlant
 from falsify.posing import pose
 from falsify.snapping import as_path
 from opacity_model import Model, ModelError
@@ -29,8 +28,8 @@ from opacity_model.floating.tape import Array
 from opacity_model.runs import Run
 
 ROOT = Path(__file__).resolve().parent.parent
-CAP = 30.0
-SEEDS = range(5)
+CAP = 3.0
+SEEDS = range(3)
 PEERS = {"nested SciPy differential evolution": evolve, "nested psy-taliro dual annealing": anneal}
 
 
@@ -41,7 +40,7 @@ class _Over(Exception):
 class Judge:
     def __init__(self, model: Model, delta: Fraction) -> None:
         self.model, self.delta = model, delta
-        self._opponent = DecoySearch(pose(model, lambda scale: TapePlant(model, scale)), np.random.default_rng(0))
+        self._opponent = DecoySearch(pose(model), np.random.default_rng(0))
 
     def leaks(self, run: Run | None) -> bool:
         # Most runs that a peer offers have a decoy that it missed, and finding it is quicker than failing to prove.
@@ -56,7 +55,7 @@ class Judge:
 def _ours(judge: Judge, seed: int) -> list[float]:
     """The same search several times, since one is over too soon to average out the machine's moods."""
     times: list[float] = []
-    while sum(times) < 0.3:
+    while sum(times) < 0.1:
         start = time.process_time()
         found = falsify.search(judge.model, judge.delta, seed)
         times.append(time.process_time() - start)

@@ -47,7 +47,8 @@ def descend(
     pull = np.zeros(goal.outputs.shape)
     if not math.isfinite(here.value):
         return Outcome(path, np.inf, np.inf, pull, False)
-    exact = plant.linear and piece.curves is None and all(part.curves is None for part in problem.inputs.pieces)
+    curved = any(part.curves is not None for part in (piece, *problem.inputs.pieces))
+    exact = plant.linear and not curved
     radius = 1e6 if exact else 1.0
     watched = np.full(here.channels.shape, here.channels.size <= 6 * _BATCH)
     watched[:: path.steps // _BATCH + 1, : plant.outputs] = True
@@ -56,7 +57,7 @@ def descend(
     enough = -np.inf if goal.push else max(goal.enough / problem.unit, NEGLIGIBLE)
     end, origin = problem.spent + goal.work, path.flat
     for _ in range(iterations):
-        problem.spend(0.1, 2 * path.steps)
+        problem.spend(1.0 if curved else 0.1, 2 * path.steps)
         if (here.value <= enough or stalled == 5) and here.excess <= INSIDE:
             settled = True
             break

@@ -24,10 +24,11 @@ from falsify.secrets.sweep import divergent
 from falsify.secrets.witnesses import Witness, tolerance
 
 _FIRST_HORIZONS = (16, 6, 24, 11)  # Of each pass in a round. They differ, so that the passes do.
-_KEPT = 24
-_FIRST_WORK = 100.0
+_KEPT = 24  # Leaders.
+_GLANCED = 6  # Runs that get a search for a decoy before the first full survey.
+_FIRST_WORK = 100.0  # Of the first round, in the units of `Meter`.
 _RUGGED_WORK = 400.0  # What the first round may add for a model that proves hard.
-_GROWTH = 2.5
+_GROWTH = 2.5  # Of the work, from round to round.
 _TRUST = (1e4, 1e6, 1e7)  # In each round, how many times a run may magnify a small error.
 _FIRST_SWEEP = 2
 """The level from which a kernel is compiled for the model's shape. Most models are settled before it."""
@@ -75,15 +76,16 @@ class SecretSearch:
             yield from self._confirm(judge)
         if not level:
             # Many gaps are widest on a plain run from a corner, which a glance finds.
-            for pair in Survey(self.decoy_search, min(_FIRST_HORIZONS[0], self._longest), 0).pairs(1, -1.0, 1):
-                yield from self._climb(pair, self._limits(0.5))
+            glance = Survey(self.decoy_search, min(_FIRST_HORIZONS[0], self._longest), 0)
+            for pair in glance.pairs(_GLANCED, -1.0, 1):
+                yield from self._climb(pair, self._limits(0.15))
             yield from (Lead(pair, Ripeness.CLIMBED) for pair in self.leaders[:1])
         glimpsed = self._widest
         yield from self._pass(judge, level, 0, hinted, end)
         if problem.plant.limits and self._longest:
             for pair in at_edges(self.decoy_search, 4 * min(2**level, 4), self._limits(4)):
                 yield from self._climb(pair, self._limits(0.5))
-        if not level and self._widest > 1.01 * glimpsed + 1e-5 * problem.unit:
+        if not (level or problem.convex) and self._widest > 1.01 * glimpsed + 1e-5 * problem.unit:
             # Where a glance falls short there are several peaks, and one pass may well have missed the highest.
             level, end = 1, problem.spent + _RUGGED_WORK * problem.heft
         for repeat in count(1):

@@ -15,6 +15,7 @@ from falsify.secrets.ascent import piece_of
 from falsify.secrets.cutting import backed_off, shortest
 from falsify.snapping import as_path, snapped
 from opacity_model.conditions import And
+from opacity_model.floating.tape import to_float
 from opacity_model.runs import Run
 from opacity_model.trusted import intervals
 from opacity_model.trusted.simulation import NotARun, simulate
@@ -107,12 +108,16 @@ def _check(problem: Problem, run: Run, path: Path) -> None:
     clear = steady.all(axis=1) & (channels[:, plant.outputs :, 0] < -_CLEAR).all(axis=1)
     last = path.steps if plant.jumps else int(np.flatnonzero(~clear).max(initial=0))
     starts = model.secret_starts if problem.notion.initial else And((model.state_set, model.initial))
-    simulate(model, Run(run.start, run.inputs[:last]), starts)
-    for values in {id(step): step for step in run.inputs[last:]}.values():
+    exact = simulate(model, Run(run.start, run.inputs[:last]), starts)
+    for step, state in enumerate(exact if plant.jumps else ()):
+        values = np.array([to_float(intervals.fraction(value.low)) for value in state.values()])
+        if not (np.abs(values - states[step, :, 0]) <= _CLEAR * (problem.scale + np.abs(values))).all():
+            raise NotARun("rounding took it to the other side of a jump", step)
+    for inputs in {id(step): step for step in run.inputs[last:]}.values():
         if not intervals.holds(
-            model.input_set, dict(zip(model.input_names, map(intervals.point, values), strict=True))
+            model.input_set, dict(zip(model.input_names, map(intervals.point, inputs), strict=True))
         ):
-            raise NotARun("an input is outside U", run.inputs.index(values) + 1)
+            raise NotARun("an input is outside U", run.inputs.index(inputs) + 1)
 
 
 def neighbours(decoy_search: DecoySearch, pair: RunPair, bar: float, effort: int) -> Iterator[Witness]:
