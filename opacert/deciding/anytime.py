@@ -73,6 +73,8 @@ class AnytimeProvers(Provers):
         """The search says which steps are in question. For a witness from elsewhere they are guessed."""
         found = self.found
         known = {} if found is None else dict(zip(found.witnesses, found.exposures, strict=False))
+        if witness == self.options.witness and self.options.exposed:
+            return [self.options.exposed]
         return [known[witness]] if witness in known else marks_for(self.model, witness)
 
     def prove_opacity(self, target: Target, effort: int, budget: Budget) -> Iterator[Proved]:
@@ -162,7 +164,7 @@ class AnytimeProvers(Provers):
             if isinstance(old, NeverSecret | SecretAtStart) and type(old) is type(argument) and old.inner is not None:
                 with suppress(Unreadable):
                     earlier.append(loads(old.inner))
-        options = replace(self.options, witness=None, earlier=tuple(earlier))
+        options = replace(self.options, witness=None, exposed=(), earlier=tuple(earlier))
         return Provers(derived(self.model, argument), options, self._budget, self._announce)
 
     def _inherit(self, one: _Derived, target: Target, effort: int, budget: Budget) -> Iterator[tuple[Certificate, str]]:
