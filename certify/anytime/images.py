@@ -12,7 +12,7 @@ from itertools import product
 
 from flint import fmpq
 
-from certify.anytime.sides import Sides
+from certify.anytime.sides import Sides, flattened
 from certify.budget import Budget, NoProof
 from certify.checker.formulas import FALSE, Atom, Formula
 from certify.checker.system import at
@@ -57,14 +57,14 @@ def image(
         return result
 
     def keep(formula: Formula, values: dict[str, Unknown], local: Local) -> None:
-        for atom in conjuncts(formula):
+        for atom in conjuncts(flattened(lifting, formula)):
             if isinstance(atom, Atom) and is_affine(lifting, atom.poly):
                 margin = decimal(_MARGIN * size(atom.poly, system.units), 1) * (atom.relation == ">")
                 side = mapped(atom.poly, values) - Poly.const(margin)
                 (program.zero if atom.relation == "==" else program.nonnegative)(side, local)
 
     def where(*formulas: Formula) -> Local | None:
-        know = Knowledge(lifting, in_x, *reach, *formulas)
+        know = Knowledge(lifting, *(flattened(lifting, formula) for formula in (in_x, *reach, *formulas)))
         if holds(know, FALSE, budget, cuts=0):
             return None
         return Local(know, [*x, *system.u.values(), *system.following.values()], proving=False)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from certify.anytime.sides import flattened
 from certify.budget import Budget, NoProof
 from certify.checker.formulas import Atom
 from certify.pieces import pieces
@@ -20,7 +21,8 @@ class Reach:
         self.system, model = system, system.model
         self._know = Knowledge(system.lifting, system.in_x(system.x), system.in_u(system.u))
         self.flow = Flow(system, self._know, sides(list(system.x.values())), [Case((), system.following)])
-        self.starts = pieces(system.lifting, system.holds(And((model.state_set, model.initial)), system.x), budget)
+        starts = flattened(system.lifting, system.holds(And((model.state_set, model.initial)), system.x))
+        self.starts = pieces(system.lifting, starts, budget)
         boxes = [upper_bounds(Knowledge(system.lifting, *piece), self.flow.forms, 2, budget) for piece in self.starts]
         if not (possible := [box for box in boxes if box is not None]):
             raise NoProof("the model has no initial state")
