@@ -26,8 +26,8 @@ Attempt = tuple[str, Callable[[Target, Budget], Certificate]]
 def by_images(reach: Reach, sides: Sequence[Sides]) -> Iterator[Attempt]:
     system = reach.system
 
-    def run(build: Callable[[Budget], tuple[Crowds, fmpq]], target: Target, budget: Budget) -> Certificate:
-        crowds, squared_gap = build(budget)
+    def run(build: Callable[..., tuple[Crowds, fmpq]], where: object, target: Target, budget: Budget) -> Certificate:
+        crowds, squared_gap = build(system, reach.box(budget), where, budget)
         if not target.admits(squared_gap):
             raise NoProof(f"the best that was found has a gap of {float(squared_gap) ** 0.5:.6g}")
         return certify(system.model, crowds, fraction(target.delta(squared_gap)), budget)
@@ -36,10 +36,10 @@ def by_images(reach: Reach, sides: Sequence[Sides]) -> Iterator[Attempt]:
         return
     for atoms in sides:
         words = "an affine image of the run that is never secret"
-        yield words, partial(run, partial(one_image, system, reach.atoms, atoms))
+        yield words, partial(run, one_image, atoms)
     for zone in zones(sides):
         words = "a crowd of two decoys, one on each side of the secret set"
-        yield words, partial(run, partial(two_images, system, reach.atoms, zone))
+        yield words, partial(run, two_images, zone)
 
 
 def by_turning_off(reach: Reach, sides: Sequence[Sides]) -> Iterator[Attempt]:

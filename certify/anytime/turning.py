@@ -52,7 +52,7 @@ def turning_off(reach: Reach, sides: Sequence[Sides], inputs: dict[str, Poly], d
     turning = Follower(system, inputs, delta, budget)
     when = TRUE if asked.strong else system.holds(model.secret, x)
 
-    turned = [hull([turning.box([system.in_x(x), *reach.atoms], x, x)])]
+    turned = [hull([turning.box([system.in_x(x), *reach.box(budget)], x, x)])]
     while len(turned) == 1 or not turning.outside(turned[-1], when):
         if len(turned) > _MAX_LEAD:
             raise NoProof(f"a decoy may still be secret {_MAX_LEAD} steps after it turned off")
@@ -68,7 +68,7 @@ def turning_off(reach: Reach, sides: Sequence[Sides], inputs: dict[str, Poly], d
         parents = [None, *range(min(time, lead - 1)), *([time] if time + 1 < lead else [])]
         step = Step(min(time + 1, lead), tuple(Child(parent, inputs) for parent in parents))
         mark = Mark(lead + 1, (len(boxes) - 1,))
-        modes.append(CrowdMode(OPEN, None, reach.atoms, tuple(map(turning.atoms, boxes)), step, mark))
+        modes.append(CrowdMode(OPEN, None, reach.box(budget), tuple(map(turning.atoms, boxes)), step, mark))
     # For a strong notion the decoy must stay out of the secret set, and otherwise it need only stay close.
     later = turning if asked.strong else Follower(system, system.u, delta, budget)
     window = shorter(asked.steps, model.horizon)

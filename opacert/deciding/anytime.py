@@ -34,7 +34,7 @@ from opacity_model.runs import Run
 from opacity_model.trusted.intervals import fraction, rational
 
 _MAX_SIDES = 4  # Of the secret set, each of which gets a derived model and a share of the time.
-_CROWD_SHARE = 0.25  # Of a turn, for each attempt at a crowd. They are quick, or else they seldom succeed.
+_CROWD_SHARE = 0.15  # Of a turn, for each attempt at a crowd. They are quick, or else they seldom succeed.
 _SETUP_SHARE = 0.1  # Of the time left, for each kind of box that holds the runs.
 _GAIN = fmpq(9995, 10000)  # A certificate is of use if it lowers the best delta so far by this much.
 
@@ -128,11 +128,11 @@ class AnytimeProvers(Provers):
 
     @cached_property
     def _later(self) -> SecretAtStart | None:
-        """The argument, so far without its inner certificate, if no run is secret after step 0."""
+        """The argument, so far without its inner certificate, if no run enters the secret set."""
         if self._reach is None:
             return None
         try:
-            return SecretAtStart(self._reach.after_start(self._budget.at_most(self._budget.left * _SETUP_SHARE)), None)
+            return self._reach.never_entered(self._budget.at_most(self._budget.left * _SETUP_SHARE))
         except FAILURES:
             return None
 
@@ -150,7 +150,7 @@ class AnytimeProvers(Provers):
     def _derived(self) -> list[_Derived]:
         arguments: list[tuple[str, NeverSecret | SecretAtStart]] = []
         if self._later is not None:
-            arguments.append(("no run is secret after step 0", self._later))
+            arguments.append(("no run enters the secret set", self._later))
         else:
             fenced: list[tuple[Fence, ...] | None] = [
                 fences(System(self.model), sides, self._budget) for sides in self._sides

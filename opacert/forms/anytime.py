@@ -59,11 +59,10 @@ def sections(argument: Form, model: Model) -> list[Section]:
         found.append(("Every decoy keeps to", kept))
         found.append(("Derived model", [f"It has one more state, {role}, which is 1 on a run and 0 on its decoy."]))
     elif isinstance(argument, SecretAtStart):
-        last = len(argument.reach)
+        last, runs = len(argument.reach), "Every run" if argument.every_run else "A run that does not start secret"
         for step in sorted({1, last}) if last else ():
-            onward = " and later" * (step == last)
             found.append(
-                (f"Every run at step {step}{onward}, none of it secret", formulas.atoms(argument.reach[step - 1]))
+                (f"{runs}, at step {step}{' and later' * (step == last)}", formulas.atoms(argument.reach[step - 1]))
             )
     return [(heading, shortened(lines, MAX_LINES, "lines")) for heading, lines in found if lines]
 

@@ -72,6 +72,7 @@ def _reach_scripts(model: Model, argument: SecretAtStart) -> Files:
             yield s.finish(f"outside {t}", known, [_outside(s, x)])
         if model.horizon is None or t < model.horizon:
             after, following = s.step(x, u), pick(argument.reach, min(t, len(argument.reach) - 1))
+            known += [_outside(s, x)] if t == 0 and not argument.every_run else []
             yield s.finish(f"step {t}", [*known, s.in_u(u), s.in_x(after)], [all_of(following, after)])
 
 

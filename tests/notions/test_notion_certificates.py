@@ -100,6 +100,8 @@ FALSE_OBLIGATIONS = [
     ("never_secret", {"x > 0.8": "x >= 0.8"}, {}, "outside"),
     ("secret_at_start", {}, {"argument/reach": [NOWHERE]}, "step 0"),
     ("secret_at_start", {}, {"argument/reach": [[]]}, "outside 1"),
+    ("secret_at_start", {"0.4*x^2": "0.7*x^2"}, {"argument/reach/0/0/0/1": "4/5"}, "step 0"),
+    ("secret_at_start", {"0.4*x^2": "0.9*x^2"}, {"argument/reach/0/0/0/1": "4/5", "argument/every_run": False}, "step 0"),
     ("secret_at_start", {}, {"argument/inner": None}, "outside 0"),
     ("secret_at_start", {"0.4*x^2": "0.4*(1 - x)", "[sets]": '[sets]\ninitial = "x >= 0.5"'},
      {"argument/reach": [[[{"1": "1/2", "x": "-1"}, ">="]]]}, "step 1"),
@@ -204,6 +206,13 @@ def test_a_certificate_settles_only_the_notions_that_it_implies(name, horizon):
         return True
 
     assert list(filter(accepted, [*WEAK, *STRONG, "initial-state"])) == SETTLED[name, horizon]
+
+
+@pytest.mark.parametrize(("every_run", "horizon"), [(True, 2), (False, None)])
+def test_the_watch_is_cut_short_only_if_no_run_at_all_is_secret_after_its_start(every_run, horizon):
+    subject = replace(model("secret_at_start"), opacity="2-step")
+    argument = certificate("secret_at_start", {"argument/every_run": every_run}).argument
+    assert forms.unwrapped(argument, subject)[0].horizon == horizon
 
 
 def test_a_certificate_for_a_horizon_says_nothing_of_a_longer_one():

@@ -49,11 +49,17 @@ def test_a_witness_that_comes_without_its_steps_is_marked_where_it_leaks():
     assert decided(case("delay_seen"), "0.098", witness=full).certificate.argument.exposed == (1,)
 
 
-@pytest.mark.parametrize(("name", "words"), [("never_secret", "never secret"), ("secret_at_start", "after step 0")])
+@pytest.mark.parametrize(("name", "words"), [("never_secret", "never secret"), ("secret_at_start", "no run enters")])
 def test_the_provers_of_initial_state_opacity_serve_a_nonlinear_model(name, words):
     subject = stored_model(name)
     result = decided(subject, subject.delta, form="boxes", search=False)
     assert result.verdict == "opaque" and words in result.reason
+
+
+def test_a_secret_that_fades_slowly_is_one_of_the_start():
+    subject = stored_model("secret_at_start", {"0.4*x^2 + 0.3*u": "0.9*x + 0.05*u*x"})
+    argument = decided(subject, "0.5", form="boxes", search=False).certificate.argument
+    assert argument.form == "anytime.secret_at_start" and not argument.every_run
 
 
 def test_a_secret_that_no_run_reaches_is_kept_from_an_exact_observer():
@@ -93,12 +99,13 @@ IMPLICATIONS = [
 ]
 
 
-def test_each_notion_implies_the_weaker_ones_and_none_is_another_under_a_second_name():
-    found = [verdicts(Table(random.Random(seed)), Fraction(1)) for seed in range(12)]
+def test_each_notion_implies_the_weaker_ones_and_not_the_other_way_round():
+    seeds = (0, 1, 8, 11, 41)  # Most random tables give one verdict under every notion. The last three do not.
+    found = [verdicts(Table(random.Random(seed)), Fraction(1)) for seed in seeds]
     for stronger, weaker in IMPLICATIONS:
         assert all(one[weaker] for one in found if one[stronger])
     apart = {(stronger, weaker) for stronger, weaker in IMPLICATIONS for one in found if one[weaker] > one[stronger]}
-    assert apart >= {("1-step", "current-state"), ("strong 1-step", "1-step"), ("infinite-step", "initial-state")}
+    assert apart >= {("1-step", "current-state"), ("strong 1-step", "1-step"), ("2-step", "1-step")}
 
 
 def test_the_two_judges_of_a_table_agree_on_short_runs():

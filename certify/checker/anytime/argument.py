@@ -166,15 +166,17 @@ class NeverSecret(Form):
 
 @dataclass(frozen=True)
 class SecretAtStart(Form):
-    """No run is secret after step 0, so that a certificate of initial-state opacity serves."""
+    """A run that starts outside the secret set never enters it, so a certificate of initial-state opacity serves."""
 
     form = "anytime.secret_at_start"
     verdict = "opaque"
 
     reach: tuple[tuple[Atom, ...], ...]
-    """Sets that hold every run at steps 1, 2 and so on. The last holds it for ever."""
+    """Sets without a secret state that hold such a run at steps 1, 2 and so on. The last holds it for ever."""
+    every_run: bool
+    """Whether they hold the runs from secret starts too. Then only step 0 is ever in question."""
     inner: str | None
-    """The text of that certificate. None claims that no start is secret either."""
+    """The text of that certificate. None claims that no start is secret."""
 
 
 FORMS = (Crowds, MarkedLeak, ListedCrowds, ListedLeak, NeverSecret, SecretAtStart)

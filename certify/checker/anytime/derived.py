@@ -8,7 +8,7 @@ from fractions import Fraction
 
 from certify.checker.anytime.argument import Fence, NeverSecret, SecretAtStart
 from certify.checker.anytime.timing import shorter
-from certify.checker.formulas import AllOf, Atom, Rejected, join
+from certify.checker.formulas import TRUE, AllOf, Atom, Rejected, join
 from certify.checker.obligations import Obligation, domain_obligations, item, only
 from certify.checker.system import System, at
 from opacity_model.conditions import EVERYWHERE, And, Compare, Condition, Or, complement
@@ -24,12 +24,11 @@ _ZERO, _ONE = Const(Fraction(0)), Const(Fraction(1))
 def derived(model: Model, argument: NeverSecret | SecretAtStart) -> Model:
     if notion(model.opacity).initial:
         raise Rejected("its form is for a secret at any time, and the model asks for initial-state opacity")
-    return fenced(model, argument.fences) if isinstance(argument, NeverSecret) else from_start(model)
-
-
-def from_start(model: Model) -> Model:
-    """Step 0 is in question only for as long as the notion looks back."""
-    return replace(model, opacity=INITIAL_STATE, horizon=shorter(model.horizon, notion(model.opacity).steps))
+    if isinstance(argument, NeverSecret):
+        return fenced(model, argument.fences)
+    # Step 0 is in question only for as long as the notion looks back.
+    watch = notion(model.opacity).steps if argument.every_run else None
+    return replace(model, opacity=INITIAL_STATE, horizon=shorter(model.horizon, watch))
 
 
 def fenced(model: Model, fences: tuple[Fence, ...] | None) -> Model:
@@ -86,7 +85,7 @@ def fence_obligations(model: Model, fences: tuple[Fence, ...] | None) -> Iterato
 
 
 def reach_obligations(system: System, argument: SecretAtStart) -> Iterator[Obligation]:
-    """A step from X0 enters the first set, a step from each enters the next, and no state in them is secret."""
+    """A step from a start enters the first set, a step from each enters the next, and no state in them is secret."""
     model, reach = system.model, argument.reach
     x, following = system.x, system.step(system.x, system.u)
     inside, stepping = system.in_x(x), (system.in_u(system.u), system.in_x(following))
@@ -97,4 +96,5 @@ def reach_obligations(system: System, argument: SecretAtStart) -> Iterator[Oblig
             yield Obligation(f"outside {t}", (inside, known), outside, system.lifting)
         if model.horizon is None or t < model.horizon:
             arrival = at(item(reach, min(t, len(reach) - 1)), following)
-            yield Obligation(f"step {t}", (inside, known, *stepping), arrival, system.lifting)
+            which = outside if t == 0 and not argument.every_run else TRUE
+            yield Obligation(f"step {t}", (inside, known, which, *stepping), arrival, system.lifting)
