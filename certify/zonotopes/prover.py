@@ -1,0 +1,150 @@
+"""A leak along a witness, by ever finer sweeps of cells.
+
+Plain boxes come first. Then the worst remainders get symbols and costates give the boxes sides, which settles linear
+and mildly curved plants. After that the cells are cut and merged, with three times as many in each sweep.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from fractions import Fraction
+
+import numpy as np
+
+from certify.budget import Budget, NoProof, OutOfTime
+from certify.checker import Certificate, Rejected
+from certify.checker.zonotopes.argument import LeakByCells, Symbols
+from certify.checker.zonotopes.steps import Steps
+from certify.leaks.along_run import Followed
+from certify.zonotopes import chains, decoys, followed
+from certify.zonotopes.sweep import Resolution, Sweep
+from certify.zonotopes.symbols import worth_having
+from opacity_model.model import Model
+from opacity_model.runs import Run
+from opacity_model.trusted.elementary import Array
+
+MOST_CELLS = 2_187  # At one step. A certificate with more is too large, unless the run is very short.
+_MOST_BYTES = 14_000_000  # Of arrays, which are a third longer as text.
+_MOST_COSTATE_SWEEPS = 6
+_KEPT_COSTATES = 3
+_GROWTH = 3
+# A linear program costs about the cube of its symbols. One cell can afford many, and thousands only a few.
+_SYMBOLS_UNCUT, _SYMBOLS_CUT = 40, 8
+
+
+def prove_leak(
+    model: Model, witness: Run, delta: Fraction, budget: Budget, exposed: Sequence[int] = (), cells: int = MOST_CELLS
+) -> Certificate:
+    """`exposed` are the steps at which a decoy is not secret, by default step 0.
+
+    No sweep has more than `cells` cells at a step. With 0, no cell is cut, which takes little time.
+    Raises `NoProof`, or `Followed` with the decoy that seems closest.
+    """
+    marks = tuple(exposed) or (0,)
+    try:
+        with np.errstate(all="ignore"):
+            prover = _Prover(Steps(model, witness, marks, delta, followed.needed(model, marks)), budget)
+            sweep = prover.uncut()
+            if sweep is None and (names := prover.wider()):
+                prover = _Prover(Steps(model, witness, marks, delta, names), budget)
+                sweep = prover.uncut()
+            sweep = sweep or prover.cut(cells)
+    except Rejected as error:
+        raise NoProof(str(error)) from None
+    states, inputs, symbols = tuple(sweep.steps.states), tuple(sweep.steps.inputs), sweep.resolution.symbols
+    return Certificate(delta, LeakByCells(witness, marks, states, inputs, symbols, tuple(sweep.stages)), {})
+
+
+class _Prover:
+    """What each sweep learns for the next."""
+
+    def __init__(self, steps: Steps, budget: Budget) -> None:
+        self.steps, self.budget = steps, budget
+        self.starts = max(steps.starts().shape[1], 1)
+        self.views = [_views(steps.model)] * (steps.last + 1)
+        self.costates = [np.zeros((len(steps.states), 0))] * (steps.last + 1)
+        self.decoy: Run | None = None
+        self.sweep = Sweep(steps, Resolution(self.starts, 0, 0), self.views, self.costates, budget)
+
+    def uncut(self) -> Sweep | None:
+        """Sweeps without cuts, for as long as each shows the next one something new."""
+        if self.sweep.run(_MOST_BYTES):
+            return self.sweep
+        resolution = Resolution(self.starts, 0, 0, self._symbols(_SYMBOLS_UNCUT))
+        if resolution.symbols != Symbols() and self._empties(resolution):
+            return self.sweep
+        for _ in range(_MOST_COSTATE_SWEEPS):
+            if not self._learn():
+                break
+            if self._empties(resolution):
+                return self.sweep
+        return None
+
+    def cut(self, most_cells: int) -> Sweep:
+        states, variables = len(self.steps.states), len(self.steps.states) + len(self.steps.inputs)
+        cells, sides = 1, 0 if states == 1 else 4 * states - 2
+        while cells <= most_cells:
+            count = max(cells, self.starts)
+            pieces = count * (4 if variables <= 3 else 8)
+            try:
+                if self._empties(Resolution(count, pieces, sides, self._symbols(_SYMBOLS_CUT))):
+                    return self.sweep
+            except OutOfTime:
+                raise OutOfTime(f"its share of the time ran out at {count} cells a step") from None
+            self._learn()
+            cells *= _GROWTH
+        if len(self.sweep.layers) <= self.steps.last:
+            raise NoProof(f"the model may be undefined, or overflow, on the decoys of step {len(self.sweep.layers)}")
+        raise Followed(f"with up to {self.sweep.resolution.cells} cells a step, some still hold decoys", self.decoy)
+
+    def wider(self) -> followed.Names | None:
+        """More variables to follow, unless the closest decoy is a true run that keeps to its sets without them."""
+        steps = self.steps
+        if self.decoy is not None and decoys.is_run(steps, self.decoy):
+            return None
+        names = followed.with_bounded(steps.model, [*steps.states, *steps.inputs])
+        return None if names == (steps.states, steps.inputs) else names
+
+    def _symbols(self, most: int) -> Symbols:
+        return worth_having(self.steps, self.sweep.layers, self.views[0], most)
+
+    def _empties(self, resolution: Resolution) -> bool:
+        self.sweep = Sweep(self.steps, resolution, self.views, self.costates, self.budget)
+        return self.sweep.run(_MOST_BYTES)
+
+    def _learn(self) -> bool:
+        """Take costates, views and a decoy from a chain that is alive. Returns whether a sweep may now do better."""
+        layers = self.sweep.layers
+        if len(layers) <= self.steps.last or (chain := chains.through(layers, self.budget)) is None:
+            return False
+        first = not self.costates[0].size
+        for t, costate in enumerate(chain.costates):
+            normal = costate / (np.abs(costate).max() or 1.0)
+            self.costates[t] = np.column_stack([self.costates[t], normal])[:, -_KEPT_COSTATES:]
+        if chain.slips:
+            return True
+        self.decoy = decoys.completed(self.steps, chain.points)
+        if decoys.follows(self.steps, self.decoy):
+            raise Followed("a decoy follows the witness", self.decoy)
+        return self._add_views(chain) or (first and self.sweep.resolution.symbols != Symbols())
+
+    def _add_views(self, chain: chains.Chain) -> bool:
+        """Wherever the chain's decoy is outside the ball of closeness, the tangent that cuts it off."""
+        outputs, delta, added = len(self.steps.model.outputs), float(self.steps.delta), False
+        for t, margins in enumerate(chain.margins if self.steps.model.norm == "euclidean" and outputs > 1 else ()):
+            gap = delta - margins[:outputs]
+            if (length := np.linalg.norm(gap)) > max(1.001 * (gap @ self.views[t]).max(), delta):
+                self.views[t], added = np.column_stack([self.views[t], gap / length]), True
+        return added
+
+
+def _views(model: Model) -> Array:
+    """The outputs' own axes. A ball in two or three outputs also gets the directions between them."""
+    count = len(model.outputs)
+    views = [np.eye(count), -np.eye(count)]
+    if model.norm == "euclidean" and count in (2, 3):
+        lengths = (-2, -1, 0, 1, 2) if count == 2 else (-1, 0, 1)
+        between = [v for v in itertools.product(lengths, repeat=count) if np.count_nonzero(v) > 1 and 1 in np.abs(v)]
+        views.append(np.transpose(between) / np.linalg.norm(between, axis=1))
+    return np.hstack(views)
