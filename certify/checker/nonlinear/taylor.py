@@ -1,0 +1,93 @@
+"""A certificate's polynomials on affine forms, by their Taylor expansions about each box's centre.
+
+Large coefficients that cancel cost nothing here, as they would term by term.
+"""
+
+from __future__ import annotations
+
+from itertools import product
+from math import comb, prod
+
+import numpy as np
+
+from certify.checker.formulas import Rejected
+from certify.checker.nonlinear.argument import Polynomials
+from opacity_model.trusted.affine import ROUNDING, TINY, Affine
+from opacity_model.trusted.elementary import Array
+
+# With these limits, a Taylor coefficient and the sum that it enters take fewer roundings than MAX_TERMS allows.
+MAX_MONOMIALS = 700
+MAX_DEGREE = 16
+MAX_ENTRIES = 8_000_000  # Of the table of shifts, which bounds the memory.
+# With these, an underflow inside a monomial is below TINY even after every later product.
+MAX_COEFFICIENT = 2.0**150
+MAX_ARGUMENT = 2.0**20
+
+
+class Taylor:
+    def __init__(self, polynomials: Polynomials, variables: int) -> None:
+        exponents, rows = polynomials.exponents, polynomials.coefficients
+        first = [(0,) * variables, *(tuple(int(i == k) for i in range(variables)) for k in range(variables))]
+        if len(exponents) > MAX_MONOMIALS or len(rows) * (len(exponents) + len(first)) ** 2 > MAX_ENTRIES:
+            raise Rejected("its polynomials are too many or too long")
+        if any(len(row) != len(exponents) for row in rows):
+            raise Rejected("a polynomial does not have one coefficient for each monomial")
+        if any(len(e) != variables or min(e, default=0) < 0 or sum(e) > MAX_DEGREE for e in exponents):
+            raise Rejected("a monomial does not fit the invariant's variables")
+        monomials = [*first, *sorted(set(exponents) - set(first), key=lambda e: (sum(e), e))]
+        place = {monomial: k for k, monomial in enumerate(monomials)}
+        self._factors = []  # Each monomial but the first is an earlier one times a variable.
+        for monomial in monomials[1:]:
+            lower = [(tuple(p - (i == k) for i, p in enumerate(monomial)), k) for k, n in enumerate(monomial) if n]
+            if any(divisor not in place for divisor, _ in lower):
+                raise Rejected("a monomial is listed without all of its divisors")
+            self._factors.append((place[lower[0][0]], lower[0][1]))
+        given = np.array(rows, dtype=float).reshape(len(rows), len(exponents))
+        if len(set(exponents)) != len(exponents) or not (np.abs(given) <= MAX_COEFFICIENT).all():
+            raise Rejected("a monomial is repeated, or a coefficient is too large")
+        # shift[p, a, b] times the centre to the power b, summed over b, is the Taylor coefficient a of polynomial p.
+        self._shift = np.zeros((len(rows), len(monomials), len(monomials)))
+        for monomial, column in zip(exponents, given.T, strict=True):
+            for part in product(*(range(power + 1) for power in monomial)):
+                others = tuple(whole - some for whole, some in zip(monomial, part, strict=True))
+                self._shift[:, place[part], place[others]] = column * prod(map(comb, monomial, part))
+        self._linear = slice(1, 1 + variables)
+        self._curved = slice(1 + variables, None)
+
+    def _powers(self, point: Array) -> Array:
+        powers = np.ones((len(self._factors) + 1, point.shape[1]))
+        for k, (earlier, variable) in enumerate(self._factors, 1):
+            np.multiply(powers[earlier], point[variable], out=powers[k])
+        return powers
+
+    def _about(self, z: Affine, reach: Array) -> tuple[Array, Array, Array]:
+        """The Taylor coefficients, the first-order terms, and the rounding error within reach of the centre."""
+        coefficients = self._shift @ self._powers(z.centre)
+        terms = np.einsum("pvn,kvn->kpn", coefficients[:, self._linear], z.terms)
+        far = np.abs(z.centre) + reach
+        size = np.abs(self._shift[:, 0]) @ self._powers(far)
+        return coefficients, terms, np.where((far <= MAX_ARGUMENT).all(axis=0), 4 * ROUNDING * size + TINY, np.nan)
+
+    def __call__(self, z: Affine) -> Affine:
+        """The vector of the polynomials' values at a vector of forms."""
+        coefficients, terms, rounding = self._about(z, z.radius)
+        spans = np.vstack([z.rest, self._powers(z.radius)[self._curved]])
+        return Affine(coefficients[:, 0], terms, _weighed(coefficients[:, 1:], spans) + rounding)
+
+    def change(self, z: Affine, later: Affine) -> Affine:
+        """p(later) - p(z), in which the curvature cancels as far as the two are alike.
+
+        Let z be d from its centre, and `later` d + s from its own. A term of degree 2 or more then changes by
+        (T' - T) d^a + T' ((d + s)^a - d^a), where T and T' are its Taylor coefficients at the two centres.
+        """
+        slip = (np.abs(later.terms - z.terms).sum(axis=0) + later.rest + z.rest) * (1 + ROUNDING)
+        now, terms, rounding = self._about(z, z.radius + slip)
+        then, later_terms, later_rounding = self._about(later, z.radius + slip)
+        near, far = (self._powers(reach)[self._curved] for reach in (z.radius, z.radius + slip))
+        rest = _weighed(now[:, self._linear], z.rest) + _weighed(then[:, self._linear], later.rest)
+        rest += _weighed((then - now)[:, self._curved], near) + _weighed(then[:, self._curved], far - near)
+        return Affine(then[:, 0] - now[:, 0], later_terms - terms, rest + 2 * (rounding + later_rounding))
+
+
+def _weighed(coefficients: Array, spans: Array) -> Array:
+    return np.einsum("pan,an->pn", np.abs(coefficients), spans)
