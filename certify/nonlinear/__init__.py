@@ -1,0 +1,1 @@
+"""Opacity of nonlinear models: fit a strategy and an invariant to samples, then prove them on boxes."""

@@ -1,0 +1,128 @@
+"""The strategies worth a proof for one piece of the secret starts, each with what it does in simulation."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property
+
+import numpy as np
+
+from certify.budget import Budget, NoProof
+from certify.checker.nonlinear.argument import Contraction, Feedback
+from certify.checker.nonlinear.motion import motion
+from certify.nonlinear.exploring import Cloud, Simulator, explore
+from certify.nonlinear.plant import Plant
+from certify.nonlinear.tuning import Plan, Seed, Tuner
+from certify.numeric import Array
+from certify.opacity.plans import Values
+from certify.opacity.regions import Region
+from certify.opacity.starts import start_maps
+from opacity_model.runs import Run
+
+_STARTS = 1200
+_START_MAPS = 4
+_COMFORTABLE = 0.5  # A gap of this share of delta leaves a proof room enough, so tuning stops there.
+_WORTH_IT = 0.95  # A tuned strategy must bring the gap down to this share, since a plain one is easier to prove.
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    plan: Plan
+    simulator: Simulator
+    cloud: Cloud
+    """Of the pair."""
+    gap: float
+    stays: bool
+    """Whether the decoy keeps to X."""
+
+    @property
+    def cost(self) -> float:
+        return self.gap if self.stays else math.inf
+
+
+class Candidates:
+    def __init__(self, plant: Plant, secret: Region) -> None:
+        self.plant, self.secret = plant, secret
+        self.hints: Sequence[Run] = ()
+        self._found: dict[Seed, tuple[float, Candidate | None]] = {}
+        self._plain: list[tuple[Region, Plan, Candidate | None]] | None = None
+
+    @cached_property
+    def starts(self) -> tuple[Array, Array]:
+        """Secret starts, the corners most often, each with a place between it and its decoy."""
+        rng, points = np.random.default_rng(0), self.secret.points
+        if not points.size:
+            raise NoProof("no secret start was found")
+        starts = points[:, (points.shape[1] * rng.random(_STARTS) ** 3).astype(int)]
+        return starts, np.clip(rng.uniform(-0.5, 1.5, _STARTS), 0, 1)
+
+    def simulate(
+        self, start: Values, decoy: Contraction | Feedback, clock: Fraction | None, budget: Budget
+    ) -> tuple[Simulator, Cloud]:
+        simulator = Simulator(self.plant, motion(self.plant.model, start, decoy, clock))
+        if (cloud := explore(simulator, simulator.enter(*self.starts), budget)) is None:
+            raise NoProof("in simulation the runs have no bound")
+        return simulator, cloud
+
+    def _tried(self, plan: Plan, budget: Budget) -> Candidate | None:
+        try:
+            simulator, cloud = self.simulate(plan.start, plan.feedback, None, budget)
+        except NoProof:
+            budget.check()
+            return None
+        gap = float(np.nan_to_num(simulator.gap(cloud.points), nan=np.inf).max())
+        return Candidate(plan, simulator, cloud, gap, bool(simulator.holds(simulator.motion.known, cloud.points).all()))
+
+    def _copying(self, budget: Budget) -> list[tuple[Region, Plan, Candidate | None]]:
+        """The start maps that move a start least, under the same input, the best first."""
+        if self._plain is None:
+            maps = [(decoy, start) for decoy in self.plant.decoy_pieces for start in start_maps(self.secret, decoy)]
+            plans = [(decoy, Plan(start, Feedback(self.plant.sets.u, {}))) for decoy, start in maps[:_START_MAPS]]
+            tried = [(decoy, plan, self._tried(plan, budget)) for decoy, plan in plans]
+            self._plain = sorted(tried, key=lambda entry: math.inf if entry[2] is None else entry[2].gap)
+        if not self._plain:
+            raise NoProof("no affine start map was found")
+        return self._plain
+
+    def best(self, seed: Seed, delta: float, budget: Budget) -> Candidate:
+        """Of its kind. Raises `NoProof` unless it keeps the decoy within delta and X in simulation."""
+        found = self._of_kind(seed, delta, budget)
+        if found is None or not found.stays:
+            raise NoProof("in simulation, no such decoy kept to X")
+        if not found.gap < delta:
+            raise NoProof(f"in simulation, the best such decoy has a gap of {found.gap:.4g}")
+        return found
+
+    def least_gap(self, seeds: Iterable[Seed], goal: float, budget: Budget) -> float:
+        found = [self._of_kind(seed, goal, budget) for seed in seeds]
+        if (gap := min((one.cost for one in found if one is not None), default=math.inf)) == math.inf:
+            raise NoProof("in simulation, no decoy kept to X")
+        return gap
+
+    def _of_kind(self, seed: Seed, delta: float, budget: Budget) -> Candidate | None:
+        """Tuning stops at a comfortable gap, so it is done again only for a much smaller delta."""
+        if seed not in self._found or delta < self._found[seed][0] / 2:
+            self._found[seed] = delta, self._tuned(seed, delta, budget)
+        return self._found[seed][1]
+
+    def _tuned(self, seed: Seed, delta: float, budget: Budget) -> Candidate | None:
+        decoy, plan, best = self._copying(budget)[0]
+        if seed == Seed(1, True):
+            best = self._of_kind(Seed(1, False), delta, budget)
+            plan = plan if best is None else best.plan
+        if seed.ratio != 1:
+            best = None
+        elif best is not None and best.cost <= _COMFORTABLE * delta and not seed.steers:
+            return best
+        sets = self.plant.sets
+        runs = self.simulate(sets.x, Feedback(sets.u, {}), None, budget)[1]
+        tuner = Tuner(self.plant, self.secret, decoy, plan.start, runs, seed)
+        tuned = tuner.tune(delta, _COMFORTABLE, self.hints, budget)
+        rival = None if tuned is None else self._tried(tuned, budget)
+        if rival is None or best is None:
+            return rival or best
+        # Feedback may also be what keeps the decoy clear of the edge of X, so it needs no gain in the gap.
+        return rival if rival.cost < (1.05 if seed.steers else _WORTH_IT) * best.cost else best

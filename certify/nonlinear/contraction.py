@@ -1,0 +1,142 @@
+"""Opacity under the same input: a reach set that holds all the runs in between, and a contraction metric on it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from fractions import Fraction
+from functools import partial
+
+import numpy as np
+
+from certify.budget import Budget, NoProof, OutOfTime
+from certify.checker.nonlinear.argument import CLOCK, Contraction, Polynomials, error
+from certify.checker.nonlinear.motion import expression, mentioned, shared, sources
+from certify.checker.nonlinear.slopes import minus
+from certify.nonlinear.candidates import Candidate, Candidates
+from certify.nonlinear.cuts import Broken
+from certify.nonlinear.exploring import Cloud, Simulator, clock_for
+from certify.nonlinear.invariants import Invariant, beyond, kept_box, padded, with_least_level
+from certify.nonlinear.metrics import Errors, fit_metric
+from certify.nonlinear.proofs import Piece, Proved
+from certify.numeric import Array
+from opacity_model.expressions import Var
+from opacity_model.floating.evaluation import Evaluator
+
+# How far a reach set may stray from the simulated runs, as a share of their width. A loose one is the easiest to
+# prove, and a tight one asks least of the metric.
+_SLACKS = (0.4, 0.15, 0.06)
+_SAMPLES = 6_000
+_REFITS = 3
+_AT_EDGE = 0.1  # Runs this near the edge of X, as a share of their width, make the signs of the errors worth proving.
+
+
+@dataclass
+class Contractions:
+    """The attempts for one start map and clock, which share their reach sets."""
+
+    piece: Piece
+    candidates: Candidates
+    candidate: Candidate
+    timed: bool
+    _reach: dict[object, Invariant | None] = field(default_factory=dict)
+    _simulated: tuple[Simulator, Cloud, dict[str, int]] | None = None
+
+    @property
+    def _clock(self) -> Fraction | None:
+        return clock_for(self.candidate.cloud.rate) if self.timed else None
+
+    def prove(self, degree: int, delta: Fraction, budget: Budget) -> Proved:
+        simulator, cloud, signs = self._simulate(budget)
+        rng, errors, start = np.random.default_rng(0), self._errors(), self.candidate.plan.start
+        nearby = padded(simulator, cloud, 0)
+        fit_metric(nearby, nearby.with_inputs(rng, cloud.points), errors, degree, float(delta), budget, 2)
+        failure = NoProof("no reach set was found")
+        for key, make in self._reach_sets(simulator, cloud):
+            for _ in range(_REFITS):
+                try:
+                    if key not in self._reach:
+                        self._reach[key] = None
+                        self._reach[key] = make(budget)
+                    if (reach := self._reach[key]) is None:
+                        break
+                    metric = fit_metric(reach, reach.samples(rng, _SAMPLES), errors, degree, float(delta), budget)
+                    words = f"a contraction metric of degree {degree} on a reach set"
+                    return self.piece.prove(start, Contraction(metric, signs), self._clock, reach, delta, words, budget)
+                except OutOfTime:
+                    if self._reach[key] is None:
+                        del self._reach[key]
+                    raise
+                except Broken as broken:
+                    failure = broken
+                    if not broken.claim.startswith("metric"):
+                        del self._reach[key]
+                except NoProof as other:
+                    failure = other
+                    break
+        raise failure
+
+    def _simulate(self, budget: Budget) -> tuple[Simulator, Cloud, dict[str, int]]:
+        if self._simulated is None:
+            signs = self._signs()
+            decoy = Contraction(Polynomials(), signs)
+            simulator, cloud = self.candidates.simulate(self.candidate.plan.start, decoy, self._clock, budget)
+            self._simulated = simulator, cloud, signs
+        simulator, cloud, _ = self._simulated
+        if not simulator.holds(simulator.motion.always.values(), cloud.points).all():
+            raise NoProof("runs can leave X, and the errors keep no sign that would spare the decoy")
+        return self._simulated
+
+    def _reach_sets(self, simulator: Simulator, cloud: Cloud) -> Iterator[tuple[object, Callable[[Budget], Invariant]]]:
+        """The plainest first. Those that ignore the clock take far fewer boxes."""
+        yield "box", partial(kept_box, padded(simulator, cloud, 0), range(len(simulator.names)))
+        states = [k for k, name in enumerate(simulator.names) if name != CLOCK]
+        choices = [(states, slack) for slack in _SLACKS]
+        choices += [([*states, len(states)], slack) for slack in _SLACKS[:2] if self.timed]
+        for rows, slack in choices:
+            box = padded(simulator, cloud, slack)
+            yield (len(rows), slack), partial(with_least_level, box, rows, beyond(box, rows, slack))
+
+    def _pair_errors(self, names: list[str]) -> Array:
+        pair = self.candidate
+        return pair.cloud.points[[pair.simulator.names.index(error(name)) for name in names]]
+
+    def _first_errors(self, names: list[str]) -> Array:
+        model, start = self.piece.plant.model, self.candidate.plan.start
+        states = {name: Var(name) for name in model.state_names}
+        errors = [minus(expression(start[name], states), Var(name)) for name in names]
+        return Evaluator(errors, model.state_names)(self.candidates.starts[0])
+
+    def _errors(self) -> Errors:
+        model, plan = self.piece.plant.model, self.candidate.plan
+        same = shared(model, plan.start, plan.feedback)
+        names = [name for name in sources(model, mentioned(list(model.outputs.values()))) if name not in same]
+        sizes = np.abs(self._pair_errors(names)).max(axis=1, initial=0)
+        widths = np.ptp(self.candidate.cloud.points[[self.piece.plant.states.index(name) for name in names]], axis=1)
+        return Errors(names, np.maximum(sizes, 1e-4 * widths + 1e-100), self._first_errors(names))
+
+    def _signs(self) -> dict[str, int]:
+        """The signs that the errors keep in simulation, as far as runs come near an edge of X where they would help."""
+        plant, pair = self.piece.plant, self.candidate
+        apart = [name for name in plant.states if error(name) in pair.simulator.names]
+        errors = self._pair_errors(apart)
+        signs = {
+            name: sign
+            for name, row in zip(apart, errors, strict=True)
+            for sign in (1, -1)
+            if (sign * row >= -1e-9 * np.abs(row).max()).all()
+        }
+        low, high = (end[: len(plant.states)] for end in pair.cloud.hull)
+        room = {1: low - plant.state_low, -1: plant.state_high - high}
+        rng = np.random.default_rng(0)
+        points = pair.cloud.points[:, ::8]
+        slopes = pair.simulator.slopes(points, plant.some_inputs(rng, points.shape[1]))
+        kept: dict[str, int] = {}
+        for k, name in enumerate(plant.states):
+            feeding = [source for source in sources(plant.model, [name]) if source in apart]
+            if name in signs and room[signs[name]][k] < _AT_EDGE * (high - low)[k] and signs.keys() >= set(feeding):
+                rows, wanted = [plant.states.index(source) for source in feeding], np.array([signs[v] for v in feeding])
+                signed = slopes[:, rows][:, :, rows] * np.outer(wanted, wanted)
+                if ((signed > 0).all(axis=0) | (signed == 0).all(axis=0)).all():
+                    kept |= {source: signs[source] for source in feeding}
+        return kept

@@ -1,0 +1,86 @@
+"""The search for a cover by boxes. A box that fails is halved in the variable whose width costs it most."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from certify.budget import Budget, NoProof
+from certify.checker.nonlinear.boxes import Claim, halves
+from certify.numeric import Array
+
+_PROBED = 192  # Boxes of a level on which each variable is tried. Their neighbours in the tree do as they do.
+_DEPTH = 110
+_FAIRNESS = 0.1  # What width alone counts for, so that a poor guess cannot starve a variable.
+_ORDER = 1.5  # The loss from a variable grows with about this power of its width: between first and second order.
+
+
+class Broken(NoProof):
+    """The claim is false, or has no margin, at these points."""
+
+    def __init__(self, claim: Claim, points: Array) -> None:
+        super().__init__(f"'{claim.name}' fails at a point")
+        self.claim, self.points = claim.name, dict(zip(claim.box, points, strict=True))
+
+
+def find_cuts(claim: Claim, most: int, budget: Budget) -> bytes:
+    """The tree, with at most `most` leaves."""
+    low, high = claim.ends()
+    whole, levels, count = (high - low) * [[float(a < b)] for a, b in claim.box.values()], [], 1
+    matters = np.zeros(len(low), dtype=bool)
+    for _ in range(_DEPTH):
+        budget.check()
+        codes = np.zeros(low.shape[1], dtype=np.uint8)
+        margins = np.hstack(
+            [
+                _in_time(claim, low[:, k:][:, :16384], high[:, k:][:, :16384], budget)
+                for k in range(0, len(codes), 16384)
+            ]
+        )
+        failed = ~(margins > 0).any(axis=0)
+        levels.append(codes)
+        if not failed.any():
+            return np.concatenate(levels).tobytes()
+        if (count := count + int(failed.sum())) > most:
+            raise NoProof(f"'{claim.name}' needs more than {most:,} boxes")
+        low, high = low[:, failed], high[:, failed]
+        widths = np.divide(high - low, whole, out=np.zeros_like(low), where=whole > 0)
+        with np.errstate(all="ignore"):
+            variables = _choose(claim, low, high, margins[:, failed], widths, matters)
+        codes[failed] = variables + 1
+        low, high = halves(low, high, variables)
+    raise Broken(claim, ((low + high) / 2)[:, :: 1 + low.shape[1] // _PROBED])
+
+
+def _in_time(claim: Claim, low: Array, high: Array, budget: Budget) -> Array:
+    budget.check()
+    return claim.margins(low, high)
+
+
+def _choose(
+    claim: Claim, low: Array, high: Array, margins: Array, widths: Array, matters: NDArray[np.bool_]
+) -> NDArray[np.intp]:
+    """Probes some boxes, with each variable narrowed and at the centre. `matters` learns which have an effect."""
+    size, count = low.shape
+    stride = -(-count // max(_PROBED // 4, min(_PROBED, count // (2 * size))))
+    probed = np.arange(stride // 2, count, stride)
+    centre, half = (low[:, probed] + high[:, probed]) / 2, (high[:, probed] - low[:, probed]) / 2
+    shrink = np.hstack([1 - np.eye(size) / 2, np.zeros((size, 1))])[:, :, None]
+    ends = ((centre[:, None] + sign * half[:, None] * shrink).reshape(size, -1) for sign in (-1, 1))
+    found = claim.margins(*ends).reshape(2, size + 1, len(probed))
+    outside, holds = found[:, -1] > 0
+    if (broken := ~(outside | holds) & ~(found[0, -1] > -1e-9)).any():
+        raise Broken(claim, centre[:, broken])
+    # A margin that is not a number, or is far below 0, only says that the box is much too wide.
+    found, margins = (
+        np.arcsinh(np.nan_to_num(m, nan=-1e30, neginf=-1e30, posinf=1e30) * 1e3) for m in (found, margins)
+    )
+    gains = np.maximum(found[:, :-1] - margins[:, None, probed], 0)
+    gains[gains < 1e-7] = 0
+    matters |= gains.any(axis=(0, 2))
+    gains /= np.maximum(gains.max(axis=1, keepdims=True), 1e-300)
+    gain = gains[0] * np.where(outside, 1.0, 0.05) + gains[1] * np.where(holds, 1.0, 0.05)
+    nearest = np.minimum(np.arange(count) // stride, len(probed) - 1)
+    scores = np.nan_to_num(gain[:, nearest] * (widths / widths[:, probed][:, nearest]) ** _ORDER)
+    fair = widths * np.where(matters, 1, 0.1)[:, None]
+    return (scores + _FAIRNESS * fair / fair.max(axis=0)).argmax(axis=0)

@@ -1,0 +1,122 @@
+"""Proving the claims of a fitted strategy: on boxes where they have a margin, and exactly where they have none."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from fractions import Fraction
+
+import numpy as np
+
+from certify.budget import Budget, NoProof, OutOfTime
+from certify.checker.certificate import Proof
+from certify.checker.formulas import Atom
+from certify.checker.nonlinear.argument import Box, Contraction, Feedback, Strategy
+from certify.checker.nonlinear.boxes import Claim
+from certify.checker.nonlinear.check import claims_of, exact_obligation
+from certify.nonlinear.cuts import Broken, find_cuts
+from certify.nonlinear.invariants import Invariant
+from certify.nonlinear.plant import Plant
+from certify.opacity.plans import Values
+from certify.opacity.regions import Region
+from certify.proving.search import prove
+from opacity_model.trusted.intervals import fraction
+
+MAX_BOXES = 600_000  # For one strategy. Checking so many takes several seconds.
+_BEFORE_EXACT = 3_000  # Boxes spent on a claim that may be tight, before an exact proof is tried.
+_EXACT_SECONDS = 3.0
+_NEIGHBOURS = 40  # Points that a failed proof adds to the samples.
+
+Evidence = bytes | Proof
+"""The cuts of a claim, or its exact proof."""
+
+
+@dataclass(frozen=True)
+class Proved:
+    strategy: Strategy
+    delta: Fraction
+    proofs: dict[str, Proof]
+    """By the name of the claim."""
+    words: str
+
+
+@dataclass
+class Piece:
+    """A piece of the secret starts, with the tests that lead to it."""
+
+    plant: Plant
+    region: Region
+    path: Sequence[Atom]
+    _known: dict[tuple[Invariant, str], Evidence] = field(default_factory=dict)
+
+    @property
+    def starts(self) -> Box:
+        ends = self.region.hull.items()
+        return {name: (fraction(a), fraction(b)) for name, (a, b) in ends if a is not None and b is not None}
+
+    def prove(
+        self,
+        start: Values,
+        decoy: Contraction | Feedback,
+        clock: Fraction | None,
+        invariant: Invariant,
+        delta: Fraction,
+        words: str,
+        budget: Budget,
+    ) -> Proved:
+        """Raises `Broken` where a claim fails, having added its points to the invariant's samples."""
+        strategy = Strategy(start, self.starts, decoy, clock, invariant.box, invariant.levels, {})
+        found: dict[str, Evidence] = {}
+        for claim in claims_of(self.plant.model, strategy, self.path, delta):
+            # What is proved of an invariant itself serves every metric and every delta.
+            if claim.name.startswith(("metric", "close")) or (invariant, claim.name) not in self._known:
+                used = sum(len(cuts) // 2 for cuts in found.values() if isinstance(cuts, bytes))
+                try:
+                    self._known[invariant, claim.name] = _evidence(claim, MAX_BOXES - used, budget)
+                except Broken as failure:
+                    self._learn(invariant, failure)
+                    raise
+            found[claim.name] = self._known[invariant, claim.name]
+        cuts = {name: tree for name, tree in found.items() if isinstance(tree, bytes)}
+        proofs = {name: proof for name, proof in found.items() if not isinstance(proof, bytes)}
+        return Proved(replace(strategy, cuts=cuts), delta, proofs, words)
+
+    def _learn(self, invariant: Invariant, failure: Broken) -> None:
+        if not failure.points.keys() >= invariant.box.keys() or failure.claim.endswith("at the start"):
+            return
+        rng, (low, high) = np.random.default_rng(len(invariant.broken)), invariant.ends
+        points = np.array([failure.points[name] for name in invariant.box])
+        picks = np.arange(max(_NEIGHBOURS, points.shape[1])) % points.shape[1]
+        noise = (high - low) * rng.normal(size=(len(low), len(picks))) * np.linspace(0, 0.02, len(picks))
+        inputs = self.plant.some_inputs(rng, len(picks))
+        for k, name in enumerate(self.plant.inputs):
+            inputs[k, ::2] = failure.points[name][picks[::2]] if name in failure.points else inputs[k, ::2]
+        invariant.broken.append(np.vstack([np.clip(points[:, picks] + noise, low, high), inputs]))
+
+
+def _evidence(claim: Claim, most: int, budget: Budget) -> Evidence:
+    if claim.exactly is not None and _tight(claim):
+        try:
+            return prove(exact_obligation(claim), budget.at_most(_EXACT_SECONDS))
+        except NoProof:
+            budget.check()
+    try:
+        return find_cuts(claim, most, budget)
+    except (Broken, OutOfTime):
+        raise
+    except NoProof:
+        if claim.exactly is None:
+            raise
+        return prove(exact_obligation(claim), budget.at_most(_EXACT_SECONDS))
+
+
+def _tight(claim: Claim) -> bool:
+    """Whether the goal only just holds at some corner or point of the box, which no bound on a box could show."""
+    low, high = np.array(list(claim.box.values()), dtype=float).T[:, :, None]
+    points = low + (high - low) * np.clip(np.random.default_rng(0).uniform(-0.7, 1.7, (len(low), 1000)), 0, 1)
+    outside, margins = claim.margins(points, points)
+    scale = np.nanmax(np.abs(margins), initial=0)
+    return math.isfinite(scale) and bool(
+        (~(outside > 0) & (np.abs(margins) <= 1e-6 * scale + 1e-9 * (scale < 1e-9))).any()
+    )
