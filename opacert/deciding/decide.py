@@ -33,9 +33,9 @@ def decide(
     try:
         proved = next(filter(None, loop.turns()), None)
     except OutOfTime:
-        return loop.result("no proof was found before the timeout")
+        return loop.result(loop.provers.undefined or "no proof was found before the timeout")
     if not proved:
-        return loop.result("every method was tried, and none found a proof")
+        return loop.result(loop.provers.undefined or "every method was tried, and none found a proof")
     result = loop.result(proved[1], proved[0])
     has_decoys = result.verdict == "opaque" or result.best_decoy is not None
     return replace(result, warnings=tuple(trivialities(model, has_decoys)))
@@ -58,6 +58,8 @@ class _Loop:
         if not options.form and options.witness is None:
             listed = self.provers.by_enumeration(self.delta, budget.at_most(0.8 * budget.left))
             yield listed if listed and listed[0].verdict in self.claims else None
+        if self.provers.needs_no_search:
+            yield self.provers.by_matrices(self.delta, self.claims, budget.at_most(0.7 * budget.left))
         efforts = dict.fromkeys(self.claims, 0)
         for number in count():
             budget.check()
@@ -115,7 +117,7 @@ class _Loop:
 
 def _claims(options: Options) -> list[str]:
     claims = [options.claim] if options.claim else ["opaque", "not_opaque"]
-    if options.form not in (None, "stationary"):
+    if options.form not in (None, "stationary", "matrices"):
         claims = [claim for claim in claims if (claim == "not_opaque") == (options.form == "run")]
     if not claims:
         raise ModelError(f"the form '{options.form}' cannot prove the claim '{options.claim}'. Leave one of them out.")

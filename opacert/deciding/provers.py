@@ -5,38 +5,41 @@ Every certificate leaves here through the checker.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from fractions import Fraction
 from functools import cached_property
 
+from flint import fmpq
+
 import falsify
-from certify.anytime.foresight import prove_with_foresight
 from certify.budget import FAILURES, AttemptLog, Budget, NoProof, OutOfTime
 from certify.checker import Certificate, Rejected, verify
-from certify.checker.certificate import Form, LeakAlongRun, LeakByDescent, Opacity
+from certify.checker.certificate import Form, LeakAlongRun, LeakByDescent
 from certify.checker.obligations import domain_obligations
 from certify.checker.system import System
 from certify.expansion import Expansion, at_rest, has_partial_function
 from certify.finite import automaton
 from certify.leaks.along_run import Followed, prove_leak
 from certify.numeric import size
-from certify.opacity.attempts import Wishes
-from certify.opacity.cover import Cover
 from certify.opacity.plans import Target
 from certify.polynomial_model import PolynomialModel
 from certify.proving.points import breaking
 from certify.proving.search import prove
+from opacert.deciding.opacity_methods import FEW_STATES, OpacityMethods, Turn
 from opacert.results import Options
 from opacity_model import ModelError, format_number
 from opacity_model.model import Model
+from opacity_model.notions import INITIAL_STATE
 from opacity_model.runs import Run
-from opacity_model.trusted.intervals import fraction
+from opacity_model.trusted.intervals import fraction, rational
 
 Proved = tuple[Certificate, str]
 """A certificate that the checker has accepted, and how it works, in words."""
 
 LAST_EFFORT = 7
+_GAIN = fmpq(9995, 10000)  # A certificate is of use if it lowers the best delta so far by this much.
 _DOMAIN_SECONDS = 1.0  # Only to warn of a slip: each certificate proves the domains that it needs.
 # Each way to prove a leak, with the effort from which it is tried.
 _LEAK_METHODS = {"boxes": 0, "polytopes": 0, "split cells": 1, "barriers": 2}
@@ -58,9 +61,11 @@ class Provers:
         self._failures: dict[str, str] = {}
         self._log = AttemptLog()
         self._stored = [run for old in options.earlier if (run := witness_of(old)) and self._fits(run)]
-        self._cover: Cover | None = None
         self._expansion, self._effort = Expansion(model), 0
-        self._foreseen: set[Fraction] = set()
+        self._opacity = OpacityMethods(model, options, self._expansion, budget, announce)
+        self._best: fmpq | None = None
+        self.undefined: str | None = None
+        """Set if a function could not be shown to be in its domain, which most proofs need."""
 
     def _fits(self, run: Run) -> bool:
         return len(run.start) == len(self.model.states) and all(len(u) == len(self.model.inputs) for u in run.inputs)
@@ -92,7 +97,7 @@ class Provers:
                         raise ModelError(
                             f"{self.model.name}: a function is outside its domain at {place}. {mend}"
                         ) from None
-                    self._failures["the domains"] = (
+                    self.undefined = (
                         "a root, logarithm, tangent or division could not be shown to be defined on X and U"
                     )
 
@@ -105,15 +110,13 @@ class Provers:
         return sum(size(output, system.units) for output in system.outputs)
 
     def tried(self) -> tuple[str, ...]:
-        failures = self._failures | {
-            f"opacity by {k}": v for k, v in (self._cover.failures if self._cover else {}).items()
-        }
+        failures = self._failures | {f"opacity by {k}": v for k, v in self._opacity.failures().items()}
         return tuple(f"{what}: {outcome}" for what, outcome in failures.items())
 
     def search(self, delta: Fraction | None, budget: Budget) -> falsify.Found:
         self._announce("searching for a leak")
-        while self._cover is not None and self._cover.suspects:
-            point = self._cover.suspects.pop()
+        while (cover := self._opacity.cover) is not None and cover.suspects:
+            point = cover.suspects.pop()
             if all(name in point for name in self.model.state_names):
                 self._search.add_secret(Run(tuple(fraction(point[name]) for name in self.model.state_names)))
         self.found = self._search.advance(delta, budget.deadline)
@@ -140,7 +143,21 @@ class Provers:
 
     def prove_leak(self, delta: Fraction, effort: int, budget: Budget) -> Proved | None:
         self._effort = max(self._effort, effort)
-        witnesses = [*filter(None, [self.options.witness]), *(self.found.witnesses if self.found else self._stored)]
+        if self.options.form == "matrices" or self.needs_no_search:
+            proved = self.leak_by_matrices(delta, effort, budget.at_most(0.7 * budget.left))
+            if proved or self.options.form:
+                return proved
+        proved = self._leak_along_witness(delta, effort, budget)
+        if proved or self.options.form or self.options.degree:
+            return proved
+        return self.leak_by_matrices(delta, effort, budget)
+
+    @property
+    def _witnesses(self) -> list[Run]:
+        return [*filter(None, [self.options.witness]), *(self.found.witnesses if self.found else self._stored)]
+
+    def _leak_along_witness(self, delta: Fraction, effort: int, budget: Budget) -> Proved | None:
+        witnesses = self._witnesses
         methods = [method for method, first in _LEAK_METHODS.items() if first <= effort]
         if self.options.form == "stationary":
             methods = ["descent"]
@@ -174,27 +191,44 @@ class Provers:
     def prove_opacity(self, target: Target, effort: int, budget: Budget) -> Iterator[Proved]:
         """Certificates at ever smaller deltas, until one meets the target's goal or this effort is spent."""
         self._effort = max(self._effort, effort)
-        try:
-            if self._cover is None:
-                wishes = Wishes(self.options.form, self.options.degree)
-                self._cover = Cover(self._system, wishes, self._budget, lambda w: self._announce(f"trying {w}"))
-                arguments = [old.argument for old in self.options.earlier]
-                self._cover.hints.earlier = [old for old in arguments if isinstance(old, Opacity)]
-            if self.found is not None:
-                self._cover.hints.pairs = self.found.pairs
-                self._cover.hints.witnesses = [*filter(None, [self.found.witness]), *self.found.witnesses]
-            for _ in self._cover.advance(target, effort, budget):
-                if proved := self._checked(*self._cover.certificate(self._budget)):
+        for turn in self._opacity.turns(effort):
+            for certificate, words in self._opacity.suggest(turn, self._narrowed(target), effort, self.found, budget):
+                delta = rational(certificate.delta)
+                if (self._best is None or delta < self._best) and (proved := self._checked(certificate, words)):
+                    self._best = delta
                     yield proved
-        except FAILURES as failure:
-            self._failures["opacity"] = str(failure)
-        yield from filter(None, [self._by_foresight(fraction(target.goal), budget)])
+                    if delta <= target.goal:
+                        return
 
-    def _by_foresight(self, delta: Fraction, budget: Budget) -> Proved | None:
-        if self.options.form or delta in self._foreseen or budget.left <= 0:
+    def _narrowed(self, target: Target) -> Target:
+        return target if self._best is None or target.fixed else replace(target, limit=self._best * _GAIN)
+
+    @property
+    def needs_no_search(self) -> bool:
+        """The method in matrices finds its own witness. On a small model the search is as quick, and tells more."""
+        plain = (
+            self.model.opacity == INITIAL_STATE and self.options.form in (None, "matrices") and not self.options.degree
+        )
+        return plain and len(self.model.states) > FEW_STATES and self._opacity.linear is not None
+
+    def by_matrices(self, delta: Fraction, claims: Sequence[str], budget: Budget) -> Proved | None:
+        """Either verdict at the first effort, for a linear model."""
+        if "opaque" in claims:
+            target = Target(rational(delta), rational(delta))
+            for certificate, words in self._opacity.suggest(Turn("matrices", 0.7), target, 0, None, budget):
+                return self._checked(certificate, words)
+        return self.leak_by_matrices(delta, 0, budget) if "not_opaque" in claims else None
+
+    def leak_by_matrices(self, delta: Fraction | None, effort: int, budget: Budget) -> Proved | None:
+        """With no `delta`, at as high a one as it can."""
+        linear = self._opacity.linear
+        if linear is None or self.model.opacity != INITIAL_STATE or not self._log.begin((delta, effort), budget):
             return None
-        self._foreseen.add(delta)
+        self._announce("proving the leak by a linear program")
         try:
-            return self._checked(*prove_with_foresight(self._system, delta, budget))
-        except FAILURES:
+            if self.options.witness is not None and delta is not None:
+                return self._checked(*linear.prove_leak_along(self.options.witness, delta, budget))
+            return self._checked(*linear.prove_leak(delta, self._witnesses, effort, budget))
+        except FAILURES as failure:
+            self._failures["a leak by a linear program"] = str(failure)
             return None

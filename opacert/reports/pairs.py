@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from certify.checker.certificate import Branch, Move, Opacity, hat
 from certify.checker.formulas import AllOf, Lifting
 from certify.numeric import Array, Function, Membership, size
+from opacert.forms import Decoy
 from opacert.reports.plant import Plant, length
 
 Modes = NDArray[np.intp]
@@ -62,36 +63,56 @@ def _pair_units(plant: Plant) -> dict[str, float]:
     return plant.units | {hat(name): plant.units[name] for name in plant.states}
 
 
+class ModesDecoy:
+    """The decoy of an argument by modes."""
+
+    def __init__(self, plant: Plant, argument: Opacity) -> None:
+        both, units = [*plant.states, *map(hat, plant.states)], _pair_units(plant)
+        self._start = _Map(plant, argument.start, plant.states, plant.states)
+        self._policies = [_Map(plant, mode.policy, both + plant.inputs, plant.inputs) for mode in argument.modes]
+        self._invariants = [Membership(AllOf(mode.invariant), both, Lifting(), units) for mode in argument.modes]
+
+    def start(self, x: Array) -> Array:
+        decoy, self._modes = self._start(x)
+        return decoy
+
+    def answer(self, step: int, x: Array, x_hat: Array, u: Array) -> Array:
+        points, answers, modes = np.vstack([x, x_hat, u]), np.empty_like(u), self._modes.copy()
+        for mode in np.unique(modes):
+            answers[:, modes == mode], self._modes[modes == mode] = self._policies[mode](points[:, modes == mode])
+        return answers
+
+    def lost(self, x: Array, x_hat: Array) -> NDArray[np.bool_]:
+        lost = np.zeros(x.shape[1], dtype=bool)
+        for mode in np.unique(self._modes):
+            lost |= (self._modes == mode) & ~(self._invariants[mode](np.vstack([x, x_hat])) >= -_DRIFT)
+        return lost
+
+
 def replay(plant: Plant, argument: Opacity) -> Pairs | None:
-    """None if the secret starts are too thin a set to sample."""
+    return follow(plant, ModesDecoy(plant, argument), len(argument.modes) - 1, np.inf)
+
+
+def follow(plant: Plant, strategy: Decoy, stages: int, delta: float) -> Pairs | None:
+    """`stages` is the number of first steps that the argument treats apart. None if no secret start can be sampled."""
     generator = np.random.default_rng(0)
     secret = plant.secret_starts.sample(generator, _STARTS)
     if not secret.shape[1]:
         return None
-    decoy, modes = _Map(plant, argument.start, plant.states, plant.states)(secret)
-    starts = plant.observe(secret), plant.observe(decoy)
-    chosen = np.concatenate([[0, 1], generator.integers(secret.shape[1], size=_RUNS - 2)]) % secret.shape[1]
-    secret, decoy, modes = secret[:, chosen], decoy[:, chosen], modes[chosen]
-
-    both, units = [*plant.states, *map(hat, plant.states)], _pair_units(plant)
-    stages = argument.modes
-    policies = [_Map(plant, mode.policy, both + plant.inputs, plant.inputs) for mode in stages]
-    invariants = [Membership(AllOf(mode.invariant), both, Lifting(), units) for mode in stages]
-    driver = _Driver(plant, generator)
-    seen = []
-    for _ in range(min(_LEAST_STEPS + len(stages) - 1, _MOST_STEPS) + 1):
+    starts = plant.observe(secret), plant.observe(strategy.start(secret))
+    secret = secret[:, np.concatenate([[0, 1], generator.integers(secret.shape[1], size=_RUNS - 2)]) % secret.shape[1]]
+    decoy, driver, seen = strategy.start(secret), _Driver(plant, generator), []
+    for step in range(min(_LEAST_STEPS + stages, _MOST_STEPS, plant.model.horizon or _MOST_STEPS) + 1):
         if np.isnan(secret).all():
             break
         seen.append((plant.observe(secret), plant.observe(decoy)))
         inputs, following = driver.step(secret)
-        points, answers, arrivals = np.vstack([secret, decoy, inputs]), np.empty_like(inputs), modes.copy()
-        for mode in np.unique(modes):
-            answers[:, modes == mode], arrivals[modes == mode] = policies[mode](points[:, modes == mode])
-        secret, decoy, modes = following, plant.advance(decoy, answers), arrivals
+        secret, decoy = following, plant.advance(decoy, strategy.answer(step, secret, decoy, inputs))
         # Unstable dynamics magnify rounding until a pair is no longer the certificate's, so it ends there.
-        for mode in np.unique(modes):
-            lost = (modes == mode) & ~(invariants[mode](np.vstack([secret, decoy])) >= -_DRIFT)
-            secret[:, lost] = np.nan
+        if isinstance(strategy, ModesDecoy):
+            secret[:, strategy.lost(secret, decoy)] = np.nan
+        else:
+            secret[:, ~(np.abs(plant.observe(secret)).max(axis=0) * _DRIFT < delta + _DRIFT)] = np.nan
         decoy[:, np.isnan(secret).any(axis=0)] = np.nan
     secrets, decoys = np.array(seen).swapaxes(0, 1)
     return Pairs(secrets, decoys, starts)

@@ -1,0 +1,186 @@
+"""Certificates by bounds on boxes, for people and for other tools: in words, as SMT-LIB, and as a decoy to run."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from fractions import Fraction
+
+import numpy as np
+
+from certify.checker.certificate import hat, leaves
+from certify.checker.nonlinear.argument import (
+    CLOCK,
+    Box,
+    BoxBounds,
+    Contraction,
+    Feedback,
+    Polynomials,
+    Strategy,
+    error,
+)
+from certify.checker.nonlinear.boxes import Claim
+from certify.checker.nonlinear.check import claims_of
+from certify.checker.nonlinear.claims import Claims
+from certify.checker.nonlinear.motion import BETWEEN, expression, saturated
+from certify.checker.nonlinear.slopes import ONE, ZERO, plus, times
+from certify.numeric import Array
+from opacert.explaining import formulas
+from opacert.explaining.formulas import MAX_LINES, MAX_PARTS, Section
+from opacert.smt.export import Files, domain_scripts
+from opacert.smt.script import Script
+from opacity_model.conditions import And, Compare, Condition, Or
+from opacity_model.expressions import Const, Expr, Power, Var
+from opacity_model.floating.evaluation import Evaluator
+from opacity_model.model import Model, Variable, within_ranges
+from opacity_model.trees import substitute, substitute_in
+
+
+def _strategies(argument: BoxBounds) -> list[Strategy]:
+    return [strategy for _, strategy in leaves(argument.pieces) if strategy is not None]
+
+
+def sections(argument: BoxBounds, model: Model) -> list[Section]:
+    def start(strategy: Strategy | None) -> list[str]:
+        if strategy is None:
+            return ["no secret start"]
+        return [f"hat({name}) = {formulas.polynomial(value)}" for name, value in strategy.start.items()]
+
+    found, strategies = [("Start map", formulas.tree(argument.pieces, start))], _strategies(argument)
+    for k, strategy in enumerate(strategies[:MAX_PARTS]):
+        which = f" (piece {k + 1} of {len(strategies)})" * (len(strategies) > 1)
+        found += [(heading + which, lines) for heading, lines in _parts(strategy, model)]
+    return [(heading, formulas.shortened(lines, MAX_LINES, "lines")) for heading, lines in found if lines]
+
+
+def _parts(strategy: Strategy, model: Model) -> Iterator[Section]:
+    decoy, shown = strategy.decoy, {CLOCK: "clock"}
+    if isinstance(decoy, Feedback):
+        for name in model.state_names:
+            ratio = decoy.ratios.get(name, Fraction(1))
+            factor = formulas.number(ratio)
+            less = {"1": f" - {name}", "-1": f" + {name}", "0": ""}.get(factor, f" - {factor}*{name}")
+            shown[error(name)] = f"hat({name}){less}"
+        policy = [f"hat({name}) = {formulas.polynomial(value, shown)}" for name, value in decoy.policy.items()]
+        yield "Policy", policy + ["each cut to its range"] * bool(policy)
+    else:
+        yield "Policy", [f"hat({name}) = {name}" for name in model.input_names]
+    ends = {shown.get(name, name): [*map(formulas.number, both)] for name, both in strategy.box.items()}
+    lines = [f"{low} <= {name} <= {high}" for name, (low, high) in ends.items()]
+    lines += [f"a polynomial of degree {_degree(strategy.levels, row)} >= 0" for row in strategy.levels.coefficients]
+    if strategy.clock is not None:
+        lines.append(f"where clock = {formulas.number(strategy.clock)}^step")
+    yield "Invariant of the pair" if isinstance(decoy, Feedback) else "Reach set", lines
+    if isinstance(decoy, Contraction):
+        degree = max((_degree(decoy.metric, row) for row in decoy.metric.coefficients), default=0)
+        lines = [f"a matrix W of degree {degree}, with e e' <= W for the error e between neighbouring runs"]
+        yield "Metric", lines + [f"hat({v}) {'>=' if sign > 0 else '<='} {v}" for v, sign in decoy.signs.items()]
+    boxes = sum(cuts.count(0) for cuts in strategy.cuts.values())
+    yield "Proof", [f"{len(strategy.cuts)} claims, shown on {boxes:,} boxes"]
+
+
+def _degree(polynomials: Polynomials, row: Sequence[float]) -> int:
+    return max((sum(exponent) for exponent, c in zip(polynomials.exponents, row, strict=True) if c), default=0)
+
+
+def not_exported(argument: BoxBounds) -> str | None:
+    if any(isinstance(strategy.decoy, Contraction) for strategy in _strategies(argument)):
+        return "The claims on slopes, which are the metric's and the signs', are not exported. Only verify checks them."
+    return None
+
+
+def scripts(model: Model, argument: BoxBounds, delta: Fraction) -> Files:
+    """The claims are derived by the checker's own code, so these files test its arithmetic and not its logic."""
+    yield from domain_scripts(replace(model, dynamics=tuple(map(Var, model.state_names)), outputs={}))
+    states = {name: Var(name) for name in model.state_names}
+    for k, (path, strategy) in enumerate(leaves(argument.pieces)):
+        route = [model.secret_starts, *(Compare(expression(test.poly, states), test.relation, ZERO) for test in path)]
+        if strategy is None:
+            yield _script(model, f"start {k}", model.state_names, route, Or(()))
+            continue
+        claims = claims_of(model, strategy, path, delta)
+        yield _script(model, f"start {k}", model.state_names, route, _started(model, claims))
+        for number, claim in enumerate(claims):
+            if (stated := _stated(model, claims, claim)) is not None:
+                yield _script(model, f"piece {k} claim {number}", *stated)
+
+
+def _started(model: Model, claims: Claims) -> Condition:
+    strategy, states = claims.strategy, {name: Var(name) for name in model.state_names}
+    decoy = {name: expression(value, states) for name, value in strategy.start.items()}
+    goals = [substitute_in(model.decoy_starts, decoy), _inside(strategy.starts)]
+    for end in (ZERO, ONE):
+        entry = substitute(list(claims.motion.entry.values()), {BETWEEN: end})
+        goals.append(substitute_in(_inside(claims.box), dict(zip(claims.motion.entry, entry, strict=True))))
+    return And(tuple(goals))
+
+
+def _inside(box: Box) -> Condition:
+    return within_ranges(tuple(Variable(name, *ends) for name, ends in box.items()))
+
+
+def _stated(model: Model, claims: Claims, claim: Claim) -> tuple[Sequence[str], list[Condition], Condition] | None:
+    """Its variables, premises and goal."""
+    if claim.name not in claims.strategy.cuts and claim.name in claims.motion.of_model and claim.exactly:
+        return model.state_names + model.input_names, list(claim.exactly[0]), claim.exactly[1]
+    levels = claims.strategy.levels
+    premises = [_inside(claim.box), *claim.premises, *(_positive(levels, claims.now) if claim.levels else ())]
+    if not callable(claim.goal):
+        return list(claim.box), premises, claim.goal
+    if claim.name.startswith("level "):
+        place = claims.later if claim.levels else claims.first
+        return list(claim.box), premises, _positive(levels, place)[int(claim.name.split()[1])]
+    return None
+
+
+def _positive(polynomials: Polynomials, at: Sequence[Expr]) -> list[Condition]:
+    monomials = [
+        times(*(Power(z, n) for z, n in zip(at, powers, strict=True) if n)) for powers in polynomials.exponents
+    ]
+    sums = [
+        [times(Const(Fraction(c)), m) for c, m in zip(row, monomials, strict=True)] for row in polynomials.coefficients
+    ]
+    return [Compare(plus(*terms), ">=", ZERO) for terms in sums]
+
+
+def _script(
+    model: Model, name: str, names: Sequence[str], premises: Sequence[Condition], goal: Condition
+) -> tuple[str, str]:
+    script = Script(replace(model, states=tuple(Variable(v, None, None) for v in names), inputs=(), public=()))
+    values = script.states("pair")
+    return script.finish(name, [script.holds(premise, values) for premise in premises], [script.holds(goal, values)])
+
+
+class _Decoy:
+    def __init__(self, model: Model, argument: BoxBounds) -> None:
+        self._model, self._pieces = model, [(path, one) for path, one in leaves(argument.pieces) if one is not None]
+        self._names = [*model.state_names, *map(hat, model.state_names), *model.input_names, CLOCK]
+        self._values = {name: Var(name) for name in self._names}
+        self._policies = [self._policy(strategy) for _, strategy in self._pieces]
+
+    def _policy(self, strategy: Strategy) -> Evaluator:
+        decoy = strategy.decoy
+        if isinstance(decoy, Contraction):
+            return Evaluator([*map(Var, self._model.input_names)], self._names)
+        answers = [saturated(expression(decoy.policy[u.name], self._values), u) for u in self._model.inputs]
+        return Evaluator(answers, self._names)
+
+    def start(self, x: Array) -> Array:
+        states, depths, starts = self._model.state_names, [], []
+        for path, strategy in self._pieces:
+            tests = Evaluator([expression(test.poly, self._values) for test in path], states)(x)
+            depths.append(tests.min(axis=0, initial=np.inf))
+            starts.append(Evaluator([expression(strategy.start[name], self._values) for name in states], states)(x))
+        self._chosen = np.argmax(depths, axis=0)
+        return np.take_along_axis(np.array(starts), self._chosen[None, None], axis=0)[0]
+
+    def answer(self, step: int, x: Array, x_hat: Array, u: Array) -> Array:
+        answers = [
+            policy(np.vstack([x, x_hat, u, np.full(x.shape[1], float(strategy.clock or 0) ** step)]))
+            for policy, (_, strategy) in zip(self._policies, self._pieces, strict=True)
+        ]
+        return np.take_along_axis(np.array(answers), self._chosen[None, None], axis=0)[0]
+
+
+def strategy(model: Model, argument: BoxBounds) -> _Decoy:
+    return _Decoy(model, argument)
