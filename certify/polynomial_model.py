@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
 
 from certify.checker.bounds import Span
 from certify.checker.formulas import direction
-from certify.checker.system import System
-from certify.numeric import Array, Membership, atoms_of, balance, base_variables, is_affine, real
+from certify.checker.system import System, Values
+from certify.numeric import Array, Membership, atoms_of, balance, base_variables, calls_in, is_affine, is_jump, real
 from certify.proving.knowledge import Knowledge
-from opacity_model.conditions import Condition
+from opacity_model.conditions import And, Condition
+from opacity_model.floating.cells import cells
 from opacity_model.floating.evaluation import Evaluator
 from opacity_model.model import Model
+from opacity_model.trusted.intervals import rational
 from opacity_model.trusted.polynomials import Poly
+
+# A range that is this large, and this many times the size of every start, was written for "no bound".
+_LARGE, _FAR = 1e5, 1e3
 
 
 class PolynomialModel(System):
@@ -40,14 +46,39 @@ class PolynomialModel(System):
 
     @cached_property
     def units(self) -> dict[str, float]:
-        """Half the range of each state and input. Without a range, a size that suits the equations."""
+        """Half the range of each state and input. Without a true range, a size that suits the equations."""
         spans = {name: self.range(name) for name in self.states + self.inputs}
         units = {name: real(b - a) / 2 for name, (a, b) in spans.items() if a is not None and b is not None and a < b}
-        if loose := [name for name in spans if name not in units]:
+        starts = self._sizes_of_starts([name for name in self.states if units.get(name, 0) >= _LARGE])
+        units |= {name: size for name, size in starts.items() if 0 < _FAR * size < units[name]}
+        # A state that starts at 0 has no size of its own, so the others' sizes judge its range.
+        doubtful = [name for name, size in starts.items() if size == 0]
+        if loose := [name for name in spans if name not in units or name in doubtful]:
             polys = [poly + Poly.var(name) * 2 for name, poly in self.following.items()]
-            polys += [atom.poly for atom in atoms_of(self.holds(self.model.secret_starts, self.x))]
-            units |= balance(polys, units, loose)
+            secret = atoms_of(self.holds(self.model.secret_starts, self.x))
+            polys += [atom.poly for atom in secret if not self._is_far(atom.poly, units, doubtful)]
+            balanced = balance(polys, units, loose)
+            units |= {name: size for name, size in balanced.items() if _FAR * size < units.get(name, math.inf)}
         return units
+
+    def _sizes_of_starts(self, names: Sequence[str]) -> dict[str, float]:
+        """The largest size of each of these states at a start, where plain bounds limit it."""
+        starts = cells(And((self.model.state_set, self.model.initial))) if names else []
+        ends = {name: [side.get(name) for cell in starts for side in (cell.low, cell.high)] for name in names}
+        return {
+            name: max(real(rational(abs(end[0]))) for end in found if end)
+            for name, found in ends.items()
+            if found and all(found)
+        }
+
+    @staticmethod
+    def _is_far(bound: Poly, units: Mapping[str, float], doubtful: Sequence[str]) -> bool:
+        """Whether a bound is the end of a range that tells nothing of size."""
+        names = bound.variables
+        if len(names) != 1 or bound.degree != 1:
+            return False
+        size = abs(real(bound.constant))
+        return min(names) in doubtful or size >= max(_LARGE, _FAR * units.get(min(names), math.inf))
 
     def unit_array(self, names: Iterable[str]) -> Array:
         return np.array([self.units[name] for name in names])
@@ -100,6 +131,12 @@ class PolynomialModel(System):
         """Two states are close if each of these is at most delta^2."""
         squares = [gap * gap for gap in self.gaps]
         return squares if self.model.norm == "each" else [Poly.sum(squares)]
+
+    def jump_tests(self, state: Values) -> list[Poly]:
+        """The tests of the model's jumps that are polynomials in the state alone, at a state."""
+        calls = calls_in(self.lifting, [*self.following.values(), *self.outputs])
+        tests = [self.lifting.calls[name].argument for name in calls if is_jump(name)]
+        return [test.substitute(state) for test in tests if test.variables <= self.x.keys()]
 
     def membership(self, condition: Condition) -> Membership:
         """Of a set of states."""

@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from certify.budget import Budget
 from certify.checker.bounds import supremum
 from certify.checker.formulas import Atom, Formula
+from certify.checker.system import at
 from certify.numeric import Array, decimal, is_affine, real
 from certify.polynomial_model import PolynomialModel
 from certify.proving.boxes import MOST_JUMPS, USUAL_TRADES, branches, highest, lowest, upper_bound
@@ -211,11 +212,13 @@ class Flow:
         return [*(end for end in wider if end > bound and (cap is None or end < cap)), cap]
 
     def _kept(self, k: int, bound: fmpq | None, budget: Budget) -> bool:
-        if bound is None or bound == self.caps[k]:
-            return True
-        for case, images in zip(self.cases, self.images, strict=True):
+        return bound is None or bound == self.caps[k] or self.ensures(Atom(-self.forms[k] + bound), budget)
+
+    def ensures(self, atom: Atom, budget: Budget) -> bool:
+        """Whether the atom is proved to hold after a step from what is known now."""
+        for case in self.cases:
             with self.know.assuming(*case.conditions):
-                if not holds(self.know, Atom(-images[k] + bound), budget, squares=False, cuts=_CUTS):
+                if not holds(self.know, at([atom], case.arrival), budget, cuts=_CUTS):
                     return False
         return True
 
@@ -303,6 +306,12 @@ class Flow:
 
 def sides(polys: Sequence[Poly]) -> list[Poly]:
     return [side for poly in polys for side in (poly, -poly)]
+
+
+def short_of_jumps(tests: Sequence[Poly], box: Knowledge, proved: Callable[[Atom], bool]) -> tuple[Atom, ...]:
+    """Strict bounds for a box that ends just where a jump is. Closed, it would take in a point of the other branch."""
+    touching = (Atom(-test, ">") for test in tests if supremum(test.terms, box.box) == 0)
+    return tuple(filter(proved, touching))
 
 
 def reachable(system: PolynomialModel, piece: Sequence[Formula], budget: Budget) -> tuple[Atom, ...]:

@@ -5,24 +5,28 @@ Each bound involves a state and its neighbours, so this scales to networks. For 
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from flint import fmpq
 
 from certify.budget import Budget, NoProof
 from certify.checker.certificate import Mode
-from certify.checker.system import pair
+from certify.checker.formulas import Atom
+from certify.checker.system import at, pair
 from certify.numeric import real
 from certify.opacity.constraints import Constraints
 from certify.opacity.plans import Plan, Strategy, Target
 from certify.opacity.regions import Region
 from certify.polynomial_model import PolynomialModel
-from certify.propagation import Bounds, Flow, sides, upper_bounds
+from certify.propagation import Bounds, Flow, short_of_jumps, sides, upper_bounds
 from certify.proving.boxes import highest, upper_bound
 from certify.proving.knowledge import Knowledge, Trading
+from certify.proving.search import holds
 from opacity_model.trusted.polynomials import Poly
 
 LONGEST_HORIZON = 5_000  # Steps. Each has a box and its proofs, at some milliseconds and a kilobyte.
+_GUESSED_STATES = 2  # With more, the proofs that judge a guessed box are slow, and wait for bisection.
 
 
 @dataclass(frozen=True)
@@ -38,60 +42,138 @@ class BoxSettings:
     """Whether to take only the policies under which the error is measured from a shrunken secret run."""
 
 
+@dataclass(frozen=True)
+class _Box:
+    bounds: Bounds
+    strict: tuple[Atom, ...] = ()
+    """That it stops short of a jump at which a bound ends."""
+
+
 def tube(
     region: Region, plan: Plan, constraints: Constraints, target: Target, settings: BoxSettings, budget: Budget
 ) -> Strategy:
-    system, horizon = region.system, region.system.model.horizon
-    # Within a horizon no box has to be kept for ever, so it pays to go on to the end.
-    stages = horizon if horizon is not None and horizon <= LONGEST_HORIZON else settings.stages
-    flow = Flow(
-        system, constraints.know, _forms(system, plan, constraints, settings), constraints.cases, settings.strength
-    )
-    entry = pair(system.x, plan.start)
-    first = upper_bounds(
-        Knowledge(system.lifting, *region.piece), [form.substitute(entry) for form in flow.forms], 2, budget
-    )
-    history = [flow.capped(first or [fmpq(0)] * len(flow.forms))]
-    peak, best, reason = fmpq(0), None, f"no box that steps keep was found within {stages} stages"
+    search = _Search(region, plan, constraints, target, settings, budget)
+    squared_gap, boxes = search.run()
+    count = len(boxes)
+    modes = tuple(Mode(search.atoms(box), plan.policy.moves(min(k + 1, count - 1))) for k, box in enumerate(boxes))
+    words = f"bounds on the error{f' in {count} stages' if count > 1 else ''}, under {plan.policy.words}"
+    return Strategy(plan.start, modes, target.delta(squared_gap), words)
 
-    def useful(bounds: Bounds) -> bool:
-        gap = _squared_gap(system, flow, bounds)
-        return target.admits(gap) and (best is None or gap < best[0])
 
-    for stage in range(stages + 1):
-        bounds = history[-1]
-        gap = _squared_gap(system, flow, bounds)
-        # Boxes that have grown far past the simulated gap do not suit this model.
-        astray = gap is not None and target.limit is None and stage > 2 and real(gap) > 25 * plan.gap**2
-        if gap is None or not target.admits(gap) or astray or (best is not None and gap >= best[0]):
-            reason = f"the boxes allow a gap of {_root(gap)} at step {stage}"
-            break
-        if stage == horizon:
-            best = (max(peak, gap), history)
-            break
-        if not constraints.met(flow.atoms(bounds), budget):
-            reason = f"the boxes let the decoy leave X or U at step {stage}"
-            break
-        # While the gap climbs towards its peak, a later box closes at a smaller delta, which is often worth the wait.
-        climbing = stage > 0 and real(gap) > 1.1 * real(peak) and (flow.costly or not target.fixed)
-        peak = max(peak, gap)
-        if (_checkpoint(stage) and not climbing and stage <= settings.stages) or stage == stages:
-            last = flow.close(bounds, budget, useful)
-            if settings.depth and best is None and not useful(last):
-                last = flow.widen(bounds, budget, useful)
-            total = highest(peak, _squared_gap(system, flow, last))
-            better = total is not None and target.admits(total) and (best is None or total < best[0])
-            if better and constraints.met(flow.atoms(last), budget):
-                best = (total, [*history[:-1], last])
-                if target.met(total) or (real(total) <= 1.001 * max(real(peak), plan.gap**2)):
-                    break
-        history.append(flow.capped(flow.step(bounds, budget, settings.depth)))
-    if best is None:
-        raise NoProof(reason)
-    count = len(best[1])
-    modes = tuple(Mode(flow.atoms(box), plan.policy.moves(min(k + 1, count - 1))) for k, box in enumerate(best[1]))
-    staged = f" in {count} stages" if count > 1 else ""
-    return Strategy(plan.start, modes, target.delta(best[0]), f"bounds on the error{staged}, under {plan.policy.words}")
+@dataclass
+class _Search:
+    region: Region
+    plan: Plan
+    constraints: Constraints
+    target: Target
+    settings: BoxSettings
+    budget: Budget
+
+    def __post_init__(self) -> None:
+        self.system = system = self.region.system
+        forms = _forms(system, self.plan, self.constraints, self.settings)
+        self.flow = Flow(system, self.constraints.know, forms, self.constraints.cases, self.settings.strength)
+        self._tests = [*system.jump_tests(system.x), *system.jump_tests(system.x_hat)]
+        self._gaps: dict[tuple[object, ...], fmpq | None] = {}
+        self._best: tuple[fmpq, list[_Box]] | None = None
+
+    def run(self) -> tuple[fmpq, list[_Box]]:
+        """The boxes with the least squared gap, and that gap."""
+        horizon, target = self.system.model.horizon, self.target
+        # Within a horizon no box has to be kept for ever, so it pays to go on to the end.
+        stages = horizon if horizon is not None and horizon <= LONGEST_HORIZON else self.settings.stages
+        history, peak, reason = [self._first()], fmpq(0), f"no box that steps keep was found within {stages} stages"
+        for stage in range(stages + 1):
+            gap = self._squared_gap(box := history[-1])
+            # Boxes that have grown far past the simulated gap do not suit this model.
+            astray = gap is not None and target.limit is None and stage > 2 and real(gap) > 25 * self.plan.gap**2
+            if gap is None or astray or not self._improves(gap):
+                reason = f"the boxes allow a gap of {_root(gap)} at step {stage}"
+                break
+            if stage == horizon:
+                return max(peak, gap), history
+            if not self.constraints.met(self.atoms(box), self.budget):
+                reason = f"the boxes let the decoy leave X or U at step {stage}"
+                break
+            # While the gap climbs to its peak, a later box closes at a smaller delta, which is often worth the wait.
+            climbing = stage > 0 and real(gap) > 1.1 * real(peak) and (self.flow.costly or not target.fixed)
+            peak = max(peak, gap)
+            due = stage == stages or (_checkpoint(stage) and not climbing and stage <= self.settings.stages)
+            total = self._close(history, peak) if due else None
+            if total is not None and (target.met(total) or real(total) <= 1.001 * max(real(peak), self.plan.gap**2)):
+                break
+            history.append(self._next(box))
+        if self._best is None:
+            raise NoProof(reason)
+        return self._best
+
+    def atoms(self, box: _Box) -> tuple[Atom, ...]:
+        return (*self.flow.atoms(box.bounds), *box.strict)
+
+    def _first(self) -> _Box:
+        entry, know = pair(self.system.x, self.plan.start), Knowledge(self.system.lifting, *self.region.piece)
+        bounds = upper_bounds(know, [form.substitute(entry) for form in self.flow.forms], 2, self.budget)
+        bounds = bounds or [fmpq(0)] * len(self.flow.forms)
+        return self._box(bounds, lambda atom: holds(know, at([atom], entry), self.budget))
+
+    def _next(self, box: _Box) -> _Box:
+        def ensured(atom: Atom) -> bool:
+            with self.flow.know.assuming(*self.atoms(box)):
+                return self.flow.ensures(atom, self.budget)
+
+        with self.flow.know.assuming(*box.strict):
+            bounds = self.flow.step(box.bounds, self.budget, self.settings.depth)
+        return self._box(bounds, ensured)
+
+    def _box(self, bounds: Bounds, proved: Callable[[Atom], bool]) -> _Box:
+        bounds = self.flow.capped(bounds)
+        if not self._tests:
+            return _Box(bounds)
+        system = self.system
+        ranges = Knowledge(system.lifting, system.in_x(system.x), system.in_x(system.x_hat), *self.flow.atoms(bounds))
+        return _Box(bounds, short_of_jumps(self._tests, ranges, proved))
+
+    def _close(self, history: list[_Box], peak: fmpq) -> fmpq | None:
+        """Widen the newest box into one that steps keep. Returns the squared gap, if that is the best so far."""
+        flow, box = self.flow, history[-1]
+        lasting = tuple(filter(self._lasts, box.strict))
+
+        def useful(bounds: Bounds) -> bool:
+            return self._improves(self._squared_gap(_Box(bounds, lasting)))
+
+        with flow.know.assuming(*lasting):
+            bounds = flow.close(box.bounds, self.budget, useful)
+            guessing = self.settings.depth or (not self.system.linear and len(self.system.states) <= _GUESSED_STATES)
+            if guessing and self._best is None and not useful(bounds):
+                bounds = flow.widen(box.bounds, self.budget, useful)
+        total = highest(peak, self._squared_gap(last := _Box(bounds, lasting)))
+        if total is None or not self._improves(total) or not self.constraints.met(self.atoms(last), self.budget):
+            return None
+        self._best = total, [*history[:-1], last]
+        return total
+
+    def _lasts(self, atom: Atom) -> bool:
+        with self.flow.know.assuming(atom):
+            return self.flow.ensures(atom, self.budget)
+
+    def _improves(self, squared_gap: fmpq | None) -> bool:
+        return self.target.admits(squared_gap) and (self._best is None or bool(squared_gap < self._best[0]))
+
+    def _squared_gap(self, box: _Box) -> fmpq | None:
+        """Bisection is dear, so for a given delta it is used only if the whole box falls short."""
+        if (key := (*box.bounds, *box.strict)) not in self._gaps:
+            depth = 0 if self.system.linear else max(2, self.settings.depth)
+            rough = self._gap_bound(box, 0) if self.target.fixed and depth else None
+            self._gaps[key] = rough if self.target.admits(rough) else self._gap_bound(box, depth)
+        return self._gaps[key]
+
+    def _gap_bound(self, box: _Box, depth: int) -> fmpq | None:
+        system, know = self.system, self.flow.know
+        several = len(system.gaps) > 1 and system.model.norm == "euclidean"
+        with know.assuming(*self.atoms(box)):
+            polys = system.squared_gaps if several else sides(system.gaps)
+            size = highest(*(upper_bound(know, poly, depth, (Trading.PAIRS, Trading.EQUATIONS)) for poly in polys))
+        return None if size is None else max(size, fmpq(0)) ** (1 if several else 2)
 
 
 def _checkpoint(stage: int) -> bool:
@@ -118,16 +200,3 @@ def _forms(system: PolynomialModel, plan: Plan, constraints: Constraints, settin
     if constraints.open or system.lifting.calls or (not system.linear and len(names) <= 4):
         forms += [system.x_hat[name] for name in names]
     return sides(forms)
-
-
-def _squared_gap(system: PolynomialModel, flow: Flow, bounds: Bounds) -> fmpq | None:
-    with flow.know.assuming(*flow.atoms(bounds)):
-        several = len(system.gaps) > 1 and system.model.norm == "euclidean"
-        polys = system.squared_gaps if several else sides(system.gaps)
-        size = highest(
-            *(
-                upper_bound(flow.know, poly, 0 if system.linear else 2, (Trading.PAIRS, Trading.EQUATIONS))
-                for poly in polys
-            )
-        )
-    return None if size is None else max(size, fmpq(0)) ** (1 if several else 2)

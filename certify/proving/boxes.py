@@ -126,11 +126,11 @@ def confine(know: Knowledge, poly: Poly, proving: bool) -> list[Step]:
     kinds = (Trading.PAIRS, Trading.ALL, Trading.REVERSED)
     if is_bound(Atom(poly)) and not any(know.coordinate_choices(know.base([poly]), *kinds[1:])):
         return steps
-    # The Bernstein bound on a square is negative until its variable is cut at 0, which would spoil a root of it.
-    squared = {name for m in poly.terms for name in m if m.count(name) > 1}
-    depth = min(4, 2 * sum(low < 0 < high for low, high in (_floats(know.box(name)) for name in squared)))
     for side in (poly, -poly):
-        bound, stated = upper_bound(know, side, depth, kinds), know.span(side)[1]
+        depth, bound, stated = 0, upper_bound(know, side, 0, kinds), know.span(side)[1]
+        # The Bernstein bound on a square is negative until its variable is cut at 0, which would spoil a root of it.
+        if bound is not None and bound >= 0 and (depth := min(4, 2 * _squares_across_zero(know, -side))):
+            bound = upper_bound(know, side, depth, kinds)
         if bound is None or (stated is not None and stated <= bound):
             continue
         atom = Atom(-side + round_up(bound, 64))
@@ -142,6 +142,11 @@ def confine(know: Knowledge, poly: Poly, proving: bool) -> list[Step]:
             steps.append(Lemma(atom, proof))
         know.add(atom)
     return steps
+
+
+def _squares_across_zero(know: Knowledge, poly: Poly) -> int:
+    squared = {name for m, c in poly.terms.items() for name in m if c > 0 and m.count(name) > 1}
+    return sum(low < 0 < high for low, high in (_floats(know.box(name)) for name in squared))
 
 
 @dataclass(frozen=True)
@@ -156,8 +161,8 @@ def _bounds(know: Knowledge, poly: Poly, where: Where, proving: bool, probe: Pro
     calls, memo = calls_in(know.lifting, [poly]), know.memo
 
     def confined(argument: Poly) -> list[Step]:
-        # The range of one variable is the same for every polynomial and anchor, and is half of the work.
-        if proving or not is_bound(Atom(argument)) or not argument.variables.isdisjoint(know.lifting.calls):
+        # The range of an argument without calls is the same for every polynomial and anchor, and is half of the work.
+        if proving or not argument.variables.isdisjoint(know.lifting.calls):
             return confine(know, argument, proving)
         if argument in memo:
             know.add(memo[argument])

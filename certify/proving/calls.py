@@ -38,12 +38,13 @@ def enclose(
     same, taken = _determined(know, where), know.taken(polys)
     steps: list[Step] = []
     trades: list[tuple[str, int | Poly]] = []
-    confined: set[Poly] = set()
+    outer = know.confined
+    know.confined = set(outer)
 
     def bound(argument: Poly) -> None:
-        if argument.degree and argument not in confined:
-            confined.add(argument)
+        if argument.degree and argument not in know.confined:
             steps.extend(confine(argument))
+            know.confined.add(argument)
 
     def ask(kind: str, name: str, other: Poly | None = None) -> bool:
         bound(lifting.calls[name].argument)
@@ -75,20 +76,23 @@ def enclose(
         value = value if low is None or straight else max(value, low)
         return Poly.const(value if high is None or straight else min(value, high))
 
-    for name in names:
-        if is_jump(name):  # It has no slope.
-            if name not in taken:
-                ask("value", name)
-            continue
-        other = origin(name)
+    def describe(name: str) -> None:
+        other = None if is_jump(name) else origin(name)  # A jump has no slope.
         if other is not None and ask("slope", name, other):
             trades.append((name, len(know.known) - 1))
             made = lifting.call(lifting.calls[name].function, other).variables & lifting.calls.keys()
             for new in sorted(made - set(names)):
                 ask("value", new)
             if not values:
-                continue
+                return
         ask("value", name)
+
+    try:
+        for name in names:
+            if name not in taken:
+                describe(name)
+    finally:
+        know.confined = outer
     return steps, (*reversed(trades), *where)
 
 

@@ -57,6 +57,8 @@ class Knowledge(Facts):
         """The atoms that tie a variable to others, or are not linear in it."""
         self.choices: list[int] = []
         """The disjunctions."""
+        self.confined: set[Poly] = set()
+        """The arguments of calls that an enclosure under way has bounded. Those inside it need not do so again."""
         self._touching: list[int] = []
         self._consistent = 0
         """How many of the first facts are known to hold no conflict."""
