@@ -42,12 +42,24 @@ def _guesses(secret: Region, decoy: Region, hints: Sequence[Array]) -> Iterator[
             yield _fit(secret, decoy, faces, None, shift=False)
         if len(system.states) <= _DENSE:
             yield _fit(secret, decoy, faces, _responses(system, secret.centre))
+        for guarded in _around_jumps(secret, faces):
+            yield _fit(secret, decoy, guarded, None)
     for point in [*(anchor for anchor in anchors if anchor is not None), *hints]:
         if decoy.inside(point[:, None])[0] >= -1e-9 and decoy.points.size:
             inner = decoy.points[:, np.argmin(np.abs(decoy.points - point[:, None]).sum(axis=0))]
             nudged = point + 1e-5 * (inner - point) + 1e-5 * (point - secret.centre) * (not decoy.flat)
             constant = {name: Poly.const(decimal(x, 9)) for name, x in zip(system.states, nudged.tolist(), strict=True)}
             yield constant | {name: system.x[name] for name in system.public_states}
+
+
+def _around_jumps(secret: Region, faces: list[Atom]) -> Iterator[list[Atom]]:
+    """More faces: to start on the branches that the secret run does, or else just off any jump at the edge."""
+    system, know = secret.system, secret.knowledge()
+    if tests := [Atom(test) for test in system.jump_tests(system.x) if test.degree == 1]:
+        sides = [*tests, *(Atom(-test.poly, ">") for test in tests)]
+        yield [*faces, *(side for side in sides if holds(know, side, secret.budget, cuts=0))]
+        edges = {test.limits[0] for test in tests}
+        yield [Atom(face.poly, ">") if face.limits[0] in edges and face.relation == ">=" else face for face in faces]
 
 
 def _responses(system: PolynomialModel, state: Array) -> Array:

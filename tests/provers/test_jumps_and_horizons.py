@@ -21,7 +21,7 @@ WEATHER = replace(
     public=("w",),
 )
 HALVING = model("x=[0,1]", "x=x/2", "x", "x > 0.9")
-SENSORS = replace(HALVING, outputs=dict.fromkeys("ab", HALVING.outputs["y"]), norm="each")
+SENSORS = replace(HALVING, outputs=dict.fromkeys("ab", HALVING.outputs["y0"]), norm="each")
 OPAQUE = {
     "a relay": (model("T=[0,40]", "T=0.9*T+if(T<20,3,0)", "T", "T > 24", initial="15 <= T <= 25"), "3.1"),
     "hysteresis": (
@@ -32,7 +32,8 @@ OPAQUE = {
         "21",
     ),
     "dry friction": (model("v=[-1,1]", "v=v-0.1*sign(v)", "v", "v > 0.9"), "0.25"),
-    "a jump at the edge of the secret": (model("x=[0,1]", "x=if(x>0.9,0.5,if(x<0.9,0.5,0))", "x", "x > 0.9"), "0.11"),
+    "a jump at the edge of the secret": (model("x=[0,1]", "x=if(x==0.9,0,0.5)", "x", "x > 0.9"), "0.11"),
+    "one decoy on the secret's branch": (model("x=[0,1]", "x=if(x>=0.9,0,0.5)", "x", "x > 0.9"), "0.11"),
     "a branch that is undefined elsewhere": (model("x=[-1,1]", "x=if(x>0,sqrt(x+x)/4,0)", "x", "x > 0.9"), "0.11"),
     "a power down to 0": (model("x=[0,1]", "x=0.5*x^1.4", "x", "x > 0.9"), "0.11"),
     "a slope of 1 at rest": (model("x=[-1,1]", "x=x-0.1*x*abs(x)", "x", "x > 0.9"), "0.11"),
