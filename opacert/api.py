@@ -13,7 +13,7 @@ from opacert import arguments as given
 from opacert.arguments import Number, StrPath
 from opacert.deciding import in_child
 from opacert.processes.parent import Task, run
-from opacert.results import FORMS, Audit, Bracket, Options, Result
+from opacert.results import FORMS, LEAK_FORMS, Audit, Bracket, Options, Result
 from opacert.storage import load_certificate, read_witness
 from opacity_model import Candidate, Model, ModelError, load_candidate
 from opacity_model.conditions import And
@@ -65,8 +65,8 @@ def certify(
     model = given.as_model(model, opacity, horizon)
     if claim == "opaque" and (witness is not None or form == "run"):
         raise ModelError("claim: a witness and the form 'run' are for proving a leak. Claim not_opaque, or drop them.")
-    if (claim == "not_opaque" or witness is not None) and form in FORMS and form not in ("run", "stationary"):
-        raise ModelError(f"form: '{form}' can only prove opacity. For a leak, use run or stationary.")
+    if (claim == "not_opaque" or witness is not None) and form in FORMS and form not in LEAK_FORMS:
+        raise ModelError(f"form: '{form}' can only prove opacity. For a leak, use one of {', '.join(LEAK_FORMS)}.")
     run, exposed = (None, ()) if witness is None else _secret_run(model, witness)
     options = Options(
         seed=given.as_seed(seed),

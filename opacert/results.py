@@ -11,8 +11,9 @@ from certify.checker.certificate import Form, LeakAlongRun
 from opacity_model.model import Model
 from opacity_model.runs import Run
 
-FORMS = ("relation", "boxes", "stationary", "staged", "run")
-"""The kinds of argument that can be asked for. `run` proves leaks, `stationary` either verdict, the rest opacity."""
+FORMS = ("relation", "boxes", "stationary", "staged", "bounds", "matrices", "run")
+"""The kinds of argument that can be asked for. All but `run` prove opacity."""
+LEAK_FORMS = ("run", "stationary", "matrices")
 
 
 @dataclass(frozen=True)

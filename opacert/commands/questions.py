@@ -12,12 +12,12 @@ from typing import Any
 import click
 
 import opacert
-from opacert import Audit, Bracket, Certificate, Result, api, storage
+from opacert import Audit, Bracket, Certificate, Result, api, forms, storage
 from opacert.arguments import MAX_DEGREE, SOLVERS, VERDICTS, as_number
 from opacert.commands import options as shared
 from opacert.commands.options import Source, checked, model_argument
 from opacert.commands.terminal import EXIT_CODES, UNKNOWN, print_json, progress_line, tell
-from opacert.explaining import formulas, phrases, wording
+from opacert.explaining import phrases, wording
 from opacert.results import FORMS
 from opacert.storage import check_outputs
 from opacity_model import format_number, write_atomically
@@ -66,7 +66,7 @@ def certify(source: Source, timeout: float, witness: str | None, **asked: Any) -
         )
     shown = []
     if result.certificate:
-        for heading, lines in formulas.sections(result.certificate.argument, source.model):
+        for heading, lines in forms.sections(result.certificate.argument, source.model):
             shown += [f"{heading}:", *(f"  {line}" for line in lines)]
         shown.append(
             " ".join([*phrases.notation(source.model), "Numbers are rounded here, and exact in the certificate."])
@@ -169,13 +169,12 @@ def verify(
     claimed = opacert.load_certificate(certificate)
     if smt2 is not None:
         Path(smt2).mkdir(parents=True, exist_ok=True)
-    at = claimed.delta if delta is None else delta
+    at, left_out = claimed.delta if delta is None else delta, None
     try:
         with _working(source, "checking"):
             if smt2 is not None:
-                from opacert.smt.export import export
-
-                export(source.model, claimed, Path(smt2))
+                forms.export(source.model, claimed, Path(smt2))
+                left_out = forms.not_exported(claimed.argument, source.model)
             opacert.verify(source.model, claimed, delta, timeout and source.remaining(timeout))
         code, reason = 0, "every obligation is proved in exact arithmetic"
     except opacert.Rejected as error:
@@ -185,6 +184,7 @@ def verify(
     said = wording.claim(claimed.verdict, at) + phrases.scope(source.model.opacity, source.model.horizon)
     headline = {0: f"VALID: {said}", 1: f"INVALID: it does not prove {said}", UNKNOWN: "NOT CHECKED"}[code]
     lines = [headline, wording.sentence(reason), *wording.sampling_note(source.model)]
+    lines += [f"SMT-LIB: {left_out}"] if left_out else []
     own = source.model.delta
     if code == 0 and own is not None and delta is None and (own < at if claimed.verdict == "opaque" else own > at):
         lines.append(f"It says nothing of the model's own delta, {format_number(own)}.")
@@ -193,7 +193,9 @@ def verify(
         lines.append(f"If it was made with {options}, give the same here.")
     valid = None if code == UNKNOWN else code == 0
     data = {"format": storage.FORMAT, "valid": valid, "claim": claimed.verdict, "delta": format_number(at)}
-    _print(data | storage.question_of(source.model) | {"reason": reason}, lines, code, as_json)
+    _print(
+        data | storage.question_of(source.model) | {"reason": reason, "not_exported": left_out}, lines, code, as_json
+    )
     return code
 
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from certify.checker import Certificate
 from certify.checker.certificate import Form
-from opacert.explaining import formulas
+from opacert import forms
 from opacert.explaining.phrases import assignments, notation
 from opacert.explaining.wording import explain
 from opacert.reports.evidence import Answer, Evidence, evidence_in
@@ -129,6 +129,6 @@ def _run(model: Model, run: Run) -> str:
 def _formulas(model: Model, certificate: Certificate) -> str:
     key = "" if isinstance(certificate.argument, Form) else _KEYS[certificate.verdict]
     parts = [element("p", " ".join([*notation(model), key]).strip())]
-    for heading, lines in formulas.sections(certificate.argument, model):
+    for heading, lines in forms.sections(certificate.argument, model):
         parts += [element("h3", heading), element("pre", "\n".join(lines))]
     return "\n".join(parts)

@@ -12,10 +12,12 @@ from certify.checker.anytime.argument import Crowds, MarkedLeak, NeverSecret, Se
 from certify.checker.anytime.derived import derived
 from certify.checker.certificate import Cell, Certificate, LeakAlongRun, LeakByDescent, Mode, Opacity, hat
 from certify.checker.linear.argument import LinearDecoy
+from certify.checker.nonlinear.argument import BoxBounds
 from opacert.results import witness_in
 from opacert.symbolic.crowds import symbolic_crowds
 from opacert.symbolic.linear import symbolic_plans
 from opacert.symbolic.models import Symbolic, number
+from opacert.symbolic.nonlinear import symbolic_bounds
 from opacert.symbolic.polynomials import Polynomials
 from opacert.symbolic.shapes import SymbolicCertificate, SymbolicMode, Values
 from opacity_model import Model, ModelError
@@ -49,6 +51,8 @@ def _converted(certificate: Certificate, polys: Polynomials) -> SymbolicCertific
         return SymbolicCertificate(polys.hat, _point(model.state_names, run.start), _steps(run, stages, polys))
     if isinstance(argument, LinearDecoy):
         return symbolic_plans(argument, polys)
+    if isinstance(argument, BoxBounds):
+        return symbolic_bounds(argument, polys)
     if isinstance(argument, Crowds):
         return symbolic_crowds(argument, polys)
     if isinstance(argument, NeverSecret | SecretAtStart) and argument.inner is not None:

@@ -14,7 +14,7 @@ from certify.checker.linear.plant import plant_of
 from certify.checker.system import System
 from opacert.symbolic.models import Symbolic
 from opacert.symbolic.polynomials import Polynomials
-from opacert.symbolic.shapes import SymbolicCertificate, SymbolicMode
+from opacert.symbolic.shapes import STEP_NUMBER, SymbolicCertificate, SymbolicMode
 from opacity_model.trusted.polynomials import Poly
 
 
@@ -25,7 +25,7 @@ def symbolic_plans(argument: LinearDecoy, polys: Polynomials) -> SymbolicCertifi
         decoy, policy = Decoy(plant_of(model), plan), {}
         for j, (name, ratio) in enumerate(zip(model.input_names, plan.input_ratios, strict=True)):
             steered = decoy.feedback[:, j].any() or decoy.feedforward[..., j].any()
-            correction = sympy.Function(f"w_{name}")(sympy.Symbol("k", integer=True)) if steered else 0
+            correction = sympy.Function(f"w_{name}")(STEP_NUMBER) if steered else 0
             scaled = Poly.var(name) * ratio + (1 - ratio) * decoy.plant.centre[j]
             policy[polys.hats[name]] = polys.expression(scaled) + correction
         modes.append(SymbolicMode(None, policy, following=sympy.Integer(index)))

@@ -52,7 +52,7 @@ class Polynomials:
         self._system = system
 
     def expression(self, poly: Poly) -> Symbolic:
-        return sympy.Add(*(sympy.Mul(rational(c), *map(self._variable, names)) for names, c in poly.terms.items()))
+        return sympy.Add(*(sympy.Mul(rational(c), *map(self.variable, names)) for names, c in poly.terms.items()))
 
     def all_of(self, atoms: Iterable[Atom]) -> Symbolic:
         return sympy.And(*(RELATIONS[atom.relation](self.expression(atom.poly), 0) for atom in atoms))
@@ -83,7 +83,7 @@ class Polynomials:
 
         return {self.hats[name]: of(name) for name in names}
 
-    def _variable(self, name: str) -> Symbolic:
+    def variable(self, name: str) -> Symbolic:
         if name not in self.variables:
             call = None if name.isidentifier() else self._call(name)
             self.variables[name] = sympy.Symbol(name) if call is None else self._applied(call)

@@ -10,6 +10,7 @@ import sympy
 from opacert.symbolic.models import Symbolic
 
 Values = Mapping[Symbolic, Symbolic]
+STEP_NUMBER = sympy.Symbol("k", integer=True)  # It differs from a plain k.
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,11 @@ class SymbolicMode:
     """The number of the next mode."""
     parents: Sequence[Symbolic] = ()
     """In a crowd, which decoy of this mode each decoy of the next one continues. -1 is the run itself."""
+    metric: Values | None = None
+    """The upper triangle of W, by pairs of states, where the error e between neighbouring runs keeps to e e' <= W.
+
+    The invariant then holds each run that starts between the secret start and its decoy's.
+    """
 
 
 @dataclass(frozen=True)
