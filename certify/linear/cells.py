@@ -191,6 +191,10 @@ class Chart:
                 ):
                     self.cuts.append(cut)
 
+    @cached_property
+    def cut_matrix(self) -> Array:
+        return np.array([[*map(real, cut)] for cut in self.cuts]).reshape(-1, len(self.matrix))
+
     def along(self, direction: Direction) -> list[fmpq]:
         """A form of x, as one of (1, z)."""
         first = sum((c * self.origin[i] for i, c in direction), _ZERO)

@@ -10,6 +10,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from itertools import chain
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from certify.checker.linear.plant import Plant
 from certify.linear.cells import Cell, Chart
 from certify.linear.highs import MARGIN, Infeasible, Sum, peaks
 from certify.linear.metrics import brief_metric, radius, to_bytes
+from certify.linear.program import highest
 from certify.linear.runs import Path, Runs, Watched
 from certify.linear.setting import settling, units_of
 from certify.numeric import Array, decimal, real
@@ -33,7 +35,9 @@ _PRECISION = 1e-5
 _ROUNDS = 100
 _TURNS = 8
 _SHORT = 2e-4  # The share of the gap that the widest leak leaves for rounding.
-_MOST_GROWTH = 1e7  # Of an unstable mode along a witness. Beyond it, rounding outgrows the witness's margin.
+_MOST_GROWTH = 1e4  # Of an unstable mode along a witness. Beyond it, rounding outgrows the witness's margin.
+_ARRIVALS = (4, 8, 14, 22, 34, 52, 80, 120, 180, 270, 400, 600)  # Steps in which a run is asked to reach a face.
+_FEW_STATES = 40  # Beyond it, a program that follows a run along the edge of X takes too long.
 _LONGEST = 1000  # Steps of a witness at the first effort.
 
 
@@ -57,33 +61,43 @@ class _Leak:
 
 
 class LeakFinder:
-    """Keeps the widest leak from one call to the next."""
+    """Keeps its leaks from one call to the next."""
 
     def __init__(self, plant: Plant, secrets: Sequence[Cell], decoys: Sequence[Cell]) -> None:
         self.plant, self.view = plant, Watched(plant, units_of(plant, *secrets, *decoys))
         self._secrets, self._decoys = [*map(Chart, secrets)], [*map(Chart, decoys)]
         self._rate = radius(self.view.flow)
         self._natural = float(self.view.row_units[: self.view.outputs].max())
-        self._widest: _Leak | None = None
+        self._leaks: list[_Leak] = []
+        self._failure = ""
         self._seen: set[object] = set()
 
     def prove(self, delta: Fraction | None, witnesses: Sequence[Run], effort: int, budget: Budget) -> Certificate:
         """A leak at delta, or with None at the largest delta that it can. It starts from the witnesses and its own."""
         goal = math.inf if delta is None else float(delta) * (1 + _SHORT)
-        failure = "no run was tried"
+        if delta is not None and (certificate := self._widest(delta, budget)):
+            return certificate
         for leak in self._climbs(witnesses, goal, effort, budget):
-            if leak.gap > goal:
-                try:
-                    return self._certificate(leak, delta, budget)
-                except OutOfTime:
-                    raise
-                except FAILURES as error:
-                    failure = str(error)
-            if self._widest is None or leak.gap > self._widest.gap:
-                self._widest = leak
-        if self._widest is not None and self._widest.gap > (0 if delta is None else float(delta)):
-            return self._certificate(self._widest, delta, budget)
-        raise NoProof(failure if self._widest is None else f"the widest gap that it found is {self._widest.gap:.4g}")
+            self._leaks.append(leak)
+            if leak.gap > goal and (certificate := self._widest(delta, budget)):
+                return certificate
+        if certificate := self._widest(delta, budget):
+            return certificate
+        gap = max([0.0, *(leak.gap for leak in self._leaks)])
+        raise NoProof(self._failure or f"the widest gap that it found is {gap:.4g}")
+
+    def _widest(self, delta: Fraction | None, budget: Budget) -> Certificate | None:
+        """For the widest leak that has one. Wider ones are dropped: they touch X's edge, or miss a curved set."""
+        self._leaks.sort(key=lambda leak: (float(f"{leak.gap:.5g}"), -len(leak.run.inputs)))
+        while self._leaks and self._leaks[-1].gap > (delta or MARGIN * self._natural):
+            try:
+                return self._certificate(self._leaks[-1], delta, budget)
+            except OutOfTime:
+                raise
+            except FAILURES as error:
+                self._failure = str(error)
+                self._leaks.pop()
+        return None
 
     def along(self, witness: Run, delta: Fraction, budget: Budget) -> Certificate:
         """A leak along this very run."""
@@ -93,11 +107,9 @@ class LeakFinder:
 
     def _climbs(self, witnesses: Sequence[Run], goal: float, effort: int, budget: Budget) -> Iterator[_Leak]:
         """Leaks of growing gap from each seed. If time runs out with a leak in hand, the search just ends."""
-        if self._widest is not None:
-            yield self._widest
         search = budget.at_most(0.8 * budget.left)
         seeds: list[Run | Array] = [*witnesses[-1:], *self._slopes(goal, effort), *witnesses[: 1 + effort]]
-        for seed in seeds:
+        for seed in chain(seeds, self._to_the_edge(effort, search)):
             if (key := seed if isinstance(seed, Run) else seed.tobytes()) in self._seen:
                 continue
             try:
@@ -123,9 +135,7 @@ class LeakFinder:
     def _slopes(self, goal: float, effort: int) -> list[Array]:
         """Weights on one output at one step: where the secret starts reach furthest beyond the decoy starts."""
         view, horizon = self.view, self.plant.model.horizon
-        longest = _LONGEST * 4 ** min(effort, 2)
-        if self._rate > 1:
-            longest = min(longest, int(math.log(_MOST_GROWTH) / math.log(self._rate)))
+        longest = self._longest(effort)
         steps = min(
             longest if self._rate > 1 - 1e-6 else settling(self._rate, longest), longest if horizon is None else horizon
         )
@@ -135,8 +145,8 @@ class LeakFinder:
             rows = view.flow @ rows
 
         def furthest(charts: Sequence[Chart]) -> Array:
-            forms = (np.array(responses) @ chart.matrix[:, view.states].T for chart in charts)
-            return np.max([form[..., 0] + np.abs(form[..., 1:]).sum(axis=-1) for form in forms], axis=0)
+            tops = [highest(np.array(responses) @ c.matrix[:, view.states].T, c.cut_matrix)[0] for c in charts]
+            return np.max(tops, axis=0)
 
         # A step that is enough for the goal is better than a later one.
         leads = np.fmin(furthest(self._secrets) - furthest(self._decoys), 1.05 * goal)
@@ -149,6 +159,32 @@ class LeakFinder:
             found.append(np.zeros((t + 1, len(view.row_units))))
             found[-1][t, row % view.outputs] = -1.0 if row < view.outputs else 1.0
         return found
+
+    def _to_the_edge(self, effort: int, budget: Budget) -> Iterator[Run]:
+        """Secret runs that reach a face of X about as soon as they can, where their decoys would be further out."""
+        view, horizon = self.view, self.plant.model.horizon
+        secrets, decoys = (
+            np.mean([c.matrix[0, view.states] for c in side], 0) for side in (self._secrets, self._decoys)
+        )
+        normals, hits = view.rows[:, view.faces :] / view.row_units[view.faces :], 0
+        for steps in _ARRIVALS[: 8 + 2 * effort] if len(view.limits) and len(view.flow) <= _FEW_STATES else ():
+            if hits > 1 + effort or steps > self._longest(effort) or (horizon is not None and steps > horizon):
+                return
+            face = view.faces + int(np.argmax((decoys - secrets) @ np.linalg.matrix_power(view.flow, steps) @ normals))
+            weights = np.zeros((steps + 1, len(view.row_units)))
+            weights[-1, face] = -self._natural / view.row_units[face]
+            try:
+                run = self._ascend([(0.0, weights)], budget)
+            except FAILURES:
+                return
+            room = view.limits[face - view.faces] - view.readings(Path.of(run, len(view.pushes)))[-1, face]
+            if room < 1e-3 * view.row_units[face]:
+                hits += 1
+                yield run
+
+    def _longest(self, effort: int) -> int:
+        longest = _LONGEST * 4 ** min(effort, 2)
+        return min(longest, int(math.log(_MOST_GROWTH) / math.log(self._rate))) if self._rate > 1 else longest
 
     def _tangents(self, leak: _Leak) -> list[tuple[float, Array]]:
         """For each cell, (c, m) such that every secret run has a gap of at least c - sum of m . readings."""

@@ -13,7 +13,7 @@ from certify.checker.linear.argument import Metric, Plan, Rationals
 from certify.checker.linear.decoys import Decoy
 from certify.checker.linear.recursion import MAX_STEPS
 from certify.linear.highs import TOLERANCE
-from certify.linear.metrics import fit_metric, to_bytes
+from certify.linear.metrics import MARGINAL, fit_metric, to_bytes
 from certify.linear.program import DecoyProgram, Solution
 from certify.linear.setting import Setting
 from certify.numeric import decimal
@@ -22,6 +22,7 @@ from certify.solvers.linear import solve_exactly
 _DIGITS = 13
 _NEAR = 1e-3  # A gap this near the program's own is not worth more steps.
 _FIRST_STEPS = 64
+_ROUNDED = "a mode is on the unit circle but for the rounding of the sampled matrices. Give a horizon, however long"
 _PRODUCTS = 4e9  # Multiplications in the decoy's recursion, at the least thoroughness: some seconds.
 
 
@@ -36,7 +37,7 @@ def plan_of(program: DecoyProgram, solution: Solution, enough: float, budget: Bu
         for j in np.flatnonzero(face):
             ratios[j] = ratios[int(np.argmax(face))]
     held = np.searchsorted(setting.blocks, np.arange(setting.blocks[-1] + 1), "right") - 1
-    steps = max(len(held), setting.reach.steps if setting.reach else 0, _FIRST_STEPS)
+    steps = max(len(held), len(setting.secret.swings) - 1, _FIRST_STEPS)
     features = tuple(setting.chart.coordinate(j, plant.model.state_names) for j in setting.features)
     matrices = to_bytes(setting.feedback), to_bytes(solution.feedforward[held])
     offset, blank = _offset(setting, solution, ratio), Metric(b"")
@@ -75,7 +76,8 @@ def plan_of(program: DecoyProgram, solution: Solution, enough: float, budget: Bu
             break
         plan = replace(plan, steps=min(4 * plan.steps, most))
     if best[1] == np.inf:
-        raise NoProof(failure)
+        drifts = horizon is None and abs(setting.rate - 1) < MARGINAL and plant.model.sampling
+        raise NoProof(_ROUNDED if drifts else failure)
     return best
 
 

@@ -20,6 +20,7 @@ from certify.numeric import Array, real
 _ROOM_AT_REST = 2e-3  # Of the room that scaling gains. The transient after the last step needs it.
 _SPARING = 1e-6  # The cost of moving the start, so that it is moved only where that helps.
 _FAR = 1e4  # In units. It bounds the variables while the rows that would do so are still missing.
+_MANY_FEATURES = 18  # With more, each feature moves the start only along its own axis, to keep the program small.
 _ROUNDS = 200
 _PRECISION = 2e-4  # Of the gap. Rows that pass it by less are not worth another solve.
 
@@ -53,9 +54,7 @@ class DecoyProgram:
         self.setting, self.scale, self.lp = setting, scale, Program()
         plant, rows, followed = setting.plant, setting.rows, setting.followed
         horizon = plant.model.horizon
-        self.steps = max(
-            settling(setting.rate, setting.longest) + setting.blocks[-1], setting.reach.steps if setting.reach else 0
-        )
+        self.steps = max(settling(setting.rate, setting.longest) + setting.blocks[-1], len(setting.secret.swings) - 1)
         if horizon is not None and (horizon <= self.steps or setting.rate > 1 - 1e-6):
             self.steps = max(min(horizon, setting.longest), 1)
         self._block_at = np.searchsorted(setting.blocks, np.arange(self.steps + 1), "right") - 1
@@ -99,25 +98,25 @@ class DecoyProgram:
             for other in self.input_shrinks[face][1:]:
                 lp.require(Sum.of([other, self.input_shrinks[face][0]], [1, -1]), 0.0)
         origin = np.abs(setting.chart.matrix[0] / setting.units)[setting.movable]
-        self.offset = lp.variables((setting.width, len(origin)), -_FAR - origin, _FAR + origin)
+        self._allowed = np.ones((setting.width, len(origin)), dtype=bool)
+        if setting.width > _MANY_FEATURES:
+            self._allowed[1:] = setting.chart.matrix[setting.columns[1:]][:, setting.movable] != 0
+        bounds = np.broadcast_to(_FAR + origin, self._allowed.shape)[self._allowed]
+        self.offset = np.full(self._allowed.shape, lp.variables(1, 0.0, 0.0)[0])
+        self.offset[self._allowed] = lp.variables(len(bounds), -bounds, bounds)
         self.feedforward = lp.variables((len(setting.blocks), setting.width, int(setting.steered.sum())), -_FAR, _FAR)
         if not setting.scales:
             for place, size in zip(
-                self.offset.ravel(), lp.variables(self.offset.size, 0.0, cost=_SPARING), strict=True
+                self.offset[self._allowed], lp.variables(len(bounds), 0.0, cost=_SPARING), strict=True
             ):
                 lp.require(Sum.of([place, size], [1, -1])), lp.require(Sum.of([place, size], [-1, -1]))
 
     def _tabulate(self) -> None:
         """What the secret runs add to each row, at each step. Infinity marks a way that is closed."""
-        setting, secret, plant = self.setting, self.setting.secret, self.setting.plant
-        shape, times = (self.steps + 1, self._plain), np.arange(self.steps + 1)
-        self._swings, self._free = np.full((*shape, len(plant.radius)), np.inf), np.zeros((*shape, setting.width))
-        self._loose = np.full(shape, np.inf)
-        if secret is not None:
-            times = np.minimum(times, len(secret.swings) - 1)
-            self._swings = secret.swings[times]
-            if secret.free is not None:
-                self._free, self._loose = np.nan_to_num(secret.free.mid[times]), secret.free.rad[times].sum(axis=-1)
+        setting, plant = self.setting, self.setting.plant
+        secret = setting.secret.at(np.append(np.arange(self.steps), len(setting.secret.swings) + self.steps))
+        self._swings, self._free = secret.swings, np.nan_to_num(secret.free.mid, posinf=0.0, neginf=0.0)
+        self._loose = secret.free.rad.sum(axis=-1)
         self._free[:, : self._outputs] *= -1
         endless = ~(self._swings < 1e9 * setting.row_units[:, None])
         self.lp.fix(self.mismatch[endless.any(axis=(0, 1))])
@@ -138,7 +137,7 @@ class DecoyProgram:
     def _require_start(self) -> list[tuple[Indices, Sum]]:
         """Returns the states of each face that can have a margin, and its excess."""
         setting, chart, found = self.setting, self.setting.chart, []
-        cuts = np.array([[*map(real, cut)] for cut in chart.cuts]).reshape(-1, len(chart.matrix))
+        cuts = chart.cut_matrix
         for direction, sign, limit, strict in setting.decoys.faces():
             normal = sign * dense(direction, len(setting.units))
             if not normal[setting.movable].any() and chart.cell.keeps(direction, sign, limit, strict):
@@ -148,8 +147,12 @@ class DecoyProgram:
             form = [Sum.of(self.shrink, -value, value) for value in own]
             for row, column in zip(self.offset, setting.columns, strict=True):
                 form[column] += Sum.of(row[weights != 0], weights[weights != 0])
-            used = (own != 0) | np.isin(np.arange(len(own)), setting.columns)
-            near = cuts[(cuts[:, 1:][:, used[1:]] != 0).any(axis=1)]
+            used = own != 0
+            used[setting.columns] |= self._allowed[:, weights != 0].any(axis=1)
+            used[0] = True
+            # A cut through many coordinates says next to nothing of one of them.
+            shared = (cuts[:, 1:][:, used[1:]] != 0).sum(axis=1)
+            near = cuts[(shared > 1) | ((shared == 1) & ((cuts != 0).sum(axis=1) <= _MANY_FEATURES))]
             used |= (near != 0).any(axis=0)
             ends = chart.low[used[1:]], chart.high[used[1:]]
             excess = self.lp.supremum([form[j] for j in np.flatnonzero(used)], near[:, used], *ends)
@@ -192,7 +195,7 @@ class DecoyProgram:
             moved[:] = True
         else:
             self.lp.fix(self.shrink)
-        self.lp.fix(self.offset[:, ~moved[self.setting.movable]])
+        self.lp.fix(self.offset[self._allowed & ~moved[self.setting.movable]])
         for states, excess in self._start_rows:
             if moved[states].any():
                 self.lp.require(excess, high=-MARGIN)

@@ -32,7 +32,7 @@ from opacity_model.trusted.polynomials import Poly
 # The attempts that each effort adds. Copying the input is exact for most stable plants, and far the cheapest.
 _STYLES = (
     (Style(steers=False), Style(steers=True, features=4, blocks=20)),
-    (Style(steers=False, features=24, thoroughness=4), Style(steers=True, features=6, blocks=40, damping=1.0)),
+    (Style(steers=False, features=16, thoroughness=4), Style(steers=True, features=6, blocks=40, damping=1.0)),
     (Style(steers=True, features=8, blocks=80, damping=0.02, thoroughness=2),),
     (Style(steers=True, features=16, blocks=160, thoroughness=4),),
 )
@@ -163,7 +163,7 @@ class LinearProver:
     def _distance(self, chart: Chart, cell: Cell) -> float:
         """How far the middle of the chart is beyond the cell's faces."""
         units, distance = units_of(self.plant, chart.cell, cell), 0.0
-        for direction, sign, limit, _ in cell.faces() if len(self._decoys) > 1 else ():
+        for direction, sign, limit, _ in cell.faces():
             normal = sign * dense(direction, cell.size)
             distance += float(max(chart.matrix[0] @ normal - real(limit), 0.0) / (np.abs(normal) @ units))
         return distance
@@ -180,6 +180,7 @@ class LinearProver:
         styles = [piece.style] if piece.style else _STYLES[0]
         for j in order[: 1 + level]:
             halves = [_Piece(Chart(cell)) for cell in chart.halved(j) if not cell.empty]
+            halves.sort(key=lambda half: -min(self._distance(half.chart, cell) for cell in self._decoys))
             limit = min(piece.gap, *(self._floors.get((chart, style), math.inf) for style in styles)) * _WORTH_HALVING
             for half in halves:
                 for style in styles:

@@ -3,25 +3,29 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from flint import fmpq
 
-from certify.checker.linear.argument import Reach
-from certify.checker.linear.decoys import MAX_CUTS, Rows, Secret
+from certify.checker.linear.argument import Reach, Track
+from certify.checker.linear.balls import Ball
+from certify.checker.linear.decoys import MAX_CUTS, Rows, supremum
 from certify.checker.linear.plant import Mask, Plant, spread_by
+from certify.checker.linear.reach import secret_runs
 from certify.linear.cells import Cell, Chart
 from certify.linear.metrics import MARGINAL, fit_metric, radius
 from certify.numeric import Array, real
 
 _SMALL = 40  # States. Up to here, the decoy's start may differ from the secret one in all of them.
+_MOST_FEATURES = 300  # For a decoy that copies the input.
 _SETTLED = 1e-5  # What is left of a transient when it no longer matters.
 _LONGEST = 4000  # Steps that a linear program looks at.
 _UNSETTLED = 400  # The same for a motion that never dies out.
 _REACH_PRODUCTS = 2e9  # Multiplications for the reach: about a second.
 _REACH_READINGS = 4e6  # Numbers that are kept of it.
-_BLOCK_GROWTH = 1.15
+_SHARES_OF_REACH = (1 / 64, 1 / 8, 1)
+_BLOCK_GROWTH = 1.5  # The most by which a block of the feedforward is longer than the one before.
 
 
 @dataclass(frozen=True)
@@ -84,23 +88,21 @@ class Setting:
         self._choose_features(wanted)
 
         barred = spread_by(links.T, plant.public_states | plant.x.tangled)
-        unbounded = np.array([v.low is None or v.high is None for v in plant.model.states])
+        relevant = spread_by(links.T, Rows.of(plant, np.ones(size, dtype=bool)).matrix.rows_into())
+        private = ~(plant.public_inputs | plant.u.tangled | plant.b.rows_into(barred))
+        self.tied = plant.b.rows_into(relevant & ~self._stable) | np.isinf(plant.radius)
+        """The inputs whose ratio must be that of the states, since the difference would pile up."""
         # A scaled run is close only if the outputs are bounded.
+        unbounded = np.array([v.low is None or v.high is None for v in plant.model.states])
         lost = plant.c.columns_from(unbounded) & plant.c.columns_from(~self._stable)
-        self.scales = style.steers and not barred.any() and not lost.any()
-        self.tied = ~(plant.public_inputs | plant.u.tangled | plant.b.rows_into(barred)) & style.steers
-        read = Rows.of(plant, np.ones(size, dtype=bool)).matrix.rows_into()
-        drifting = plant.b.rows_into(spread_by(links.T, read) & ~self._stable) | np.isinf(plant.radius)
-        self.scales &= not (drifting & ~self.tied).any()
-        free = ~plant.u.normals.rows_into()
-        self.steered = self.tied & (self.scales | ~drifting | free)
+        self.scales = style.steers and not (barred.any() or lost.any() or (self.tied & ~private).any())
+        # With a ratio of 1, an input has room only if its range has no end.
+        self.steered = private & style.steers & (self.scales | ~self.tied | np.isinf(plant.radius))
         """The inputs that the decoy may change."""
-        self.tied = drifting
-        """The inputs whose ratio must be that of the states, since they would otherwise pile up."""
 
         self.movable = ~barred & (self.scales | self._near(wanted))
         if not self.steered.any() and horizon is None and not stable.all():
-            self.movable &= self.scales | ~self._growing(spread_by(links.T, read))
+            self.movable &= self.scales | ~self._growing(relevant)
         self.moved = spread_by(links, self.movable | plant.b.columns_from(self.steered))
         self.rows = Rows.of(plant, self.moved)
         self.followed = self.moved & spread_by(links.T, self.rows.matrix.rows_into())
@@ -109,8 +111,17 @@ class Setting:
         moving = self.followed & ~plant.still
         self.rate = radius(self.flow[moving][:, moving])
         self.blocks = self._blocks()
-        self.reach = self._reach()
-        self.secret = None if self.reach is None else Secret(plant, self.rows.matrix, self.reach, self.width)
+        whole = self._reach()
+        # A decoy that copies needs the reach only to keep off X's faces. Where those are far, a few steps show it.
+        for share in (1,) if style.steers or not whole.tracks else _SHARES_OF_REACH:
+            tracks = tuple(replace(track, steps=math.ceil(track.steps * share)) for track in whole.tracks)
+            self.reach = replace(whole, tracks=tracks)
+            self.secret = secret_runs(plant, self.rows.matrix, self.reach, self.width)
+            tops = supremum(self.secret.free[-1], Ball.exact(np.zeros((0, self.width)))) + self.secret.swings[-1].sum(
+                -1
+            )
+            if (tops + self.row_units < self.rows.tops)[2 * self.rows.outputs :].all():
+                break
 
     def _choose_features(self, wanted: Mask) -> None:
         """The coordinates that the secret depends on, and then those that the outputs see most."""
@@ -121,9 +132,9 @@ class Setting:
             seen, rows = np.fmax(seen, np.abs(chart.matrix[1:] @ rows).sum(axis=1)), plant.a.values.mid @ rows
         order = [j for j in np.lexsort((-seen, ~needed)).tolist() if chart.bounded[j]]
         # A start map that saw only some of what the secret depends on would be no better than one that sees none.
-        self.features = sorted(order[: self.style.features] if needed.sum() <= 4 * self.style.features else [])
-        if self.style.features < needed.sum() <= 4 * self.style.features:
-            self.features = np.flatnonzero(needed).tolist()
+        most = 4 * self.style.features if self.style.steers else _MOST_FEATURES
+        count = max(self.style.features, needed.sum()) if needed.sum() <= most else 0
+        self.features = sorted(order[:count])
         self.width, self.columns = 1 + len(self.features), [0, *(j + 1 for j in self.features)]
         cuts = [cut for cut in chart.cuts if not any(c for j, c in enumerate(cut) if j not in self.columns)]
         self.cuts = tuple(tuple(cut[j] for j in self.columns) for cut in cuts[:MAX_CUTS])
@@ -136,7 +147,7 @@ class Setting:
 
     def _growing(self, states: Mask) -> Mask:
         """The states in which an error would grow for ever, as one in speed does in position."""
-        power = (self.plant.a.values.mid * self.units[:, None] / self.units)[:, :] * states * states[:, None]
+        power = (self.plant.a.values.mid * self.units[:, None] / self.units) * states * states[:, None]
         sizes = []
         for _ in range(26):
             power = np.clip(power @ power, -1e100, 1e100)
@@ -171,44 +182,51 @@ class Setting:
         count, horizon = self.style.blocks, self.plant.model.horizon
         end = min(settling(self.rate, self.longest) // 2, self.longest if horizon is None else horizon)
         lengths, growth = np.ones(count - 1), 1.0
-        while lengths.sum() < end and growth < _BLOCK_GROWTH**3:
+        while lengths.sum() < end and growth < _BLOCK_GROWTH:
             growth *= 1.005
             lengths = np.floor(growth ** np.arange(count - 1))
         return [step for step in np.cumsum([0, *lengths]).astype(int).tolist() if step <= max(end, count // 2)]
 
-    def _reach(self) -> Reach | None:
-        """For as many of the rows as can gain by it."""
+    def _reach(self) -> Reach:
+        """For the rows that can gain by it: first those of the stable part, and then the others."""
         plant, chart, rows = self.plant, self.chart, self.rows.matrix
-        is_face, horizon = np.arange(len(self.rows.tops)) >= 2 * self.rows.outputs, plant.model.horizon
+        is_face = np.arange(len(self.rows.tops)) >= 2 * self.rows.outputs
         unstable, wanted = rows.columns_from(~self._stable), is_face | self.scales | self.steered.any()
-        # For a scaled run, the first steps of an unstable plant are worth more than all steps of its stable part.
-        # With no input, even a lossless plant has a bounded reach.
-        if not ((self.scales and unstable[~is_face].any()) or not plant.b.pattern.any()):
-            wanted &= ~unstable
-        if not wanted.any():
-            return None
-        states = spread_by(plant.a.pattern.T, rows.rows_into(wanted))
-        moving, size = states & ~plant.still, len(states)
-        flow = plant.a.values.mid[moving][:, moving]
-        spread = [fmpq(0)] * size
+        # The rest of the plant has a bounded reach only for some steps, unless it has no input or there is a horizon.
+        lasting = plant.model.horizon is not None or not plant.b.pattern.any()
+        groups = [group for group in (wanted & ~unstable, wanted & unstable & (self.scales or lasting)) if group.any()]
+        size, spread = len(self.units), [fmpq(0)] * len(self.units)
         for j in set(range(len(chart.axes))) - set(self.features):
             for i, c in chart.axes[j].items():
                 spread[i] += abs(c)
-        known = bool(chart.bounded.all() and (self.scales or is_face.any()))
+        known = bool(groups and chart.bounded.all() and (self.scales or is_face.any()))
         count = len(plant.radius) + known * (self.width + sum(map(bool, spread)))
-        affordable = _REACH_PRODUCTS * self.style.thoroughness / max(count * len(flow) * (len(flow) + len(wanted)), 1)
-        longest = (
-            int(min(self.longest, affordable, _REACH_READINGS / len(wanted) / (self.width + len(plant.radius)))) + 1
+        tracks = tuple(self._track(spread_by(plant.a.pattern.T, rows.rows_into(group)), count) for group in groups)
+        if not known:
+            return Reach(tracks)
+        axes = [[chart.axes[j].get(i, fmpq(0)) for i in range(size)] for j in self.features]
+        return Reach(tracks, tuple(map(tuple, [chart.origin, *axes])), tuple(spread))
+
+    def _track(self, states: Mask, count: int) -> Track:
+        """For this many recursions at once."""
+        plant, moving, rows = self.plant, states & ~self.plant.still, self.rows.matrix.values.mid / self.row_units
+        flow, horizon = plant.a.values.mid[moving][:, moving], plant.model.horizon
+        work = max(count * len(flow) * (len(flow) + rows.shape[1]), 1)
+        readings = rows.shape[1] * (self.width + len(plant.radius))
+        longest = 1 + int(
+            min(self.longest, _REACH_PRODUCTS * self.style.thoroughness / work, _REACH_READINGS / readings)
         )
         rate = radius(flow)
         steps = settling(rate, longest) if horizon is None or rate < 1 - MARGINAL else longest
         steps = steps if horizon is None else min(steps, horizon + 1)
-        starts = np.vstack([chart.matrix, plant.b.values.mid * np.nan_to_num(plant.radius, posinf=0.0)[:, None]])
-        exact = None if plant.b.pattern[:, states].any() else lambda: plant.exactly(moving)
-        metric = fit_metric(flow, starts[:, moving], (rows.values.mid / self.row_units)[moving], steps, exact)
-        axes = [[chart.axes[j].get(i, fmpq(0)) for i in range(size)] for j in self.features]
-        start = tuple(map(tuple, [chart.origin, *axes])) if known else None
-        return Reach(tuple(np.flatnonzero(states).tolist()), steps, metric, start, tuple(spread) if known else ())
+        starts = np.vstack([self.chart.matrix, plant.b.values.mid * np.nan_to_num(plant.radius, posinf=0.0)[:, None]])
+        exact = None if plant.b.pattern[:, states].any() or horizon is not None else lambda: plant.exactly(moving)
+        span = steps if horizon is None or horizon < steps else min(horizon, 10**9)
+        return Track(
+            tuple(np.flatnonzero(states).tolist()),
+            steps,
+            fit_metric(flow, starts[:, moving], rows[moving], span, exact),
+        )
 
     @property
     def row_units(self) -> Array:

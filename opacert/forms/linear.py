@@ -96,7 +96,7 @@ def scripts(model: Model, argument: LinearDecoy | LinearLeak, delta: Fraction) -
         decoy = {name: s.define(f"(+ (* {number(plan.ratio)} {x[name]}) {offset})") for name, offset in moved}
         goals = [s.starts(decoy, secret=False), *(_within(feature, fmpq(1)) for feature in row[1:])]
         goals += [f"(>= {_dot(row, cut)} 0.0)" for cut in plan.cuts]
-        if plan.reach is not None and plan.reach.start is not None:
+        if plan.reach.start is not None:
             claims = zip(
                 x.values(), _times(row, plan.reach.start, len(x)), _sized(plan.reach.spread, len(x)), strict=True
             )

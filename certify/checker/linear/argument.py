@@ -24,15 +24,22 @@ class Metric:
 
 
 @dataclass(frozen=True)
-class Reach:
-    """How to bound the secret runs, in these states and all that drive them: step by step, and then by the metric."""
+class Track:
+    """Some states, and all that drive them, to follow step by step and then by the metric."""
 
     states: tuple[int, ...]
     steps: int
     metric: Metric
-    start: Rationals | None
+
+
+@dataclass(frozen=True)
+class Reach:
+    """How to bound the secret runs. The stable part of a plant has its own track, on which its bounds stay finite."""
+
+    tracks: tuple[Track, ...] = ()
+    start: Rationals | None = None
     """With `spread`, the claim that |x0 - s start| <= spread in each state. Without, only the inputs are followed."""
-    spread: tuple[fmpq, ...]
+    spread: tuple[fmpq, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -60,7 +67,7 @@ class Plan:
     steps: int
     """How far W is carried step by step, before the metric takes over."""
     metric: Metric
-    reach: Reach | None
+    reach: Reach
 
 
 @dataclass(frozen=True)

@@ -26,8 +26,7 @@ FLOOR = 2.0**-400  # Stands in for all underflow. Its square is still a normal n
 
 def up(value: ArrayLike, terms: int = 1) -> Array:
     """A bound on a sum of this many products of numbers >= 0, from its computed value. It is infinity for NaN."""
-    bound = np.asarray(value, dtype=np.float64) * (1 + (terms + 4) * EPS) + FLOOR
-    return np.where(np.isnan(bound), np.inf, bound)
+    return np.fmin(np.asarray(value, dtype=np.float64) * (1 + (terms + 4) * EPS) + FLOOR, np.inf)
 
 
 def length(sizes: Array) -> Array:

@@ -55,7 +55,7 @@ def start_of(system: System, plan: Plan) -> tuple[dict[str, Poly], list[Atom]]:
     decoy = {name: x * plan.ratio + w for (name, x), w in zip(system.x.items(), times(plan.offset), strict=True)}
     claims = [Atom(side + 1) for feature in s[1:] for side in (feature, -feature)]
     claims += [Atom(_dot(s, cut)) for cut in plan.cuts]
-    if plan.reach is not None and plan.reach.start is not None:
+    if plan.reach.start is not None:
         if len(plan.reach.spread) != len(system.x):
             raise Rejected("its spread does not fit the model")
         for x, near, spread in zip(system.x.values(), times(plan.reach.start), plan.reach.spread, strict=True):

@@ -16,17 +16,15 @@ from dataclasses import dataclass
 
 import numpy as np
 from flint import fmpq
-from numpy.typing import NDArray
 
 from certify.checker.formulas import Rejected
 from certify.checker.linear.affine import ONE
-from certify.checker.linear.argument import Metric, Plan, Reach
+from certify.checker.linear.argument import Plan
 from certify.checker.linear.balls import Array, Ball, doubles, joined, length, rationals, up
 from certify.checker.linear.plant import Mask, Matrix, Plant, spread_by
-from certify.checker.linear.recursion import Recursion
+from certify.checker.linear.reach import Secret, Steps, secret_runs
+from certify.checker.linear.recursion import MAX_READINGS, Recursion, recursion_on
 
-Steps = NDArray[np.intp]
-MAX_READINGS = 20_000_000
 MAX_CORNER_FEATURES = 6  # Up to here, the norm of several outputs is taken at each corner of the features' box.
 MAX_CUTS = 8
 
@@ -53,53 +51,6 @@ class Rows:
         tops = [np.inf if bound is None else Ball.around([bound]).upper[0] for bound in bounds]
         matrix = Matrix(joined([c, -c, normals.values[:, faces]], 1), pattern)
         return Rows(matrix, len(forms), np.concatenate([tops, limits.upper]), limits)
-
-
-def recursion_on(plant: Plant, states: Mask, flow: Ball | None, rows: Ball, metric: Metric) -> Recursion:
-    """The recursion on some states, under A if no other flow is given."""
-    exact = plant.exactly(states & ~plant.still) if metric.lossless is not None and flow is None else None
-    flow = plant.a.values if flow is None else flow
-    return Recursion(flow[states][:, states], plant.still[states], rows[states], metric, exact)
-
-
-class Secret:
-    """What the secret runs do to each row. Arrays are indexed [step, row], and their last step stands for the rest."""
-
-    def __init__(self, plant: Plant, rows: Matrix, reach: Reach, width: int) -> None:
-        size, horizon = len(plant.still), plant.model.horizon
-        if reach.steps * rows.pattern.shape[1] * (width + len(plant.radius)) > MAX_READINGS:
-            raise Rejected("its reach has too many steps")
-        states = spread_by(plant.a.pattern.T, np.isin(np.arange(size), reach.states))
-        beyond = np.where(rows.columns_from(~states), np.inf, 0.0)
-        recursion = recursion_on(plant, states, None, rows.values, reach.metric)
-
-        # No input enters a state that is still, so a pulse has no forcing, and its bound shrinks at the rate.
-        *early, last = recursion.follow(plant.b.values[:, states], None, reach.steps, horizon)
-        peak, total = recursion.norm.powers(None if horizon is None else max(horizon - reach.steps, 0))
-        sizes = [part.enclosed(recursion.gains).size for part in early]
-        later = up(total * last.enclosed(recursion.gains).size)
-        sums = up(np.cumsum(np.concatenate([np.zeros(later.shape), *sizes]), axis=0), reach.steps)
-        sums[-1] = up(sums[-1] + later[0], 2)
-        self.swings = up(up(sums.swapaxes(1, 2) * plant.radius) + beyond[:, None], 2)
-        """[step, row, input]: how far that input can have moved the row."""
-
-        self.free: Ball | None = None
-        """[step, row, feature]: the row under the central input. The radii also cover the start's spread."""
-        if reach.start is not None:
-            spread = rationals([reach.spread], (1, size), "spread").size[0]
-            loose = np.array([x != 0 for x in reach.spread]) & states
-            start = joined([rationals(reach.start, (width, size), "reach"), Ball.exact(np.diag(spread)[loose])])
-            pull = (Ball.exact(np.eye(len(start.mid), 1)) @ plant.pull.values)[None][..., states]
-            forcing = pull if plant.pull.pattern[:, states].any() else None
-            parts = recursion.follow(start[:, states], forcing, reach.steps, horizon)
-            self.free = joined([_absorbed(part.enclosed(recursion.gains).T, width, beyond) for part in parts])
-
-
-def _absorbed(readings: Ball, width: int, more: Array) -> Ball:
-    """The first columns, with the sizes of the others in the radius of the first."""
-    extra = np.zeros((*readings.mid.shape[:-1], width))
-    extra[..., 0] = up(readings[..., width:].size.sum(axis=-1) + more, readings.mid.shape[-1])
-    return readings[..., :width].widened(extra)
 
 
 def supremum(values: Ball, cuts: Ball) -> Array:
@@ -166,9 +117,9 @@ class Decoy:
         recursion, forcing = self._recursion(joined([self.rows.matrix.values, Ball.exact(self.feedback) @ normals], 1))
         if not 0 < plan.steps * self.width * max(len(recursion.gains), 1) <= MAX_READINGS:
             raise Rejected("its number of steps is out of range")
-        if plan.reach is not None and plan.reach.steps > plan.steps:
+        if any(track.steps > plan.steps for track in plan.reach.tracks):
             raise Rejected("its reach has more steps than the plan")
-        secret = None if plan.reach is None else Secret(plant, self.rows.matrix, plan.reach, self.width)
+        secret = secret_runs(plant, self.rows.matrix, plan.reach, self.width)
         # Errors reach the outputs together, which is less than the norm of what they can do to each.
         outputs, gains = self.rows.outputs, recursion.gains.copy()
         together = (
@@ -213,7 +164,7 @@ class Decoy:
         if outside.any():
             raise Rejected(f"the decoy's input may leave U at {self._when(times[outside][0])}")
 
-    def _best(self, readings: Ball, times: Steps, secret: Secret | None) -> tuple[Ball, Array]:
+    def _best(self, readings: Ball, times: Steps, secret: Secret) -> tuple[Ball, Array]:
         """For each step and row, the better of the two ways, and its bound."""
         (values, tops), *others = ((way, supremum(way, self.cuts)) for way in self._ways(readings, times, secret))
         for way, bounds in others:
@@ -222,31 +173,27 @@ class Decoy:
             tops = np.minimum(tops, bounds)
         return values, tops
 
-    def _ways(self, readings: Ball, times: Steps, secret: Secret | None) -> Iterator[Ball]:
+    def _ways(self, readings: Ball, times: Steps, secret: Secret) -> Iterator[Ball]:
         """Each way as `values`, such that the row is at most values . s, for some choice within the radii."""
         plan, count, first = self.plan, 2 * self.rows.outputs, np.eye(1, self.width)[0] == 1
         is_output = (np.arange(len(self.rows.tops)) < count).astype(np.intp)
-        if secret is None:
-            swings = np.full((len(times), len(is_output), len(plan.input_ratios)), np.inf)
-        else:
-            times = np.minimum(times, len(secret.swings) - 1)
-            swings = secret.swings[times]
+        secret = secret.at(times)
 
         def swing(for_faces: fmpq, for_outputs: fmpq) -> Array:
             """What the inputs can do, if each enters with its ratio less these amounts."""
             shares = [r - less for less in (for_faces, for_outputs) for r in plan.input_ratios]
             shape = (2, len(plan.input_ratios))
             sizes, entering = Ball.around(shares, shape).size, np.array([bool(x) for x in shares], bool).reshape(shape)
-            parts = np.where(entering[is_output], sizes[is_output] * swings, 0.0)
+            parts = np.where(entering[is_output], sizes[is_output] * secret.swings, 0.0)
             return np.where(first, up(parts.sum(axis=-1), shape[1])[..., None], 0.0)
 
         shares = Ball.around([plan.ratio, 1 - plan.ratio])[is_output]
         absent = np.array([plan.ratio == 0, plan.ratio == 1])[is_output]
         by_x = shares * Ball.exact(np.where(absent, 0.0, self.rows.tops))
         yield (readings + Ball.exact(np.where(first, by_x.upper[:, None], 0.0))).widened(swing(plan.ratio, plan.ratio))
-        if secret is not None and secret.free is not None:
+        if plan.reach.start is not None:
             shares = Ball.around([plan.ratio, plan.ratio - 1])[is_output, None]
-            yield (readings + shares * secret.free[times]).widened(swing(fmpq(0), fmpq(1)))
+            yield (readings + shares * secret.free).widened(swing(fmpq(0), fmpq(1)))
 
     def _distance(self, values: Ball, tops: Array) -> Array:
         """At each step. An output's bound is convex in the features, so a norm of the bounds peaks at a corner."""

@@ -20,9 +20,8 @@ from certify.checker.formulas import Rejected
 from certify.checker.linear.affine import Face
 from certify.checker.linear.argument import LinearLeak
 from certify.checker.linear.balls import Array, Ball, doubles, joined, length, rationals, up
-from certify.checker.linear.decoys import MAX_READINGS
 from certify.checker.linear.plant import Mask, Matrix, Plant, spread_by
-from certify.checker.linear.recursion import Recursion
+from certify.checker.linear.recursion import MAX_READINGS, Recursion
 from opacity_model.runs import Run
 from opacity_model.trusted.intervals import Undefined, holds, point, rational
 from opacity_model.trusted.simulation import NotARun, simulate

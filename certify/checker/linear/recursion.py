@@ -16,9 +16,10 @@ from flint import fmpq, fmpq_mat
 from certify.checker.formulas import Rejected
 from certify.checker.linear.argument import Metric, Rationals
 from certify.checker.linear.balls import FLOOR, Array, Ball, doubles, joined, length, rationals, up
-from certify.checker.linear.plant import Mask
+from certify.checker.linear.plant import Mask, Plant
 
 MAX_STEPS = 200_000
+MAX_READINGS = 20_000_000  # Steps, times rows, times recursions.
 MAX_PRODUCTS = 10**11  # Multiplications in one recursion: about a minute.
 MAX_LOSSLESS_STATES = 100
 MAX_LOSSLESS_BITS = 4_000_000  # In all of P.
@@ -158,3 +159,10 @@ class Recursion:
         for t in range(len(misses)):
             errors[t + 1] += rate * errors[t]
         return up(errors, 2 * len(errors))
+
+
+def recursion_on(plant: Plant, states: Mask, flow: Ball | None, rows: Ball, metric: Metric) -> Recursion:
+    """The recursion on some states, under A if no other flow is given."""
+    exact = plant.exactly(states & ~plant.still) if metric.lossless is not None and flow is None else None
+    flow = plant.a.values if flow is None else flow
+    return Recursion(flow[states][:, states], plant.still[states], rows[states], metric, exact)
