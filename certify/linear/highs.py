@@ -64,7 +64,7 @@ class Program:
 
     def __init__(self) -> None:
         self._solver = highspy.Highs()
-        options = {"output_flag": False, "small_matrix_value": 1e-12, "threads": 1}
+        options = {"output_flag": False, "small_matrix_value": 1e-12}
         for name, value in (options | {f"{k}_feasibility_tolerance": TOLERANCE for k in ("primal", "dual")}).items():
             self._solver.setOptionValue(name, value)
         self._columns: list[Array] = []

@@ -129,7 +129,7 @@ class LeakFinder:
         for _ in range(_TURNS):
             yield leak
             before, leak = leak, self._judge(self._ascend(self._tangents(leak), budget), budget)
-            if leak.gap < before.gap * (1 + 10 * _PRECISION):
+            if leak.gap <= before.gap * (1 + 10 * _PRECISION):
                 return
 
     def _slopes(self, goal: float, effort: int) -> list[Array]:
@@ -174,7 +174,7 @@ class LeakFinder:
             weights = np.zeros((steps + 1, len(view.row_units)))
             weights[-1, face] = -self._natural / view.row_units[face]
             try:
-                run = self._ascend([(0.0, weights)], budget)
+                run = self._ascend([(0.0, weights)], budget, from_afar=True)
             except FAILURES:
                 return
             room = view.limits[face - view.faces] - view.readings(Path.of(run, len(view.pushes)))[-1, face]
@@ -192,14 +192,18 @@ class LeakFinder:
         slopes = [best.weights * (np.arange(readings.shape[1]) < self.view.faces) for best in leak.decoys]
         return [(best.gap + float((m * readings).sum()), m) for best, m in zip(leak.decoys, slopes, strict=True)]
 
-    def _ascend(self, tangents: list[tuple[float, Array]], budget: Budget) -> Run:
-        """The secret run for which the least of the tangents is largest."""
+    def _ascend(self, tangents: list[tuple[float, Array]], budget: Budget, from_afar: bool = False) -> Run:
+        """The secret run for which the least of the tangents is largest. `from_afar`, its start makes it least."""
         found = []
         for chart in self._secrets:
             runs = Runs(self.view, chart, len(tangents[0][1]) - 1, secret=True)
             least = runs.lp.variables(1, high=1e9, cost=-1.0)
             tables = [{t: row for t, row in enumerate(weights) if row.any()} for _, weights in tangents]
             for (constant, _), value in zip(tangents, runs.sums(tables), strict=True):
+                if from_afar:
+                    value = replace(
+                        value, weights=value.weights * np.where(np.isin(value.variables, runs.start), -2, 1)
+                    )
                 runs.lp.require((value + Sum.of(constant=-constant)) * (1 / self._natural) + Sum.of(least))
             try:
                 for _ in range(_ROUNDS):
