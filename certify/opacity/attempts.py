@@ -88,9 +88,6 @@ class Restrictions:
         return self.form == own or (self.form is None and self.degree is None)
 
 
-Wishes = Restrictions
-
-
 @dataclass(frozen=True)
 class Attempt:
     key: tuple[object, ...]
