@@ -9,13 +9,13 @@ from certify.budget import Budget, NoProof
 from certify.nonlinear.candidates import Candidate, Candidates
 from certify.nonlinear.cuts import Broken
 from certify.nonlinear.exploring import Mask, clock_for
-from certify.nonlinear.invariants import Invariant, beyond, kept_box, padded, with_least_level, with_level
+from certify.nonlinear.invariants import Invariant, beyond, padded, widened
+from certify.nonlinear.levels import with_least_level, with_level
 from certify.nonlinear.proofs import Piece, Proved
 from certify.numeric import Array
 
 _PAD = 0.4  # Of the box, around the simulated pairs, as a share of their width.
 _REACH_SLACK = 0.25  # How far the secret run's own reach set may stray from them.
-_REST_SLACK = 0.1  # The same for a decoy that ignores the secret run, where every bit adds to the gap.
 _NEARLY = 0.995  # Of delta. Gaps above this count as unsafe, which leaves the boxes some room.
 _REFITS = 4
 
@@ -40,10 +40,11 @@ def prove_barrier(
         breaks = ~simulator.holds(simulator.motion.stepping.values(), points, inputs)
         return ~(simulator.gap(points)[0] <= _NEARLY * float(delta)) | (breaks & simulator.step(points, inputs)[1])
 
-    box = padded(simulator, cloud, _PAD) if degree else _apart(candidate, states, budget)
+    first = padded(simulator, cloud, 0)
     for attempt in range(_REFITS):
+        box = widened(first, every, _PAD, budget)[0]
         if degree:
-            invariant = with_level(_with_reach(box, states, budget), every, degree, cloud.rate, unsafe, budget)
+            invariant = with_level(_with_reach(box, states, budget), every, degree, unsafe, budget)
         else:
             invariant = with_least_level(
                 with_least_level(box, every[len(states) :], None, budget), states, unsafe, budget
@@ -51,19 +52,10 @@ def prove_barrier(
         words = f"a barrier of degree {degree} on the pair" if degree else "a reach set for each run"
         try:
             return piece.prove(plan.start, plan.feedback, clock, invariant, delta, words, budget)
-        except Broken as broken:
-            if attempt == _REFITS - 1 or broken.claim.endswith("at the start"):
+        except Broken:
+            if attempt == _REFITS - 1:
                 raise
     raise NoProof("no barrier was found")
-
-
-def _apart(candidate: Candidate, states: list[int], budget: Budget) -> Invariant:
-    """A box that is kept, for each run that has one."""
-    box = padded(candidate.simulator, candidate.cloud, _REST_SLACK)
-    for rows in (states, list(range(len(states), len(box.box)))):
-        with suppress(NoProof):
-            box = kept_box(box, rows, budget)
-    return box
 
 
 def _with_reach(box: Invariant, states: list[int], budget: Budget) -> Invariant:

@@ -13,10 +13,9 @@ import numpy as np
 from certify.budget import Budget, NoProof
 from certify.checker.nonlinear.argument import Contraction, Feedback
 from certify.checker.nonlinear.motion import motion
-from certify.nonlinear.exploring import Cloud, Simulator, explore
+from certify.nonlinear.exploring import Cloud, Simulator, Starts, explore
 from certify.nonlinear.plant import Plant
 from certify.nonlinear.tuning import Plan, Seed, Tuner
-from certify.numeric import Array
 from certify.opacity.plans import Values
 from certify.opacity.regions import Region
 from certify.opacity.starts import start_maps
@@ -51,19 +50,22 @@ class Candidates:
         self._plain: list[tuple[Region, Plan, Candidate | None]] | None = None
 
     @cached_property
-    def starts(self) -> tuple[Array, Array]:
+    def starts(self) -> Starts:
         """Secret starts, the corners most often, each with a place between it and its decoy."""
         rng, points = np.random.default_rng(0), self.secret.points
         if not points.size:
             raise NoProof("no secret start was found")
-        starts = points[:, (points.shape[1] * rng.random(_STARTS) ** 3).astype(int)]
-        return starts, np.clip(rng.uniform(-0.5, 1.5, _STARTS), 0, 1)
+        low, high = points.min(axis=1, keepdims=True), points.max(axis=1, keepdims=True)
+        corners = np.where(rng.random((len(points), _STARTS // 2)) < 0.5, low, high)
+        points = np.hstack([corners[:, self.secret.inside(corners) >= -1e-9], points])
+        starts = points[:, (points.shape[1] * rng.random(_STARTS) ** 2).astype(int)]
+        return Starts(np.vstack([starts, np.clip(rng.uniform(-0.5, 1.5, _STARTS), 0, 1)]))
 
     def simulate(
         self, start: Values, decoy: Contraction | Feedback, clock: Fraction | None, budget: Budget
     ) -> tuple[Simulator, Cloud]:
         simulator = Simulator(self.plant, motion(self.plant.model, start, decoy, clock))
-        if (cloud := explore(simulator, simulator.enter(*self.starts), budget)) is None:
+        if (cloud := explore(simulator, self.starts, budget)) is None:
             raise NoProof("in simulation the runs have no bound")
         return simulator, cloud
 
@@ -74,7 +76,7 @@ class Candidates:
             budget.check()
             return None
         gap = float(np.nan_to_num(simulator.gap(cloud.points), nan=np.inf).max())
-        return Candidate(plan, simulator, cloud, gap, bool(simulator.holds(simulator.motion.known, cloud.points).all()))
+        return Candidate(plan, simulator, cloud, gap, bool(simulator.known(cloud.points).all()))
 
     def _copying(self, budget: Budget) -> list[tuple[Region, Plan, Candidate | None]]:
         """The start maps that move a start least, under the same input, the best first."""

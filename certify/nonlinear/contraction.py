@@ -16,7 +16,8 @@ from certify.checker.nonlinear.slopes import minus
 from certify.nonlinear.candidates import Candidate, Candidates
 from certify.nonlinear.cuts import Broken
 from certify.nonlinear.exploring import Cloud, Simulator, clock_for
-from certify.nonlinear.invariants import Invariant, beyond, kept_box, padded, with_least_level
+from certify.nonlinear.invariants import Invariant, beyond, kept_box, padded, widened
+from certify.nonlinear.levels import with_least_level
 from certify.nonlinear.metrics import Errors, fit_metric
 from certify.nonlinear.proofs import Piece, Proved
 from certify.numeric import Array
@@ -25,8 +26,7 @@ from opacity_model.floating.evaluation import Evaluator
 
 # How far a reach set may stray from the simulated runs, as a share of their width. A loose one is the easiest to
 # prove, and a tight one asks least of the metric.
-_SLACKS = (0.4, 0.15, 0.06)
-_SAMPLES = 6_000
+_SLACKS = (0.4, 0.2, 0.08)
 _REFITS = 3
 _AT_EDGE = 0.1  # Runs this near the edge of X, as a share of their width, make the signs of the errors worth proving.
 
@@ -48,9 +48,8 @@ class Contractions:
 
     def prove(self, degree: int, delta: Fraction, budget: Budget) -> Proved:
         simulator, cloud, signs = self._simulate(budget)
-        rng, errors, start = np.random.default_rng(0), self._errors(), self.candidate.plan.start
-        nearby = padded(simulator, cloud, 0)
-        fit_metric(nearby, nearby.with_inputs(rng, cloud.points), errors, degree, float(delta), budget, 2)
+        errors, start = self._errors(), self.candidate.plan.start
+        fit_metric(padded(simulator, cloud, 0), errors, degree, float(delta), budget, on_cloud=True)
         failure = NoProof("no reach set was found")
         for key, make in self._reach_sets(simulator, cloud):
             for _ in range(_REFITS):
@@ -60,7 +59,7 @@ class Contractions:
                         self._reach[key] = make(budget)
                     if (reach := self._reach[key]) is None:
                         break
-                    metric = fit_metric(reach, reach.samples(rng, _SAMPLES), errors, degree, float(delta), budget)
+                    metric = fit_metric(reach, errors, degree, float(delta), budget)
                     words = f"a contraction metric of degree {degree} on a reach set"
                     return self.piece.prove(start, Contraction(metric, signs), self._clock, reach, delta, words, budget)
                 except OutOfTime:
@@ -89,23 +88,27 @@ class Contractions:
 
     def _reach_sets(self, simulator: Simulator, cloud: Cloud) -> Iterator[tuple[object, Callable[[Budget], Invariant]]]:
         """The plainest first. Those that ignore the clock take far fewer boxes."""
-        yield "box", partial(kept_box, padded(simulator, cloud, 0), range(len(simulator.names)))
+        every, first = range(len(simulator.names)), padded(simulator, cloud, 0)
+        yield "box", partial(kept_box, first, every)
         states = [k for k, name in enumerate(simulator.names) if name != CLOCK]
-        choices = [(states, slack) for slack in _SLACKS]
-        choices += [([*states, len(states)], slack) for slack in _SLACKS[:2] if self.timed]
+        choices = [(states, slack) for slack in _SLACKS] + [(list(every), slack) for slack in _SLACKS[1:] if self.timed]
+
+        def make(rows: list[int], slack: float, budget: Budget) -> Invariant:
+            box = widened(first, every, slack, budget)[0]
+            return with_least_level(box, rows, None if slack == _SLACKS[0] else beyond(box, rows, slack), budget)
+
         for rows, slack in choices:
-            box = padded(simulator, cloud, slack)
-            yield (len(rows), slack), partial(with_least_level, box, rows, beyond(box, rows, slack))
+            yield (len(rows), slack), partial(make, rows, slack)
 
     def _pair_errors(self, names: list[str]) -> Array:
         pair = self.candidate
         return pair.cloud.points[[pair.simulator.names.index(error(name)) for name in names]]
 
-    def _first_errors(self, names: list[str]) -> Array:
+    def _first_errors(self, names: list[str]) -> Evaluator:
         model, start = self.piece.plant.model, self.candidate.plan.start
         states = {name: Var(name) for name in model.state_names}
         errors = [minus(expression(start[name], states), Var(name)) for name in names]
-        return Evaluator(errors, model.state_names)(self.candidates.starts[0])
+        return Evaluator(errors, model.state_names)
 
     def _errors(self) -> Errors:
         model, plan = self.piece.plant.model, self.candidate.plan

@@ -51,10 +51,10 @@ class Simulator:
         found = self._step(np.vstack([points, inputs]))
         return found[:-1], ~(found[-1] < 0)
 
-    def enter(self, starts: Array, between: Array) -> Array:
-        """From secret starts, which list every state of the model."""
+    def enter(self, starts: Array) -> Array:
+        """From the points of `Starts`."""
         names = [*self.plant.model.state_names, BETWEEN]
-        return Evaluator([self.motion.entry[name] for name in self.names], names)(np.vstack([starts, between]))
+        return Evaluator([self.motion.entry[name] for name in self.names], names)(starts)
 
     @cached_property
     def _scan(self) -> Tape:
@@ -81,6 +81,14 @@ class Simulator:
         return evaluator(points if inputs is None else np.vstack([points, inputs]))[0] >= -_NOISE
 
     @cached_property
+    def _known(self) -> Evaluator:
+        return Evaluator([depth(And(self.motion.known))], self.names)
+
+    def known(self, points: Array) -> Mask:
+        """Whether both runs are in X."""
+        return self._known(points)[0] >= -_NOISE
+
+    @cached_property
     def gap(self) -> Evaluator:
         return Evaluator([self.plant.distance(self.motion.gaps)], self.names)
 
@@ -104,11 +112,17 @@ def settling(rate: float) -> int:
     return int(np.clip(_SETTLING / rate, *_STEPS))
 
 
+@dataclass(eq=False)
+class Starts:
+    """Secret starts, each with a place between it and its decoy in a last row. Those that break a proof are added."""
+
+    points: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Cloud:
     points: Array
-    entries: Array
-    """Those at step 0."""
+    starts: Starts
     rate: float
 
     @cached_property
@@ -116,9 +130,10 @@ class Cloud:
         return self.points.min(axis=1), self.points.max(axis=1)
 
 
-def explore(simulator: Simulator, entries: Array, budget: Budget) -> Cloud | None:
+def explore(simulator: Simulator, starts: Starts, budget: Budget) -> Cloud | None:
     """Each round restarts runs from the outermost points so far. None if the runs have no bound."""
-    rng, points = np.random.default_rng(0), entries
+    rng = np.random.default_rng(0)
+    points = entries = simulator.enter(starts.points)
     steps = settling(simulator.rate(entries))
     for done in range(1, _MOST_ROUNDS + 1):
         budget.check()
@@ -135,7 +150,7 @@ def explore(simulator: Simulator, entries: Array, budget: Budget) -> Cloud | Non
         if (np.ptp(points, axis=1) > (1 + _SETTLED) * before + 1e-9 * np.abs(points).max(axis=1)).any():
             steps = min(steps * 3 // 2, _STEPS[1])
         elif done >= _ROUNDS:
-            return Cloud(np.hstack([points, entries]), entries, simulator.rate(points))
+            return Cloud(np.hstack([points, entries]), starts, simulator.rate(points))
     return None
 
 

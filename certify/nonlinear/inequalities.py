@@ -24,7 +24,8 @@ Indices = NDArray[np.intp]
 _ITERATIONS = 50
 _GAP = 0.1  # A margin within this share of the widest will do, and a point so far inside suits other samples better.
 _STEP = 0.95  # Of the way to the edge of the cone.
-ROUNDS = 14  # Of adding the samples that the last solution failed.
+_ROUNDS, _QUICK_ROUNDS = 20, 2  # Of adding the samples that the last solution failed.
+_CHALLENGES = 4
 _KEPT_SHARE = 0.5  # Of the margin on the chosen samples, which all the others must have too.
 
 
@@ -55,25 +56,34 @@ class Family:
     """If given, the first program takes its samples from this many at the front."""
 
 
-def fit(families: Sequence[Family], least: float, budget: Budget, rounds: int = ROUNDS) -> tuple[Array, float] | None:
-    """A table of unknowns that give every sample a margin, and that margin, unless it cannot be as wide as `least`.
+def fit(
+    families: Sequence[Family],
+    least: float,
+    budget: Budget,
+    challenge: Callable[[Array], Sequence[Family]] | None = None,
+) -> Array | None:
+    """A table of unknowns that gives every sample a margin, unless that cannot be as wide as `least`.
 
-    Only a few samples enter the program, and those that its solution fails are added.
-    With fewer `rounds`, it only tells early whether there is no hope.
+    Only a few samples enter the program, and those that its solution fails are added. `challenge` gives the families
+    with more samples at their ends, where a solution is most likely to fail. Without it, the answer only tells quickly
+    whether there is hope.
     """
-    rng = np.random.default_rng(0)
-    families = [family for family in families if family.count]
+    rng, challenges = np.random.default_rng(0), 0
     weights, maps = families[0].blocks(np.zeros(1, int)).terms[0]
     batch = 20 + int(2 * weights.shape[1] * maps.shape[2] ** 0.3)
     chosen = [rng.permutation(family.leading or family.count)[: 2 * batch] for family in families]
-    for _ in range(rounds):
-        solved = widest([family.blocks(rows) for family, rows in zip(families, chosen, strict=True)], least, budget)
-        if solved is None:
+    for _ in range(_ROUNDS if challenge else _QUICK_ROUNDS):
+        blocks = [family.blocks(rows) for family, rows in zip(families, chosen, strict=True) if len(rows)]
+        if (solved := widest(blocks, least, budget)) is None:
             return None
         y, margin = solved
-        margins = [np.nan_to_num(family.margins(y), nan=np.inf) for family in families]
-        if (worst := min(values.min() for values in margins)) >= _KEPT_SHARE * margin:
-            return y, worst
+        for fresh in (False, True):
+            margins = [np.nan_to_num(family.margins(y), nan=np.inf) for family in families]
+            if (worst := min(values.min(initial=np.inf) for values in margins)) < _KEPT_SHARE * margin:
+                break
+            if fresh or not challenge or challenges == _CHALLENGES:
+                return y
+            families, challenges = challenge(y), challenges + 1
         for k, values in enumerate(margins):
             failing = np.flatnonzero(values < margin * (1 + _KEPT_SHARE) / 2)
             failing = failing[np.argsort(values[failing])]
@@ -81,7 +91,7 @@ def fit(families: Sequence[Family], least: float, budget: Budget, rounds: int = 
             added = failing[np.unique((len(failing) * rng.random(batch) ** 3).astype(int))] if len(failing) else failing
             kept = chosen[k][np.argsort(values[chosen[k]])[: 5 * batch]]
             chosen[k] = np.unique(np.concatenate([kept, failing[:3], added]))
-    return (y, worst) if worst > least or rounds < ROUNDS else None
+    return y if worst > least / 2 or not challenge else None
 
 
 @cache

@@ -1,8 +1,4 @@
-"""Invariants fitted to samples: a box around the cloud of simulated states, cut by level sets of polynomials.
-
-A level g must be positive at step 0, negative wherever a run could go on to something unsafe, and fall by no more than
-a share mu of itself in a step: g(next) > (1 - mu) g. At samples all three are linear in g's coefficients.
-"""
+"""An invariant while it is being fitted: a box around the cloud of simulated states, cut by level sets."""
 
 from __future__ import annotations
 
@@ -16,21 +12,18 @@ import numpy as np
 
 from certify.budget import Budget, NoProof
 from certify.checker.nonlinear.argument import CLOCK, Box, Polynomials
-from certify.nonlinear.bases import Basis, joined, values
+from certify.nonlinear.bases import values
 from certify.nonlinear.exploring import Cloud, Mask, Simulator, outermost
-from certify.nonlinear.inequalities import Family, fit, scalars
 from certify.numeric import Array
 
 Unsafe = Callable[[Array, Array], Mask]
 """For points and inputs."""
 
-_SAMPLES = 24_000
 _HALOS = (0.01, 0.03, 0.07, 0.15, 0.3)  # Spreads of the samples around the cloud, as shares of its width.
-_LOOKAHEAD = 24  # Steps for which a sample is followed, to see whether it leads to something unsafe.
-_LEAST_MARGIN = 2e-4  # Of a level whose size is about 1. A thinner one would need too many boxes.
-_BOX_PAD, _BOX_GROWTH = 0.03, 4.0  # Shares of the cloud's width: where a kept box starts, and where it gives up.
-_BOX_ROUNDS = 80
-_MOST_COEFFICIENTS = 130  # Of a reach set's level. More would cost more time than the rest of the proof.
+_BOX_PAD, _BOX_GROWTH = 0.03, 2.0  # Shares of the cloud's width: where a kept box starts, and where it gives up.
+_BOX_MARGIN = 0.02  # How far outside its resting place a face is put, as a share of the width.
+_BOX_ROUNDS = 150
+_TOUCHING = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +40,11 @@ class Invariant:
         low, high = np.array(list(self.box.values()), dtype=float).T
         return low[:, None], high[:, None]
 
+    @property
+    def entries(self) -> Array:
+        """The points of step 0."""
+        return self.simulator.enter(self.cloud.starts.points)
+
     def scaled(self, points: Array) -> Array:
         low, high = self.ends
         return (points - (low + high) / 2) / np.where(high > low, (high - low) / 2, 1)
@@ -54,7 +52,7 @@ class Invariant:
     def inside(self, points: Array) -> Mask:
         """For points of the box."""
         levels = values(self.levels, self.scaled(points))
-        return (levels >= 0).all(axis=0) & self.simulator.holds(self.simulator.motion.known, points)
+        return (levels >= 0).all(axis=0) & self.simulator.known(points)
 
     def escapes(self, points: Array) -> Mask:
         """For each variable of each point."""
@@ -79,14 +77,30 @@ class Invariant:
     def samples(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
         """Points of the invariant, many on its edge, with inputs."""
         points = self.around(rng, count)
+        edge = self.edge(rng, points, count // 2)[1]
+        return self.with_inputs(rng, np.hstack([self.cloud.points[:, ::4], points[:, self.inside(points)], edge]))
+
+    def jittered(self, rng: np.random.Generator, points: Array, count: int) -> Array:
+        """Points of the box near the given ones, at distances of several sizes."""
+        (low, high), picked = self.ends, points[:, rng.integers(points.shape[1], size=count)]
+        noise = rng.normal(size=picked.shape) * 10 ** rng.uniform(-2.5, -0.8, count)
+        return np.clip(picked + (high - low) * noise, low, high)
+
+    def edge(self, rng: np.random.Generator, points: Array, count: int) -> tuple[Array, Array]:
+        """Points just inside and just outside the invariant's edge, between given points on either side of it."""
         inside = self.inside(points)
-        far = points[:, ~inside][:, : count // 2]
-        near = np.hstack([self.cloud.points, points[:, inside]])
-        near = near[:, rng.integers(near.shape[1], size=far.shape[1])]
-        for _ in range(8):
+        far = points[:, rng.permutation(np.flatnonzero(~inside))[:count]]
+        near = np.hstack([self.cloud.points[:, ::4], points[:, inside]])
+        # Of a few points inside, the nearest leads to the part of the edge that the outer point faces.
+        options = near[:, rng.integers(near.shape[1], size=(6, far.shape[1]))]
+        distances = np.abs(
+            self.scaled(options.reshape(len(far), -1)).reshape(options.shape) - self.scaled(far)[:, None]
+        )
+        near = options[:, distances.sum(axis=0).argmin(axis=0), np.arange(far.shape[1])]
+        for _ in range(9):
             good = self.inside(middle := (near + far) / 2)
             near, far = np.where(good, middle, near), np.where(good, far, middle)
-        return self.with_inputs(rng, np.hstack([self.cloud.points[:, ::4], points[:, inside], far]))
+        return near, far
 
     def with_inputs(self, rng: np.random.Generator, points: Array) -> tuple[Array, Array]:
         """The points that broke a proof are added at the end."""
@@ -116,38 +130,54 @@ def _boxed(simulator: Simulator, cloud: Cloud, low: Array, high: Array) -> Invar
     return Invariant(simulator, cloud, box)
 
 
-def kept_box(invariant: Invariant, rows: Sequence[int], budget: Budget) -> Invariant:
-    """With ranges for some variables that no step leaves, as in a monotone system. Faces move out until they hold."""
+def widened(invariant: Invariant, rows: Sequence[int], most: float, budget: Budget) -> tuple[Invariant, bool]:
+    """With new ranges for some variables, and whether no step leaves those, as it need not in a monotone system.
+
+    Each face moves out until the steps from it lead inward, but by no more than `most` times the cloud's width.
+    """
     rng, simulator, cloud = np.random.default_rng(0), invariant.simulator, invariant.cloud
     moving = np.isin(np.arange(len(simulator.names)), rows)
+    # Faces are [side, variable], with the lower ones negated, so that outward is always up.
+    given, first, last = (
+        np.hstack([-box.ends[0], box.ends[1]]).T
+        for box in (invariant, padded(simulator, cloud, min(_BOX_PAD, most)), padded(simulator, cloud, most))
+    )
+    first, last = np.where(moving, first, given), np.where(moving, last, given)
+    shares, faces, width = np.clip(rng.uniform(-0.7, 1.7, (len(moving), 3000)), 0, 1), first, first.sum(axis=0)
+    inputs, some = (
+        simulator.plant.some_inputs(rng, shares.shape[1]),
+        cloud.points[:, :: 1 + cloud.points.shape[1] // 50],
+    )
+    own = np.einsum("sii->si", simulator.slopes(some, inputs[:, : some.shape[1]]))
+    pull = np.clip(np.nan_to_num(np.median(1 - own, axis=0)), 0.003, 1)  # How fast each variable returns by itself.
 
-    def with_ranges(source: Invariant) -> Invariant:
-        ranges = zip(invariant.box.items(), moving, strict=True)
-        return replace(invariant, box={name: source.box[name] if own else ends for (name, ends), own in ranges})
+    def excess(faces: Array) -> Array:
+        points = np.hstack(
+            [np.vstack([faces.sum(axis=0)[:, None] * shares - faces[0][:, None], inputs]), *invariant.broken]
+        )
+        points[: len(moving)] = np.clip(points[: len(moving)], -faces[0][:, None], faces[1][:, None])
+        later, taken = simulator.step(points[: len(moving)], points[len(moving) :])
+        later = later[:, taken & simulator.known(points[: len(moving)])]
+        return np.nan_to_num(np.stack([-later, later]).max(axis=2, initial=-np.inf) - faces, nan=np.inf)
 
-    found = with_ranges(padded(simulator, cloud, _BOX_PAD))
-    shares = rng.choice([0, 1, 0, 1, 0.25, 0.5, 0.75], (len(moving), 3000))
-    inputs, first = simulator.plant.some_inputs(rng, shares.shape[1]), found.ends[1] - found.ends[0]
-    stride = min(0.5 / cloud.rate, 30)
     for _ in range(_BOX_ROUNDS):
         budget.check()
-        low, high = found.ends
-        later, taken = simulator.step(points := low + (high - low) * shares, inputs)
-        later = later[:, taken & found.inside(points)]
-        if not found.escapes(later)[moving].any():
-            return found
-        if not np.isfinite(later).all() or (high - low > (1 + _BOX_GROWTH) * first).any():
+        over = excess(faces)
+        # A face that steps only ever touch, as 0 is for a stock, has no margin to gain.
+        moves = np.where(np.abs(over) <= _TOUCHING * width, 0, 0.7 * (over / pull + _BOX_MARGIN * width))
+        before, faces = faces, np.clip(faces + np.clip(moves, -width / 10, width / 10), first, last)
+        if (np.abs(faces - before) <= 1e-3 * _BOX_MARGIN * width).all():
             break
-        beyond_faces = np.stack([low - later, later - high]).max(axis=2)
-        width = (high - low)[:, 0]
-        moves = np.minimum(stride * beyond_faces, beyond_faces + width / 20) + width / 100
-        moves = np.where(beyond_faces > 1e-11 * width, moves, 0)
-        if (
-            wider := with_ranges(_boxed(simulator, cloud, low[:, 0] - moves[0], high[:, 0] + moves[1]))
-        ).box == found.box:
-            break
-        found = wider
-    raise NoProof("no box around the runs is kept")
+    found = _boxed(simulator, cloud, -faces[0], faces[1]).box
+    box = {name: found[name] if own else ends for (name, ends), own in zip(invariant.box.items(), moving, strict=True)}
+    return replace(invariant, box=box), bool((excess(faces) <= _TOUCHING * width)[:, moving].all())
+
+
+def kept_box(invariant: Invariant, rows: Sequence[int], budget: Budget) -> Invariant:
+    found, kept = widened(invariant, rows, _BOX_GROWTH, budget)
+    if not kept:
+        raise NoProof("no box around the runs is kept")
+    return found
 
 
 def beyond(invariant: Invariant, rows: Sequence[int], distance: float) -> Unsafe:
@@ -158,67 +188,3 @@ def beyond(invariant: Invariant, rows: Sequence[int], distance: float) -> Unsafe
     return lambda points, _: np.isinf(
         tree.query(invariant.scaled(points)[rows].T, eps=0.2, distance_upper_bound=2 * distance)[0]
     )
-
-
-def with_level(
-    invariant: Invariant, rows: Sequence[int], degree: int, share: float, unsafe: Unsafe | None, budget: Budget
-) -> Invariant:
-    """The invariant with one more level, in variables whose step depends on no others. `share` is mu."""
-    rng, simulator = np.random.default_rng(0), invariant.simulator
-    points = np.hstack([invariant.cloud.points[:, ::3], invariant.around(rng, _SAMPLES)])
-    points, inputs = invariant.with_inputs(rng, points[:, invariant.inside(points)])
-    later, taken = simulator.step(points, inputs)
-    bad = taken & invariant.escapes(later)[rows].any(axis=0) | ~np.isfinite(later).all(axis=0)
-    if unsafe is not None:
-        bad |= unsafe(points, inputs)
-    if not bad.any():
-        return invariant
-    path, alive = simulator.run(points, np.broadcast_to(inputs, (_LOOKAHEAD, *inputs.shape)))
-    doomed = bad.copy()
-    for step in (1, 3, 7, 15, _LOOKAHEAD - 1):
-        doomed |= alive[step] & invariant.escapes(path[step])[rows].any(axis=0)
-
-    here, there, entries = (invariant.scaled(z) for z in (points, later, invariant.cloud.entries))
-    basis = Basis(here[:, ~doomed] if (~doomed).sum() > 100 else here, degree, rows)
-    first, excluded = basis(entries), basis(here[:, doomed])
-    free = ~bad & taken
-    now, then = basis(here[:, free]), basis(there[:, free])
-    fall, given_up = (then - (1 - share) * now) / share, doomed[free]
-    kept, only_doomed = fall[~given_up], np.flatnonzero(free[doomed])
-
-    def exclusion(y: Array) -> Array:
-        """A point that is not yet unsafe need not be outside, so long as the level is kept there."""
-        margins = -excluded @ y[:, 0]
-        margins[only_doomed] = np.maximum(margins[only_doomed], fall[given_up] @ y[:, 0])
-        return margins
-
-    def keeping(y: Array) -> Array:
-        """A point that is outside, or that lands inside, passes whatever the fall."""
-        return np.maximum(kept @ y[:, 0], np.maximum(-now @ y[:, 0], then @ y[:, 0])[~given_up] * min(1, 4 * share))
-
-    families = [
-        Family(len(first), lambda k: scalars(first[k]), lambda y: first @ y[:, 0]),
-        Family(len(excluded), lambda k: scalars(-excluded[k] / _sizes(excluded[k])), exclusion),
-        Family(len(kept), lambda k: scalars(kept[k]), keeping, leading=max(1, len(kept) // 3)),
-    ]
-    if (solved := fit(families, _LEAST_MARGIN, budget)) is None:
-        raise NoProof(f"no level set of degree {degree} fits the samples")
-    return replace(invariant, levels=joined(invariant.levels, basis.polynomials(solved[0].T)))
-
-
-def _sizes(rows: Array) -> Array:
-    """Far from the cloud the basis is huge, and such rows are scaled down to suit the solver."""
-    return np.maximum(np.abs(rows).max(axis=1, keepdims=True) / 30, 1)
-
-
-def with_least_level(invariant: Invariant, rows: Sequence[int], unsafe: Unsafe | None, budget: Budget) -> Invariant:
-    """`with_level` at the lowest degree that fits."""
-    failure = NoProof("there are too many states for a level set")
-    for degree in (2, 4, 6, 8):
-        if math.comb(len(rows) + degree, degree) <= _MOST_COEFFICIENTS:
-            try:
-                return with_level(invariant, rows, degree, invariant.cloud.rate, unsafe, budget)
-            except NoProof as error:
-                budget.check()
-                failure = error
-    raise failure

@@ -16,7 +16,6 @@ from certify.budget import Budget, NoProof
 from certify.checker.nonlinear.argument import Polynomials
 from certify.nonlinear.bases import Basis
 from certify.nonlinear.inequalities import (
-    ROUNDS,
     Blocks,
     Family,
     congruence,
@@ -33,6 +32,7 @@ from opacity_model.floating.evaluation import Evaluator
 _LARGEST = 10.0  # About the most that an entry of W may be. A wider metric would dwarf its own margin.
 _LEAST_MARGIN = 2e-3
 _MIN_RATE = 0.002
+_SAMPLES = 4_000
 
 
 @dataclass(frozen=True)
@@ -41,64 +41,96 @@ class Errors:
 
     names: Sequence[str]
     sizes: Array
-    first: Array
-    """At step 0, as [state, entry of the cloud]."""
+    first: Evaluator
+    """At step 0, from the secret start."""
 
 
 def fit_metric(
-    invariant: Invariant,
-    samples: tuple[Array, Array],
-    errors: Errors,
-    degree: int,
-    delta: float,
-    budget: Budget,
-    rounds: int = ROUNDS,
+    invariant: Invariant, errors: Errors, degree: int, delta: float, budget: Budget, on_cloud: bool = False
 ) -> Polynomials:
-    simulator, (points, inputs), sizes = invariant.simulator, samples, errors.sizes
-    model, rows = simulator.plant.model, [simulator.names.index(name) for name in errors.names]
-    if not rows:
+    """With `on_cloud`, only a quick trial on the simulated states, which tells whether a reach set is worth seeking."""
+    if not errors.names:
         return Polynomials()
-    later, taken = simulator.step(points, inputs)
-    steps = simulator.slopes(points[:, taken], inputs[:, taken])[:, rows][:, :, rows] * sizes / sizes[:, None]
-    outputs = Evaluator(list(model.outputs.values()), simulator.names).slopes(points)[:, :, rows] * sizes / delta
-    if not (np.isfinite(steps).all() and np.isfinite(outputs).all() and np.isfinite(later).all()):
-        raise NoProof("a slope has no bound near the runs")
-    basis = Basis(invariant.scaled(points), degree, [k for k, (a, b) in enumerate(invariant.box.values()) if a < b])
-    now, then, first = (
-        _LARGEST * basis(invariant.scaled(z)) for z in (points, later[:, taken], invariant.cloud.entries)
+    rng = np.random.default_rng(0)
+    points, inputs = (
+        invariant.with_inputs(rng, invariant.cloud.points) if on_cloud else invariant.samples(rng, _SAMPLES)
     )
-    before, rate = now[taken], max(invariant.cloud.rate, _MIN_RATE)
-    start = (errors.first / sizes[:, None]).T[:, :, None] * (errors.first / sizes[:, None]).T[:, None]
-    entries = len(rows) * (len(rows) + 1) // 2
+    basis = Basis(invariant.scaled(points), degree, [k for k, (a, b) in enumerate(invariant.box.values()) if a < b])
+    conditions = _Conditions(invariant, errors, basis, delta)
+    families = conditions.with_samples(points, inputs)
 
-    def same(count: int) -> Array:
+    def challenge(y: Array) -> list[Family]:
+        """Points around the samples with the least margin."""
+        worst = [at[:, np.argsort(family.margins(y))[:40]] for at, family in conditions.placed]
+        near = invariant.jittered(rng, np.hstack(worst), _SAMPLES // 2)
+        near = np.hstack([near[:, invariant.inside(near)], invariant.edge(rng, near, _SAMPLES // 8)[1]])
+        return conditions.with_samples(*invariant.with_inputs(rng, near))
+
+    if (solved := fit(families, _LEAST_MARGIN, budget, None if on_cloud else challenge)) is None:
+        raise NoProof(f"no metric of degree {degree} fits the samples")
+    size = len(errors.names)
+    metric = (
+        np.einsum("ije,be->ijb", unpacking(size), _LARGEST * solved) * np.outer(errors.sizes, errors.sizes)[..., None]
+    )
+    return basis.polynomials(metric[np.triu_indices(size)])
+
+
+class _Conditions:
+    """The three inequalities at a growing list of samples."""
+
+    def __init__(self, invariant: Invariant, errors: Errors, basis: Basis, delta: float) -> None:
+        self._invariant, self._sizes, self._basis, self._delta = invariant, errors.sizes, basis, delta
+        simulator = invariant.simulator
+        self._rows = [simulator.names.index(name) for name in errors.names]
+        self._outputs = Evaluator(list(simulator.plant.model.outputs.values()), simulator.names)
+        self._points, self._inputs = np.empty((len(simulator.names), 0)), np.empty((len(simulator.plant.inputs), 0))
+        first = (errors.first(invariant.cloud.starts.points[:-1]) / errors.sizes[:, None]).T
+        start, weights = first[:, :, None] * first[:, None], self._weights(invariant.entries)
+        self._started = Family(
+            len(start),
+            lambda k: Blocks(-packed(start[k]), [(weights[k], self._same(len(k)))]),
+            lambda y: least_eigenvalues(unpacked(weights @ y) - start),
+        )
+        self.placed: list[tuple[Array, Family]] = []
+        """The other families, each with its points."""
+
+    def _weights(self, points: Array) -> Array:
+        return _LARGEST * self._basis(self._invariant.scaled(points))
+
+    def _same(self, count: int) -> Array:
+        entries = len(self._rows) * (len(self._rows) + 1) // 2
         return np.broadcast_to(np.eye(entries), (count, entries, entries))
 
-    def covering(seen: Array) -> Family:
-        one = np.eye(seen.shape[1])
-        return Family(
-            len(seen),
-            lambda k: Blocks(np.tile(packed(one), (len(k), 1)), [(-now[k], congruence(seen[k], seen[k]))]),
-            lambda y: least_eigenvalues(one - seen @ unpacked(now @ y) @ seen.mT),
+    def with_samples(self, points: Array, inputs: Array) -> list[Family]:
+        simulator, rows, sizes = self._invariant.simulator, self._rows, self._sizes
+        self._points, self._inputs = points, inputs = (
+            np.hstack([self._points, points]),
+            np.hstack([self._inputs, inputs]),
         )
-
-    families = [
-        Family(
-            len(start),
-            lambda k: Blocks(-packed(start[k]), [(first[k], same(len(k)))]),
-            lambda y: least_eigenvalues(unpacked(first @ y) - start),
-        ),
-        Family(
+        later, taken = simulator.step(points, inputs)
+        steps = simulator.slopes(points[:, taken], inputs[:, taken])[:, rows][:, :, rows] * sizes / sizes[:, None]
+        outputs = self._outputs.slopes(points)[:, :, rows] * sizes / self._delta
+        if not (np.isfinite(steps).all() and np.isfinite(outputs).all() and np.isfinite(later).all()):
+            raise NoProof("a slope has no bound near the runs")
+        now, rate = self._weights(points), max(self._invariant.cloud.rate, _MIN_RATE)
+        before, then = now[taken] / rate, self._weights(later[:, taken]) / rate
+        kept = Family(
             len(steps),
             lambda k: Blocks(
-                np.zeros((len(k), entries)),
-                [(then[k] / rate, same(len(k))), (-before[k] / rate, congruence(steps[k], steps[k]))],
+                0 * packed(steps[k]), [(then[k], self._same(len(k))), (-before[k], congruence(steps[k], steps[k]))]
             ),
-            lambda y: least_eigenvalues(unpacked(then @ y) - steps @ unpacked(before @ y) @ steps.mT) / rate,
-        ),
-        *map(covering, [outputs] if model.norm == "euclidean" else np.split(outputs, outputs.shape[1], axis=1)),
-    ]
-    if (solved := fit(families, _LEAST_MARGIN, budget, rounds)) is None:
-        raise NoProof(f"no metric of degree {degree} fits the samples")
-    metric = np.einsum("ije,be->ijb", unpacking(len(rows)), _LARGEST * solved[0]) * np.outer(sizes, sizes)[:, :, None]
-    return basis.polynomials(metric[np.triu_indices(len(rows))])
+            lambda y: least_eigenvalues(unpacked(then @ y) - steps @ unpacked(before @ y) @ steps.mT),
+        )
+        apart = simulator.plant.model.norm == "each"
+        seen = np.split(outputs, outputs.shape[1] if apart else 1, axis=1)
+        self.placed = [(points[:, taken], kept), *((points, _covering(part, now)) for part in seen)]
+        return [self._started, *(family for _, family in self.placed)]
+
+
+def _covering(seen: Array, weights: Array) -> Family:
+    one = np.eye(seen.shape[1])
+    return Family(
+        len(seen),
+        lambda k: Blocks(np.tile(packed(one), (len(k), 1)), [(-weights[k], congruence(seen[k], seen[k]))]),
+        lambda y: least_eigenvalues(one - seen @ unpacked(weights @ y) @ seen.mT),
+    )

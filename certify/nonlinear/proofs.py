@@ -15,6 +15,7 @@ from certify.checker.formulas import Atom
 from certify.checker.nonlinear.argument import Box, Contraction, Feedback, Strategy
 from certify.checker.nonlinear.boxes import Claim
 from certify.checker.nonlinear.check import claims_of, exact_obligation
+from certify.checker.nonlinear.motion import BETWEEN
 from certify.nonlinear.cuts import Broken, find_cuts
 from certify.nonlinear.invariants import Invariant
 from certify.nonlinear.plant import Plant
@@ -83,7 +84,16 @@ class Piece:
         return Proved(replace(strategy, cuts=cuts), delta, proofs, words)
 
     def _learn(self, invariant: Invariant, failure: Broken) -> None:
-        if not failure.points.keys() >= invariant.box.keys() or failure.claim.endswith("at the start"):
+        if failure.claim.endswith("at the start"):
+            starts, names = invariant.cloud.starts, [*self.plant.model.state_names, BETWEEN]
+            count = len(next(iter(failure.points.values())))
+            rows = [
+                failure.points.get(name, np.full(count, row[0])) for name, row in zip(names, starts.points, strict=True)
+            ]
+            # The worst start is most often the corner beyond the one that failed.
+            low, high = starts.points.min(axis=1, keepdims=True), starts.points.max(axis=1, keepdims=True)
+            corners = np.where(np.array(rows) > (low + high) / 2, high, low)
+            starts.points = np.hstack([starts.points, rows, corners[:, self.region.inside(corners[:-1]) >= -1e-9]])
             return
         rng, (low, high) = np.random.default_rng(len(invariant.broken)), invariant.ends
         points = np.array([failure.points[name] for name in invariant.box])

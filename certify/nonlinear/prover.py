@@ -59,10 +59,10 @@ ORDER = (
     Attempt("metric", COPYING, 4, 3),
     Attempt("barrier", STEERING, 8, 1),
     Attempt("barrier", MIRRORING, 4, 2),
-    Attempt("barrier", STEERING, 2, 4),
     Attempt("metric", COPYING, 4, 2, timed=True),
     Attempt("barrier", STEERING, 6, 2),
     Attempt("barrier", STEERING, 4, 2, timed=True),
+    Attempt("barrier", STEERING, 2, 3),
 )
 _LEAST_TURN, _TURN_SHARE = 5.0, 0.6  # Seconds, or this share of the time left, so that no attempt starves the rest.
 # When delta is free, these multiples of the simulated gap are tried: downward from the third while they succeed, and
@@ -122,7 +122,9 @@ class BoxProver:
 
     def _least_gap(self, goal: float, budget: Budget) -> float:
         scale = (
-            goal or float(np.ptp(self._plant.sets.observe(next(iter(self._parts.values())).candidates.starts[0]))) or 1
+            goal
+            or float(np.ptp(self._plant.sets.observe(next(iter(self._parts.values())).candidates.starts.points[:-1])))
+            or 1
         )
         with np.errstate(all="ignore"):
             return max(part.candidates.least_gap(_DECOYS, scale, budget) for part in self._parts.values())

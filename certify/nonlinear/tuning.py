@@ -17,7 +17,7 @@ from certify.budget import Budget
 from certify.checker.certificate import hat
 from certify.checker.nonlinear.argument import Feedback
 from certify.checker.nonlinear.motion import conjuncts, expression, mentioned, saturated
-from certify.checker.nonlinear.slopes import ZERO, minus, plus, times
+from certify.checker.nonlinear.slopes import ONE, ZERO, minus, plus, times
 from certify.nonlinear.exploring import Cloud, settling
 from certify.nonlinear.plant import Plant, depth, extreme
 from certify.numeric import Array, atoms_of, decimal
@@ -36,7 +36,6 @@ _CANDIDATES, _ELITE, _HARD, _CHALLENGERS = 32, 7, 16, 192
 _ROUNDS = 24
 _PATIENCE = 7  # Rounds with no gain, after which tuning stops.
 _ROOM = 0.004  # The decoy should stay this far inside X, as a share of how far the secret runs range.
-_EDGE_PRICE = 60.0  # In deltas, for each such share that it falls short.
 _GAIN_PRICE = 0.01  # In deltas, for the square of a gain. A gentle policy is easier to prove things of.
 _START_STEP = 0.25  # The first spread of the start map, as a share of the decoys' range.
 _INSET = Fraction(1, 10**6)  # Of a range, to clear a strict bound.
@@ -141,12 +140,15 @@ class Tuner:
         gap = plant.distance([*map(minus, substitute(outputs, primed), outputs)])
         costs = [times(Const(Fraction(1 / delta)), gap)]
         for part, unit in self._edges():
-            (inside,) = substitute([depth(part)], dict(zip(plant.states, moved, strict=True)))
-            short = minus(Const(Fraction(_ROOM)), times(Const(Fraction(1 / unit)), inside))
-            costs.append(times(Const(Fraction(_EDGE_PRICE)), Apply("max", (short, ZERO))))
+            (own,), (inside,) = (
+                substitute([depth(part)], dict(zip(plant.states, x, strict=True))) for x in (steps, moved)
+            )
+            # A secret run that jumps the edge stands for one that lands on it. A decoy on the edge costs one delta.
+            inside = minus(inside, Apply("min", (own, ZERO)))
+            costs.append(minus(ONE, times(Const(Fraction(1 / (_ROOM * unit))), inside)))
         (stays,) = substitute([depth(model.state_set)], dict(zip(plant.states, steps, strict=True)))
         alive = Apply("if", (stays, Var("@alive"), Const(Fraction(-1))))
-        now = plus(costs[0], Apply("if", (alive, extreme("max", [ZERO, *costs[1:]]), ZERO)))
+        now = plus(costs[0], extreme("max", [ZERO, *costs[1:]]))
         cost = Apply("if", (Var("@alive"), Apply("max", (Var("@cost"), now)), Var("@cost")))
         builder = Builder()
         arguments = builder.fresh(len(names))
