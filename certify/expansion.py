@@ -18,16 +18,16 @@ _WORK_PER_NODE = 100  # So that a large model which is already written out is ne
 
 class Expansion:
     def __init__(self, model: Model) -> None:
-        self._model = model
+        self.model = model
         self._system: PolynomialModel | None = None
         self._refused = -1
 
     def within(self, effort: int) -> PolynomialModel:
         if self._system is None and effort > self._refused:
-            work = (_WORK + _WORK_PER_NODE * sum(1 for _ in walk(self._model.dynamics))) << effort
+            work = (_WORK + _WORK_PER_NODE * sum(1 for _ in walk(self.model.dynamics))) << effort
             try:
                 with metered(work, work):
-                    self._system = PolynomialModel(self._model)
+                    self._system = PolynomialModel(self.model)
             except TooLarge:
                 self._refused = effort
         if self._system is None:

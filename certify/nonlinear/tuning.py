@@ -160,7 +160,7 @@ class Tuner:
         edges = []
         for part in conjuncts(self.plant.model.state_set):
             depths = Evaluator([depth(part)], self.plant.states)(self._runs.points)
-            if not self.plant.keeps(part):
+            if self._steered and not self.plant.keeps(part):
                 edges.append((part, float(np.ptp(depths)) or float(np.abs(depths).max()) or 1.0))
         return edges
 

@@ -17,13 +17,12 @@ from certify.anytime.attempts import Attempt, by_images, by_turning_off
 from certify.anytime.marks import marks_for
 from certify.anytime.reach import Reach
 from certify.anytime.sides import Sides, fences, sides_of_secret
-from certify.budget import FAILURES, Budget, NoProof, OutOfTime
+from certify.budget import FAILURES, Budget, OutOfTime
 from certify.checker import Certificate, Unreadable, dumps, loads
 from certify.checker.anytime.argument import Fence, NeverSecret, SecretAtStart
 from certify.checker.anytime.derived import derived
 from certify.checker.certificate import Form
 from certify.checker.system import System
-from certify.leaks.along_run import prove_leak
 from certify.opacity.plans import Target
 from certify.proving.search import certify
 from opacert.deciding.provers import Proved, Provers
@@ -56,18 +55,6 @@ class AnytimeProvers(Provers):
     def tried(self) -> tuple[str, ...]:
         started = self.__dict__.get("_derived", ())
         return super().tried() + tuple(f"{one.words}, {line}" for one in started for line in one.provers.tried())
-
-    def _leak(self, witness: Run, delta: Fraction, method: str, budget: Budget) -> Certificate:
-        if method == "descent":
-            raise NoProof("a leak by descent is for initial-state opacity")
-        failure = NoProof("the witness is not secret at any step in question")
-        for exposed in self._marks(witness):
-            try:
-                return prove_leak(self._system, witness, delta, method, budget, self.options.degree or 2, exposed)
-            except NoProof as error:
-                budget.check()
-                failure = error
-        raise failure
 
     def _marks(self, witness: Run) -> list[tuple[int, ...]]:
         """The search says which steps are in question. For a witness from elsewhere they are guessed."""

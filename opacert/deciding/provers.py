@@ -21,12 +21,13 @@ from certify.checker.obligations import domain_obligations
 from certify.checker.system import System
 from certify.expansion import Expansion, at_rest, has_partial_function
 from certify.finite import automaton
-from certify.leaks.along_run import Followed, prove_leak
+from certify.leaks.along_run import Followed
 from certify.numeric import size
 from certify.opacity.plans import Target
 from certify.polynomial_model import PolynomialModel
 from certify.proving.points import breaking
 from certify.proving.search import prove
+from opacert.deciding.leak_methods import LeakTurn, leak_turns, prove_along
 from opacert.deciding.opacity_methods import FEW_STATES, OpacityMethods, Turn
 from opacert.results import Options
 from opacity_model import ModelError, format_number
@@ -41,8 +42,6 @@ Proved = tuple[Certificate, str]
 LAST_EFFORT = 7
 _GAIN = fmpq(9995, 10000)  # A certificate is of use if it lowers the best delta so far by this much.
 _DOMAIN_SECONDS = 1.0  # Only to warn of a slip: each certificate proves the domains that it needs.
-# Each way to prove a leak, with the effort from which it is tried.
-_LEAK_METHODS = {"boxes": 0, "polytopes": 0, "split cells": 1, "barriers": 2}
 
 
 def witness_of(certificate: Certificate) -> Run | None:
@@ -157,36 +156,37 @@ class Provers:
         return [*filter(None, [self.options.witness]), *(self.found.witnesses if self.found else self._stored)]
 
     def _leak_along_witness(self, delta: Fraction, effort: int, budget: Budget) -> Proved | None:
-        witnesses = self._witnesses
-        methods = [method for method, first in _LEAK_METHODS.items() if first <= effort]
-        if self.options.form == "stationary":
-            methods = ["descent"]
-        elif self.options.degree not in (None, 1):
-            methods = ["barriers"]
-        for method in methods:
-            for witness in witnesses[: 3 if method in ("boxes", "polytopes") else 1 + effort // 3]:
-                if not self._log.begin((witness, delta, method), budget):
+        for turn in leak_turns(self.options, effort):
+            for witness in self._witnesses[: turn.witnesses]:
+                share = budget.at_most(min(turn.seconds, turn.share * budget.left))
+                if not self._log.begin(key := (witness, delta, turn.method, turn.cells), share):
                     continue
-                words = "a barrier that falls at each step" if method == "descent" else f"{method} along the witness"
-                self._announce(f"proving the leak by {words}")
+                self._announce(f"proving the leak by {turn.words}")
                 try:
-                    if proved := self._checked(self._leak(witness, delta, method, budget), words):
+                    if proved := self._checked(self._leak(witness, delta, turn, share), turn.words):
                         return proved
                 except FAILURES as failure:
-                    self._failures[f"a leak by {words}"] = str(failure)
+                    self._failures[f"a leak by {turn.words}"] = str(failure)
                     if isinstance(failure, OutOfTime):
-                        return None
+                        break
                     if isinstance(failure, Followed) and failure.decoy is not None and self.found is not None:
                         self._search.add_decoy(failure.decoy)
-                self._log.finish((witness, delta, method))
+                self._log.finish(key)
         return None
 
-    def _leak(self, witness: Run, delta: Fraction, method: str, budget: Budget) -> Certificate:
-        if method != "descent":
-            return prove_leak(self._system, witness, delta, method, budget, self.options.degree or 2)
-        from certify.leaks.descent import prove_descent
+    def _marks(self, witness: Run) -> list[tuple[int, ...]]:
+        """The choices of steps in question that are worth a proof. Initial-state opacity needs none."""
+        return [()]
 
-        return prove_descent(self._system, witness, delta, self.options.degree or 2, budget)
+    def _leak(self, witness: Run, delta: Fraction, turn: LeakTurn, budget: Budget) -> Certificate:
+        failure = NoProof("the witness is not secret at any step in question")
+        for exposed in self._marks(witness):
+            try:
+                return prove_along(self._expansion, self._effort, witness, exposed, delta, turn, self.options, budget)
+            except NoProof as error:
+                budget.check()
+                failure = error
+        raise failure
 
     def prove_opacity(self, target: Target, effort: int, budget: Budget) -> Iterator[Proved]:
         """Certificates at ever smaller deltas, until one meets the target's goal or this effort is spent."""
