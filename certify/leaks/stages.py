@@ -22,7 +22,7 @@ from certify.checker.witness import Witness
 from certify.numeric import conjuncts, real
 from certify.pieces import Piece, graft, pieces
 from certify.polynomial_model import PolynomialModel
-from certify.propagation import Bounds, shorten, upper_bounds
+from certify.propagation import Bounds, short_of_jumps, shorten, upper_bounds
 from certify.proving.boxes import highest, upper_bound
 from certify.proving.knowledge import Knowledge, is_bound
 from certify.proving.search import holds
@@ -43,6 +43,8 @@ class Node:
     parent: Node | None
     tests: tuple[Formula, ...] = ()
     bounds: dict[Poly, fmpq] = field(default_factory=dict)
+    strict: tuple[Atom, ...] = ()
+    """That it stops short of a jump at which a bound ends."""
     following: Branch[Node | None] | Node | None = None
     empty: bool = False
     sides: list[Side] = field(default_factory=list)
@@ -50,7 +52,7 @@ class Node:
 
     @property
     def invariant(self) -> tuple[Atom, ...]:
-        return tuple(Atom(-form + bound) for form, bound in self.bounds.items())
+        return (*(Atom(-form + bound) for form, bound in self.bounds.items()), *self.strict)
 
     def lineage(self) -> list[Node]:
         nodes = [self]
@@ -145,6 +147,11 @@ class Stages:
                         )
         possible = [result for result in results if result is not None]
         node.empty = not possible or self._record(node, forms, [highest(*col) for col in zip(*possible, strict=True)])
+        if not node.empty and (tests := self.system.jump_tests(self.system.x_hat)):
+            node.strict = ()
+            with self._in_x.assuming(*node.invariant), self.arriving(node) as know:
+                arrival = self.arrival(node.time)
+                node.strict = short_of_jumps(tests, self._in_x, lambda a: holds(know, at([a], arrival), self.budget))
 
     def _cases(self, node: Node) -> list[Formula]:
         """Find the cell's `sides`. Returns what a decoy that arrives may satisfy, beyond what `arriving` knows."""
