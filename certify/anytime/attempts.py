@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from itertools import product
 
 from flint import fmpq
 
@@ -26,20 +27,21 @@ Attempt = tuple[str, Callable[[Target, Budget], Certificate]]
 def by_images(reach: Reach, sides: Sequence[Sides]) -> Iterator[Attempt]:
     system = reach.system
 
-    def run(build: Callable[..., tuple[Crowds, fmpq]], where: object, target: Target, budget: Budget) -> Certificate:
-        crowds, squared_gap = build(system, reach.box(budget), where, budget)
+    def run(
+        build: Callable[..., tuple[Crowds, fmpq]], where: tuple[object, ...], target: Target, budget: Budget
+    ) -> Certificate:
+        crowds, squared_gap = build(system, reach.box(budget), *where, budget)
         if not target.admits(squared_gap):
             raise NoProof(f"the best that was found has a gap of {float(squared_gap) ** 0.5:.6g}")
         return certify(system.model, crowds, fraction(target.delta(squared_gap)), budget)
 
-    if not system.linear or len(system.states) > images.MAX_STATES:
-        return
-    for atoms in sides:
-        words = "an affine image of the run that is never secret"
-        yield words, partial(run, one_image, atoms)
-    for zone in zones(sides):
+    shapes = [shape for shape, most in images.MAX_STATES.items() if system.linear and len(system.states) <= most]
+    for shape, atoms in product(shapes, sides):
+        kind = "an affine image" if shape == images.FULL else "a scaled copy"
+        yield f"{kind} of the run that is never secret", partial(run, one_image, (atoms, shape))
+    for zone in zones(sides) if images.FULL in shapes else ():
         words = "a crowd of two decoys, one on each side of the secret set"
-        yield words, partial(run, two_images, zone)
+        yield words, partial(run, two_images, (zone,))
 
 
 def by_turning_off(reach: Reach, sides: Sequence[Sides]) -> Iterator[Attempt]:

@@ -9,7 +9,7 @@ from typing import TypeVar
 
 from flint import fmpq
 
-from certify.anytime.images import Image, image
+from certify.anytime.images import FULL, Image, image
 from certify.anytime.sides import Sides
 from certify.anytime.subsets import marking_for
 from certify.budget import Budget, NoProof
@@ -26,9 +26,11 @@ T = TypeVar("T")
 _MAX_WINDOW = 200  # Steps. Each step of a strong notion's window takes a mode on each side.
 
 
-def one_image(system: PolynomialModel, reach: Sequence[Atom], sides: Sides, budget: Budget) -> tuple[Crowds, fmpq]:
+def one_image(
+    system: PolynomialModel, reach: Sequence[Atom], sides: Sides, shape: str, budget: Budget
+) -> tuple[Crowds, fmpq]:
     """With its squared gap."""
-    found = image(system, reach, [()], sides, budget)
+    found = image(system, reach, [()], sides, shape, budget)
     step = Step(0, (Child(0, found.policies[0, 0]),)) if found.policies else None
     mode = CrowdMode(OUTSIDE, None, tuple(reach), (_relation(system, found, 0),), step)
     return Crowds(ALWAYS, Start(0, (found.maps[0],)), (mode,)), found.squared_gap
@@ -70,7 +72,7 @@ def two_images(
                 raise NoProof("a run may cross the secret zone within the steps in question")
             drift, window = (bound, window) if bound > 0 else (fmpq(0), 0)
         duty = Atom(depth + drift * window)
-        found = image(system, reach, [(duty,), (Atom(-duty.poly, ">"),)], (side,), budget)
+        found = image(system, reach, [(duty,), (Atom(-duty.poly, ">"),)], (side,), FULL, budget)
         flanks.append(_Flank(depth, drift, window, duty, found))
     return _Assembly(system, tuple(reach), flanks).crowds(), max(flank.image.squared_gap for flank in flanks)
 

@@ -25,7 +25,12 @@ from certify.proving.search import holds
 from certify.solvers.sos import Unknown
 from opacity_model.trusted.polynomials import Poly
 
-MAX_STATES = 14  # The program has a column for each entry of M, and a dual for each entry and each side of X.
+FULL, SCALED, CENTRED = "full", "scaled", "centred"
+"""Any affine maps; or one ratio for every state and input, with offsets; or that ratio alone.
+
+The plainer shapes make far smaller programs. They also solve exactly where sampling has left A nearly singular.
+"""
+MAX_STATES = {FULL: 6, SCALED: 40, CENTRED: 40}
 _MARGIN = 1e-6  # Of a strict side's size: how far inside it an image must land.
 Values = dict[str, Poly]
 
@@ -40,12 +45,19 @@ class Image:
 
 
 def image(
-    system: PolynomialModel, reach: Sequence[Atom], slabs: Sequence[Sides], sides: Sides, budget: Budget
+    system: PolynomialModel, reach: Sequence[Atom], slabs: Sequence[Sides], sides: Sides, shape: str, budget: Budget
 ) -> Image:
     """The closest image that keeps to `sides` while the run is in the first slab. `reach` holds every run."""
     program, lifting, model = RobustProgram(), system.lifting, system.model
     x, in_x = list(system.x.values()), system.in_x(system.x)
-    maps = [{name: _affine(system, program, name, system.states) for name in system.states} for _ in slabs]
+    ratio = program.number()
+
+    def template(name: str, sources: Sequence[str]) -> Unknown:
+        if shape == FULL:
+            return _affine(system, program, name, sources)
+        return ratio * Poly.var(name) + (_affine(system, program, name, ()) if shape == SCALED else Unknown())
+
+    maps = [{name: template(name, system.states) for name in system.states} for _ in slabs]
     units = [decimal(size(output, system.units), 1) for output in system.outputs]
     gaps = [program.number(0) * Poly.const(max(units)) for _ in system.outputs]
     if model.norm == "each":
@@ -86,7 +98,7 @@ def image(
     for now, later in product(range(len(slabs)), repeat=2):
         if local := where(*slabs[now], *stepping, at(slabs[later], system.following)):
             sources = system.states + system.inputs
-            inputs = policies[now, later] = {name: _affine(system, program, name, sources) for name in system.inputs}
+            inputs = policies[now, later] = {name: template(name, sources) for name in system.inputs}
             keep(system.in_u(system.u), inputs, local)
             for name, poly in system.following.items():
                 program.zero(mapped(poly, maps[now] | inputs) - maps[later][name].substitute(system.following), local)

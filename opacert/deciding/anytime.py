@@ -34,6 +34,7 @@ from opacity_model.trusted.intervals import fraction, rational
 
 _MAX_SIDES = 4  # Of the secret set, each of which gets a derived model and a share of the time.
 _CROWD_SHARE = 0.15  # Of a turn, for each attempt at a crowd. They are quick, or else they seldom succeed.
+_LEAST_TURN = 1.0  # Seconds, so that a short timeout does not cut short an attempt that is nearly done.
 _SETUP_SHARE = 0.1  # Of the time left, for each kind of box that holds the runs.
 _GAIN = fmpq(9995, 10000)  # A certificate is of use if it lowers the best delta so far by this much.
 
@@ -83,7 +84,7 @@ class AnytimeProvers(Provers):
 
     def _certificates(self, target: Target, effort: int, budget: Budget) -> Iterator[tuple[Certificate, str]]:
         for number, (words, attempt) in enumerate(self._attempts()):
-            key, turn = (number, target.goal), budget.at_most(_CROWD_SHARE * budget.left)
+            key, turn = (number, target.goal), budget.at_most(max(_CROWD_SHARE * budget.left, _LEAST_TURN))
             if not self._log.begin(key, turn):
                 continue
             self._announce(f"trying {words}")
