@@ -12,6 +12,7 @@ from typing import Any
 import click
 
 import opacert
+from certify.checker import Form
 from opacert import Audit, Bracket, Certificate, Result, api, forms, storage
 from opacert.arguments import MAX_DEGREE, SOLVERS, VERDICTS, as_number
 from opacert.commands import options as shared
@@ -162,7 +163,7 @@ def audit(source: Source, candidate: str, delta: Fraction | None, timeout: float
 def verify(
     source: Source, certificate: str, delta: Fraction | None, timeout: float | None, as_json: bool, smt2: str | None
 ) -> int:
-    """Check a certificate exactly, with no solver.
+    """Check a certificate rigorously, with no solver.
 
     Exits 0 if it is valid, 1 if it is not, and 3 if --timeout ended the check.
     """
@@ -177,6 +178,7 @@ def verify(
                 left_out = forms.not_exported(claimed.argument, source.model)
             opacert.verify(source.model, claimed, delta, timeout and source.remaining(timeout))
         code, reason = 0, "every obligation is proved in exact arithmetic"
+        reason += ", or with every rounding error bounded" * isinstance(claimed.argument, Form)
     except opacert.Rejected as error:
         code, reason = 1, str(error)
     except TimeoutError as error:

@@ -108,3 +108,23 @@ def test_every_decoy_of_a_crowd_can_be_steered_by_its_formulas(name):
         answer = {key: mode.policy[hats[key]].subs(pair) for key in inputs}
         following |= {hats[key]: f.subs(before | answer) for key, f in plant.dynamics.items()}
     assert proof.modes[mode.following.subs(pair)].invariant.subs(following)
+
+
+@pytest.mark.parametrize(
+    ("name", "delta", "form"), [("cascade_sin", "1", "bounds"), ("biased_filter", "1", "matrices")]
+)
+def test_the_newer_forms_give_a_decoy_that_starts_outside_the_secret(name, delta, form):
+    original = opacert.load(CASES / f"{name}.toml")
+    certificate = opacert.certify(original, delta, 600, claim="opaque", form=form).certificate
+    plant, proof = opacert.to_sympy(original), opacert.certificate_to_sympy(original, certificate)
+    start = PointSearch(ranges_of(original)).find(original.secret_starts).point
+    state = {key: sympy.Rational(start[key.name]) for key in plant.states}
+    decoy, mode = {key: proof.start[proof.hat[key]].subs(state) for key in state}, proof.modes[proof.first.subs(state)]
+    assert not plant.secret.subs(decoy) and plant.initial.subs(decoy)
+    assert mode.policy.keys() == {proof.hat[key] for key in plant.inputs}
+    if form == "bounds":
+        pair = state | {proof.hat[key]: value for key, value in decoy.items()} | {sympy.Symbol("k", integer=True): 0}
+        assert mode.invariant.subs(pair) and mode.barrier.subs(pair) <= 0
+        assert mode.barrier.subs(pair | dict.fromkeys(state, 1000)) > 0
+        for (a, b), entry in (mode.metric or {}).items():
+            assert a != b or entry.subs(pair) >= (decoy[a] - state[a]) ** 2
