@@ -69,14 +69,14 @@ def _driven(problem: Problem, path: Path, face: int, limits: Limits) -> Path | N
 
 
 def _squeezed(decoy_search: DecoySearch, path: Path, face: int, limits: Limits) -> RunPair | None:
-    problem, decoy = decoy_search.problem, None
+    problem, decoy, horizon = decoy_search.problem, None, min(limits.horizon, 2 * path.steps + _FIRST_STEPS)
     for handicap in _HANDICAPS:
         margin = np.zeros(problem.plant.limits + problem.guards.count)
         margin[face] = handicap
         rival = decoy_search.handicapped(margin)
         # Each climb gets some work, even if the drive has used it up.
         work = max(limits.work, problem.spent + 10 * problem.heft)
-        (pair,) = deque(climb(rival, rival.reply(path, [decoy]), Limits(limits.horizon, work)), maxlen=1)
+        (pair,) = deque(climb(rival, rival.reply(path, [decoy]), Limits(horizon, work)), maxlen=1)
         if not 1e-5 * problem.unit < pair.gap < np.inf:
             return None
         path, decoy = pair.secret, pair.decoy

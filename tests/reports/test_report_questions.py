@@ -1,0 +1,36 @@
+"""Figures of leaks for a secret at any time, and for sensors with precisions of their own."""
+
+from fractions import Fraction
+
+import numpy as np
+import pytest
+
+import opacert
+from opacert.reports import decoys, leak_plots
+from opacert.reports.plant import Plant
+from opacity_model.runs import Run
+
+TANK = """
+    opacity = "infinite-step"
+    states = { level = [0, 1] }
+    inputs = { feed = [0, 1] }
+    dynamics = { level = "0.5*level + 0.5*feed" }
+    outputs = { y = "level" }
+    precision = { y = 0.01 }
+    sets = { initial = "level == 0", secret = "level > 0.8" }
+"""
+FILLED_AND_DRAINED = Run((Fraction(0),), tuple((Fraction(feed),) for feed in (1, 1, 1, 1, 0, 0)))
+
+
+@pytest.mark.parametrize(("given", "step"), [(None, 4), ((3,), 3)])
+def test_the_decoys_drawn_are_not_secret_at_the_step_in_question(given, step):
+    plant = Plant(opacert.loads(TANK))
+    with np.errstate(all="ignore"):
+        runs = decoys.along_run(plant, FILLED_AND_DRAINED, Fraction(5), None, given)
+        plots = leak_plots.plots(plant, runs)
+    assert runs.exposed == (step,) and len(runs.decoys) > 1
+    assert all(decoy.states[step, 0] <= 0.8 + 1e-7 for decoy in runs.decoys)
+    assert f"at step {step}" in plots["secret"].caption
+    lines = {line.get_label(): line for line in plots["outputs"].figure.axes[0].lines}
+    assert lines["in question"].get_xdata()[0] == step
+    assert lines["secret run"].get_ydata()[:3] == pytest.approx([0, 0.5, 0.75])
