@@ -5,18 +5,25 @@ from __future__ import annotations
 from contextlib import suppress
 from fractions import Fraction
 
+import numpy as np
+
 from certify.budget import Budget, NoProof
+from certify.checker.nonlinear.motion import conjuncts
 from certify.nonlinear.candidates import Candidate, Candidates
 from certify.nonlinear.cuts import Broken
-from certify.nonlinear.exploring import Mask, clock_for
-from certify.nonlinear.invariants import Invariant, beyond, padded, widened
+from certify.nonlinear.exploring import Cloud, Mask, Simulator, clock_for
+from certify.nonlinear.invariants import Invariant, Unsafe, beyond, kept_box, padded, widened
 from certify.nonlinear.levels import with_least_level, with_level
+from certify.nonlinear.plant import depth
 from certify.nonlinear.proofs import Piece, Proved
 from certify.numeric import Array
+from opacity_model.floating.evaluation import Evaluator
 
 _PAD = 0.4  # Of the box, around the simulated pairs, as a share of their width.
 _REACH_SLACK = 0.25  # How far the secret run's own reach set may stray from them.
 _NEARLY = 0.995  # Of delta. Gaps above this count as unsafe, which leaves the boxes some room.
+_ROOM, _PAST = 2e-4, 0.02  # Inside and outside the edge of X, as shares of how far the secret runs range.
+_PACES = (1, 0.3, 3)  # No one multiplier suits every plant: a slow one is freer far away, and a quick one nearby.
 _REFITS = 4
 
 
@@ -36,15 +43,12 @@ def prove_barrier(
         simulator, cloud = candidates.simulate(plan.start, plan.feedback, clock, budget)
     states, every = list(range(len(piece.plant.states))), list(range(len(simulator.names)))
 
-    def unsafe(points: Array, inputs: Array) -> Mask:
-        breaks = ~simulator.holds(simulator.motion.stepping.values(), points, inputs)
-        return ~(simulator.gap(points)[0] <= _NEARLY * float(delta)) | (breaks & simulator.step(points, inputs)[1])
-
+    unsafe = _unsafe(simulator, cloud, float(delta))
     first = padded(simulator, cloud, 0)
     for attempt in range(_REFITS):
-        box = widened(first, every, _PAD, budget)[0]
+        box = widened(first, every, _PAD, budget)[0] if degree else _apart(first, unsafe, budget)
         if degree:
-            invariant = with_level(_with_reach(box, states, budget), every, degree, unsafe, budget)
+            invariant = _with_barrier(_with_reach(box, states, budget), degree, unsafe, budget)
         else:
             invariant = with_least_level(
                 with_least_level(box, every[len(states) :], None, budget), states, unsafe, budget
@@ -56,6 +60,43 @@ def prove_barrier(
             if attempt == _REFITS - 1:
                 raise
     raise NoProof("no barrier was found")
+
+
+def _unsafe(simulator: Simulator, cloud: Cloud, delta: float) -> Unsafe:
+    """A gap near delta, or a step that takes the decoy near the edge of X or out of U."""
+    plant, motion, rng = simulator.plant, simulator.motion, np.random.default_rng(0)
+    parts = conjuncts(plant.model.state_set)
+    edges = [name for name in motion.of_model if not plant.keeps(parts[int(name.rpartition(" ")[2])])]
+    roots = [depth(condition[name]) for condition in (motion.stepping, motion.of_model) for name in edges]
+    depths = Evaluator(roots, simulator.names + plant.inputs)
+    seen = depths(np.vstack([cloud.points, plant.some_inputs(rng, cloud.points.shape[1])]))
+    units = np.ptp(seen[len(edges) :], axis=1, keepdims=True)
+    others = [condition for name, condition in motion.stepping.items() if name not in motion.of_model]
+
+    def unsafe(points: Array, inputs: Array) -> Mask:
+        decoy, secret = np.split(depths(np.vstack([points, inputs])), 2)
+        # Few samples land just on the edge, so a secret run that passes it by a little stands in for those.
+        near = (decoy - np.minimum(secret, 0) < _ROOM * units).any(axis=0) & (secret > -_PAST * units).all(axis=0)
+        return near | ~simulator.holds(others, points, inputs) | ~(simulator.gap(points)[0] <= _NEARLY * delta)
+
+    return unsafe
+
+
+def _apart(first: Invariant, unsafe: Unsafe, budget: Budget) -> Invariant:
+    """A box that is kept and safe, if there is one, and else one that keeps close to the runs."""
+    rng, every = np.random.default_rng(0), range(len(first.box))
+    with suppress(NoProof):
+        box = kept_box(first, every, budget)
+        if not unsafe(*box.samples(rng, 2000)).any():
+            return box
+    return widened(first, every, _PAD, budget)[0]
+
+
+def _with_barrier(invariant: Invariant, degree: int, unsafe: Unsafe, budget: Budget) -> Invariant:
+    for pace in _PACES[:-1]:
+        with suppress(NoProof):
+            return with_level(invariant, range(len(invariant.box)), degree, unsafe, budget, pace)
+    return with_level(invariant, range(len(invariant.box)), degree, unsafe, budget, _PACES[-1])
 
 
 def _with_reach(box: Invariant, states: list[int], budget: Budget) -> Invariant:

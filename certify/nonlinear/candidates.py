@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
 
@@ -16,13 +16,16 @@ from certify.checker.nonlinear.motion import motion
 from certify.nonlinear.exploring import Cloud, Simulator, Starts, explore
 from certify.nonlinear.plant import Plant
 from certify.nonlinear.tuning import Plan, Seed, Tuner
+from certify.numeric import decimal, real
 from certify.opacity.plans import Values
 from certify.opacity.regions import Region
 from certify.opacity.starts import start_maps
+from opacity_model.floating.evaluation import Evaluator
 from opacity_model.runs import Run
+from opacity_model.trusted.polynomials import Poly
 
 _STARTS = 1200
-_START_MAPS = 4
+_START_MAPS, _RESTING_STARTS = 4, 24
 _COMFORTABLE = 0.5  # A gap of this share of delta leaves a proof room enough, so tuning stops there.
 _WORTH_IT = 0.95  # A tuned strategy must bring the gap down to this share, since a plain one is easier to prove.
 
@@ -121,6 +124,8 @@ class Candidates:
             return best
         sets = self.plant.sets
         runs = self.simulate(sets.x, Feedback(sets.u, {}), None, budget)[1]
+        if not seed.ratio:
+            return self._resting(decoy, plan, runs, delta, budget)
         tuner = Tuner(self.plant, self.secret, decoy, plan.start, runs, seed)
         tuned = tuner.tune(delta, _COMFORTABLE, self.hints, budget)
         rival = None if tuned is None else self._tried(tuned, budget)
@@ -128,3 +133,29 @@ class Candidates:
             return rival or best
         # Feedback may also be what keeps the decoy clear of the edge of X, so it needs no gain in the gap.
         return rival if rival.cost < (1.05 if seed.steers else _WORTH_IT) * best.cost else best
+
+    def _resting(self, decoy: Region, plan: Plan, runs: Cloud, delta: float, budget: Budget) -> Candidate | None:
+        """One decoy for all secret runs, whose outputs should sit in the middle of theirs."""
+        plant, names = self.plant, self.plant.model.state_names
+        outputs = list(plant.model.outputs.values())
+        seen = Evaluator(outputs, plant.states)(runs.points)
+        middle, start = (seen.min(axis=1) + seen.max(axis=1)) / 2, plan.start
+        if points := list(decoy.exact_points(_RESTING_STARTS)):
+            shown = Evaluator(outputs, names)(np.array([[real(point[name]) for point in points] for name in names]))
+            nearest = points[int(np.abs(shown - middle[:, None]).max(axis=0).argmin())]
+            start = {
+                name: Poly.var(name) if name in plant.model.public else Poly.const(nearest[name]) for name in names
+            }
+        tuned = Tuner(plant, self.secret, decoy, start, runs, Seed(0, True)).tune(
+            delta, _COMFORTABLE, self.hints, budget
+        )
+        tuned = tuned or Plan(start, Feedback(plant.sets.u, dict.fromkeys(plant.states, Fraction(0))))
+        # An integrator rests only under one input, most often an end of its range or 0, which no search hits exactly.
+        plain = {name: value.degree > 0 for name, value in tuned.feedback.policy.items()}
+        best = self._tried(tuned, budget)
+        for level in (np.clip(0, plant.input_low, plant.input_high), plant.input_low, plant.input_high):
+            if best is None or not best.stays:
+                held = zip(plant.inputs, level.tolist(), strict=True)
+                policy = {name: Poly.var(name) if plain[name] else Poly.const(decimal(u, 12)) for name, u in held}
+                best = self._tried(Plan(tuned.start, replace(tuned.feedback, policy=policy)), budget)
+        return best

@@ -10,6 +10,7 @@ from certify.checker.nonlinear.boxes import Claim, halves
 from certify.numeric import Array
 
 _PROBED = 192  # Boxes of a level on which each variable is tried. Their neighbours in the tree do as they do.
+_CORNERS = 2
 _DEPTH = 110
 _FAIRNESS = 0.1  # What width alone counts for, so that a poor guess cannot starve a variable.
 _ORDER = 1.5  # The loss from a variable grows with about this power of its width: between first and second order.
@@ -57,20 +58,32 @@ def _in_time(claim: Claim, low: Array, high: Array, budget: Budget) -> Array:
     return claim.margins(low, high)
 
 
+def _probe(claim: Claim, low: Array, high: Array) -> Array:
+    """The margins of each box with one variable after another narrowed, and then at its centre.
+
+    Raises `Broken` if the claim fails at a centre or at one of a few corners, where it is most often weakest.
+    """
+    size, count = low.shape
+    centre, half = ((high + sign * low)[:, None] / 2 for sign in (1, -1))
+    shrink = np.hstack([1 - np.eye(size) / 2, np.zeros((size, 1 + _CORNERS))])[:, :, None]
+    shift = np.zeros((size, size + 1 + _CORNERS, count))
+    shift[:, size + 1 :] = np.random.default_rng(count).choice([-0.999, 0.999], (size, _CORNERS, count))
+    ends = [centre + half * (shift + sign * shrink) for sign in (-1, 1)]
+    found = claim.margins(*(end.reshape(size, -1) for end in ends)).reshape(2, -1, count)
+    if (broken := ~(found[0, size:] > -1e-9) & ~(found[1, size:] > 0)).any():
+        raise Broken(claim, ends[0][:, size:][:, broken])
+    return found[:, : size + 1]
+
+
 def _choose(
     claim: Claim, low: Array, high: Array, margins: Array, widths: Array, matters: NDArray[np.bool_]
 ) -> NDArray[np.intp]:
-    """Probes some boxes, with each variable narrowed and at the centre. `matters` learns which have an effect."""
+    """A variable for each box. `matters` learns which variables have any effect."""
     size, count = low.shape
     stride = -(-count // max(_PROBED // 4, min(_PROBED, count // (2 * size))))
     probed = np.arange(stride // 2, count, stride)
-    centre, half = (low[:, probed] + high[:, probed]) / 2, (high[:, probed] - low[:, probed]) / 2
-    shrink = np.hstack([1 - np.eye(size) / 2, np.zeros((size, 1))])[:, :, None]
-    ends = ((centre[:, None] + sign * half[:, None] * shrink).reshape(size, -1) for sign in (-1, 1))
-    found = claim.margins(*ends).reshape(2, size + 1, len(probed))
+    found = _probe(claim, low[:, probed], high[:, probed])
     outside, holds = found[:, -1] > 0
-    if (broken := ~(outside | holds) & ~(found[0, -1] > -1e-9)).any():
-        raise Broken(claim, centre[:, broken])
     # A margin that is not a number, or is far below 0, only says that the box is much too wide.
     found, margins = (
         np.arcsinh(np.nan_to_num(m, nan=-1e30, neginf=-1e30, posinf=1e30) * 1e3) for m in (found, margins)

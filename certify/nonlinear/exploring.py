@@ -124,6 +124,8 @@ class Cloud:
     points: Array
     starts: Starts
     rate: float
+    steps: int
+    """About how long the runs took to fill it."""
 
     @cached_property
     def hull(self) -> tuple[Array, Array]:
@@ -134,7 +136,7 @@ def explore(simulator: Simulator, starts: Starts, budget: Budget) -> Cloud | Non
     """Each round restarts runs from the outermost points so far. None if the runs have no bound."""
     rng = np.random.default_rng(0)
     points = entries = simulator.enter(starts.points)
-    steps = settling(simulator.rate(entries))
+    steps, filling = settling(simulator.rate(entries)), 0
     for done in range(1, _MOST_ROUNDS + 1):
         budget.check()
         before = np.ptp(points, axis=1)
@@ -148,9 +150,10 @@ def explore(simulator: Simulator, starts: Starts, budget: Budget) -> Cloud | Non
             return None
         points = thinned(rng, np.hstack([points, reached]))
         if (np.ptp(points, axis=1) > (1 + _SETTLED) * before + 1e-9 * np.abs(points).max(axis=1)).any():
+            filling += steps
             steps = min(steps * 3 // 2, _STEPS[1])
         elif done >= _ROUNDS:
-            return Cloud(np.hstack([points, entries]), starts, simulator.rate(points))
+            return Cloud(np.hstack([points, entries]), starts, simulator.rate(points), filling)
     return None
 
 

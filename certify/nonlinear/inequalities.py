@@ -189,12 +189,9 @@ class _Group:
         for k, (weights, maps) in enumerate(self.terms):
             for other, other_maps in self.terms[: k + 1]:
                 inner = (maps.mT @ scaling @ other_maps).reshape(count, -1)
-                if columns == 1:
-                    part = (weights * inner).T @ other
-                else:
-                    outer = (weights[:, :, None] * other[:, None]).reshape(count, -1)
-                    part = (outer.T @ inner).reshape(rows, rows, columns, columns).transpose(0, 2, 1, 3)
-                    part = part.reshape(rows * columns, -1)
+                outer = (weights[:, :, None] * other[:, None]).reshape(count, -1)
+                part = (outer.T @ inner).reshape(rows, rows, columns, columns).transpose(0, 2, 1, 3)
+                part = part.reshape(rows * columns, -1)
                 newton[:-1, :-1] += part if other_maps is maps else part + part.T
         newton[-1] = newton[:, -1] = -self.pull(self.inverse @ self.multiplier)
         return newton
@@ -208,32 +205,43 @@ class _Group:
         return 1 / max(-_least_of_all(self.roots[side] @ change @ self.roots[side].mT), 1e-9)
 
 
-class _Limits(_Group):
-    """|y_k| <= 1."""
+class _Scalars(_Group):
+    """All the plain inequalities in one dense table, with the limits |y_k| <= 1."""
 
-    def __init__(self, unknowns: int) -> None:
-        self.constant, self.identity = np.ones((2 * unknowns, 1, 1)), np.eye(1)
-        self.multiplier = self.constant.copy()
+    def __init__(self, blocks: Sequence[Blocks], unknowns: int) -> None:
+        slopes = [np.sum([w[:, :, None] * m for w, m in one.terms], axis=0).reshape(-1, unknowns) for one in blocks]
+        rows = np.vstack([*slopes, np.eye(unknowns), -np.eye(unknowns)])
+        self._rows = np.column_stack([rows, np.where(np.arange(len(rows)) < len(rows) - 2 * unknowns, -1.0, 0.0)])
+        self.constant = np.vstack([*(one.constant for one in blocks), np.ones((2 * unknowns, 1))])[:, :, None]
+        self.identity, self.multiplier = np.eye(1), np.ones_like(self.constant)
 
     def move(self, point: Array) -> Array:
-        return np.concatenate([point[:-1], -point[:-1]])[:, None, None]
+        return (self._rows @ point)[:, None, None]
 
     def pull(self, matrices: Array) -> Array:
-        return np.append(np.subtract(*matrices.reshape(2, -1)), 0)
+        return matrices.ravel() @ self._rows
 
     def settle(self, point: Array) -> Array:
         self.slack = self.constant + self.move(point)
-        self.roots, self.inverse = (self.slack**-0.5, self.multiplier**-0.5), 1 / self.slack
-        return np.diag(np.append((self.multiplier / self.slack).reshape(2, -1).sum(axis=0), 0))
+        self.inverse = 1 / self.slack
+        weighed = self._rows * np.sqrt(self.multiplier * self.inverse)[:, 0]
+        return weighed.T @ weighed
+
+    def direction(self, step: Array, aim: Array) -> tuple[Array, Array]:
+        slack = self.move(step)
+        return slack, aim - self.multiplier * (1 + self.inverse * slack)
+
+    def room(self, side: int, change: Array) -> float:
+        return 1 / max(-(change / (self.slack, self.multiplier)[side]).min(), 1e-9)
 
 
 def widest(blocks: Sequence[Blocks], least: float, budget: Budget) -> tuple[Array, float] | None:
     """y and t, or None if t cannot reach `least`. It is Mehrotra's method, with the direction of Helmberg et al."""
-    groups = [*map(_Group, blocks)]
-    shape = groups[0].shape
+    shape = blocks[0].terms[0][0].shape[1], blocks[0].terms[0][1].shape[2]
+    groups = [_Group(one) for one in blocks if one.constant.shape[1] > 1]
+    groups.append(_Scalars([one for one in blocks if one.constant.shape[1] == 1], shape[0] * shape[1]))
     goal = np.eye(1, shape[0] * shape[1] + 1, shape[0] * shape[1])[0]
     y = goal * (min(_least_of_all(group.constant) for group in groups) - 1)
-    groups.append(_Limits(len(goal) - 1))
     order = sum(len(group.constant) * len(group.identity) for group in groups)
     for group in groups:
         group.multiplier /= order

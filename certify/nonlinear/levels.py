@@ -57,10 +57,13 @@ def _sampled(
 
 
 def with_level(
-    invariant: Invariant, rows: Sequence[int], degree: int, unsafe: Unsafe | None, budget: Budget
+    invariant: Invariant, rows: Sequence[int], degree: int, unsafe: Unsafe | None, budget: Budget, pace: float = 1
 ) -> Invariant:
-    """The invariant with one more level, if it needs one, in variables whose step depends on no others."""
-    rng, share = np.random.default_rng(0), invariant.cloud.rate
+    """The invariant with one more level, if it needs one, in variables whose step depends on no others.
+
+    mu is `pace` times the rate at which the runs settle.
+    """
+    rng, share = np.random.default_rng(0), min(pace * invariant.cloud.rate, 1)
     points = np.hstack([invariant.cloud.points[:, ::4], invariant.around(rng, _SAMPLES)])
     samples = _sampled(invariant, rows, unsafe, *invariant.with_inputs(rng, points))
     if not samples.bad.any():

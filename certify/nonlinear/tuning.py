@@ -18,7 +18,7 @@ from certify.checker.certificate import hat
 from certify.checker.nonlinear.argument import Feedback
 from certify.checker.nonlinear.motion import conjuncts, expression, mentioned, saturated
 from certify.checker.nonlinear.slopes import ONE, ZERO, minus, plus, times
-from certify.nonlinear.exploring import Cloud, settling
+from certify.nonlinear.exploring import Cloud
 from certify.nonlinear.plant import Plant, depth, extreme
 from certify.numeric import Array, atoms_of, decimal
 from certify.opacity.plans import Values
@@ -34,6 +34,8 @@ from opacity_model.trusted.polynomials import Poly
 
 _CANDIDATES, _ELITE, _HARD, _CHALLENGERS = 32, 7, 16, 192
 _ROUNDS = 24
+_STEPS = 120, 400  # The fewest and the most in a run.
+_CONFIRMATIONS = 3  # Rounds in a row in which the adversary must fail, before a strategy counts as good enough.
 _PATIENCE = 7  # Rounds with no gain, after which tuning stops.
 _ROOM = 0.004  # The decoy should stay this far inside X, as a share of how far the secret runs range.
 _GAIN_PRICE = 0.01  # In deltas, for the square of a gain. A gentle policy is easier to prove things of.
@@ -62,7 +64,7 @@ class Tuner:
     def __init__(self, plant: Plant, secret: Region, decoy: Region, start: Values, runs: Cloud, seed: Seed) -> None:
         self.plant, self.secret, self.decoy, self.start, self.seed = plant, secret, decoy, start, seed
         model, (low, high) = plant.model, runs.hull
-        self._runs, self._centre, self._steps = runs, (low + high) / 2, min(settling(runs.rate) * 3 // 2, 300)
+        self._runs, self._centre, self._steps = runs, (low + high) / 2, int(np.clip(runs.steps, *_STEPS))
         self._widths = np.where(high > low, high - low, 1)
         linked = [plant.sets.base(*(atom.poly for atom in atoms_of(part))) for part in decoy.piece]
         tied = {name for names in linked if len(names) > 1 for name in names}
@@ -185,7 +187,7 @@ class Tuner:
         self._build(delta)
         starts, signals = self._challengers(rng, best, *self._hinted(hints), 3 * _CHALLENGERS)
         root: Array = np.diag(spread)
-        mean, idle = best, 0
+        mean, idle, good = best, 0, 0
         for _ in range(_ROUNDS):
             budget.check()
             trials = mean[:, None] + root @ rng.normal(size=(len(mean), _CANDIDATES))
@@ -206,7 +208,8 @@ class Tuner:
             covariance = 0.55 * root @ root.T + 0.45 * steps @ steps.T / _ELITE + 1e-6 * np.diag(spread**2)
             mean, root = elite.mean(axis=1), np.linalg.cholesky(covariance).astype(float)
             starts, signals = self._challengers(rng, best, starts, signals, _CHALLENGERS)
-            if idle >= _PATIENCE or max(record, self._worst) <= enough:
+            good = good + 1 if max(record, self._worst) <= enough else 0
+            if idle >= _PATIENCE or good == _CONFIRMATIONS:
                 break
         return self._plan(best)
 
