@@ -67,7 +67,8 @@ class Tuner:
         self._runs, self._centre, self._steps = runs, (low + high) / 2, int(np.clip(runs.steps, *_STEPS))
         self._widths = np.where(high > low, high - low, 1)
         linked = [plant.sets.base(*(atom.poly for atom in atoms_of(part))) for part in decoy.piece]
-        tied = {name for names in linked if len(names) > 1 for name in names}
+        pinned = {name for name, (low, high) in decoy.hull.items() if low is not None and low == high}
+        tied = {name for names in linked if len(names - pinned) > 1 for name in names}
         ends = {name: (*secret.hull[name], *decoy.hull[name]) for name in plant.states}
         self._free = {
             name: [fraction(end) for end in four if end is not None]
@@ -183,7 +184,8 @@ class Tuner:
         errors = self._decoys(best[:, None], points) - self.seed.ratio * points[self.plant.rows]
         self._offsets = errors.mean(axis=1) * (self.seed.ratio != 1)
         shares = np.abs(errors - self._offsets[:, None]).max(axis=1) / self._widths
-        self._error_sizes = self._widths * np.clip(shares.max(), 0.03, 1)
+        varies = np.greater(*self._runs.hull[::-1])
+        self._error_sizes = self._widths * np.clip(shares.max(where=varies, initial=0), 0.03, 1)
         self._build(delta)
         starts, signals = self._challengers(rng, best, *self._hinted(hints), 3 * _CHALLENGERS)
         root: Array = np.diag(spread)

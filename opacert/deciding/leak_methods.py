@@ -1,0 +1,77 @@
+"""The methods that prove a leak along a witness, and the order in which a round tries them."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from fractions import Fraction
+
+from certify.budget import Budget, NoProof
+from certify.checker import Certificate
+from certify.expansion import Expansion
+from certify.leaks.along_run import prove_leak
+from opacert.results import Options
+from opacity_model.runs import Run
+
+
+@dataclass(frozen=True)
+class LeakTurn:
+    method: str
+    witnesses: int
+    """How many of the search's are tried."""
+    share: float = 1.0
+    """Of the time that is left in the round, for each witness."""
+    seconds: float = math.inf
+    cells: int | None = None
+    """For the method `cells`, into how many they may be cut."""
+    effort: int = 0
+    """The first round in which it is tried."""
+
+    @property
+    def words(self) -> str:
+        return "a barrier that falls at each step" if self.method == "descent" else f"{self.method} along the witness"
+
+
+ORDER = (
+    LeakTurn("boxes", 1, seconds=0.5),  # Exact, and the easiest to read. Enough for most monotone models.
+    LeakTurn("cells", 3, share=0.3, cells=0),  # First-order bounds in floating point: hundreds of steps in seconds.
+    LeakTurn("cells", 1, share=0.5, cells=3),
+    LeakTurn("boxes", 3, share=0.15),  # Exact again, for what has no margin, or inputs and starts with no bound.
+    LeakTurn("polytopes", 2, share=0.15),
+    LeakTurn("cells", 1, share=0.85),  # Cut as finely as the time allows, for strong nonlinearity.
+    LeakTurn("barriers", 1, effort=2),  # Sums of squares, for curved sets in few states.
+)
+_EXACT = (LeakTurn("boxes", 3), LeakTurn("polytopes", 3), LeakTurn("barriers", 1, effort=2))
+
+
+def leak_turns(options: Options, effort: int) -> list[LeakTurn]:
+    if options.form == "stationary":
+        return [LeakTurn("descent", 1 + effort // 3)]
+    if options.degree not in (None, 1):
+        return [LeakTurn("barriers", 1 + effort // 3)]
+    return [turn for turn in (_EXACT if options.form == "run" else ORDER) if turn.effort <= effort]
+
+
+def prove_along(
+    expansion: Expansion,
+    effort: int,
+    witness: Run,
+    exposed: tuple[int, ...],
+    delta: Fraction,
+    turn: LeakTurn,
+    options: Options,
+    budget: Budget,
+) -> Certificate:
+    """`exposed` lists the steps in question, and is empty for initial-state opacity."""
+    if turn.method == "cells":
+        from certify.zonotopes import prover
+
+        limit = {} if turn.cells is None else {"cells": turn.cells}
+        return prover.prove_leak(expansion.model, witness, delta, budget, exposed, **limit)
+    if turn.method != "descent":
+        return prove_leak(expansion.within(effort), witness, delta, turn.method, budget, options.degree or 2, exposed)
+    if exposed:
+        raise NoProof("a leak by descent is for initial-state opacity")
+    from certify.leaks.descent import prove_descent
+
+    return prove_descent(expansion.within(effort), witness, delta, options.degree or 2, budget)
