@@ -190,8 +190,8 @@ class _Group:
             for other, other_maps in self.terms[: k + 1]:
                 inner = (maps.mT @ scaling @ other_maps).reshape(count, -1)
                 outer = (weights[:, :, None] * other[:, None]).reshape(count, -1)
-                part = (outer.T @ inner).reshape(rows, rows, columns, columns).transpose(0, 2, 1, 3)
-                part = part.reshape(rows * columns, -1)
+                table = (outer.T @ inner).reshape(rows, rows, columns, columns).transpose(0, 2, 1, 3)
+                part = table.reshape(rows * columns, -1)
                 newton[:-1, :-1] += part if other_maps is maps else part + part.T
         newton[-1] = newton[:, -1] = -self.pull(self.inverse @ self.multiplier)
         return newton
