@@ -275,9 +275,10 @@ class LeakFinder:
             extents.append(
                 decimal(2 * max(real(abs(end - x)) for end in ends) + 1e-9 * view.units[i], 2) if bounded else None
             )
-        moving = ~self.plant.still[view.states]
-        forward = brief_metric(view.flow[moving][:, moving] if len(view.limits) else np.zeros((0, 0)), steps)
-        argument = LinearLeak(leak.run, (), tuple(extents), forward, brief_metric(view.flow.T, steps))
+        moving, units = ~self.plant.still[view.states], view.units[view.states]
+        moving &= len(view.limits) > 0
+        forward = brief_metric(view.flow[moving][:, moving], units[moving], steps)
+        argument = LinearLeak(leak.run, (), tuple(extents), forward, brief_metric(view.flow.T, 1 / units, steps))
         witness, parts = Witness(self.plant, argument), []
         for best in leak.decoys:
             data = to_bytes(best.weights)

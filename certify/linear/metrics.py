@@ -36,17 +36,15 @@ def to_bytes(values: Array) -> bytes:
 
 
 def fit_metric(
-    flow: Array, starts: Array, rows: Array, span: int, exact: Callable[[], fmpq_mat | None] | None = None
+    flow: Array, units: Array, starts: Array, rows: Array, span: int, exact: Callable[[], fmpq_mat | None] | None = None
 ) -> Metric:
     """For `starts` that are read through `rows`. If F is not stable, the norm is to serve for `span` steps.
 
     `exact` gives F in rationals, if the norm is to serve for ever.
     """
-    from scipy.linalg import matrix_balance
-
     if not len(flow):
         return Metric(b"")
-    balanced, (scale, _) = matrix_balance(flow, permute=False, separate=True)
+    balanced, scale = _balanced(flow, units)
     starts, rows = starts * scale, rows / scale[:, None]
     top = radius(balanced)
     for slow in _SLOW if _SLOW[0] < top <= 1 + 1 / span else ():
@@ -58,16 +56,22 @@ def fit_metric(
     return Metric(to_bytes(_by_lyapunov(balanced / rate, rows) / scale))
 
 
-def brief_metric(flow: Array, span: int) -> Metric:
+def brief_metric(flow: Array, units: Array, span: int) -> Metric:
     """One that has only to keep rounding errors small for some steps. A scaling of the states often does."""
-    from scipy.linalg import matrix_balance
-
     if not len(flow):
         return Metric(b"")
-    balanced, (scale, _) = matrix_balance(flow, permute=False, separate=True)
+    balanced, scale = _balanced(flow, units)
     rate = max(radius(balanced), 1.0) * (1 + 3 / span)
     basis = np.eye(len(flow)) if np.linalg.norm(balanced, 2) < rate else _by_lyapunov(balanced / rate, flow[:, :0])
     return Metric(to_bytes(basis / scale))
+
+
+def _balanced(flow: Array, units: Array) -> tuple[Array, Array]:
+    """F for the rows v scale. Balancing alone would leave the units of states that only drive others."""
+    from scipy.linalg import matrix_balance
+
+    balanced, (scale, _) = matrix_balance(flow * units[:, None] / units, permute=False, separate=True)
+    return balanced, scale / units
 
 
 def _by_lyapunov(flow: Array, rows: Array) -> Array:

@@ -56,7 +56,7 @@ def plan_of(program: DecoyProgram, solution: Solution, enough: float, budget: Bu
     exact = None if setting.feedback.any() or (horizon or np.inf) < 1e8 else lambda: plant.exactly(moving)
     span = min(most if horizon is None else max(horizon, 1), 10**9)
     flow, starts = setting.flow[moving][:, moving], solution.offset[:, moving]
-    plan = replace(plan, metric=fit_metric(flow, starts, rows[moving], span, exact))
+    plan = replace(plan, metric=fit_metric(flow, setting.units[moving], starts, rows[moving], span, exact))
     most = most if horizon is None else min(most, horizon + 1)
     best, failure = (plan, np.inf), "its bound on the gap is not finite"
     while True:

@@ -225,7 +225,7 @@ class Setting:
         return Track(
             tuple(np.flatnonzero(states).tolist()),
             steps,
-            fit_metric(flow, starts[:, moving], rows[moving], span, exact),
+            fit_metric(flow, self.units[moving], starts[:, moving], rows[moving], span, exact),
         )
 
     @property
