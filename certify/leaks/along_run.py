@@ -1,7 +1,7 @@
 """A leak along a witness: carry cells of close decoys forward until none is left.
 
 Boxes come first, and settle every monotone system. Then come polytopes whose sides follow the flow and the
-costates, polynomial barriers, and the splitting of cells.
+costates, and polynomial barriers.
 """
 
 from __future__ import annotations
@@ -15,13 +15,12 @@ from flint import fmpq
 
 from certify.budget import Budget, NoProof
 from certify.checker.certificate import Branch, Certificate, hat
-from certify.checker.formulas import AllOf, Atom, Rejected, negation
+from certify.checker.formulas import Atom, Rejected, negation
 from certify.leaks.costates import Relaxed, separate
 from certify.leaks.stages import Node, Stages
-from certify.numeric import Array, Membership, affine, atoms_of, real
+from certify.numeric import Array, affine, atoms_of, real
 from certify.pieces import Piece, graft, partition
 from certify.polynomial_model import PolynomialModel
-from certify.proving.boxes import middle_of
 from certify.proving.search import certify
 from opacity_model.runs import Run
 from opacity_model.trusted.intervals import rational
@@ -101,10 +100,6 @@ class _Builder:
                 return root
         if not isinstance(found, Relaxed):
             raise Followed("the linear program over the steps gave no usable barriers")
-        if self.method == "split cells" and self.stages.follows(found.run()):
-            raise Followed("a decoy follows the witness", found.run())
-        if self.method == "split cells" and (cut := self._cut(chain, found, root.time)):
-            return self._split(root, chain[cut[0]], cut[1])
         raise Followed("a relaxed decoy follows the witness", found.run())
 
     def _extend(self, root: Node, costates: Mapping[int, Poly]) -> list[Node]:
@@ -161,35 +156,6 @@ class _Builder:
             chain[time].bounds[barrier] = fmpq(0)
         chain[-1].empty = True
         return root
-
-    def _cut(self, chain: list[Node], relaxed: Relaxed, earliest: int) -> tuple[int, Poly] | None:
-        """Where to split: early enough to come before most of the relaxation's error, across the widest state."""
-        system, states = self.stages.system, relaxed.states.T
-        names = [hat(name) for name in system.states]
-        units = dict(zip(names, system.unit_array(system.states), strict=True))
-        true = system.dynamics(np.vstack([states, relaxed.inputs.T]))
-        errors = np.zeros(states.shape[1])
-        errors[:-1] = np.nan_to_num(np.abs(true[:, :-1] - states[:, 1:]).T / list(units.values())).sum(axis=1)
-        asked = [AllOf((*node.tests, self.stages.close(node.time, False), system.in_x(system.x_hat))) for node in chain]
-        for time in range(earliest, len(errors)):
-            depth = Membership(asked[time], names, system.lifting, units)(states[:, time, None])[0]
-            errors[time] += min(max(-depth, 0.0), 1.0)
-        # If the relaxed decoy is true up to its last step, the error is in that one.
-        errors[-1] += 1e-9
-        time = earliest + int(np.searchsorted(np.cumsum(errors[earliest:]), 0.02 * errors[earliest:].sum()))
-        polys = [*self.stages.arrival(1).values(), *(atom.poly for atom in atoms_of(asked[time]))]
-        curved = system.base(
-            *(Poly({m: c for m, c in p.terms.items() if len(m) > 1 or "#" in "".join(m)}) for p in polys)
-        )
-        know, options = self.stages.box(chain[time]), []
-        for name in map(hat, system.distances(name.removesuffix("'") for name in sorted(curved))):
-            low, high = know.box(name)
-            if low is not None and high is not None and real(high - low) > 1e-7 * units[name]:
-                options.append((real(high - low) / units[name] * (1 if name in curved else 0.5), name, low, high))
-        if not options:
-            return None
-        _, name, low, high = max(options)
-        return time, Poly.var(name) - middle_of(low, high)
 
     def _split(self, root: Node, node: Node, test: Poly) -> Branch[Node | None] | Node:
         halves = []

@@ -8,7 +8,6 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
 
-import numpy as np
 from flint import fmpq
 
 from certify.anytime.sides import unkinked
@@ -19,7 +18,7 @@ from certify.checker.certificate import Branch, Cell, LeakAlongRun, Routing, hat
 from certify.checker.formulas import FALSE, TRUE, AllOf, Atom, Formula, direction
 from certify.checker.system import at, pair
 from certify.checker.witness import Witness
-from certify.numeric import conjuncts, real
+from certify.numeric import conjuncts
 from certify.pieces import Piece, graft, pieces
 from certify.polynomial_model import PolynomialModel
 from certify.propagation import Bounds, short_of_jumps, shorten, upper_bounds
@@ -193,31 +192,6 @@ class Stages:
                 if bound is not None and (cap is None or bound < cap) and bound < node.bounds.get(form, bound + 1):
                     node.bounds[form] = bound
         return False
-
-    def follows(self, decoy: Run) -> bool:
-        """Whether, in floating point, this is a decoy that is close at every step."""
-        system = self.system
-        states = [np.array(decoy.start, dtype=float)[:, None]]
-        for inputs in decoy.inputs:
-            states.append(system.dynamics(np.vstack([states[-1], np.array(inputs, dtype=float)[:, None]])))
-        path, steps = np.hstack(states), np.array(decoy.inputs, dtype=float).reshape(len(decoy.inputs), -1).T
-        if len(states) != self.horizon + 1:
-            return False
-        model = system.model
-        seen = np.array([[real(y.constant) for y in centre] for centre, _ in self._watched.seen]).T
-        own = np.array([[real(x.low) for x in state.values()] for state in self._watched.states]).T
-        taken = np.array(self.witness.inputs, dtype=float).reshape(steps.T.shape).T
-        strays = np.concatenate([np.abs(errors).max(axis=1, initial=0) for errors in (path - own, steps - taken)])
-        names = system.states + system.inputs
-        depths = [
-            -(strays / system.unit_array(names))[[name in model.public for name in names]],
-            system.membership(self.starts)(states[0]),
-            system.membership(complement(model.secret))(path)[sorted(self.exposed)],
-            system.in_states(path),
-            system.in_inputs(steps),
-        ]
-        gaps = np.linalg.norm(system.observe(path) - seen, np.inf if model.norm == "each" else 2, axis=0)
-        return bool((gaps <= real(self.delta) * (1 + 1e-9)).all()) and all((depth >= -1e-9).all() for depth in depths)
 
     def box(self, node: Node) -> Knowledge:
         """What is known of the decoys in a cell."""

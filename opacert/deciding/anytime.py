@@ -5,13 +5,11 @@ Where one decoy is enough, the question is one of initial-state opacity in a der
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property, partial
-
-from flint import fmpq
 
 from certify.anytime.attempts import Attempt, by_images, by_turning_off
 from certify.anytime.marks import marks_for
@@ -26,9 +24,7 @@ from certify.checker.system import System
 from certify.opacity.plans import Target
 from certify.proving.search import certify
 from opacert.deciding.provers import Proved, Provers
-from opacert.results import Options
 from opacity_model.errors import ModelError
-from opacity_model.model import Model
 from opacity_model.runs import Run
 from opacity_model.trusted.intervals import fraction, rational
 
@@ -36,7 +32,6 @@ _MAX_SIDES = 4  # Of the secret set, each of which gets a derived model and a sh
 _CROWD_SHARE = 0.15  # Of a turn, for each attempt at a crowd. They are quick, or else they seldom succeed.
 _LEAST_TURN = 1.0  # Seconds, so that a short timeout does not cut short an attempt that is nearly done.
 _SETUP_SHARE = 0.1  # Of the time left, for each kind of box that holds the runs.
-_GAIN = fmpq(9995, 10000)  # A certificate is of use if it lowers the best delta so far by this much.
 
 
 @dataclass(frozen=True)
@@ -49,10 +44,6 @@ class _Derived:
 
 
 class AnytimeProvers(Provers):
-    def __init__(self, model: Model, options: Options, budget: Budget, announce: Callable[[str], None]) -> None:
-        super().__init__(model, options, budget, announce)
-        self._best: fmpq | None = None
-
     def tried(self) -> tuple[str, ...]:
         started = self.__dict__.get("_derived", ())
         return super().tried() + tuple(f"{one.words}, {line}" for one in started for line in one.provers.tried())
@@ -78,9 +69,6 @@ class AnytimeProvers(Provers):
                         return
         except FAILURES as failure:
             self._failures["opacity"] = str(failure)
-
-    def _narrowed(self, target: Target) -> Target:
-        return target if self._best is None or target.fixed else replace(target, limit=self._best * _GAIN)
 
     def _certificates(self, target: Target, effort: int, budget: Budget) -> Iterator[tuple[Certificate, str]]:
         for number, (words, attempt) in enumerate(self._attempts()):

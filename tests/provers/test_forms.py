@@ -47,7 +47,7 @@ def test_a_secret_in_the_middle_is_split():
     assert isinstance(decided(case("disc"), "0.45").certificate.argument.start, Branch)
 
 
-@pytest.mark.parametrize("method", ["boxes", "polytopes", "barriers", "split cells"])
+@pytest.mark.parametrize("method", ["boxes", "polytopes", "barriers"])
 def test_each_way_to_prove_a_leak_works_below_the_threshold_and_fails_above(method):
     model = case("cascade")
     verify(model, prove_leak(PolynomialModel(model), HOLD, Fraction("0.12"), method, Budget()))
