@@ -11,17 +11,33 @@ from flint import fmpq
 from certify.anytime import following, images
 from certify.anytime.flanking import one_image, two_images, zones
 from certify.anytime.reach import Reach
+from certify.anytime.resting import Values, at_rest, equilibrium
 from certify.anytime.sides import Sides
 from certify.anytime.turning import pulled_inputs, turning_off
 from certify.budget import Budget, NoProof
 from certify.checker import Certificate
 from certify.checker.anytime.argument import Crowds
 from certify.opacity.plans import Target
+from certify.polynomial_model import PolynomialModel
 from certify.proving.search import certify
 from opacity_model.trusted.intervals import fraction
 
 Attempt = tuple[str, Callable[[Target, Budget], Certificate]]
 """How it works, in words, and the attempt itself, which raises `NoProof`."""
+
+
+def _proved(system: PolynomialModel, crowds: Crowds, squared_gap: fmpq, target: Target, budget: Budget) -> Certificate:
+    if not target.admits(squared_gap):
+        raise NoProof(f"the best that was found has a gap of {float(squared_gap) ** 0.5:.6g}")
+    return certify(system.model, crowds, fraction(target.delta(squared_gap)), budget)
+
+
+def by_resting(system: PolynomialModel) -> Iterator[Attempt]:
+    def run(state: Values, inputs: Values, target: Target, budget: Budget) -> Certificate:
+        return _proved(system, *at_rest(system, state, inputs, budget), target, budget)
+
+    if not system.model.public and (point := equilibrium(system.model)):
+        yield "a decoy at rest outside the secret set", partial(run, *point)
 
 
 def by_images(reach: Reach, sides: Sequence[Sides]) -> Iterator[Attempt]:
@@ -30,10 +46,7 @@ def by_images(reach: Reach, sides: Sequence[Sides]) -> Iterator[Attempt]:
     def run(
         build: Callable[..., tuple[Crowds, fmpq]], where: tuple[object, ...], target: Target, budget: Budget
     ) -> Certificate:
-        crowds, squared_gap = build(system, reach.box(budget), *where, budget)
-        if not target.admits(squared_gap):
-            raise NoProof(f"the best that was found has a gap of {float(squared_gap) ** 0.5:.6g}")
-        return certify(system.model, crowds, fraction(target.delta(squared_gap)), budget)
+        return _proved(system, *build(system, reach.box(budget), *where, budget), target, budget)
 
     shapes = [shape for shape, most in images.MAX_STATES.items() if system.linear and len(system.states) <= most]
     for shape, atoms in product(shapes, sides):

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property, partial
 
-from certify.anytime.attempts import Attempt, by_images, by_turning_off
+from certify.anytime.attempts import Attempt, by_images, by_resting, by_turning_off
 from certify.anytime.marks import marks_for
 from certify.anytime.reach import Reach
 from certify.anytime.sides import Sides, fences, sides_of_secret
@@ -120,7 +120,8 @@ class AnytimeProvers(Provers):
             return []
         if self._later is not None and not self._reach.secret_start(self._budget):
             return [("bounds that show that no run is ever secret", partial(vacuous, self._later))]
-        return [*by_images(self._reach, self._sides), *by_turning_off(self._reach, self._sides)]
+        reach, sides = self._reach, self._sides
+        return [*by_images(reach, sides), *by_resting(reach.system), *by_turning_off(reach, sides)]
 
     @cached_property
     def _derived(self) -> list[_Derived]:

@@ -62,6 +62,11 @@ def test_a_secret_that_fades_slowly_is_one_of_the_start():
     assert argument.form == "anytime.secret_at_start" and not argument.every_run
 
 
+def test_a_decoy_can_rest_at_an_equilibrium_that_is_not_stable():
+    result = decided(stored_model("never_secret", {"0.4*x^2 + 0.6*u": "2*x - x^2 + u"}), 1, search=False)
+    assert result.verdict == "opaque" and "at rest" in result.reason
+
+
 def test_a_secret_that_no_run_reaches_is_kept_from_an_exact_observer():
     result = decided(stored_model("secret_at_start", {"[sets]": '[sets]\ninitial = "x <= 0.5"'}), 0, search=False)
     assert result.verdict == "opaque" and "no run is ever secret" in result.reason
