@@ -8,31 +8,42 @@ import numpy as np
 
 from certify.checker.zonotopes.argument import UNCUT
 from certify.checker.zonotopes.pieces import Indices, Pieces
-from certify.checker.zonotopes.steps import Enclosed
+from certify.checker.zonotopes.steps import Enclosed, Steps
 from opacity_model.trusted.affine import Affine
 from opacity_model.trusted.elementary import Array
 
 UNDEFINED = 1e6
 """The error of a piece on which the step or the output is not known to be defined."""
+_FINEST = 0.03  # Of a state's spread, at the very edge of X.
 
 
 class Errors:
-    """What a piece's forms leave out, as a share of how far they vary over all the decoys of the step."""
+    """What a piece's forms leave out, as a share of how far they vary over all the decoys of the step.
 
-    def __init__(self, whole: Enclosed, close: slice, delta: float) -> None:
+    Nearer an edge of X than the other decoys, the share counts for more: a small population or concentration grows
+    back in proportion, and so does an error in it.
+    """
+
+    def __init__(self, whole: Enclosed, close: slice, steps: Steps) -> None:
         """`close` picks the facts on closeness."""
-        self._close = close
+        self._close, self._edges = close, np.split(steps.ranges[:, None], 2)
         self._states, self._facts = _spread(whole.following), _spread(whole.facts[: whole.plain])
-        self._facts[close] = np.minimum(self._facts[close], 2 * delta or np.inf)
+        self._facts[close] = np.minimum(self._facts[close], 2 * float(steps.delta) or np.inf)
+        self._facts[whole.plain - len(whole.tests.centre) :] = _spread(whole.tests)
+        self._deepest = np.fmax.reduce(self._depth(whole.following), axis=1, keepdims=True)
+
+    def _depth(self, images: Affine) -> Array:
+        return np.minimum(self._edges[0] - images.low, self._edges[1] + images.high)
 
     def __call__(self, enclosed: Enclosed) -> Array:
-        facts, variables = enclosed.facts[: enclosed.plain], len(enclosed.variables.centre)
+        facts, images, variables = enclosed.facts[: enclosed.plain], enclosed.following, len(enclosed.variables.centre)
 
         def left_out(forms: Affine) -> Array:
             return forms.rest + np.abs(forms.terms[variables:]).sum(axis=0)
 
+        scale = self._states * np.maximum(np.fmin(self._depth(images) / self._deepest, 1), _FINEST)
         shares = left_out(facts) / self._facts
-        total = (left_out(enclosed.following) / self._states).sum(axis=0) + shares[self._close].max(axis=0)
+        total = (left_out(images) / scale).sum(axis=0) + shares[self._close].max(axis=0)
         binding = np.where(facts.low < 0, shares, 0.0)[self._close.stop :]
         return np.fmin(total + np.where(np.isfinite(binding), binding, 0.0).max(axis=0, initial=0.0), UNDEFINED)
 

@@ -18,11 +18,13 @@ def grouped(low: Array, high: Array, most: int) -> Indices:
     """A cell for each box, among at most `most`, by halving the groups whose centres lie furthest apart."""
     if low.shape[1] <= most:
         return np.arange(low.shape[1])
-    unit = (high - low).mean(axis=1) + 1e-3 * (high.max(axis=1) - low.min(axis=1)) + 1e-6 * np.abs(high).max(axis=1)
-    centres, groups, count = (low + high).T / (unit + 1e-100), np.zeros(low.shape[1], np.int64), 1
+    widths = (high - low + 1e-3 * (high.max(axis=1) - low.min(axis=1))[:, None] + 1e-6 * np.abs(high) + 1e-100).T
+    centres, groups, count = (low + high).T, np.zeros(low.shape[1], np.int64), 1
     while count < most:
         least, greatest = _hulls(centres, centres, groups)
-        spreads, axes = (greatest - least).max(axis=1), (greatest - least).argmax(axis=1)
+        # Measured in the group's own pieces, so that it stays fine where they had to be cut fine.
+        apart = (greatest - least) * np.sqrt(largest(1 / widths, groups) / largest(widths, groups))
+        spreads, axes = apart.max(axis=1), apart.argmax(axis=1)
         if spreads.max() < 1e-3:
             break
         halved = np.argsort(-spreads, kind="stable")[: min(most - count, (spreads > 0.7 * spreads.max()).sum())]

@@ -29,6 +29,7 @@ _MOST_BYTES = 14_000_000  # Of arrays, which are a third longer as text.
 _MOST_COSTATE_SWEEPS = 6
 _KEPT_COSTATES = 3
 _GROWTH = 3
+_CHEAP_CELLS = 9  # Up to here a sweep's time is mostly NumPy's overhead, so that fewer would save little.
 # A linear program costs about the cube of its symbols. One cell can afford many, and thousands only a few.
 _SYMBOLS_UNCUT, _SYMBOLS_CUT = 40, 8
 
@@ -93,7 +94,7 @@ class _Prover:
             except OutOfTime:
                 raise OutOfTime(f"its share of the time ran out at {count} cells a step") from None
             self._learn()
-            cells *= _GROWTH
+            cells = max(_GROWTH * cells, min(_CHEAP_CELLS, most_cells))
         if len(self.sweep.layers) <= self.steps.last:
             raise NoProof(f"the model may be undefined, or overflow, on the decoys of step {len(self.sweep.layers)}")
         raise Followed(f"with up to {self.sweep.resolution.cells} cells a step, some still hold decoys", self.decoy)

@@ -88,7 +88,7 @@ class Sweep:
         while len(pieces):
             self.budget.check()
             enclosed = self.steps.enclose(t, pieces, self.views[t], self.resolution.symbols)
-            errors = errors or Errors(enclosed, close, float(self.steps.delta))
+            errors = errors or Errors(enclosed, close, self.steps)
             empty, emptying = Programs(enclosed.facts).emptiness()
             fates = np.where(empty, EMPTY, 0)
             draft = _Draft(fates, _part(emptying, empty), enclosed, origins)

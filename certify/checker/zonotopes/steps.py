@@ -72,7 +72,8 @@ class Steps:
         self.witness = Witness(System(model), run, rational(delta), starts)
         self.outside = complement(model.secret)
         low, high = cover(model.state_set, self.states)
-        self._ranges = np.concatenate([high.max(axis=1), -low.min(axis=1)])
+        self.ranges = np.concatenate([high.max(axis=1), -low.min(axis=1)])
+        self._never_negative = {v.name for v in model.states + model.inputs if v.low is not None and v.low >= 0}
         self._input_boxes = cover(model.input_set, self.inputs)
 
     def seen(self, t: int) -> list[tuple[Fraction, Fraction]]:
@@ -111,7 +112,10 @@ class Steps:
         states, like = variables[: len(self.states)], variables[0]
 
         def at(names: Sequence[str], forms: Sequence[Affine]) -> Switched:
-            return Switched(unknown | dict(zip(names, forms, strict=True)), pieces.settings, tests, remainders)
+            values = dict(zip(names, forms, strict=True))
+            enclosures = Switched(unknown | values, pieces.settings, tests, remainders)
+            enclosures.never_negative.update(form for name, form in values.items() if name in self._never_negative)
+            return enclosures
 
         def vector(forms: Sequence[Affine]) -> Affine:
             spend(len(forms) * like.terms.size // ENTRIES_PER_UNIT)
@@ -144,7 +148,7 @@ class Steps:
 
     def _limits(self, t: int) -> Array:
         """Upper bounds on each state and on minus each: those of X, or the witness's value if it is public."""
-        limits = self._ranges.copy()
+        limits = self.ranges.copy()
         for i, name in enumerate(self.states):
             if name in self.model.public:
                 low, high = (float(fraction(end)) for end in self.witness.public_state(t, name))

@@ -1,8 +1,8 @@
 """Enclosures on pieces that may keep to one side of a jump, a kink or an `or`.
 
 Each `if`, `abs`, and `max` or `min` of two is a switch, with a test. A piece that sets it to 1 holds only points where
-the test is at least 0 or undefined, and one that sets it to -1 only points where it is below 0. A finite form still
-means that the expression is defined all over the piece, once a root or real power of a negative number is taken as 0.
+the test is at least 0 or undefined, and one that sets it to -1 only points where it is below 0. A finite form means
+that the expression is defined at every decoy in the piece, so none is lost for being undefined.
 """
 
 from __future__ import annotations
@@ -44,6 +44,8 @@ class Switched(Enclosures):
         self._settings, self._tests, self._remainders = settings, tests, remainders
         self._forms: dict[Hashable, Affine] = {}
         self._constants: set[Affine] = set()
+        self.never_negative: set[Affine] = set()
+        """Forms whose values are at least 0 at every decoy, though their ranges may reach a little below."""
         self._numbers: dict[Affine, int] = {}
 
     def _enclose(self, node: Expr) -> Affine:
@@ -54,6 +56,8 @@ class Switched(Enclosures):
         if isinstance(node, Const):
             form = self._forms.setdefault(ratio := node.value.as_integer_ratio(), _number(*ratio))
             self._constants.add(form)
+            if node.value >= 0:
+                self.never_negative.add(form)
             return form
         return super()._enclose(node)
 
@@ -63,7 +67,15 @@ class Switched(Enclosures):
             spend(len(args) * (_OPERATION_UNITS + form.terms.size // ENTRIES_PER_UNIT))
             if self._constants.issuperset(args):
                 self._constants.add(form)
+            if self._is_never_negative(op, args) or (form in self._constants and (form.low > 0).all()):
+                self.never_negative.add(form)
         return self._forms[key]
+
+    def _is_never_negative(self, op: str, args: Sequence[Affine]) -> bool:
+        if op in ("abs", "sqrt", "pow", "exp") or (op == "mul" and len(args) == 2 and args[0] is args[1]):
+            return True
+        known = [arg in self.never_negative for arg in args]
+        return any(known) if op == "max" else op in ("add", "mul", "div", "min") and all(known)
 
     def _applied(self, op: str, args: Sequence[Affine]) -> Affine:
         match op:
@@ -84,12 +96,19 @@ class Switched(Enclosures):
             case "abs":
                 return self._larger(args[0], -args[0])
             case "sqrt":
-                value = _from_zero(affine.apply(op, args[0]), args[0], _number(1, 2))
+                value = self._from_zero(affine.apply(op, args[0]), args[0], _number(1, 2))
             case "pow":
-                value = _from_zero(_real_power(*args), *args)
+                value = self._from_zero(_real_power(*args), *args)
             case _:
                 value = affine.apply(op, args[0])
         return self._curved(op, value, args[0])
+
+    def _from_zero(self, value: Affine, base: Affine, exponent: Affine) -> Affine:
+        """A root has no slope where its base reaches 0. If that goes no lower, the range from 0 up holds it."""
+        if base not in self.never_negative or (positive := base.low > 0).all():
+            return value
+        half = _real_power(Affine(base.high, np.zeros((1, 1)), np.zeros(1)), exponent).high / 2
+        return _where(positive, value, Affine(half, np.zeros((1, 1)), half + affine.TINY))
 
     def _curved(self, op: str, value: Affine, *args: Affine) -> Affine:
         """The value of an operation. Its remainder is named, unless that is only rounding."""
@@ -145,14 +164,6 @@ def _number(numerator: int, denominator: int) -> Affine:
 
 def _real_power(base: Affine, exponent: Affine) -> Affine:
     return affine.apply("exp", exponent * affine.apply("log", base))
-
-
-def _from_zero(value: Affine, base: Affine, exponent: Affine) -> Affine:
-    """Where the base reaches 0, the range from 0 to the largest power. It is not finite if every base is below 0."""
-    if (positive := base.low > 0).all():
-        return value
-    half = _real_power(Affine(base.high, np.zeros((1, 1)), np.zeros(1)), exponent).high / 2
-    return _where(positive, value, Affine(half, np.zeros((1, 1)), half + affine.TINY))
 
 
 def _where(mask: Mask, first: Affine, second: Affine) -> Affine:
