@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import contextlib
 
+from falsify.decoys.search import RunPair
 from falsify.problem import OutOfTime, Problem
 from falsify.secrets.judge import UPHELD, Judge
 from falsify.secrets.search import Lead, Ripeness
@@ -15,6 +16,7 @@ from falsify.secrets.witnesses import Witness, beginning, by_strictness, neighbo
 from opacity_model.runs import Run
 
 _MOST = 3
+_FAIR = 0.06  # A run of half the steps is easier to prove, if it passes delta by at least this share.
 _LONGEST_TIE = 64  # Steps. A proof with no margin is exact, and beyond this too slow.
 
 
@@ -26,6 +28,7 @@ class Offers:
         self._problem, self._judge, self._bar, self._offered = problem, judge, bar, offered
         self.fresh: list[Witness] = []
         """The likeliest to be proved come first."""
+        self._passed: list[RunPair] = []
 
     @property
     def leak(self) -> Witness | None:
@@ -47,6 +50,7 @@ class Offers:
         confirmed = lead.ripeness is Ripeness.CONFIRMED
         clear = bar if confirmed else bar + self._margins[lead.ripeness] * bar
         if not (confirmed or lead.pair.gap > clear + noise):
+            self._passed += [lead.pair] * (lead.pair.gap > (1 + _FAIR) * bar + noise)
             return False
         witness = self._judge.ruling(lead.pair)[0]
         if witness is not None and not self.leaks(witness):
@@ -68,11 +72,14 @@ class Offers:
         search, cuts = self._judge.search_for(witness.pair), []
         # The leak stands even if there is no time to shorten it.
         with contextlib.suppress(OutOfTime):
+            shorter = [pair for pair in self._passed if 2 * pair.decisive < len(witness.run.inputs)]
+            if shorter and (other := self._judge.ruling(shorter[-1])[0]) is not None:
+                cuts.append(other)
             for extra in extras:
                 if extra < 0.98 * margin:
                     cuts.append(beginning(search, witness, bar + extra, effort))
         clear = [cut for cut in cuts if self.leaks(cut) and cut.pair.gap > bar + 0.25 * min(extras)]
-        self._take([*clear, witness][:_MOST])
+        self._take([*clear[: _MOST - 1], witness])
 
     def _take(self, witnesses: list[Witness]) -> None:
         new = {witness.run: witness for witness in witnesses if witness.run not in self._offered}
