@@ -22,8 +22,9 @@ _TRIALS = 8  # Points at which a traced function is tested.
 
 
 def conversion(system: Any) -> str:
-    if hasattr(system, "to_ss"):
-        return "Use system.to_ss(). The ranges and the secret then speak of the states that it chooses."
+    if hasattr(system, "num") or hasattr(system, "to_ss"):
+        call = "control.ss(system)" if hasattr(system, "input_labels") else "system.to_ss()"
+        return f"Use {call}. The ranges and the secret then speak of the states that it chooses."
     return "For matrices, use from_matrices(A, B, C, D, ...), and for formulas from_sympy."
 
 

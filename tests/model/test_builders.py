@@ -1,6 +1,7 @@
 """Models from the objects that users of sympy, SciPy and python-control really have."""
 
 import math
+import re
 from fractions import Fraction
 
 import control
@@ -79,9 +80,10 @@ def test_scipy_s_systems():
 
 @pytest.mark.parametrize("system", [control.tf([1], [1, 1, 1]), scipy.signal.TransferFunction([1], [1, 1, 1])])
 def test_the_advice_for_a_transfer_function_works(system):
-    with pytest.raises(ModelError, match=r"system\.to_ss\(\)"):
+    with pytest.raises(ModelError, match="Use ") as caught:
         from_statespace(system, dt=1, **SAME)
-    assert len(from_statespace(system.to_ss(), dt=1, **SAME).states) == 2
+    advice = re.search(r"Use (\S+)\. ", str(caught.value))[1]
+    assert len(from_statespace(eval(advice, {"control": control, "system": system}), dt=1, **SAME).states) == 2
 
 
 def nonlinear(update, output=None, dt=1, **more):
