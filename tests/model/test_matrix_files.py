@@ -52,6 +52,17 @@ def test_damaged_files(linear, name, data):
     survives(lambda: linear({name: content}, A=name))
 
 
+@settings(fuzz, max_examples=fuzz.max_examples // 50)
+@given(st.randoms(use_true_random=False))
+def test_a_damaged_version_7_3_file(linear, monkeypatch, random):
+    """Bytes are changed in place, since a file of another length is refused at its first look."""
+    monkeypatch.setattr(hdf5_reader, "_SECONDS", 5)
+    content = bytearray(hdf5({"sys": {"A": scipy.sparse.csc_array(A), "B": B, "C": C}}))
+    for place in random.sample([i for i in range(512, len(content)) if content[i]], 3):
+        content[place] = random.randrange(256)
+    survives(lambda: linear({"m.mat": content}, file="m.mat:sys"))
+
+
 def test_one_file_may_hold_a_struct_or_small_letters(linear):
     files = {"one.mat": mat({"sys": {"A": A, "B": B, "C": C}, "k": 1}), "small.mat": mat({"a": A, "b": B, "c": C})}
     files["two.mat"] = mat({"old": {"A": 2 * A, "B": B, "C": C}, "new": {"A": A, "B": B, "C": C}})
