@@ -116,7 +116,7 @@ class Program:
             if status == highspy.HighsModelStatus.kOptimal:
                 return np.array(self._solver.getSolution().col_value)
             if status == highspy.HighsModelStatus.kInfeasible:
-                raise Infeasible("its linear program has no solution")
+                raise Infeasible("no decoy of its kind keeps to the decoy starts, X and U")
             self._solver.clearSolver()  # A basis can be too ill conditioned to go on from.
         budget.check()
         raise NoProof("the solver failed on its linear program")

@@ -12,15 +12,12 @@ import numpy as np
 
 from certify.budget import Budget, NoProof
 from certify.checker.linear.decoys import MAX_CORNER_FEATURES, corners, multiplier
-from certify.linear.cells import dense
-from certify.linear.highs import MARGIN, TOLERANCE, Indices, Program, Sum, peaks, total
+from certify.linear.highs import MARGIN, Indices, Program, Sum, peaks, total
 from certify.linear.setting import Setting, settling
+from certify.linear.starts import FAR, StartMap
 from certify.numeric import Array, real
 
 _ROOM_AT_REST = 2e-3  # Of the room that scaling gains. The transient after the last step needs it.
-_SPARING = 1e-6  # The cost of moving the start, so that it is moved only where that helps.
-_FAR = 1e4  # In units. It bounds the variables while the rows that would do so are still missing.
-_MANY_FEATURES = 18  # With more, each feature moves the start only along its own axis, to keep the program small.
 _ROUNDS = 200
 _PRECISION = 2e-4  # Of the gap. Rows that pass it by less are not worth another solve.
 
@@ -69,7 +66,6 @@ class DecoyProgram:
         self._declare()
         self._tabulate()
         self._added: set[tuple[int, int]] = set()
-        self._start_rows = self._require_start()
 
     def _powers(self, count: int) -> tuple[Array, Array]:
         """F^count, and the sum of the lower powers."""
@@ -97,19 +93,9 @@ class DecoyProgram:
         for face in plant.u.normals.pattern[:, self._faces].T:
             for other in self.input_shrinks[face][1:]:
                 lp.require(Sum.of([other, self.input_shrinks[face][0]], [1, -1]), 0.0)
-        origin = np.abs(setting.chart.matrix[0] / setting.units)[setting.movable]
-        self._allowed = np.ones((setting.width, len(origin)), dtype=bool)
-        if setting.width > _MANY_FEATURES:
-            self._allowed[1:] = setting.chart.matrix[setting.columns[1:]][:, setting.movable] != 0
-        bounds = np.broadcast_to(_FAR + origin, self._allowed.shape)[self._allowed]
-        self.offset = np.full(self._allowed.shape, lp.variables(1, 0.0, 0.0)[0])
-        self.offset[self._allowed] = lp.variables(len(bounds), -bounds, bounds)
-        self.feedforward = lp.variables((len(setting.blocks), setting.width, int(setting.steered.sum())), -_FAR, _FAR)
-        if not setting.scales:
-            for place, size in zip(
-                self.offset[self._allowed], lp.variables(len(bounds), 0.0, cost=_SPARING), strict=True
-            ):
-                lp.require(Sum.of([place, size], [1, -1])), lp.require(Sum.of([place, size], [-1, -1]))
+        self.start = StartMap(lp, setting, self.shrink)
+        shape = len(setting.blocks), setting.width, int(setting.steered.sum())
+        self.feedforward = lp.variables(shape, -FAR, FAR)
 
     def _tabulate(self) -> None:
         """What the secret runs add to each row, at each step. Infinity marks a way that is closed."""
@@ -134,34 +120,6 @@ class DecoyProgram:
         self._units = np.concatenate([setting.row_units, self._input_units @ np.abs(self._normals)])
         self._units[: self._outputs] = self.scale
 
-    def _require_start(self) -> list[tuple[Indices, Sum]]:
-        """Returns the states of each face that can have a margin, and its excess."""
-        setting, chart, found = self.setting, self.setting.chart, []
-        cuts = chart.cut_matrix
-        for direction, sign, limit, strict in setting.decoys.faces():
-            normal = sign * dense(direction, len(setting.units))
-            if not normal[setting.movable].any() and chart.cell.keeps(direction, sign, limit, strict):
-                continue
-            unit = np.abs(normal) @ setting.units
-            own, weights = chart.matrix @ normal / unit, (normal * setting.units)[setting.movable] / unit
-            form = [Sum.of(self.shrink, -value, value) for value in own]
-            for row, column in zip(self.offset, setting.columns, strict=True):
-                form[column] += Sum.of(row[weights != 0], weights[weights != 0])
-            used = own != 0
-            used[setting.columns] |= self._allowed[:, weights != 0].any(axis=1)
-            used[0] = True
-            # A cut through many coordinates says next to nothing of one of them.
-            shared = (cuts[:, 1:][:, used[1:]] != 0).sum(axis=1)
-            near = cuts[(shared > 1) | ((shared == 1) & ((cuts != 0).sum(axis=1) <= _MANY_FEATURES))]
-            used |= (near != 0).any(axis=0)
-            ends = chart.low[used[1:]], chart.high[used[1:]]
-            excess = self.lp.supremum([form[j] for j in np.flatnonzero(used)], near[:, used], *ends)
-            excess += Sum.of(constant=float(-real(limit) / unit))
-            self.lp.require(excess)
-            if setting.decoys.slabs[direction].width > 0:
-                found.append((np.flatnonzero(normal), excess))
-        return found
-
     def solve(self, budget: Budget, limit: float = np.inf) -> Solution:
         """Gives up, with the gap so far, once that passes the limit. Raises `NoProof` if there is no decoy."""
         first = [(t, row) for t in range(min(3, self.steps + 1)) for row in range(self._outputs)]
@@ -183,28 +141,14 @@ class DecoyProgram:
                 )
                 self._by_reach[:, self._outputs :] |= (by_reach < by_x)[:, self._outputs : self._plain]
             elif phase == "states":
-                self._leave_margins(solution)
+                self.start.leave_margins(solution.offset, solution.shrink)
         return solution
-
-    def _leave_margins(self, solution: Solution) -> None:
-        """A state that the start map leaves alone stays exactly as it is. The others keep off the cell's faces."""
-        moved = np.abs(solution.offset / self.setting.units).max(axis=0) > TOLERANCE
-        for direction, _, _, strict in self.setting.crossed:
-            moved[[i for i, _ in direction]] |= strict
-        if solution.shrink > TOLERANCE / 10:
-            moved[:] = True
-        else:
-            self.lp.fix(self.shrink)
-        self.lp.fix(self.offset[self._allowed & ~moved[self.setting.movable]])
-        for states, excess in self._start_rows:
-            if moved[states].any():
-                self.lp.require(excess, high=-MARGIN)
 
     def _read(self, point: Array) -> tuple[Solution, Array]:
         """The solution, and W L + Q H for it, indexed [step, row, feature]."""
         setting, shrink = self.setting, float(np.clip(point[self.shrink[0]], 0, 1))
         offset = np.zeros((setting.width, len(setting.units)))
-        offset[:, setting.movable] = point[self.offset] * setting.units[setting.movable]
+        offset[:, setting.movable] = point[self.start.offset] * setting.units[setting.movable]
         inputs = np.zeros((*self.feedforward.shape[:2], len(self._pushes)))
         inputs[..., :-1][..., setting.steered] = point[self.feedforward] * self._input_units[setting.steered]
         inputs[:, 0, -1] = shrink
@@ -311,7 +255,10 @@ class DecoyProgram:
             form = self._secret_part(t, row)
             form[0] += Sum.of(self.shrink, effects[:, -1, k].sum())
             for j in range(setting.width):
-                own = Sum.of(self.offset[j], on_start[setting.movable, k]), Sum.of(self.feedforward[:, j], on_inputs)
+                own = (
+                    Sum.of(self.start.offset[j], on_start[setting.movable, k]),
+                    Sum.of(self.feedforward[:, j], on_inputs),
+                )
                 form[j] = total((form[j], *own)) * (1 / self._units[row])
             forms.append(form)
         return forms

@@ -96,6 +96,7 @@ def test_a_given_witness_is_used_as_it_is():
     ("step", "expected"),
     [
         ("x/2", True),
+        ("(0*x)/2", True),
         ("(x - 1)^1*exp(1)/3", True),
         ("x*x", False),
         ("abs(x)", False),

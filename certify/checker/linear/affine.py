@@ -73,12 +73,13 @@ def _combine(node: Expr, args: list[Piecewise | None]) -> Piecewise | None:
     if op == "neg":
         return scaled(parts[0], -_UNIT)
     factors = [value for part in parts if (value := _constant(part)) is not None]
-    if len(factors) == len(parts):
-        return _value(node)
-    if op == "mul" and len(factors) == len(parts) - 1:
-        return scaled(next(part for part in parts if _constant(part) is None), reduce(mul, factors))
+    if op == "mul" and len(factors) >= len(parts) - 1:
+        varying = next((part for part in parts if _constant(part) is None), {ONE: _UNIT})
+        return scaled(varying, reduce(mul, factors or [_UNIT]))
     if op == "div" and (divisor := _constant(parts[1])) is not None and (divisor > 0 or divisor < 0):
         return scaled(parts[0], 1 / divisor)
+    if len(factors) == len(parts):
+        return _value(node)
     if op == "abs" and (mirror := scaled(parts[0], -_UNIT)) is not None:
         return _limited(Extreme(True, (parts[0], mirror)))
     if op in ("min", "max"):

@@ -88,6 +88,8 @@ class Plant:
         if len(model.dynamics) != len(states) or not all(y.keys() <= {ONE, *states} for y in self.outputs):
             raise Rejected("the model needs a next value for each state, and outputs that depend on the states alone")
         self._ranges = {entry.name: _ends(entry) for entry in (*model.states, *model.inputs)}
+        if not all(step.keys() - {ONE} <= self._ranges.keys() for step in self.steps):
+            raise Rejected("the dynamics mention a name that is neither a state nor an input")
         self.a, self.b = Matrix.of(self.steps, states), Matrix.of(self.steps, inputs)
         self.c, self.drift = Matrix.of(self.outputs, states), Matrix.of(self.steps, [ONE])
         self.parts = conjuncts(region(model.state_set))

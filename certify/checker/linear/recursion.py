@@ -134,7 +134,8 @@ class Recursion:
         peak, total = self.norm.powers(None if horizon is None else max(horizon - steps, 0))
         rest, drift = Ball.exact(np.zeros((count, size))), np.zeros(count)
         if forcing is not None or held.mid.any() or held.rad.any():
-            rest = Ball.exact(np.linalg.lstsq((np.eye(size) - self._flow.mid).T, blocks.mid[-1].T)[0].T)
+            left, right = (np.where(np.isfinite(m), m, 0.0) for m in (np.eye(size) - self._flow.mid, blocks.mid[-1]))
+            rest = Ball.exact(np.linalg.lstsq(left.T, right.T)[0].T)
             drift = up(total * self.norm.of(rest @ self._flow + blocks[-1] - rest))
         distance = up(error + self.norm.of(Ball.exact(state) - rest), 2)
         yield Stretch(
