@@ -8,9 +8,10 @@ from typing import TypeVar
 from certify.budget import Budget
 from certify.checker.certificate import Branch, leaves
 from certify.checker.formulas import FALSE, TRUE, AllOf, AnyOf, Atom, Formula, Lifting, join, negation
-from certify.numeric import atoms_of, conjuncts
-from certify.proving.knowledge import Knowledge
+from certify.numeric import atoms_of, calls_in, conjuncts, is_affine
+from certify.proving.knowledge import Knowledge, linear_in
 from certify.proving.search import holds
+from opacity_model.trusted.polynomials import Poly
 
 S = TypeVar("S")
 T = TypeVar("T")
@@ -18,6 +19,7 @@ Piece = tuple[Formula, ...]
 """Formulas that all hold. A union stays among them only if no polynomial test can split it."""
 
 _MAX_DEPTH = 24
+_MAX_KINKS = 4  # Each doubles the pieces.
 
 
 def partition(
@@ -45,6 +47,45 @@ def partition(
     return Branch(test.poly, *sides)
 
 
+def unkinked(
+    lifting: Lifting, formula: Formula, budget: Budget, kinks: int = _MAX_KINKS
+) -> Branch[Piece | None] | Piece | None:
+    """As `partition`, but cut at each abs, min and max too, so that `abs(x) >= 1` has two pieces."""
+    formula = flattened(lifting, formula)
+    calls = {name: lifting.calls[name] for name in calls_in(lifting, [atom.poly for atom in atoms_of(formula)])}
+    ramps = [name for name, call in calls.items() if call.function == "ramp" and is_affine(lifting, call.argument)]
+    stated = {name for atom in atoms_of(formula) for name in atom.poly.variables}
+    if not kinks or (name := next(filter(stated.__contains__, ramps), None)) is None:
+        return partition(lifting, formula, budget)
+    test = Atom(calls[name].argument)
+    halves = (
+        unkinked(lifting, AllOf((side, substituted(formula, {name: value}))), budget, kinks - 1)
+        for side, value in ((test, test.poly), (negation(test), Poly({})))
+    )
+    return Branch(test.poly, *halves)
+
+
+def flattened(lifting: Lifting, formula: Formula) -> Formula:
+    """The same set, with each convex kink written as two inequalities: `abs(x) <= 1` is `-1 <= x <= 1`."""
+    if not isinstance(formula, Atom):
+        return join(type(formula), (flattened(lifting, part) for part in formula.parts))
+    poly = formula.poly
+    ramps = [
+        name for name in sorted(poly.variables) if name in lifting.calls and lifting.calls[name].function == "ramp"
+    ]
+    for name in ramps if formula.relation != "==" and len(ramps) <= _MAX_KINKS else ():
+        if linear_in(poly, name) and poly.terms[(name,)] < 0:
+            cases = (substituted(formula, {name: value}) for value in (Poly({}), lifting.calls[name].argument))
+            return flattened(lifting, AllOf(tuple(cases)))
+    return formula
+
+
+def substituted(formula: Formula, values: dict[str, Poly]) -> Formula:
+    if isinstance(formula, Atom):
+        return Atom(formula.poly.substitute(values), formula.relation)
+    return join(type(formula), (substituted(part, values) for part in formula.parts))
+
+
 def _implied(know: Knowledge, atom: Atom) -> bool:
     denial = negation(atom)
     return all(_excluded(know, part) for part in (denial.parts if isinstance(denial, AnyOf) else [denial]))
@@ -64,7 +105,7 @@ def _simplify(know: Knowledge, formula: Formula) -> Formula:
 
 
 def pieces(lifting: Lifting, formula: Formula, budget: Budget) -> list[Piece]:
-    return [piece for _, piece in leaves(partition(lifting, formula, budget)) if piece is not None]
+    return [piece for _, piece in leaves(unkinked(lifting, formula, budget)) if piece is not None]
 
 
 def graft(tree: Branch[S] | S, grow: Callable[[S], Branch[T] | T]) -> Branch[T] | T:

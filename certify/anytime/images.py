@@ -12,12 +12,13 @@ from itertools import product
 
 from flint import fmpq
 
-from certify.anytime.sides import Sides, flattened
+from certify.anytime.sides import Sides
 from certify.budget import Budget, NoProof
 from certify.checker.formulas import FALSE, Atom, Formula
 from certify.checker.system import at
 from certify.numeric import conjuncts, decimal, is_affine, size
 from certify.opacity.robust import RobustProgram, compose, value
+from certify.pieces import flattened
 from certify.polynomial_model import PolynomialModel
 from certify.proving.knowledge import Knowledge
 from certify.proving.local import Local

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from certify.anytime.sides import flattened
 from certify.budget import Budget, NoProof
 from certify.checker.anytime.argument import SecretAtStart
 from certify.checker.formulas import Atom
-from certify.pieces import Piece, pieces
+from certify.pieces import Piece, flattened, pieces
 from certify.polynomial_model import PolynomialModel
 from certify.propagation import Bounds, Case, Flow, sides, upper_bounds
 from certify.proving.boxes import highest

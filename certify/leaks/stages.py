@@ -10,7 +10,6 @@ from itertools import product
 
 from flint import fmpq
 
-from certify.anytime.sides import unkinked
 from certify.budget import Budget
 from certify.checker.anytime.argument import MarkedLeak
 from certify.checker.bounds import supremum
@@ -19,7 +18,7 @@ from certify.checker.formulas import FALSE, TRUE, AllOf, Atom, Formula, directio
 from certify.checker.system import at, pair
 from certify.checker.witness import Witness
 from certify.numeric import conjuncts
-from certify.pieces import Piece, graft, pieces
+from certify.pieces import Piece, graft, pieces, unkinked
 from certify.polynomial_model import PolynomialModel
 from certify.propagation import Bounds, short_of_jumps, shorten, upper_bounds
 from certify.proving.boxes import highest, upper_bound

@@ -16,7 +16,7 @@ from certify.opacity.attempts import Attempts, Restrictions
 from certify.opacity.planner import Hints, Planner
 from certify.opacity.plans import Strategy, Target
 from certify.opacity.regions import Region
-from certify.pieces import Piece, graft, partition, pieces
+from certify.pieces import Piece, graft, pieces, unkinked
 from certify.polynomial_model import PolynomialModel
 from certify.proving.boxes import middle_of
 from certify.proving.points import Point
@@ -77,7 +77,7 @@ class Cover:
         model, lifting = system.model, system.lifting
         decoys = pieces(lifting, system.holds(model.decoy_starts, system.x), budget)
         self._decoys = [Region(system, piece, budget) for piece in decoys[:_MAX_DECOY_PIECES]]
-        secrets = partition(lifting, system.holds(model.secret_starts, system.x), budget)
+        secrets = unkinked(lifting, system.holds(model.secret_starts, system.x), budget)
         self._tree = graft(secrets, lambda piece: None if piece is None else self._part(piece))
         self._parts = _parts_of(self._tree)
         if not self._parts:
