@@ -50,8 +50,6 @@ ORDER = (
     # Plain boxes are tight for a monotone model, and are all that a large one can afford.
     Row(BoxSettings(), plans=3, most_states=8),
     Row(BoxSettings(), plans=1),
-    # A decoy that shrinks towards the middle of X has room that grows where it is needed, at the edge.
-    Row(BoxSettings(shrinking=True), plans=3, most_states=8, only_if="leaves X"),
     # A flow from one state to another cancels in their total.
     Row(BoxSettings(strength=1, totals=True), plans=1, most_states=4, only_if="has totals"),
     # Bisection and guessed boxes serve where a slope is unbounded, or is exactly 1.
@@ -100,7 +98,6 @@ class Attempt:
 class Attempts:
     planner: Planner
     restrictions: Restrictions
-    _ellipsoid: tuple[Atom, ...] | None = None
 
     @property
     def region(self) -> Region:
@@ -144,13 +141,6 @@ class Attempts:
     def _reach(self) -> tuple[Atom, ...]:
         return reachable(self.region.system, self.region.piece, self.region.budget)
 
-    def _round_reach(self, budget: Budget) -> tuple[Atom, ...]:
-        from certify.opacity.ellipsoids import ellipsoid
-
-        if self._ellipsoid is None:
-            self._ellipsoid = ellipsoid(self.region, *self.planner.extremes(), budget)
-        return self._ellipsoid
-
     def _relations(self, effort: int) -> Iterator[Attempt]:
         def run(decoy: Region, fixed: Values, margins: bool, target: Target, budget: Budget) -> Strategy:
             return relations.relation(self.region, decoy, self._reach, fixed, target, margins)
@@ -167,14 +157,12 @@ class Attempts:
             return tube(self.region, plan, self.planner.constraints_of(plan.policy, budget), target, settings, budget)
 
         def suits(plan: Plan) -> bool:
-            if asked.shrinking:
-                return bool(plan.policy.ratios)
             return not (_has_cases(plan) and (asked.totals or asked.depth))
 
         for plan in islice(filter(suits, self.planner.plans(effort, target, budget)), count):
             # The tests of a policy with cases are lost on a box alone.
             settings = BoxSettings(stages=16, strength=1) if _has_cases(plan) else asked
-            settings = replace(settings, stages=settings.stages << min(effort, _MOST_DOUBLINGS), shrinking=False)
+            settings = replace(settings, stages=settings.stages << min(effort, _MOST_DOUBLINGS))
             key = "boxes", id(plan.start), plan.policy, settings
             yield Attempt(key, "boxes on the error", partial(run, plan, settings))
 
@@ -188,8 +176,6 @@ class Attempts:
             # The paper's form is one barrier and nothing else, so it gets a reach set only if it must.
             reach = self._reach if template.with_states or not stationary else ()
             constraints = self.planner.constraints_of(plan.policy, budget)
-            if not stationary and self._rotates and (constraints.open or not system.linear):
-                reach += self._round_reach(budget)
             try:
                 return barrier(self.region, plan, constraints, reach, template, target, budget)
             except TooWide as wide:

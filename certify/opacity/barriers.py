@@ -15,9 +15,8 @@ from certify.budget import Budget, NoProof
 from certify.checker.certificate import Mode, hat
 from certify.checker.formulas import Atom
 from certify.checker.system import pair
-from certify.numeric import Array, Function, decimal, real
+from certify.numeric import Array, Function, decimal, real, spectral_radius
 from certify.opacity.constraints import Constraints
-from certify.opacity.ellipsoids import rates
 from certify.opacity.plans import Plan, Strategy, Target, Template
 from certify.opacity.regions import Region
 from certify.proving.knowledge import Knowledge
@@ -123,13 +122,15 @@ class _Synthesis:
         return NoProof(f"the solver gave no solution for one of degree {self.template.degree}")
 
     def lambdas(self) -> list[fmpq]:
-        """From how the error, linearised, shrinks under the policy."""
+        """Between the rate at which the linearised step shrinks a quadratic of the error, and 1."""
         system, arrival = self.system, self.constraints.cases[-1].arrival
         names = [*map(hat, system.states), *system.states, *system.inputs]
         answer = Function([arrival[hat(name)] for name in self.names], names, system.lifting)
         point = np.concatenate([self.centre, self.centre, system.input_centre])
         slopes = answer.jacobian(point, system.unit_array([*system.states * 2, *system.inputs]))
-        return rates(slopes[:, [system.states.index(name) for name in self.names]])
+        radius = spectral_radius(slopes[:, [system.states.index(name) for name in self.names]])
+        slack = 1 - min(radius, 0.99) ** 2
+        return [1 - decimal(slack * share, 2) for share in (0.5, 0.15, 0.85, 0.03)]
 
     def solve(self, rate: fmpq, squared_delta: fmpq | None) -> tuple[float, list[Poly]] | None:
         """Barriers for a delta^2, or for the least one, where the last of them obeys B(next) <= rate B."""

@@ -19,6 +19,7 @@ from certify.opacity.regions import Region
 from certify.pieces import Piece, graft, pieces, unkinked
 from certify.polynomial_model import PolynomialModel
 from certify.proving.boxes import middle_of
+from certify.proving.deadline import enforced
 from certify.proving.points import Point
 from certify.proving.search import Unproved, prove_all
 from opacity_model.errors import ModelError
@@ -95,6 +96,15 @@ class Cover:
 
     def advance(self, target: Target, effort: int, budget: Budget) -> Iterator[fmpq]:
         """Make the attempts of this effort. Yields `delta` each time that it falls."""
+        steps = self._advance(target, effort, budget)
+        while True:
+            with enforced(budget):  # Not across a yield, since what the caller then does has a budget of its own.
+                delta = next(steps, None)
+            if delta is None:
+                return
+            yield delta
+
+    def _advance(self, target: Target, effort: int, budget: Budget) -> Iterator[fmpq]:
         known = self.delta
         for part in self._parts:
             for _ in self._improve(part, target, effort, effort + 1, budget):
@@ -137,7 +147,8 @@ class Cover:
                 continue
             self._announce(attempt.words)
             try:
-                strategy = attempt.run(narrowed(), turn)
+                with enforced(turn):
+                    strategy = attempt.run(narrowed(), turn)
                 part.proofs = self._prove(part, strategy, budget)
             except OutOfTime as failure:
                 budget.check()

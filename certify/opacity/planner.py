@@ -49,14 +49,9 @@ class Planner:
     def _simulation(self) -> Simulation:
         return Simulation(self.region, [*self.hints.witnesses, *(pair.secret for pair in self.hints.pairs)])
 
-    def extremes(self) -> tuple[Array, Array]:
-        """The lowest and the highest value of each state in the simulated secret runs."""
-        return self._simulation.states.min(axis=(0, 2)), self._simulation.states.max(axis=(0, 2))
-
     def _start_maps(self, effort: int) -> list[Values]:
         if effort in self._started:
             return self._starts
-        self._started.add(effort)
         system = self.region.system
         found = [dict(move.values) for old in self.hints.earlier for _, move in leaves(old.start)]
         found = [values for values in found if self.region.maps_to_decoys(values)]
@@ -68,6 +63,7 @@ class Planner:
         for values in found:
             if not any(self.region.agree(values, other) for other in self._starts):
                 self._starts.append(values)
+        self._started.add(effort)
         return self._starts
 
     def _policies_at(self, effort: int) -> list[Policy]:

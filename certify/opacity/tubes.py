@@ -38,8 +38,6 @@ class BoxSettings:
     depth: int = 0
     totals: bool = False
     """Whether to bound the error in each of `PolynomialModel.totals` too, which takes a strength of 1."""
-    shrinking: bool = False
-    """Whether to take only the policies under which the error is measured from a shrunken secret run."""
 
 
 @dataclass(frozen=True)

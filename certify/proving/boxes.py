@@ -17,6 +17,7 @@ from certify.checker.certificate import Cases, Derive, Enclose, Identity, Lemma,
 from certify.checker.formulas import AllOf, Atom, Formula, negation
 from certify.checker.rules import coordinates
 from certify.numeric import Array, Function, calls_in, decimal, is_jump, real
+from certify.proving import deadline
 from certify.proving.calls import Anchor, Step, enclose
 from certify.proving.knowledge import Knowledge, Trading, Where, finite, is_bound
 from opacity_model.trusted.intervals import round_up
@@ -173,14 +174,14 @@ def _bounds(know: Knowledge, poly: Poly, where: Where, proving: bool, probe: Pro
         return []
 
     for anchor, paired in _anchors(know, poly, where, calls, probe) if calls else [(None, False)]:
-        count = len(know.known)
+        deadline.check()
         steps: list[Step] = []
         trades = where
-        if anchor is not None:
-            steps, trades = enclose(know, [poly], where, anchor, confined, paired, values=False)
-        change, box = coordinates(know, trades)
-        value = supremum((poly.substitute(change) if change else poly).terms, box)
-        know.forget(count)
+        with know.assuming():
+            if anchor is not None:
+                steps, trades = enclose(know, [poly], where, anchor, confined, paired, values=False)
+            change, box = coordinates(know, trades)
+            value = supremum((poly.substitute(change) if change else poly).terms, box)
         yield _Bound(value, tuple(steps), trades)
 
 

@@ -17,6 +17,7 @@ from certify.checker.obligations import Obligation
 from certify.numeric import calls_in, real
 from certify.proving import farkas
 from certify.proving.boxes import by_branches, lowest, middle_of, refute_on_box, straddles, upper_bound
+from certify.proving.deadline import enforced
 from certify.proving.knowledge import Knowledge, finite, is_bound
 from certify.proving.local import Local, is_barrier
 from certify.proving.points import Point, counterexample
@@ -269,7 +270,8 @@ def _cut(local: Local, targets: list[Poly]) -> Poly | None:
 def prove(obligation: Obligation, budget: Budget) -> Proof:
     prover = Prover(Knowledge(obligation.lifting, *obligation.premises), budget)
     try:
-        return prover.prove(obligation.goal)
+        with enforced(budget):
+            return prover.prove(obligation.goal)
     except Unproved as failure:
         if failure.failed is not None:
             # The premises may contradict each other, far from the part of the goal that failed.
