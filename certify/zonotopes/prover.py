@@ -24,12 +24,13 @@ from opacity_model.model import Model
 from opacity_model.runs import Run
 from opacity_model.trusted.elementary import Array
 
-MOST_CELLS = 2_187  # At one step. A certificate with more is too large, unless the run is very short.
+MOST_CELLS = 2_500  # At one step. A certificate with more is too large, unless the run is very short.
 _MOST_BYTES = 14_000_000  # Of arrays, which are a third longer as text.
 _MOST_COSTATE_SWEEPS = 6
 _KEPT_COSTATES = 3
 _GROWTH = 3
-_CHEAP_CELLS = 9  # Up to here a sweep's time is mostly NumPy's overhead, so that fewer would save little.
+_CHEAP_PIECES = 300  # Times variables. Below this, a sweep's time is mostly NumPy's overhead, and fewer save little.
+_REMEMBERED = 4
 # A linear program costs about the cube of its symbols. One cell can afford many, and thousands only a few.
 _SYMBOLS_UNCUT, _SYMBOLS_CUT = 40, 8
 
@@ -37,28 +38,46 @@ _SYMBOLS_UNCUT, _SYMBOLS_CUT = 40, 8
 def prove_leak(
     model: Model, witness: Run, delta: Fraction, budget: Budget, exposed: Sequence[int] = (), cells: int = MOST_CELLS
 ) -> Certificate:
-    """`exposed` are the steps at which a decoy is not secret, by default step 0.
-
-    No sweep has more than `cells` cells at a step. With 0, no cell is cut, which takes little time.
-    Raises `NoProof`, or `Followed` with the decoy that seems closest.
-    """
-    marks = tuple(exposed) or (0,)
-    try:
-        with np.errstate(all="ignore"):
-            prover = _Prover(Steps(model, witness, marks, delta, followed.needed(model, marks)), budget)
-            sweep = prover.uncut()
-            if sweep is None and (names := prover.wider()):
-                prover = _Prover(Steps(model, witness, marks, delta, names), budget)
-                sweep = prover.uncut()
-            sweep = sweep or prover.cut(cells)
-    except Rejected as error:
-        raise NoProof(str(error)) from None
-    states, inputs, symbols = tuple(sweep.steps.states), tuple(sweep.steps.inputs), sweep.resolution.symbols
-    return Certificate(delta, LeakByCells(witness, marks, states, inputs, symbols, tuple(sweep.stages)), {})
+    """One attempt, as `CellProver.prove` makes it."""
+    return CellProver(model).prove(witness, delta, budget, exposed, cells)
 
 
-class _Prover:
-    """What each sweep learns for the next."""
+class CellProver:
+    """It remembers its last few witnesses, so that an attempt with more cells goes on where the one before stopped."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self._begun: dict[tuple[Run, Fraction, tuple[int, ...]], _Sweeps] = {}
+
+    def prove(
+        self, witness: Run, delta: Fraction, budget: Budget, exposed: Sequence[int] = (), cells: int = MOST_CELLS
+    ) -> Certificate:
+        """`exposed` are the steps at which a decoy is not secret, by default step 0.
+
+        No sweep has more than `cells` cells at a step. With 0, no cell is cut, which takes little time.
+        Raises `NoProof`, or `Followed` with the decoy that seems closest.
+        """
+        model, marks = self._model, tuple(exposed) or (0,)
+        try:
+            with np.errstate(all="ignore"):
+                sweep, sweeps = None, self._begun.get((witness, delta, marks))
+                if sweeps is None:
+                    sweeps = _Sweeps(Steps(model, witness, marks, delta, followed.needed(model, marks)), budget)
+                    if (sweep := sweeps.uncut()) is None and (names := sweeps.wider()):
+                        sweeps = _Sweeps(Steps(model, witness, marks, delta, names), budget)
+                        sweep = sweeps.uncut()
+                if sweep is None:
+                    self._begun = dict([*self._begun.items(), ((witness, delta, marks), sweeps)][-_REMEMBERED:])
+                    sweep = sweeps.cut(cells, budget)
+                    self._begun.pop((witness, delta, marks))
+        except Rejected as error:
+            raise NoProof(str(error)) from None
+        states, inputs, symbols = tuple(sweep.steps.states), tuple(sweep.steps.inputs), sweep.resolution.symbols
+        return Certificate(delta, LeakByCells(witness, marks, states, inputs, symbols, tuple(sweep.stages)), {})
+
+
+class _Sweeps:
+    """Those along one witness, and what each learns for the next."""
 
     def __init__(self, steps: Steps, budget: Budget) -> None:
         self.steps, self.budget = steps, budget
@@ -67,6 +86,8 @@ class _Prover:
         self.costates = [np.zeros((len(steps.states), 0))] * (steps.last + 1)
         self.decoy: Run | None = None
         self.sweep = Sweep(steps, Resolution(self.starts, 0, 0), self.views, self.costates, budget)
+        self.cells = 0
+        """Of the last sweep with cuts."""
 
     def uncut(self) -> Sweep | None:
         """Sweeps without cuts, for as long as each shows the next one something new."""
@@ -82,19 +103,20 @@ class _Prover:
                 return self.sweep
         return None
 
-    def cut(self, most_cells: int) -> Sweep:
-        states, variables = len(self.steps.states), len(self.steps.states) + len(self.steps.inputs)
-        cells, sides = 1, 0 if states == 1 else 4 * states - 2
-        while cells <= most_cells:
+    def cut(self, most_cells: int, budget: Budget) -> Sweep:
+        self.budget, states, variables = budget, len(self.steps.states), len(self.steps.states) + len(self.steps.inputs)
+        sides, pieces = 0 if states == 1 else 4 * states - 2, 4 if variables <= 3 else 8
+        while (
+            cells := max(_GROWTH * self.cells, _CHEAP_PIECES // pieces // variables) if self.cells else 1
+        ) <= most_cells:
             count = max(cells, self.starts)
-            pieces = count * (4 if variables <= 3 else 8)
             try:
-                if self._empties(Resolution(count, pieces, sides, self._symbols(_SYMBOLS_CUT))):
+                if self._empties(Resolution(count, count * pieces, sides, self._symbols(_SYMBOLS_CUT))):
                     return self.sweep
             except OutOfTime:
                 raise OutOfTime(f"its share of the time ran out at {count} cells a step") from None
+            self.cells = cells
             self._learn()
-            cells = max(_GROWTH * cells, min(_CHEAP_CELLS, most_cells))
         if len(self.sweep.layers) <= self.steps.last:
             raise NoProof(f"the model may be undefined, or overflow, on the decoys of step {len(self.sweep.layers)}")
         raise Followed(f"with up to {self.sweep.resolution.cells} cells a step, some still hold decoys", self.decoy)
@@ -111,8 +133,9 @@ class _Prover:
         return worth_having(self.steps, self.sweep.layers, self.views[0], most)
 
     def _empties(self, resolution: Resolution) -> bool:
-        self.sweep = Sweep(self.steps, resolution, self.views, self.costates, self.budget)
-        return self.sweep.run(_MOST_BYTES)
+        sweep = Sweep(self.steps, resolution, self.views, self.costates, self.budget)
+        emptied, self.sweep = sweep.run(_MOST_BYTES), sweep
+        return emptied
 
     def _learn(self) -> bool:
         """Take costates, views and a decoy from a chain that is alive. Returns whether a sweep may now do better."""

@@ -13,7 +13,7 @@ import falsify
 from certify import checker
 from certify.budget import Budget, NoProof, OutOfTime
 from certify.leaks.along_run import Followed
-from certify.zonotopes.prover import prove_leak
+from certify.zonotopes.prover import CellProver, prove_leak
 from opacert.forms import zonotopes
 from opacity_model import load, loads
 
@@ -70,6 +70,16 @@ def test_a_state_that_matters_needs_a_bounded_start():
     plant = model("a = [-inf, inf]; b = [-inf, inf]", 'a = "a"; b = "a"', 'y = "b"', 'secret = "a > 0"')
     with pytest.raises(NoProof, match="has no bound"):
         Known(plant, run("1 0", ""), 1).prove(0.5)
+
+
+def test_a_later_attempt_goes_on_with_more_cells():
+    known = KNOWN["no decoy between the branches"]
+    prover = CellProver(known.model)
+    with pytest.raises(Followed):
+        prover.prove(known.witness, Fraction(1), Budget(), cells=0)
+    with pytest.raises(OutOfTime, match="at 1 cells"):
+        prover.prove(known.witness, Fraction(1), Budget(0))
+    checker.verify(known.model, prover.prove(known.witness, Fraction(1), Budget()))
 
 
 def test_a_spent_budget_ends_the_attempt():
