@@ -13,6 +13,7 @@ from certify import checker
 from certify.checker.zonotopes.argument import EMPTY, REFINED, Multipliers, Symbols
 from certify.checker.zonotopes.check import INDEX, NUMBER, WEIGHT
 from opacity_model import load
+from opacity_model.conditions import And
 
 STORED = Path(__file__).with_name("stored")
 MODEL = load(STORED / "swing.toml")
@@ -133,6 +134,16 @@ SPOILED = {
 def test_a_spoiled_certificate_is_rejected(reason, argument):
     with pytest.raises(checker.Rejected, match=reason):
         checker.verify(MODEL, replace(GOOD, argument=argument))
+
+
+def test_a_small_file_cannot_ask_for_all_the_memory():
+    cells = 4_000_000
+    crowded = replace(
+        FIRST, cells=cells, sides=0, normals=zlib.compress(b""), offsets=zlib.compress(bytes(32 * cells), 1)
+    )
+    nowhere = replace(MODEL, initial=And((MODEL.initial, MODEL.secret)))  # No decoy starts, so no round is needed.
+    with pytest.raises(checker.Rejected, match="too large"):
+        checker.verify(nowhere, replace(GOOD, argument=replace(LEAK, stages=(replace(crowded, rounds=()), FIRST))))
 
 
 def test_a_longer_witness_than_the_horizon_is_rejected():

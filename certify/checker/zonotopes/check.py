@@ -67,6 +67,7 @@ def _round(t: int, pieces: Pieces, enclosed: Enclosed, turn: Round, cells: tuple
         if not (_bounds(facts[:1], facts, turn.empty) < 0).all():  # The first fact is 0 itself.
             raise Rejected(f"at step {t}, a piece is not shown to be empty")
     if len(chosen := np.flatnonzero(fates >= 0)):
+        spend(len(chosen) * offsets.shape[0] * len(normals) // ENTRIES_PER_UNIT)
         forms = extents(enclosed.following[:, chosen], normals[..., fates[chosen]])
         if not (_bounds(forms, enclosed.facts[:, chosen], turn.sent) <= offsets[:, fates[chosen]]).all():
             raise Rejected(f"at step {t}, a piece is not shown to arrive in its cell")

@@ -38,6 +38,7 @@ class Pieces:
         return int(self.low.shape[1])
 
     def take(self, chosen: Indices) -> Pieces:
+        spend(len(chosen) * (len(self.low) * (2 + len(self.offsets)) + len(self.settings)) // ENTRIES_PER_UNIT)
         arrays = (array[..., chosen] for array in (self.low, self.high, self.normals, self.offsets))
         low, high, normals, offsets = arrays
         return Pieces(low, high, normals, offsets, {k: setting[chosen] for k, setting in self.settings.items()})

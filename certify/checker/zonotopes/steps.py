@@ -100,6 +100,7 @@ class Steps:
                 low[i], high[i] = np.nextafter(value, -np.inf), np.nextafter(value, np.inf)
         if t == self.last:  # No input is applied, so none may be ruled out: U itself might be empty.
             low = high = np.zeros((len(self.inputs), 1))
+        spend(low.shape[1] * (normals.size + offsets.size + len(low) * offsets.shape[1]))
         cells, boxes = np.indices((offsets.shape[1], low.shape[1])).reshape(2, -1)
         low, high = np.vstack([-below[:, cells], low[:, boxes]]), np.vstack([above[:, cells], high[:, boxes]])
         if not (np.isfinite(low).all() and np.isfinite(high).all()):
@@ -159,6 +160,7 @@ class Steps:
         """delta |v| - v . (y' - y) for each view v, where |v| is the norm that is dual to the model's."""
         outputs = zip(self.model.outputs.values(), self.seen(t), strict=True)
         gaps = affine.stack([state(output) - affine.constant(*ends) for output, ends in outputs], like)
+        spend(views.size)
         lengths = np.abs(views).sum(axis=0) if self.model.norm == "each" else np.sqrt((views * views).sum(axis=0))
         reach = (lengths * (1 + ROUNDING) + TINY) * affine.constant(self.delta).high * (1 + ROUNDING)
         return exactly(reach[:, None], gaps) - along(views[:, :, None], gaps)
