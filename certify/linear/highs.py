@@ -16,6 +16,13 @@ Indices = NDArray[np.intp]
 TOLERANCE = 1e-9
 MARGIN = 30 * TOLERANCE  # In units of a row. It is what the solver's tolerance and the checker's rounding may use.
 _NEW_ROWS = 40
+_PIVOTS_PER_ROW = 3  # A simplex method that takes more has stalled on a degenerate vertex.
+# Each of these fails on some badly scaled programs, but seldom on the same ones.
+_ATTEMPTS = (
+    {"solver": "simplex", "presolve": "choose"},
+    {"solver": "simplex", "presolve": "off"},
+    {"solver": "ipm", "presolve": "off", "run_crossover": "off"},
+)
 
 
 class Infeasible(NoProof):
@@ -62,10 +69,11 @@ def peaks(excess: Array) -> list[tuple[int, int]]:
 class Program:
     """Minimises. Each solve starts from the basis of the last."""
 
-    def __init__(self) -> None:
+    def __init__(self, dual_tolerance: float = TOLERANCE) -> None:
         self._solver = highspy.Highs()
         options = {"output_flag": False, "small_matrix_value": 1e-12}
-        for name, value in (options | {f"{k}_feasibility_tolerance": TOLERANCE for k in ("primal", "dual")}).items():
+        tolerances = {"primal_feasibility_tolerance": TOLERANCE, "dual_feasibility_tolerance": dual_tolerance}
+        for name, value in (options | tolerances).items():
             self._solver.setOptionValue(name, value)
         self._columns: list[Array] = []
         self._rows: list[tuple[Indices, Array, float, float]] = []
@@ -108,12 +116,17 @@ class Program:
 
     def solve(self, budget: Budget) -> Array:
         self._load()
-        for _ in range(2):
+        self._solver.setOptionValue("simplex_iteration_limit", _PIVOTS_PER_ROW * (self._row_count + 500))
+        for options in _ATTEMPTS:
             budget.check()
+            for name, value in options.items():
+                self._solver.setOptionValue(name, value)
             self._solver.setOptionValue("time_limit", self._solver.getRunTime() + min(budget.left, 1e6))
             self._solver.run()
             status = self._solver.getModelStatus()
-            if status == highspy.HighsModelStatus.kOptimal:
+            # The last attempt may end a little short of the optimum, and the checker has the last word anyway.
+            will_do = options is _ATTEMPTS[-1] and self._solver.getInfo().max_primal_infeasibility < MARGIN
+            if status == highspy.HighsModelStatus.kOptimal or (will_do and self._solver.getSolution().value_valid):
                 return np.array(self._solver.getSolution().col_value)
             if status == highspy.HighsModelStatus.kInfeasible:
                 raise Infeasible("no decoy of its kind keeps to the decoy starts, X and U")

@@ -34,6 +34,7 @@ _GIVE = 1e-5  # How far a decoy may cross a face for each unit of gap, so that i
 _PRECISION = 1e-5
 _ROUNDS = 100
 _TURNS = 8
+_SEARCH_SHARE = 0.5  # Of the time. On a large plant, the exact obligation of the certificate takes as long again.
 _SHORT = 2e-4  # The share of the gap that the widest leak leaves for rounding.
 _MOST_GROWTH = 1e4  # Of an unstable mode along a witness. Beyond it, rounding outgrows the witness's margin.
 _ARRIVALS = (4, 8, 14, 22, 34, 52, 80, 120, 180, 270, 400, 600)  # Steps in which a run is asked to reach a face.
@@ -107,7 +108,7 @@ class LeakFinder:
 
     def _climbs(self, witnesses: Sequence[Run], goal: float, effort: int, budget: Budget) -> Iterator[_Leak]:
         """Leaks of growing gap from each seed. If time runs out with a leak in hand, the search just ends."""
-        search = budget.at_most(0.8 * budget.left)
+        search = budget.at_most(_SEARCH_SHARE * budget.left)
         seeds: list[Run | Array] = [*witnesses[-1:], *self._slopes(goal, effort), *witnesses[: 1 + effort]]
         for seed in chain(seeds, self._to_the_edge(effort, search)):
             if (key := seed if isinstance(seed, Run) else seed.tobytes()) in self._seen:
@@ -151,8 +152,13 @@ class LeakFinder:
         # A step that is enough for the goal is better than a later one.
         leads = np.fmin(furthest(self._secrets) - furthest(self._decoys), 1.05 * goal)
         places = peaks(leads + 1e-9 * np.abs(leads).max())[: 2 + 2 * effort]
+        # Where the starts alone show nothing, a run that saturates the inputs for some steps often does.
+        blind = len(view.flow) <= _FEW_STATES or effort > 0 or not leads.max() > 0
         places += [
-            (t, row) for t in (8, 32, 128)[: 1 + effort] for row in range(2 * min(view.outputs, 2)) if t <= steps
+            (t, row)
+            for t in (8, 32, 128)[: 1 + effort]
+            for row in range(2 * min(view.outputs, 2))
+            if t <= steps and blind
         ]
         found = []
         for t, row in places:

@@ -11,10 +11,11 @@ from collections.abc import Callable
 import numpy as np
 from flint import arb_mat, ctx, fmpq, fmpq_mat, fmpq_poly
 
+from certify.checker import Rejected
 from certify.checker.linear.argument import Metric, Rationals
 from certify.checker.linear.balls import exact_value
 from certify.checker.linear.plant import Mask
-from certify.checker.linear.recursion import MAX_LOSSLESS_STATES
+from certify.checker.linear.recursion import MAX_LOSSLESS_STATES, never_grows
 from certify.numeric import Array
 from certify.solvers.linear import solve_exactly
 
@@ -156,7 +157,12 @@ def _lossless(flow: fmpq_mat, basis: Array, marginal: Mask) -> Rationals | None:
         return None
     for place, amount in change.items():
         entries[pairs[place]] += amount
-    return tuple(tuple(entries[min(i, j), max(i, j)] for j in range(size)) for i in range(size))
+    rows = tuple(tuple(entries[min(i, j), max(i, j)] for j in range(size)) for i in range(size))
+    try:
+        never_grows(rows, flow)
+    except Rejected:
+        return None
+    return rows
 
 
 def _least_change(equations: list[tuple[dict[int, fmpq], fmpq]], squares: list[float]) -> dict[int, fmpq] | None:

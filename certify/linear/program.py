@@ -18,6 +18,8 @@ from certify.linear.starts import FAR, StartMap
 from certify.numeric import Array, real
 
 _ROOM_AT_REST = 2e-3  # Of the room that scaling gains. The transient after the last step needs it.
+_DUAL_TOLERANCE = 1e-7  # Its multipliers are not used, and a tighter one makes the simplex method stall.
+_NEW_TANGENTS = 30
 _ROUNDS = 200
 _PRECISION = 2e-4  # Of the gap. Rows that pass it by less are not worth another solve.
 
@@ -48,7 +50,7 @@ class DecoyProgram:
 
     def __init__(self, setting: Setting, scale: float) -> None:
         """`scale` is about the size of the gap."""
-        self.setting, self.scale, self.lp = setting, scale, Program()
+        self.setting, self.scale, self.lp = setting, scale, Program(_DUAL_TOLERANCE)
         plant, rows, followed = setting.plant, setting.rows, setting.followed
         horizon = plant.model.horizon
         self.steps = max(settling(setting.rate, setting.longest) + setting.blocks[-1], len(setting.secret.swings) - 1)
@@ -126,13 +128,14 @@ class DecoyProgram:
         first += [(t, self._plain + k) for t in self.setting.blocks if t < self.steps for k in range(len(self._faces))]
         self._add(first, np.zeros((self.steps + 1, len(self._units), self.setting.width)))
         # X is left out at first. That decoy then shows which way of bounding each face costs less.
+        solution, readings = self._read(self.lp.solve(budget))
         for phase in ("outputs", "states", "margins"):
             for _ in range(_ROUNDS):
-                solution, readings = self._read(self.lp.solve(budget))
                 if solution.gap > limit:
                     return solution
                 if not self._tighten(solution, readings, phase != "outputs"):
                     break
+                solution, readings = self._read(self.lp.solve(budget))
             else:
                 raise NoProof("its linear program did not settle")
             if phase == "outputs":
@@ -142,6 +145,7 @@ class DecoyProgram:
                 self._by_reach[:, self._outputs :] |= (by_reach < by_x)[:, self._outputs : self._plain]
             elif phase == "states":
                 self.start.leave_margins(solution.offset, solution.shrink)
+                solution, readings = self._read(self.lp.solve(budget))
         return solution
 
     def _read(self, point: Array) -> tuple[Solution, Array]:
@@ -213,7 +217,7 @@ class DecoyProgram:
         by_corners = width - 1 <= MAX_CORNER_FEATURES and not len(self._cuts)
         sides = values[:, : 2 * count] @ corners(width) if by_corners else tops[:, : 2 * count, None]
         norms = np.linalg.norm(np.maximum(np.maximum(sides[:, :count], sides[:, count:]), 0.0), axis=1)
-        worst = peaks(norms - solution.gap * (1 + _PRECISION) - MARGIN * self.scale)
+        worst = peaks(norms - solution.gap * (1 + _PRECISION) - MARGIN * self.scale)[:_NEW_TANGENTS]
         places = [(t, i + count * int(sides[t, i, k] < sides[t, i + count, k])) for t, k in worst for i in range(count)]
         forms = iter(zip(places, self._forms(places), strict=True))
         for t, k in worst:

@@ -31,7 +31,7 @@ from opacity_model.trusted.polynomials import Poly
 
 # The attempts that each effort adds. Copying the input is exact for most stable plants, and far the cheapest.
 _STYLES = (
-    (Style(steers=False), Style(steers=True, features=4, blocks=20)),
+    (Style(steers=False, features=6), Style(steers=True, features=4, blocks=20)),
     (Style(steers=False, features=16, thoroughness=4), Style(steers=True, features=6, blocks=40, damping=1.0)),
     (Style(steers=True, features=8, blocks=80, damping=0.02, thoroughness=2),),
     (Style(steers=True, features=16, blocks=160, thoroughness=4),),

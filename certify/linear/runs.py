@@ -84,8 +84,9 @@ class Runs:
         ends = [(-np.inf if v.low is None else v.low, np.inf if v.high is None else v.high) for v in plant.model.inputs]
         low, high = (np.array(ends, dtype=float).reshape(-1, 2).T - view.centre) / view.input_units
         self.inputs = self.lp.variables((steps, len(low)), low, high)
+        coordinates = set(chart.forms)
         for direction, sign, limit, strict in chart.cell.faces():
-            if chart.cell.span(direction).width > 0 and (direction not in chart.forms or strict):
+            if (direction not in coordinates or strict) and chart.cell.span(direction).width > 0:
                 form = chart.matrix @ (sign * dense(direction, chart.cell.size))
                 excess = Sum.of(self.start, form[1:], form[0] - real(limit))
                 self.lp.require(excess * (1 / (np.abs(form[1:]).sum() or 1.0)), high=-self._margin)

@@ -10,7 +10,7 @@ from certify.linear.setting import Setting
 from certify.numeric import Array, real
 
 FAR = 1e4  # In units. It bounds the variables while the rows that would do so are still missing.
-_SPARING = 1e-6  # The cost of moving the start, so that it is moved only where that helps.
+_SPARING = 1e-5  # The cost of moving the start, so that it is moved only where that helps.
 _MANY_FEATURES = 18  # With more, each feature moves the start only along its own axis, to keep the program small.
 
 

@@ -41,7 +41,7 @@ class Norm:
         else:
             # v P v' never grows, and is within a factor of 1 +- |Z P Z' - I| of |v|^2.
             weights = rationals(metric.lossless, (size, size), "exact metric")
-            _never_grows(metric.lossless, exact)
+            never_grows(metric.lossless, exact)
             mismatch = (self.basis @ weights @ self.basis.T - unit).frobenius()
             self.rate, self.overshoot = 1.0, _reciprocal(mismatch)  # sqrt((1 + m)/(1 - m)) <= 1/(1 - m)
         self._columns = up(length(self._inverse.size) * self._stretch)
@@ -68,7 +68,7 @@ def _reciprocal(part: float) -> float:
     return float(up(1 / (1 - part), 2)) if part < 1 else math.inf
 
 
-def _never_grows(rows: Rationals, flow: fmpq_mat | None) -> None:
+def never_grows(rows: Rationals, flow: fmpq_mat | None) -> None:
     """P - F P F' is symmetric, so its eigenvalues are real, and none is negative if their polynomial alternates."""
     if flow is None:
         raise Rejected("an exact metric needs rational dynamics, and no feedback")
