@@ -15,7 +15,7 @@ from certify.checker.certificate import Opacity, leaves
 from certify.numeric import Array, real
 from certify.opacity.constraints import Constraints, constraints
 from certify.opacity.plans import Plan, Policy, Target, Values
-from certify.opacity.policies import fitted, from_barrier, policies
+from certify.opacity.policies import from_barrier, policies
 from certify.opacity.regions import Region
 from certify.opacity.simulation import Simulation
 from certify.opacity.starts import start_maps
@@ -74,12 +74,7 @@ class Planner:
                 for old in self.hints.earlier
                 if effort == 0 and _fits(old, self.region)
             ]
-            learnt = _learnt(self.region, self.hints.pairs) if effort == 1 else None
-            self._policies[effort] = [
-                *earlier,
-                *policies(system, self.region.centre, effort, self.region.budget),
-                *filter(None, [learnt]),
-            ]
+            self._policies[effort] = [*earlier, *policies(system, self.region.centre, effort, self.region.budget)]
         return self._policies[effort]
 
     def _plan(self, start: int, policy: Policy, limit: float) -> Plan | None:
@@ -170,16 +165,3 @@ def _fits(old: Opacity, region: Region) -> bool:
         and all(poly.variables <= known for poly in [*move.values.values(), *(atom.poly for atom in path)])
         for path, move in leaves(old.modes[-1].policy)
     )
-
-
-def _learnt(region: Region, pairs: Sequence[Pair]) -> Policy | None:
-    """A policy fitted to the falsifier's best decoys."""
-    system, samples = region.system, []
-    for pair in pairs:
-        states = np.array([pair.secret.start, pair.decoy.start], dtype=float).T
-        for step in list(zip(pair.secret.inputs, pair.decoy.inputs, strict=False))[:64]:
-            inputs = np.array(step, dtype=float).T.reshape(-1, 2)
-            samples.append((*states.T, *inputs.T))
-            states = system.dynamics(np.vstack([states, inputs]))
-    columns = [np.array(column).T for column in zip(*samples, strict=True)]
-    return fitted(system, *columns) if samples and all(np.isfinite(column).all() for column in columns) else None

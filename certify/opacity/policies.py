@@ -12,7 +12,7 @@ from flint import fmpq
 from certify.budget import Budget
 from certify.checker.certificate import Branch, hat
 from certify.checker.formulas import AnyOf, Atom
-from certify.numeric import Array, affine, atoms_of, conjuncts, decimal, is_affine
+from certify.numeric import Array, affine, atoms_of, conjuncts, is_affine
 from certify.opacity.plans import Policy, Values
 from certify.pieces import pieces
 from certify.polynomial_model import PolynomialModel
@@ -49,7 +49,6 @@ def policies(system: PolynomialModel, state: Array, effort: int, budget: Budget)
             yield from with_feedback(system, _regulator(system, state, free, weight))
     if bounded and effort == 1 and len(system.states) <= 6:
         yield from _rescues(system, state, budget)
-        yield from _inward(system, _regulator(system, state, free, 1e6, evenly=True))
 
 
 def _share(pull: fmpq) -> str:
@@ -122,17 +121,13 @@ def _pulled(system: PolynomialModel, name: str, pull: fmpq, sign: int = 0) -> Po
     return system.u[name] * (1 - pull) + (low + high + (high - low) * sign) / 2 * pull
 
 
-def _regulator(
-    system: PolynomialModel, state: Array, free: Sequence[str], weight: float, evenly: bool = False
-) -> Values:
-    """Linear-quadratic feedback on the error, which weighs the outputs most, or else all states `evenly`."""
+def _regulator(system: PolynomialModel, state: Array, free: Sequence[str], weight: float) -> Values:
+    """Linear-quadratic feedback on the error, which weighs the outputs most."""
     x_units, u_units = system.unit_array(system.states), system.unit_array(free)
     a, b, c = system.linearised(state)
     a, c = a * x_units / x_units[:, None], c * x_units
     b = b[:, [system.inputs.index(name) for name in free]] * u_units / x_units[:, None]
-    cost = weight * (
-        c.T @ c / (np.abs(c).max() ** 2 or 1.0) + (1.0 if evenly and len(free) >= len(a) else 1e-3) * np.eye(len(a))
-    )
+    cost = weight * (c.T @ c / (np.abs(c).max() ** 2 or 1.0) + 1e-3 * np.eye(len(a)))
     value = cost
     for _ in range(150):
         gain = -np.linalg.solve(np.eye(len(free)) + b.T @ value @ b, b.T @ value @ a)
@@ -176,19 +171,6 @@ def with_feedback(system: PolynomialModel, feedback: Values) -> Iterator[Policy]
         yield Policy("feedback on the error that saturates", _saturated(system, plain, limited))
 
 
-def _inward(system: PolynomialModel, feedback: Values) -> Iterator[Policy]:
-    """Track a point a little nearer the middle of X than the secret run, which may itself graze the edge."""
-    limited = [name for name in feedback if system.range(name) != (None, None)]
-    spans = {name: system.range(name) for name in system.states}
-    middles = {name: (low + high) / 2 for name, (low, high) in spans.items() if low is not None and high is not None}
-    for pull in (fmpq(1, 100), fmpq(1, 25)) if middles and len(limited) <= 2 else ():
-        aim = {name: system.x[name] * (1 - pull) + middle * pull for name, middle in middles.items()}
-        values = system.u | {name: system.u[name] + term.substitute(aim) for name, term in feedback.items()}
-        yield Policy(
-            "saturating feedback that leans to the middle of X", _saturated(system, values, limited), guards_x=True
-        )
-
-
 def _rescues(system: PolynomialModel, state: Array, budget: Budget) -> Iterator[Policy]:
     """Copy the input unless that would take the decoy out of X, and then push back as gently as will do."""
     if system.lifting.calls:
@@ -230,23 +212,3 @@ def _saturated(system: PolynomialModel, values: Values, names: Sequence[str]) ->
         if end is not None:
             tree = Branch((values[name] - end) * sign, _saturated(system, values | {name: Poly.const(end)}, rest), tree)
     return tree
-
-
-def fitted(system: PolynomialModel, states: Array, decoys: Array, inputs: Array, answers: Array) -> Policy | None:
-    """The affine policy that comes closest to what the falsifier's best decoys did. Columns are samples."""
-    free = _steerable(system)
-    if not free or len(system.states) > _FEEDBACK_STATES or inputs.shape[1] < 8:
-        return None
-    x_units, u_units = system.unit_array(system.states)[:, None], system.unit_array(system.inputs)[:, None]
-    data = np.vstack([(decoys - states) / x_units, inputs / u_units, np.ones((1, inputs.shape[1]))])
-    ridge = 1e-3 * np.eye(len(data))
-    weights = np.linalg.solve(
-        data @ data.T / data.shape[1] + ridge, data @ ((answers - inputs) / u_units).T / data.shape[1]
-    ).T
-    weights = np.round(weights, 2)[[system.inputs.index(name) for name in free]] * system.unit_array(free)[:, None]
-    values = system.u | _on_errors(system, free, weights[:, : len(states)] / x_units[:, 0])
-    for name, row in zip(free, weights[:, len(states) :], strict=True):
-        direct = affine(dict(zip(system.inputs, (row[:-1] / u_units[:, 0]).tolist(), strict=True)), digits=3)
-        values[name] += system.u[name] + direct + decimal(row[-1], 3)
-    limited = [name for name in free if system.range(name) != (None, None)]
-    return Policy("a policy fitted to the search's decoys", _saturated(system, values, limited[:2]))

@@ -7,7 +7,6 @@ witness, and those are claims for the solver to confirm.
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator
-from pathlib import Path
 
 from certify.checker import MAX_STEP_WORK, MAX_WORK, Certificate, Rejected
 from certify.checker.certificate import LeakAlongRun, LeakByDescent, Opacity
@@ -15,7 +14,6 @@ from certify.checker.system import System
 from certify.checker.witness import Witness
 from opacert.smt.parts import all_of, apply, both, paths, pick, point, route
 from opacert.smt.script import Script, Values, every, number, polynomial
-from opacity_model import write_atomically
 from opacity_model.conditions import And
 from opacity_model.model import Model
 from opacity_model.notions import notion
@@ -25,15 +23,6 @@ from opacity_model.trusted.metering import TooLarge, metered
 
 Files = Iterator[tuple[str, str]]
 """The name of each obligation, with its script."""
-
-
-def export(model: Model, certificate: Certificate, folder: Path) -> list[Path]:
-    """Write one file for each obligation. Raises `Rejected` if the argument is too malformed to have any."""
-    written = []
-    for name, text in scripts(model, certificate):
-        written.append(folder / f"{name.replace(' ', '-')}.smt2")
-        write_atomically(written[-1], text)
-    return written
 
 
 def scripts(model: Model, certificate: Certificate) -> Files:
