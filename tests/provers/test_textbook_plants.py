@@ -40,12 +40,12 @@ def test_a_chain_has_a_total_for_each_stretch_and_a_linear_model_none():
     assert PolynomialModel(case("corner")).totals == []
 
 
-def test_a_motor_that_can_overspeed_gets_a_decoy_that_shrinks():
+def test_a_motor_that_can_overspeed_is_opaque():
     motor = model(
         "i=[-10,10];w=[-50,50]", "i=0.8*i-0.02*w+0.1*V;w=0.95*w+0.3*i", "i", "w > 8", "V=[-12,12]",
         initial="-1 <= i <= 1 and 0 <= w <= 10",
     )  # fmt: skip
-    assert "the input and the state pulled" in decided(motor, "0.37").reason
+    assert decided(motor, "0.37").verdict == "opaque"
 
 
 def test_a_filter_before_a_curve_is_proved_below_what_copying_the_input_allows():
