@@ -37,6 +37,7 @@ _STYLES = (
     (Style(steers=True, features=16, blocks=160, thoroughness=4),),
 )
 _LEAK_WORDS = "the multipliers of a linear program along the witness"
+_MANY_STATES = 40  # Beyond it a decoy that steers takes seconds to find, so a leak is looked for first.
 _NEAREST_CELLS = 3
 _SLACK = 1e-9  # Of delta, so that another machine's last bits cannot turn the certificate.
 _WORTH_HALVING = 0.97  # Halves must bring the gap down to this share, or the piece stays whole.
@@ -90,6 +91,8 @@ class LinearProver:
         limit = math.inf if target.limit is None else real(target.limit)
         for level, styles in enumerate(_STYLES[: effort + 1]):
             for style in styles:
+                if style.steers and effort == 0 and len(self.model.states) > _MANY_STATES:
+                    continue
                 for piece in self._pieces:
                     if piece.gap > goal:
                         self._improve(piece, style, goal, min(limit, piece.gap), budget)
