@@ -24,7 +24,7 @@ from opacity_model.floating.evaluation import Evaluator
 from opacity_model.runs import Run
 from opacity_model.trusted.polynomials import Poly
 
-_STARTS = 1200
+_STARTS = 2000
 _START_MAPS, _RESTING_STARTS = 4, 24
 _COMFORTABLE = 0.5  # A gap of this share of delta leaves a proof room enough, so tuning stops there.
 _WORTH_IT = 0.95  # A tuned strategy must bring the gap down to this share, since a plain one is easier to prove.
@@ -54,14 +54,14 @@ class Candidates:
 
     @cached_property
     def starts(self) -> Starts:
-        """Secret starts, the corners most often, each with a place between it and its decoy."""
+        """Secret starts, most often on the edge, each with a place between it and its decoy."""
         rng, points = np.random.default_rng(0), self.secret.points
         if not points.size:
             raise NoProof("no secret start was found")
         low, high = points.min(axis=1, keepdims=True), points.max(axis=1, keepdims=True)
-        corners = np.where(rng.random((len(points), _STARTS // 2)) < 0.5, low, high)
+        corners = low + (high - low) * np.clip(rng.uniform(-1.5, 2.5, (len(points), _STARTS)), 0, 1)
         points = np.hstack([corners[:, self.secret.inside(corners) >= -1e-9], points])
-        starts = points[:, (points.shape[1] * rng.random(_STARTS) ** 2).astype(int)]
+        starts = points[:, rng.permutation(max(_STARTS, points.shape[1]))[:_STARTS] % points.shape[1]]
         return Starts(np.vstack([starts, np.clip(rng.uniform(-0.5, 1.5, _STARTS), 0, 1)]))
 
     def simulate(

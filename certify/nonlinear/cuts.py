@@ -12,7 +12,7 @@ from certify.numeric import Array
 _PROBED = 192  # Boxes of a level on which each variable is tried. Their neighbours in the tree do as they do.
 _CORNERS = 2
 _DEPTH = 110
-_FAIRNESS = 0.1  # What width alone counts for, so that a poor guess cannot starve a variable.
+_FAIRNESS = 0.05  # What width alone counts for, so that a poor guess cannot starve a variable.
 _ORDER = 1.5  # The loss from a variable grows with about this power of its width: between first and second order.
 
 
@@ -84,16 +84,14 @@ def _choose(
     probed = np.arange(stride // 2, count, stride)
     found = _probe(claim, low[:, probed], high[:, probed])
     outside, holds = found[:, -1] > 0
-    # A margin that is not a number, or is far below 0, only says that the box is much too wide.
-    found, margins = (
-        np.arcsinh(np.nan_to_num(m, nan=-1e30, neginf=-1e30, posinf=1e30) * 1e3) for m in (found, margins)
-    )
-    gains = np.maximum(found[:, :-1] - margins[:, None, probed], 0)
-    gains[gains < 1e-7] = 0
-    matters |= gains.any(axis=(0, 2))
-    gains /= np.maximum(gains.max(axis=1, keepdims=True), 1e-300)
+    # The share of the way from the box's margin to its centre's that each variable gains. A margin that is not a
+    # number only says that the box is much too wide.
+    own = margins[:, None, probed]
+    gains = np.clip(np.nan_to_num((found[:, :-1] - own) / (found[:, -1:] - own), posinf=0), 0, 1)
+    gains = np.where(np.isfinite(own), gains, np.isfinite(found[:, :-1]) / 2)
+    matters |= (gains > 1e-9).any(axis=(0, 2))
     gain = gains[0] * np.where(outside, 1.0, 0.05) + gains[1] * np.where(holds, 1.0, 0.05)
     nearest = np.minimum(np.arange(count) // stride, len(probed) - 1)
     scores = np.nan_to_num(gain[:, nearest] * (widths / widths[:, probed][:, nearest]) ** _ORDER)
-    fair = widths * np.where(matters, 1, 0.1)[:, None]
+    fair = widths * np.where(matters[:, None] | ~np.isfinite(margins[1]), 1, 0.1)
     return (scores + _FAIRNESS * fair / fair.max(axis=0)).argmax(axis=0)

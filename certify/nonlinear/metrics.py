@@ -32,6 +32,7 @@ from opacity_model.floating.evaluation import Evaluator
 _LARGEST = 10.0  # About the most that an entry of W may be. A wider metric would dwarf its own margin.
 _LEAST_MARGIN = 2e-3
 _MIN_RATE = 0.002
+_EASY = 6.0  # The start and the outputs take few boxes, so they get this many times less margin than the step.
 _SAMPLES = 4_000
 
 
@@ -85,7 +86,7 @@ class _Conditions:
         self._outputs = Evaluator(list(simulator.plant.model.outputs.values()), simulator.names)
         self._points, self._inputs = np.empty((len(simulator.names), 0)), np.empty((len(simulator.plant.inputs), 0))
         first = (errors.first(invariant.cloud.starts.points[:-1]) / errors.sizes[:, None]).T
-        start, weights = first[:, :, None] * first[:, None], self._weights(invariant.entries)
+        start, weights = _EASY * first[:, :, None] * first[:, None], _EASY * self._weights(invariant.entries)
         self._started = Family(
             len(start),
             lambda k: Blocks(-packed(start[k]), [(weights[k], self._same(len(k)))]),
@@ -128,7 +129,7 @@ class _Conditions:
 
 
 def _covering(seen: Array, weights: Array) -> Family:
-    one = np.eye(seen.shape[1])
+    one, weights = _EASY * np.eye(seen.shape[1]), _EASY * weights
     return Family(
         len(seen),
         lambda k: Blocks(np.tile(packed(one), (len(k), 1)), [(-weights[k], congruence(seen[k], seen[k]))]),

@@ -24,8 +24,7 @@ from certify.opacity.regions import Region
 from certify.proving.search import prove
 from opacity_model.trusted.intervals import fraction
 
-MAX_BOXES = 600_000  # For one strategy. Checking so many takes several seconds.
-_BEFORE_EXACT = 3_000  # Boxes spent on a claim that may be tight, before an exact proof is tried.
+MAX_BOXES = 900_000  # For one strategy. Checking so many takes several seconds.
 _EXACT_SECONDS = 3.0
 _NEIGHBOURS = 40  # Points that a failed proof adds to the samples.
 

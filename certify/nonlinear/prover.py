@@ -64,7 +64,6 @@ ORDER = (
     Attempt("barrier", STEERING, 4, 2, timed=True),
     Attempt("barrier", STEERING, 2, 3),
 )
-_LEAST_TURN, _TURN_SHARE = 5.0, 0.6  # Seconds, or this share of the time left, so that no attempt starves the rest.
 # When delta is free, these multiples of the simulated gap are tried: downward from the third while they succeed, and
 # otherwise upward.
 _FACTORS = (1.03, 1.12, 1.4, 2.5, 6.0)
@@ -142,13 +141,12 @@ class BoxProver:
         for attempt in ORDER:
             if (part.best is not None and part.best.delta <= delta) or budget.left <= 0:
                 break
-            turn = budget.at_most(max(_LEAST_TURN, _TURN_SHARE * budget.left))
-            if len(self._plant.states) > attempt.most_states or not part.log.begin((attempt, delta), turn):
+            if len(self._plant.states) > attempt.most_states or not part.log.begin((attempt, delta), budget):
                 continue
             words = f"{'a metric' if attempt.invariant == 'metric' else 'a barrier'} under {_DECOYS[attempt.decoy]}"
             self._announce(words)
             try:
-                part.best = self._attempt(part, attempt, delta, turn)
+                part.best = self._attempt(part, attempt, delta, budget)
             except FAILURES as failure:
                 self.failures[words] = str(failure)
                 if isinstance(failure, OutOfTime):

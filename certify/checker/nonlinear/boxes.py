@@ -20,7 +20,7 @@ from opacity_model.trusted.affine import Affine
 from opacity_model.trusted.elementary import Array
 from opacity_model.trusted.enclosures import Enclosures
 
-BATCH = 2048  # Boxes at a time: enough to hide the cost of Python, and few enough to stay near the cache.
+BATCH = 4096  # Boxes at a time: enough to hide the cost of Python, and few enough to stay near the cache.
 MAX_VARIABLES = 40
 MAX_DEPTH = 200
 _MAX_KINKS = 4  # In one box. Each doubles the work.
@@ -41,8 +41,7 @@ class OnBoxes(Enclosures):
     @cached_property
     def levels(self) -> list[Affine]:
         """The premises that are polynomials."""
-        found = None if self.claim.levels is None else self.claim.levels(self)
-        return [] if found is None else [found[k] for k in range(len(found.centre))]
+        return [] if self.claim.levels is None else self.claim.levels(self)
 
     def excluded(self) -> Array:
         depths = [-level.high for level in self.levels] + [self.depth(complement(p)) for p in self.claim.premises]
@@ -74,7 +73,7 @@ class Claim:
     premises: tuple[Condition, ...]
     goal: Condition | Callable[[OnBoxes], Array]
     """A function is above 0 on the boxes on which it has shown the goal."""
-    levels: Callable[[OnBoxes], Affine] | None = None
+    levels: Callable[[OnBoxes], list[Affine]] | None = None
     kinks: Mapping[str, Expr] = field(default_factory=dict)
     """Variables of the goal that are 1 or 0 by the sign of an expression. Across a kink the goal must hold for both."""
     exactly: tuple[tuple[Condition, ...], Condition] | None = None

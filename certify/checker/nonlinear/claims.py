@@ -23,6 +23,7 @@ from opacity_model.trusted.affine import Affine
 from opacity_model.trusted.elementary import Array
 
 Goal = Condition | Callable[[OnBoxes], Array]
+MAX_LEVELS = 16
 _SHARES = (1.0, 0.25, 0.06, 0.015, 0.004)  # Tried for mu in `_level_kept`. Any number up to 1 would be sound.
 
 
@@ -39,7 +40,9 @@ class Claims:
         needed = mentioned(list(moving.entry.values())) - {BETWEEN}
         if not needed <= valid(self._starts).keys() or len(self._starts) != len(strategy.starts):
             raise Rejected("the box of the starts lacks a state that matters, or names what is no state")
-        self._levels = Taylor(strategy.levels, len(self.box))
+        if (count := len(strategy.levels.coefficients)) > MAX_LEVELS:
+            raise Rejected(f"an invariant has more than {MAX_LEVELS} levels")
+        self._levels = [Taylor(strategy.levels, len(self.box), slice(k, k + 1)) for k in range(count)]
         self.now, self.later, self.first = (
             [_scaled(values[name], *ends) for name, ends in self.box.items()]
             for values in ({name: Var(name) for name in self.box}, moving.following, moving.entry)
@@ -74,16 +77,16 @@ class Claims:
         premises = moving.known
         if step:
             premises += moving.given if given else tuple(conjuncts(self.model.input_condition))
+        premises = tuple(premise for premise in premises if not _plain(premise, box))
         exactly = None if callable(goal) else ((*_within(box), *moving.known), goal)
         if name in moving.of_model:
             exactly = (self.model.state_set, self.model.input_set), moving.of_model[name]
-        levels = (lambda on: self._levels(on.vector(self.now))) if self.strategy.levels.coefficients else None
-        return Claim(name, box, premises, goal, levels, kinks or {}, exactly)
+        return Claim(name, box, premises, goal, self._level_values, kinks or {}, exactly)
 
     def _invariant(self) -> Iterator[Claim]:
         """Runs start in it, no step leads out of it, and on it the model is defined and the decoy is in X and U."""
         moving, box = self.motion, self.box
-        for k in range(len(self.strategy.levels.coefficients)):
+        for k in range(len(self._levels)):
             yield self._at_start(f"level {k} at the start", partial(self._level_entered, k))
             yield self._on_invariant(f"level {k} is kept", partial(self._level_kept, k), step=True)
         for name, (low, high) in box.items():
@@ -100,12 +103,15 @@ class Claims:
         yield from (self._on_invariant(name, goal) for name, goal in moving.always.items() if not _plain(goal, box))
         yield from (self._on_invariant(name, goal, step=True) for name, goal in moving.stepping.items())
 
+    def _level_values(self, on: OnBoxes) -> list[Affine]:
+        return [level(on.vector(self.now))[0] for level in self._levels]
+
     def _level_entered(self, k: int, on: OnBoxes) -> Array:
-        return self._levels(on.vector(self.first))[k].low
+        return self._levels[k](on.vector(self.first))[0].low
 
     def _level_kept(self, k: int, on: OnBoxes) -> Array:
         """g(next) = (g(next) - g + mu g) + (1 - mu) g, which is at least 0 if the first part is and mu <= 1."""
-        level, change = on.levels[k], self._levels.change(on.vector(self.now), on.vector(self.later))[k]
+        level, change = on.levels[k], self._levels[k].change(on.vector(self.now), on.vector(self.later))[0]
         shares: list[Array | float] = [*_SHARES, np.minimum(-cancelling(change, level), 1)]
         return reduce(np.fmax, ((change + level.scaled(share)).low for share in shares))
 

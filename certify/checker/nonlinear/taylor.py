@@ -5,6 +5,7 @@ Large coefficients that cancel cost nothing here, as they would term by term.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from itertools import product
 from math import comb, prod
 
@@ -25,37 +26,42 @@ MAX_ARGUMENT = 2.0**20
 
 
 class Taylor:
-    def __init__(self, polynomials: Polynomials, variables: int) -> None:
-        exponents, rows = polynomials.exponents, polynomials.coefficients
-        first = [(0,) * variables, *(tuple(int(i == k) for i in range(variables)) for k in range(variables))]
-        if len(exponents) > MAX_MONOMIALS or len(rows) * (len(exponents) + len(first)) ** 2 > MAX_ENTRIES:
-            raise Rejected("its polynomials are too many or too long")
-        if any(len(row) != len(exponents) for row in rows):
+    """Of the given rows of `polynomials`, or of all."""
+
+    def __init__(self, polynomials: Polynomials, variables: int, only: slice = slice(None)) -> None:
+        exponents, rows = polynomials.exponents, polynomials.coefficients[only]
+        if any(len(row) != len(exponents) for row in rows) or len(set(exponents)) != len(exponents):
             raise Rejected("a polynomial does not have one coefficient for each monomial")
         if any(len(e) != variables or min(e, default=0) < 0 or sum(e) > MAX_DEGREE for e in exponents):
             raise Rejected("a monomial does not fit the invariant's variables")
-        monomials = [*first, *sorted(set(exponents) - set(first), key=lambda e: (sum(e), e))]
+        given = np.array(rows, dtype=float).reshape(len(rows), len(exponents))
+        if not (np.abs(given) <= MAX_COEFFICIENT).all():
+            raise Rejected("a coefficient is too large")
+        used = {monomial: column for monomial, column in zip(exponents, given.T, strict=True) if column.any()}
+        first = [(0,) * variables, *(tuple(int(i == k) for i in range(variables)) for k in range(variables))]
+        needed = set(first)
+        for monomial in used:
+            needed.update(_divisors(monomial))
+            if len(needed) > MAX_MONOMIALS or len(rows) * len(needed) ** 2 > MAX_ENTRIES:
+                raise Rejected("its polynomials are too many or too long")
+        monomials = [*first, *sorted(needed - set(first), key=lambda e: (sum(e), e))]
         place = {monomial: k for k, monomial in enumerate(monomials)}
         self._factors = []  # Each monomial but the first is an earlier one times a variable.
         for monomial in monomials[1:]:
-            lower = [(tuple(p - (i == k) for i, p in enumerate(monomial)), k) for k, n in enumerate(monomial) if n]
-            if any(divisor not in place for divisor, _ in lower):
-                raise Rejected("a monomial is listed without all of its divisors")
-            self._factors.append((place[lower[0][0]], lower[0][1]))
-        given = np.array(rows, dtype=float).reshape(len(rows), len(exponents))
-        if len(set(exponents)) != len(exponents) or not (np.abs(given) <= MAX_COEFFICIENT).all():
-            raise Rejected("a monomial is repeated, or a coefficient is too large")
+            k = next(k for k, power in enumerate(monomial) if power)
+            self._factors.append((place[(*monomial[:k], monomial[k] - 1, *monomial[k + 1 :])], k))
         # shift[p, a, b] times the centre to the power b, summed over b, is the Taylor coefficient a of polynomial p.
         self._shift = np.zeros((len(rows), len(monomials), len(monomials)))
-        for monomial, column in zip(exponents, given.T, strict=True):
-            for part in product(*(range(power + 1) for power in monomial)):
+        for monomial, column in used.items():
+            for part in _divisors(monomial):
                 others = tuple(whole - some for whole, some in zip(monomial, part, strict=True))
                 self._shift[:, place[part], place[others]] = column * prod(map(comb, monomial, part))
         self._linear = slice(1, 1 + variables)
         self._curved = slice(1 + variables, None)
 
     def _powers(self, point: Array) -> Array:
-        powers = np.ones((len(self._factors) + 1, point.shape[1]))
+        powers = np.empty((len(self._factors) + 1, point.shape[1]))
+        powers[0] = 1
         for k, (earlier, variable) in enumerate(self._factors, 1):
             np.multiply(powers[earlier], point[variable], out=powers[k])
         return powers
@@ -87,6 +93,10 @@ class Taylor:
         rest = _weighed(now[:, self._linear], z.rest) + _weighed(then[:, self._linear], later.rest)
         rest += _weighed((then - now)[:, self._curved], near) + _weighed(then[:, self._curved], far - near)
         return Affine(then[:, 0] - now[:, 0], later_terms - terms, rest + 2 * (rounding + later_rounding))
+
+
+def _divisors(monomial: tuple[int, ...]) -> Iterator[tuple[int, ...]]:
+    return product(*(range(power + 1) for power in monomial))
 
 
 def _weighed(coefficients: Array, spans: Array) -> Array:
