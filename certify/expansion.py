@@ -6,9 +6,8 @@ from dataclasses import replace
 
 from certify.budget import NoProof
 from certify.polynomial_model import PolynomialModel
-from opacity_model.expressions import Apply, Var, variables, walk
+from opacity_model.expressions import Var, walk
 from opacity_model.model import Model
-from opacity_model.trees import sides_of
 from opacity_model.trusted.metering import TooLarge, metered
 
 # In the checker's units of work, which are about a microsecond each. The allowance doubles with each effort.
@@ -38,10 +37,3 @@ class Expansion:
 def at_rest(model: Model) -> Model:
     """The model with its sets and outputs, but no motion. It is quick to multiply out."""
     return replace(model, dynamics=tuple(map(Var, model.state_names)))
-
-
-def has_partial_function(model: Model) -> bool:
-    sets = sides_of([model.state_condition, model.input_condition, model.initial, model.secret])
-    calls = [node for node in walk([*model.dynamics, *model.outputs.values(), *sets]) if isinstance(node, Apply)]
-    divisors = [node.args[1] for node in calls if node.op == "div"]
-    return any(node.op in ("sqrt", "log", "tan", "pow") for node in calls) or any(variables(divisors))

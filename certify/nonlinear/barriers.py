@@ -23,7 +23,7 @@ _PAD = 0.4  # Of the box, around the simulated pairs, as a share of their width.
 _REACH_SLACK = 0.25  # How far the secret run's own reach set may stray from them.
 _NEARLY = 0.995  # Of delta. Gaps above this count as unsafe, which leaves the boxes some room.
 _ROOM, _PAST = 2e-4, 0.02  # Inside and outside the edge of X, as shares of how far the secret runs range.
-_PACES = (1, 0.3, 3)  # No one multiplier suits every plant: a slow one is freer far away, and a quick one nearby.
+_PACES = (1, 0.2, 0.03, 3)  # No one multiplier suits every plant: a slow one is freer far away, and a quick one nearby.
 _REFITS = 4
 
 

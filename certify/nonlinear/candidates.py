@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from certify.budget import Budget, NoProof
-from certify.checker.nonlinear.argument import Contraction, Feedback
+from certify.checker.nonlinear.argument import Contraction, Feedback, error
 from certify.checker.nonlinear.motion import motion
 from certify.nonlinear.exploring import Cloud, Simulator, Starts, explore
 from certify.nonlinear.plant import Plant
@@ -25,6 +25,7 @@ from opacity_model.runs import Run
 from opacity_model.trusted.polynomials import Poly
 
 _STARTS = 2000
+_LONG_REST = 2000  # Steps.
 _START_MAPS, _RESTING_STARTS = 4, 24
 _COMFORTABLE = 0.5  # A gap of this share of delta leaves a proof room enough, so tuning stops there.
 _WORTH_IT = 0.95  # A tuned strategy must bring the gap down to this share, since a plain one is easier to prove.
@@ -158,4 +159,15 @@ class Candidates:
                 held = zip(plant.inputs, level.tolist(), strict=True)
                 policy = {name: Poly.var(name) if plain[name] else Poly.const(decimal(u, 12)) for name, u in held}
                 best = self._tried(Plan(tuned.start, replace(tuned.feedback, policy=policy)), budget)
-        return best
+        settled = None if best is None else self._settled(best, budget)
+        return settled if best and settled and settled.cost < 1.05 * best.cost else best
+
+    def _settled(self, resting: Candidate, budget: Budget) -> Candidate | None:
+        """The same decoy started where it comes to rest, if that is a decoy start, so that it never swings."""
+        simulator, plan, start = resting.simulator, resting.plan, dict(resting.plan.start)
+        inputs = self.plant.some_inputs(np.random.default_rng(0), 1)[None]
+        path = simulator.run(resting.cloud.points[:, -1:], np.repeat(inputs, _LONG_REST, axis=0))[0]
+        for name in self.plant.states:
+            if error(name) in simulator.names:
+                start[name] = Poly.const(decimal(path[-1, simulator.names.index(error(name)), 0], 4))
+        return self._tried(Plan(start, plan.feedback), budget) if self.secret.maps_to_decoys(start) else None

@@ -18,7 +18,7 @@ from certify.nonlinear.cuts import Broken
 from certify.nonlinear.exploring import Cloud, Simulator, clock_for
 from certify.nonlinear.invariants import Invariant, beyond, kept_box, padded, widened
 from certify.nonlinear.levels import with_least_level
-from certify.nonlinear.metrics import Errors, fit_metric
+from certify.nonlinear.metrics import Errors, Shape, fit_metric
 from certify.nonlinear.proofs import Piece, Proved
 from certify.numeric import Array
 from opacity_model.expressions import Var
@@ -46,10 +46,10 @@ class Contractions:
     def _clock(self) -> Fraction | None:
         return clock_for(self.candidate.cloud.rate) if self.timed else None
 
-    def prove(self, degree: int, delta: Fraction, budget: Budget) -> Proved:
+    def prove(self, shape: Shape, delta: Fraction, budget: Budget) -> Proved:
         simulator, cloud, signs = self._simulate(budget)
         errors, start = self._errors(), self.candidate.plan.start
-        fit_metric(padded(simulator, cloud, 0), errors, degree, float(delta), budget, on_cloud=True)
+        fit_metric(padded(simulator, cloud, 0), errors, shape, float(delta), budget, "cloud")
         failure = NoProof("no reach set was found")
         for key, make in self._reach_sets(simulator, cloud):
             for _ in range(_REFITS):
@@ -59,8 +59,11 @@ class Contractions:
                         self._reach[key] = make(budget)
                     if (reach := self._reach[key]) is None:
                         break
-                    metric = fit_metric(reach, errors, degree, float(delta), budget)
-                    words = f"a contraction metric of degree {degree} on a reach set"
+                    # A metric takes longest to fit, so the reach set is proved first, once there is hope for one.
+                    fit_metric(reach, errors, shape, float(delta), budget, "trial")
+                    self.piece.prove_invariant(start, Contraction(Polynomials(), signs), self._clock, reach, budget)
+                    metric = fit_metric(reach, errors, shape, float(delta), budget)
+                    words = f"a contraction metric of degree {shape.degree} on a reach set"
                     return self.piece.prove(start, Contraction(metric, signs), self._clock, reach, delta, words, budget)
                 except OutOfTime:
                     if self._reach[key] is None:

@@ -101,11 +101,15 @@ def with_level(
         ]
 
     def challenge(y: Array) -> list[Family]:
-        """Points on the level's edge, and around the samples with the least margin."""
+        """Points on the level's edge, on the faces of the box beside those, and around the samples with the least margin."""
         nonlocal samples, now, then
         worst = invariant.jittered(rng, samples.here[:, np.argsort(margins(y))[:100]], _CHALLENGERS // 2)
         edge = fitted(y).edge(rng, np.hstack([worst, invariant.around(rng, _CHALLENGERS)]), _CHALLENGERS // 2)[0]
-        more = _sampled(invariant, rows, unsafe, *invariant.with_inputs(rng, np.hstack([worst, edge])))
+        walls, along = edge.copy(), rng.choice(rows, edge.shape[1])
+        low, high = (end[along, 0] for end in invariant.ends)
+        own = along, np.arange(len(along))
+        walls[own] = np.where(edge[own] > (low + high) / 2, high, low)
+        more = _sampled(invariant, rows, unsafe, *invariant.with_inputs(rng, np.hstack([worst, edge, walls])))
         samples = samples.joined(more)
         now, then = (np.vstack([old, basis(invariant.scaled(z))]) for old, z in ((now, more.here), (then, more.there)))
         return families()

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from certify.budget import Budget, NoProof
-from certify.checker.nonlinear.argument import Polynomials
+from certify.checker.nonlinear.argument import CLOCK, Polynomials
 from certify.nonlinear.bases import Basis
 from certify.nonlinear.inequalities import (
     Blocks,
@@ -37,6 +37,13 @@ _SAMPLES = 4_000
 
 
 @dataclass(frozen=True)
+class Shape:
+    degree: int
+    in_states: bool = True
+    """If not, the metric varies only with the clock."""
+
+
+@dataclass(frozen=True)
 class Errors:
     """The errors that can reach an output."""
 
@@ -47,16 +54,17 @@ class Errors:
 
 
 def fit_metric(
-    invariant: Invariant, errors: Errors, degree: int, delta: float, budget: Budget, on_cloud: bool = False
+    invariant: Invariant, errors: Errors, shape: Shape, delta: float, budget: Budget, stage: str = "final"
 ) -> Polynomials:
-    """With `on_cloud`, only a quick trial on the simulated states, which tells whether a reach set is worth seeking."""
+    """The stages `cloud` and `trial` only tell quickly whether there is hope, on the simulated states or the invariant."""
     if not errors.names:
         return Polynomials()
     rng = np.random.default_rng(0)
     points, inputs = (
-        invariant.with_inputs(rng, invariant.cloud.points) if on_cloud else invariant.samples(rng, _SAMPLES)
+        invariant.with_inputs(rng, invariant.cloud.points) if stage == "cloud" else invariant.samples(rng, _SAMPLES)
     )
-    basis = Basis(invariant.scaled(points), degree, [k for k, (a, b) in enumerate(invariant.box.values()) if a < b])
+    varying = [name for name, (a, b) in invariant.box.items() if a < b and (shape.in_states or name == CLOCK)]
+    basis = Basis(invariant.scaled(points), shape.degree, [*map(list(invariant.box).index, varying)])
     conditions = _Conditions(invariant, errors, basis, delta)
     families = conditions.with_samples(points, inputs)
 
@@ -67,8 +75,8 @@ def fit_metric(
         near = np.hstack([near[:, invariant.inside(near)], invariant.edge(rng, near, _SAMPLES // 8)[1]])
         return conditions.with_samples(*invariant.with_inputs(rng, near))
 
-    if (solved := fit(families, _LEAST_MARGIN, budget, None if on_cloud else challenge)) is None:
-        raise NoProof(f"no metric of degree {degree} fits the samples")
+    if (solved := fit(families, _LEAST_MARGIN, budget, challenge if stage == "final" else None)) is None:
+        raise NoProof(f"no metric of degree {shape.degree} fits the samples")
     size = len(errors.names)
     metric = (
         np.einsum("ije,be->ijb", unpacking(size), _LARGEST * solved) * np.outer(errors.sizes, errors.sizes)[..., None]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 
@@ -67,8 +67,21 @@ class Piece:
     ) -> Proved:
         """Raises `Broken` where a claim fails, having added its points to the invariant's samples."""
         strategy = Strategy(start, self.starts, decoy, clock, invariant.box, invariant.levels, {})
+        found = self._settle(claims_of(self.plant.model, strategy, self.path, delta), invariant, budget)
+        cuts = {name: tree for name, tree in found.items() if isinstance(tree, bytes)}
+        proofs = {name: proof for name, proof in found.items() if not isinstance(proof, bytes)}
+        return Proved(replace(strategy, cuts=cuts), delta, proofs, words)
+
+    def prove_invariant(
+        self, start: Values, decoy: Contraction, clock: Fraction | None, invariant: Invariant, budget: Budget
+    ) -> None:
+        """Only the claims that need no metric."""
+        strategy = Strategy(start, self.starts, decoy, clock, invariant.box, invariant.levels, {})
+        self._settle(claims_of(self.plant.model, strategy, self.path, Fraction(0)).of_invariant(), invariant, budget)
+
+    def _settle(self, claims: Iterable[Claim], invariant: Invariant, budget: Budget) -> dict[str, Evidence]:
         found: dict[str, Evidence] = {}
-        for claim in claims_of(self.plant.model, strategy, self.path, delta):
+        for claim in claims:
             # What is proved of an invariant itself serves every metric and every delta.
             if claim.name.startswith(("metric", "close")) or (invariant, claim.name) not in self._known:
                 used = sum(len(cuts) // 2 for cuts in found.values() if isinstance(cuts, bytes))
@@ -78,9 +91,7 @@ class Piece:
                     self._learn(invariant, failure)
                     raise
             found[claim.name] = self._known[invariant, claim.name]
-        cuts = {name: tree for name, tree in found.items() if isinstance(tree, bytes)}
-        proofs = {name: proof for name, proof in found.items() if not isinstance(proof, bytes)}
-        return Proved(replace(strategy, cuts=cuts), delta, proofs, words)
+        return found
 
     def _learn(self, invariant: Invariant, failure: Broken) -> None:
         if failure.claim.endswith("at the start"):

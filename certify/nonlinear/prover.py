@@ -17,6 +17,7 @@ from certify.checker.nonlinear.argument import BoxBounds
 from certify.nonlinear.barriers import prove_barrier
 from certify.nonlinear.candidates import Candidate, Candidates
 from certify.nonlinear.contraction import Contractions
+from certify.nonlinear.metrics import Shape
 from certify.nonlinear.plant import Plant
 from certify.nonlinear.proofs import Piece, Proved
 from certify.nonlinear.tuning import Seed
@@ -46,12 +47,15 @@ class Attempt:
     most_states: int
     timed: bool = False
     """With a clock, which lets the bounds tighten as the start fades. It adds a variable."""
+    in_states: bool = True
+    """If not, the metric varies only with the clock."""
 
 
 ORDER = (
     Attempt("metric", COPYING, 0, 10),  # One quadratic form, which takes the fewest boxes.
     Attempt("barrier", COPYING, 4, 1),  # In one state a barrier is as cheap, and it is tight for a large error too.
     Attempt("barrier", STEERING, 4, 1),
+    Attempt("metric", COPYING, 4, 10, timed=True, in_states=False),  # Tighter, and still few boxes.
     Attempt("metric", COPYING, 2, 4),
     Attempt("barrier", RESTING, 0, 10),  # For a delta above half the range of the outputs, whatever the errors do.
     Attempt("metric", COPYING, 2, 4, timed=True),  # For a delta near the gap.
@@ -160,7 +164,7 @@ class BoxProver:
             return prove_barrier(part.piece, part.candidates, candidate, attempt.degree, attempt.timed, delta, budget)
         key = candidate, attempt.timed
         part.contractions.setdefault(key, Contractions(part.piece, part.candidates, *key))
-        return part.contractions[key].prove(attempt.degree, delta, budget)
+        return part.contractions[key].prove(Shape(attempt.degree, attempt.in_states), delta, budget)
 
     def _certificate(self) -> tuple[Certificate, str]:
         """A strategy that is proved at one delta holds at a larger one with the same cuts."""

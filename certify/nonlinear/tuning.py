@@ -126,9 +126,9 @@ class Tuner:
         return terms[1] * ratio + middle, terms[: self._row]
 
     def _build(self, delta: float) -> None:
-        """A tape that carries the pair, whether the secret run is still in X, and the worst cost so far."""
+        """A tape that carries the pair, whether the secret run is still in X, and the worst gap and edge so far."""
         plant, model = self.plant, self.plant.model
-        names = [*plant.states, *map(hat, plant.states), "@alive", "@cost", *plant.inputs]
+        names = [*plant.states, *map(hat, plant.states), "@alive", "@gap", "@edge", *plant.inputs]
         known: dict[str, Expr] = {name: Var(name) for name in names}
         answers: dict[str, Expr] = {}
         for entry in (entry for entry in model.inputs if entry.name in self._steered):
@@ -151,11 +151,13 @@ class Tuner:
             costs.append(minus(ONE, times(Const(Fraction(1 / (_ROOM * unit))), inside)))
         (stays,) = substitute([depth(model.state_set)], dict(zip(plant.states, steps, strict=True)))
         alive = Apply("if", (stays, Var("@alive"), Const(Fraction(-1))))
-        now = plus(costs[0], extreme("max", [ZERO, *costs[1:]]))
-        cost = Apply("if", (Var("@alive"), Apply("max", (Var("@cost"), now)), Var("@cost")))
+        worst = [
+            Apply("if", (Var("@alive"), extreme("max", [Var(name), *now]), Var(name)))
+            for name, now in (("@gap", costs[:1]), ("@edge", costs[1:]))
+        ]
         builder = Builder()
         arguments = builder.fresh(len(names))
-        carried = builder.expressions([*steps, *moved, alive, cost], dict(zip(names, arguments, strict=True)))
+        carried = builder.expressions([*steps, *moved, alive, *worst], dict(zip(names, arguments, strict=True)))
         self._tape = builder.tape(arguments, carried, [])
 
     def _edges(self) -> list[tuple[Condition, float]]:
@@ -170,10 +172,18 @@ class Tuner:
     def _costs(self, unknowns: Array, starts: Array, signals: Array) -> Array:
         """For a strategy, a start and a signal in each lane."""
         carry = np.vstack(
-            [starts[self.plant.rows], self._decoys(unknowns, starts), np.ones(starts.shape[1]), 0 * starts[0]]
+            [
+                starts[self.plant.rows],
+                self._decoys(unknowns, starts),
+                np.ones(starts.shape[1]),
+                0 * starts[:1],
+                0 * starts[:1],
+            ]
         )
         gains = unknowns[None, 2 * len(self._free) :]
-        return np.nan_to_num(self._tape.scan(carry, len(signals), signals, gains)[1][-1], nan=1e9, posinf=1e9)
+        return np.nan_to_num(
+            self._tape.scan(carry, len(signals), signals, gains)[1][-2:].sum(axis=0), nan=1e9, posinf=1e9
+        )
 
     def tune(self, delta: float, enough: float, hints: Sequence[Run], budget: Budget) -> Plan | None:
         """Stops at a cost of `enough` deltas. None if there is nothing to tune."""

@@ -30,8 +30,7 @@ def bracket(
     """Tighten until upper <= lower (1 + tolerance). `report` gets the bracket so far before each piece of work."""
     search = _Bracketing(model, tolerance, options, Budget(deadline, options.solver), report)
     try:
-        search.provers.check_domains()
-        return search.now(search.run())
+        return search.now(search.provers.obstacle() or search.run())
     except NoProof:
         return search.now("the time ran out")
 

@@ -12,6 +12,7 @@ from certify.budget import Budget, OutOfTime
 from certify.checker import Certificate
 from certify.opacity.plans import Target
 from opacert.deciding.choosing import provers_for
+from opacert.deciding.partial import partial_answers
 from opacert.deciding.provers import LAST_EFFORT, Proved, witness_of
 from opacert.results import Options, Result
 from opacity_model.errors import ModelError
@@ -21,21 +22,30 @@ from opacity_model.trusted.intervals import rational
 
 _FIRST_SHARE = 4.0  # Seconds. What the first round gives to a turn that has no claim to more. It doubles each round.
 # Of the time left, for the suspected side. A leak proof is one long piece of work, which is lost if it is cut short.
-_LIKELY_SHARE = {"opaque": 0.7, "not_opaque": 0.9}
+_LIKELY_SHARE = {"opaque": 0.85, "not_opaque": 0.9}
+# Of the time, kept for what can be proved at other deltas and horizons, unless there are only a few seconds in all.
+_SPARE_SHARE, _LEAST_TO_SPARE = 0.12, 5.0
 
 
 def decide(
     model: Model, delta: Fraction, options: Options, deadline: float, report: Callable[[Result], None]
 ) -> Result:
     """`deadline` is on the clock of `time.monotonic`. `report` gets an `unknown` result before each piece of work."""
-    loop = _Loop(model, delta, options, Budget(deadline, options.solver), report)
-    loop.provers.check_domains()
+    budget = Budget(deadline, options.solver)
+    spare = _SPARE_SHARE * budget.left if options.search and budget.left > _LEAST_TO_SPARE else 0.0
+    loop = _Loop(model, delta, options, replace(budget, deadline=deadline - spare), report)
+    if obstacle := loop.provers.obstacle():
+        return loop.result(obstacle)
     try:
         proved = next(filter(None, loop.turns()), None)
+        reason = "every method was tried, and none found a proof"
     except OutOfTime:
-        return loop.result(loop.provers.undefined or "no proof was found before the timeout")
+        proved, reason = None, "no proof was found before the timeout"
     if not proved:
-        return loop.result(loop.provers.undefined or "every method was tried, and none found a proof")
+        result = loop.result(reason)
+        for result in partial_answers(loop.result(reason), options, budget) if spare else ():
+            report(replace(result, reason="proving what it can at other deltas and horizons"))
+        return result
     result = loop.result(proved[1], proved[0])
     has_decoys = result.verdict == "opaque" or result.best_decoy is not None
     return replace(result, warnings=tuple(trivialities(model, has_decoys)))

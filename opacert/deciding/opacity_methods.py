@@ -46,7 +46,7 @@ class Turn:
 ORDER = (
     Turn("exact", 1.0, brief=True),  # Settles monotone and symmetric models at once, even at their threshold.
     Turn("matrices", 0.8),  # Linear models of any size.
-    Turn("bounds", 0.8),  # Nonlinear models with some margin.
+    Turn("bounds", 0.85),  # Nonlinear models with some margin.
     Turn("exact", 1.0),  # What has no margin, many states or jumps, and the sums of squares.
     Turn("foresight", 1.0),  # A crowd of decoys, where no single one can know what the run will do.
 )

@@ -6,7 +6,6 @@ Every certificate leaves here through the checker.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from fractions import Fraction
 from functools import cached_property
@@ -17,20 +16,17 @@ import falsify
 from certify.budget import FAILURES, AttemptLog, Budget, NoProof, OutOfTime
 from certify.checker import Certificate, Rejected, verify
 from certify.checker.certificate import Form, LeakAlongRun, LeakByDescent
-from certify.checker.obligations import domain_obligations
 from certify.checker.system import System
-from certify.expansion import Expansion, at_rest, has_partial_function
+from certify.domains import undefined
+from certify.expansion import Expansion, at_rest
 from certify.finite import automaton
 from certify.leaks.along_run import Followed
 from certify.numeric import size
 from certify.opacity.plans import Target
 from certify.polynomial_model import PolynomialModel
-from certify.proving.points import breaking
-from certify.proving.search import prove
 from opacert.deciding.leak_methods import LeakTurn, leak_turns, prove_along
 from opacert.deciding.opacity_methods import FEW_STATES, OpacityMethods, Turn
 from opacert.results import Options
-from opacity_model import ModelError, format_number
 from opacity_model.model import Model
 from opacity_model.notions import INITIAL_STATE
 from opacity_model.runs import Run
@@ -41,7 +37,6 @@ Proved = tuple[Certificate, str]
 
 LAST_EFFORT = 7
 _GAIN = fmpq(9995, 10000)  # A certificate is of use if it lowers the best delta so far by this much.
-_DOMAIN_SECONDS = 1.0  # Only to warn of a slip: each certificate proves the domains that it needs.
 
 
 def witness_of(certificate: Certificate) -> Run | None:
@@ -63,8 +58,6 @@ class Provers:
         self._expansion, self._effort = Expansion(model), 0
         self._opacity = OpacityMethods(model, options, self._expansion, budget, announce)
         self._best: fmpq | None = None
-        self.undefined: str | None = None
-        """Set if a function could not be shown to be in its domain, which most proofs need."""
 
     def _fits(self, run: Run) -> bool:
         return len(run.start) == len(self.model.states) and all(len(u) == len(self.model.inputs) for u in run.inputs)
@@ -81,24 +74,9 @@ class Provers:
             search.add_secret(run)
         return search
 
-    def check_domains(self) -> None:
-        """Raise `ModelError` at a point of X and U where a function is outside its domain, if one is quickly found."""
-        if not has_partial_function(self.model):
-            return
-        with suppress(*FAILURES):
-            for obligation in domain_obligations(self._system.model):
-                try:
-                    prove(obligation, self._budget.at_most(_DOMAIN_SECONDS))
-                except NoProof:
-                    if (point := breaking(obligation, obligation.goal, 100)) is not None:
-                        place = ", ".join(f"{name} = {format_number(fraction(x))}" for name, x in point.items())
-                        mend = "Narrow the ranges, or change the expression."
-                        raise ModelError(
-                            f"{self.model.name}: a function is outside its domain at {place}. {mend}"
-                        ) from None
-                    self.undefined = (
-                        "a root, logarithm, tangent or division could not be shown to be defined on X and U"
-                    )
+    def obstacle(self) -> str | None:
+        """Why no verdict can be given, if a function is not provably in its domain."""
+        return undefined(self._expansion, self._budget.at_most(self._budget.left / 2))
 
     def output_size(self) -> float:
         """Roughly how far the outputs can vary."""

@@ -6,7 +6,8 @@ from fractions import Fraction
 
 import mpmath
 
-from certify.checker.certificate import Branch
+from certify.checker.certificate import Branch, Opacity
+from certify.checker.nonlinear.argument import CLOCK, BoxBounds, Feedback
 from opacity_model.conditions import And, Compare, comparisons
 from opacity_model.expressions import Const, Named, Power, Var, variables
 
@@ -43,7 +44,11 @@ def value(node, point):
         return value(node.body, point)
     if isinstance(node, Power):
         return value(node.base, point) ** node.exponent
+    if node.op == "if":
+        return value(node.args[1 if value(node.args[0], point) >= 0 else 2], point)
     args = [value(arg, point) for arg in node.args]
+    if node.op == "pow":
+        return args[0] and nearly("exp", args[1] * nearly("log", args[0]))
     return OPERATIONS[node.op](args) if node.op in OPERATIONS else nearly(node.op, args[0])
 
 
@@ -78,9 +83,14 @@ def _draw(entries, conditions, rng):
     return point
 
 
-def _follow(tree, point):
+def _leaf(tree, point):
     while isinstance(tree, Branch):
         tree = tree.then if poly_at(tree.test, point) >= 0 else tree.otherwise
+    return tree
+
+
+def _follow(tree, point):
+    tree = _leaf(tree, point)
     return {name: poly_at(poly, point) for name, poly in tree.values.items()}, tree.mode
 
 
@@ -88,7 +98,12 @@ def _step(model, state, inputs):
     return {v.name: value(f, state | inputs) for v, f in zip(model.states, model.dynamics, strict=True)}
 
 
-def _secret_run(model, rng, steps):
+def _rounded_step(model, state, inputs):
+    unit = 10**60
+    return {name: Fraction(round(x * unit), unit) for name, x in _step(model, state, inputs).items()}
+
+
+def _secret_run(model, rng, steps, step):
     """Each state with the input that led to it. Half of the runs keep one input for as long as they can."""
     starts = (_draw(model.states, [model.state_condition, model.initial, model.secret], rng) for _ in range(300))
     secret = And((model.state_condition, model.initial, model.secret))
@@ -100,28 +115,66 @@ def _secret_run(model, rng, steps):
         yield inputs, state
         tries = [inputs] * (steady and inputs is not None)
         tries += [_draw(model.inputs, [model.input_condition], rng) for _ in range(8)]
-        moves = ((u, _step(model, state, u)) for u in tries if inside(model.inputs, model.input_condition, u))
+        moves = ((u, step(model, state, u)) for u in tries if inside(model.inputs, model.input_condition, u))
         inputs, state = next((m for m in moves if inside(model.states, model.state_condition, m[1])), (None, None))
+
+
+class ByModes:
+    def __init__(self, model, argument, state):
+        self.argument = argument
+        self.start, self.mode = _follow(argument.start, state)
+
+    def answer(self, point):
+        answer, self.mode = _follow(self.argument.modes[self.mode].policy, point)
+        return answer
+
+
+class ByBounds:
+    def __init__(self, model, argument, state):
+        self.model, self.strategy, self.clock = model, _leaf(argument.pieces, state), Fraction(1)
+        self.start = {name: poly_at(poly, state) for name, poly in self.strategy.start.items()}
+
+    def answer(self, point):
+        if not isinstance(self.strategy.decoy, Feedback):
+            return {u.name: point[u.name] for u in self.model.inputs}
+        asked = {name: poly_at(poly, point | {CLOCK: self.clock}) for name, poly in self.strategy.decoy.policy.items()}
+        self.clock *= self.strategy.clock or 0
+        ends = {
+            u.name: (-math.inf if u.low is None else u.low, math.inf if u.high is None else u.high)
+            for u in self.model.inputs
+        }
+        return {name: min(max(x, ends[name][0]), ends[name][1]) for name, x in asked.items()}
+
+
+PLAYERS = {Opacity: ByModes, BoxBounds: ByBounds}
 
 
 def replay(model, certificate, rng, runs=20, steps=12):
     """(what the first failing decoy did wrong or None, how many pairs of states were compared)."""
     argument, compared = certificate.argument, 0
+    # Bounds on boxes have a margin, so their runs may be rounded, and go on for as long as errors take to grow.
+    step = _rounded_step if isinstance(argument, BoxBounds) else _step
     for _ in range(runs):
         before = {}
-        for inputs, state in _secret_run(model, rng, steps):
+        for inputs, state in _secret_run(
+            model, rng, steps if model.horizon is None else min(steps, model.horizon), step
+        ):
             if inputs is None:
-                decoy, mode = _follow(argument.start, state)
-                if not holds(model.initial, decoy) or holds(model.secret, decoy):
+                player = PLAYERS[type(argument)](model, argument, state)
+                if not holds(model.initial, decoy := player.start) or holds(model.secret, decoy):
                     return f"the decoy of {state} does not start as one", compared
             else:
-                answer, mode = _follow(argument.modes[mode].policy, before | inputs)
+                answer = player.answer(before | inputs)
                 if not inside(model.inputs, model.input_condition, answer):
                     return f"the decoy's input leaves U at {before}", compared
-                decoy = _step(model, decoy, answer)
+                if any(answer[name] != inputs[name] for name in inputs if name in model.public):
+                    return f"the decoy changes a public input at {before}", compared
+                decoy = step(model, decoy, answer)
             before, compared = state | {f"{name}'": x for name, x in decoy.items()}, compared + 1
             if not inside(model.states, model.state_condition, decoy):
                 return f"the decoy leaves X at {before}", compared
-            if sum((value(h, state) - value(h, decoy)) ** 2 for h in model.outputs.values()) > certificate.delta**2:
+            squares = [(value(h, state) - value(h, decoy)) ** 2 for h in model.outputs.values()]
+            differs = any(decoy[name] != state[name] for name in state if name in model.public)
+            if differs or (max if model.norm == "each" else sum)(squares) > certificate.delta**2:
                 return f"the decoy is not close at {before}", compared
     return None, compared

@@ -6,13 +6,30 @@ import traceback
 from dataclasses import dataclass
 from fractions import Fraction
 
-from soundness.oracles import FAMILIES
-from soundness.replay import replay
+from soundness import notion_families, oracles, plant_families
+from soundness.language_families import LANGUAGE_FAMILIES
+from soundness.replay import PLAYERS, replay
 
 from certify import checker
+from certify.checker.nonlinear.argument import BoxBounds
+from opacert.deciding import leak_methods, opacity_methods
 from opacert.deciding.decide import decide
+from opacert.deciding.provers import witness_of
 from opacert.results import Options
 from opacity_model import loads
+
+GROUPS = {
+    "initial": oracles.FAMILIES | plant_families.FAMILIES,
+    "language": LANGUAGE_FAMILIES,
+    "notions": notion_families.FAMILIES,
+}
+FAMILIES = {name: family for group in GROUPS.values() for name, family in group.items()}
+
+
+def floating_point_first():
+    """On small models the exact provers are so quick that the rules which round would seldom be tried."""
+    opacity_methods.ORDER = tuple(turn for turn in opacity_methods.ORDER if not turn.brief)
+    leak_methods.ORDER = leak_methods.ORDER[1:]
 
 
 @dataclass(frozen=True)
@@ -23,12 +40,13 @@ class Trial:
     """`opaque`, `not_opaque`, `unknown`, `crash` or `wrong`."""
     detail: str
     text: str
+    form: str = ""
 
 
 def objection(case, model, certificate, rng):
     """What shows the certificate's verdict to be wrong, if anything does."""
     if certificate.verdict == "not_opaque":
-        witness = certificate.argument.witness
+        witness = witness_of(certificate)
         return (
             "the oracle follows the witness"
             if case.followed(certificate.delta, witness.start, witness.inputs)
@@ -36,7 +54,9 @@ def objection(case, model, certificate, rng):
         )
     if case.leaks(certificate.delta):
         return "the oracle finds a leak"
-    return replay(model, certificate, rng, runs=6, steps=6)[0]
+    if type(certificate.argument) not in PLAYERS:
+        return None
+    return replay(model, certificate, rng, runs=6, steps=40 if isinstance(certificate.argument, BoxBounds) else 6)[0]
 
 
 def proved(model, delta, options, seconds):
@@ -53,8 +73,8 @@ def trial(family, seed, seconds):
     rng = random.Random(f"{family} {seed}")
     case = FAMILIES[family](rng)
 
-    def ended(outcome, detail=""):
-        return Trial(family, seed, outcome, detail, f'delta = "{case.delta}"\n{case.text}')
+    def ended(outcome, detail="", form=""):
+        return Trial(family, seed, outcome, detail, f'delta = "{case.delta}"\n{case.text}', form)
 
     try:
         model = loads(case.text)
@@ -71,4 +91,4 @@ def trial(family, seed, seconds):
                 return ended("wrong", f"{first.verdict}, but {claim} at {delta}")
     except Exception:
         return ended("crash", traceback.format_exc())
-    return ended(first.verdict)
+    return ended(first.verdict, form=type(first.argument).__name__)

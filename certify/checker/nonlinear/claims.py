@@ -57,7 +57,7 @@ class Claims:
         )
 
     def __iter__(self) -> Iterator[Claim]:
-        yield from self._invariant()
+        yield from self.of_invariant()
         if isinstance(decoy := self.strategy.decoy, Contraction):
             same = shared(self.model, self.strategy.start, decoy)
             yield from self._signs(decoy.signs, same)
@@ -83,7 +83,7 @@ class Claims:
             exactly = (self.model.state_set, self.model.input_set), moving.of_model[name]
         return Claim(name, box, premises, goal, self._level_values, kinks or {}, exactly)
 
-    def _invariant(self) -> Iterator[Claim]:
+    def of_invariant(self) -> Iterator[Claim]:
         """Runs start in it, no step leads out of it, and on it the model is defined and the decoy is in X and U."""
         moving, box = self.motion, self.box
         for k in range(len(self._levels)):
