@@ -24,7 +24,7 @@ from opacity_model.floating.evaluation import Evaluator
 from opacity_model.runs import Run
 from opacity_model.trusted.polynomials import Poly
 
-_STARTS = 2000
+_STARTS = 3000
 _LONG_REST = 2000  # Steps.
 _START_MAPS, _RESTING_STARTS = 4, 24
 _COMFORTABLE = 0.5  # A gap of this share of delta leaves a proof room enough, so tuning stops there.

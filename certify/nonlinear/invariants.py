@@ -20,6 +20,7 @@ Unsafe = Callable[[Array, Array], Mask]
 """For points and inputs."""
 
 _HALOS = (0.01, 0.03, 0.07, 0.15, 0.3)  # Spreads of the samples around the cloud, as shares of its width.
+_DESCENT = 0.15, 0.005, 12  # Its first and last steps, as shares of the box, and how many it takes.
 _BOX_PAD, _BOX_GROWTH = 0.03, 2.0  # Shares of the cloud's width: where a kept box starts, and where it gives up.
 _BOX_MARGIN = 0.02  # How far outside its resting place a face is put, as a share of the width.
 _BOX_ROUNDS = 150
@@ -71,7 +72,7 @@ class Invariant:
         chords = points[:, rng.integers(points.shape[1], size=(2, near.shape[1]))]
         near = near + (chords[:, 0] - chords[:, 1]) * 2 * spreads / np.where(high > low, high - low, 1)
         near += spreads * rng.normal(size=near.shape) * rng.choice([0.1, 0.7], near.shape[1])
-        anywhere = low + (high - low) * rng.uniform(-0.15, 1.15, (len(low), count - near.shape[1]))
+        anywhere = low + (high - low) * rng.uniform(-0.3, 1.3, (len(low), count - near.shape[1]))
         return np.clip(np.hstack([near, anywhere]), low, high)
 
     def samples(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
@@ -80,11 +81,21 @@ class Invariant:
         edge = self.edge(rng, points, count // 2)[1]
         return self.with_inputs(rng, np.hstack([self.cloud.points[:, ::4], points[:, self.inside(points)], edge]))
 
-    def jittered(self, rng: np.random.Generator, points: Array, count: int) -> Array:
-        """Points of the box near the given ones, at distances of several sizes."""
-        (low, high), picked = self.ends, points[:, rng.integers(points.shape[1], size=count)]
-        noise = rng.normal(size=picked.shape) * 10 ** rng.uniform(-2.5, -0.8, count)
-        return np.clip(picked + (high - low) * noise, low, high)
+    def weakest(
+        self, rng: np.random.Generator, points: Array, inputs: Array, margins: Callable[[Array, Array], Array]
+    ) -> tuple[Array, Array]:
+        """Each point and its inputs after a short random descent of its margin, within the invariant."""
+        (low, high), count = self.ends, points.shape[1]
+        best = np.where(self.inside(points), margins(points, inputs), np.inf)
+        for spread in np.geomspace(*_DESCENT):
+            moves = rng.normal(size=points.shape) * spread * 4 ** rng.uniform(-1, 1, count)
+            trials = np.clip(points + (high - low) * moves * (rng.random(points.shape) < 0.7), low, high)
+            others = np.where(rng.random(count) < 0.25, self.simulator.plant.some_inputs(rng, count), inputs)
+            found = margins(trials, others)
+            better = (found < best) & self.inside(trials)
+            points, inputs = np.where(better, trials, points), np.where(better, others, inputs)
+            best = np.where(better, found, best)
+        return points[:, best < np.inf], inputs[:, best < np.inf]
 
     def edge(self, rng: np.random.Generator, points: Array, count: int) -> tuple[Array, Array]:
         """Points just inside and just outside the invariant's edge, between given points on either side of it."""

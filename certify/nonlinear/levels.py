@@ -15,14 +15,15 @@ import numpy as np
 from certify.budget import Budget, NoProof
 from certify.nonlinear.bases import Basis, joined
 from certify.nonlinear.exploring import Mask
-from certify.nonlinear.inequalities import Family, fit, scalars
+from certify.nonlinear.inequalities import Family, Indices, fit, scalars
 from certify.nonlinear.invariants import Invariant, Unsafe
 from certify.numeric import Array
 
-_SAMPLES, _CHALLENGERS = 12_000, 6_000
+_SAMPLES, _CHALLENGERS = 12_000, 2_400
 _LOOKAHEAD = (1, 3, 7, 15)  # Steps at which a sample is looked at again, to see whether it has left the box.
 _LEAST_MARGIN = 2e-4  # Of a level whose size is about 1. A thinner one would need too many boxes.
 _MOST_COEFFICIENTS = 130  # Of a reach set's level. More would cost more time than the rest of the proof.
+_MOST_VARIABLES = 6  # The edge of a level in more takes too many boxes.
 _LARGEST_ROW = 30.0  # Far from the cloud the basis is huge, and such rows are scaled down to suit the solver.
 
 
@@ -41,6 +42,28 @@ class _Samples:
         return _Samples(*(np.hstack(pair) for pair in zip(vars(self).values(), vars(other).values(), strict=True)))
 
 
+def _bad(
+    invariant: Invariant,
+    rows: Sequence[int],
+    unsafe: Unsafe | None,
+    points: Array,
+    inputs: Array,
+    later: Array,
+    taken: Mask,
+) -> Mask:
+    bad = taken & invariant.escapes(later)[rows].any(axis=0) | ~np.isfinite(later).all(axis=0)
+    return bad if unsafe is None else bad | unsafe(points, inputs)
+
+
+def _margins(g: Array, later: Array, bad: Mask, share: float) -> Array:
+    """A point that is outside passes. So does any but a bad one that lands inside, or at which g holds up."""
+    return np.where(bad, -g, np.maximum(-g, (later - (1 - share) * np.minimum(g, 0)) / share))
+
+
+def _limited(rows: Array) -> Array:
+    return rows / np.maximum(np.abs(rows).max(axis=1, keepdims=True) / _LARGEST_ROW, 1)
+
+
 def _sampled(
     invariant: Invariant, rows: Sequence[int], unsafe: Unsafe | None, points: Array, inputs: Array
 ) -> _Samples:
@@ -48,9 +71,7 @@ def _sampled(
     simulator, inside = invariant.simulator, invariant.inside(points)
     points, inputs = points[:, inside], inputs[:, inside]
     path, alive = simulator.run(points, np.broadcast_to(inputs, (_LOOKAHEAD[-1] + 1, *inputs.shape)))
-    bad = alive[0] & invariant.escapes(path[0])[rows].any(axis=0) | ~np.isfinite(path[0]).all(axis=0)
-    if unsafe is not None:
-        bad |= unsafe(points, inputs)
+    bad = _bad(invariant, rows, unsafe, points, inputs, path[0], alive[0])
     doomed = bad | np.any([alive[k] & invariant.escapes(path[k])[rows].any(axis=0) for k in _LOOKAHEAD], axis=0)
     asked = bad | alive[0]
     return _Samples(points[:, asked], np.where(bad, points, path[0])[:, asked], bad[asked], doomed[asked])
@@ -77,39 +98,52 @@ def with_level(
     def fitted(y: Array) -> Invariant:
         return replace(invariant, levels=joined(invariant.levels, basis.polynomials(y.T)))
 
+    latest = np.ones(0)
+
     def margins(y: Array) -> Array:
-        """A point that is outside passes. So does any but a bad one that lands inside, or at which g holds up."""
-        g, later = now @ y[:, 0], then @ y[:, 0]
-        kept = np.maximum((later - (1 - share) * g) / share, later)
-        return np.where(samples.bad, -g, np.maximum(-g, kept))
+        nonlocal latest
+        latest = now @ y[:, 0]
+        return _margins(latest, then @ y[:, 0], samples.bad, share)
+
+    def falls(k: Indices) -> Array:
+        """Inside the level, g may fall as fast as the state moves. Only outside must it hold up at the slow rate."""
+        speed = np.linalg.norm(
+            (invariant.scaled(samples.there[:, k]) - invariant.scaled(samples.here[:, k]))[rows], axis=0
+        )
+        shares = np.where(latest[k] > 0 if len(latest) else True, np.clip(speed, share, 1), share)
+        return (then[k] - (1 - shares[:, None]) * now[k]) / share
 
     def families() -> list[Family]:
         doomed, hopeful = np.flatnonzero(samples.doomed), np.flatnonzero(~samples.doomed)
-
-        def limited(rows: Array) -> Array:
-            return rows / np.maximum(np.abs(rows).max(axis=1, keepdims=True) / _LARGEST_ROW, 1)
-
         return [
             Family(len(first), lambda k: scalars(first[k]), lambda y: first @ y[:, 0]),
-            Family(len(doomed), lambda k: scalars(limited(-now[doomed[k]])), lambda y: margins(y)[doomed]),
+            Family(len(doomed), lambda k: scalars(_limited(-now[doomed[k]])), lambda y: margins(y)[doomed]),
             Family(
                 len(hopeful),
-                lambda k: scalars((then[hopeful[k]] - (1 - share) * now[hopeful[k]]) / share),
+                lambda k: scalars(falls(hopeful[k])),
                 lambda y: margins(y)[hopeful],
                 leading=max(1, len(hopeful) // 3),
             ),
         ]
 
     def challenge(y: Array) -> list[Family]:
-        """Points on the level's edge, on the faces of the box beside those, and around the samples with the least margin."""
+        """Descents of the margin, from the worst samples and from all along the level's edge."""
         nonlocal samples, now, then
-        worst = invariant.jittered(rng, samples.here[:, np.argsort(margins(y))[:100]], _CHALLENGERS // 2)
-        edge = fitted(y).edge(rng, np.hstack([worst, invariant.around(rng, _CHALLENGERS)]), _CHALLENGERS // 2)[0]
-        walls, along = edge.copy(), rng.choice(rows, edge.shape[1])
+        weights = y[:, 0] @ basis.mixing
+
+        def margins_at(points: Array, inputs: Array) -> Array:
+            later, taken = invariant.simulator.step(points, inputs)
+            bad = _bad(invariant, rows, unsafe, points, inputs, later, taken)
+            g, following = (weights @ basis.monomials(invariant.scaled(z)) for z in (points, later))
+            return np.where(bad | taken, _margins(g, following, bad, share), np.inf)
+
+        edge = fitted(y).edge(rng, invariant.around(rng, 2 * _CHALLENGERS), _CHALLENGERS)[0]
+        # The faces of the box are where a step leaves it, and no descent is drawn to them.
+        along, lanes = rng.choice(rows, edge.shape[1] // 3), np.arange(edge.shape[1] // 3)
         low, high = (end[along, 0] for end in invariant.ends)
-        own = along, np.arange(len(along))
-        walls[own] = np.where(edge[own] > (low + high) / 2, high, low)
-        more = _sampled(invariant, rows, unsafe, *invariant.with_inputs(rng, np.hstack([worst, edge, walls])))
+        edge[along, lanes] = np.where(edge[along, lanes] > (low + high) / 2, high, low)
+        seeds = invariant.with_inputs(rng, np.hstack([samples.here[:, np.argsort(margins(y))[:200]], edge]))
+        more = _sampled(invariant, rows, unsafe, *invariant.weakest(rng, *seeds, margins_at))
         samples = samples.joined(more)
         now, then = (np.vstack([old, basis(invariant.scaled(z))]) for old, z in ((now, more.here), (then, more.there)))
         return families()
@@ -123,7 +157,7 @@ def with_least_level(invariant: Invariant, rows: Sequence[int], unsafe: Unsafe |
     """`with_level` at the lowest degree that fits."""
     failure = NoProof("there are too many states for a level set")
     for degree in (2, 4, 6, 8):
-        if math.comb(len(rows) + degree, degree) <= _MOST_COEFFICIENTS:
+        if math.comb(len(rows) + degree, degree) <= _MOST_COEFFICIENTS and len(rows) <= _MOST_VARIABLES:
             try:
                 return with_level(invariant, rows, degree, unsafe, budget)
             except NoProof as error:

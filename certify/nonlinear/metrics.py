@@ -9,12 +9,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from certify.budget import Budget, NoProof
 from certify.checker.nonlinear.argument import CLOCK, Polynomials
 from certify.nonlinear.bases import Basis
+from certify.nonlinear.exploring import Mask
 from certify.nonlinear.inequalities import (
     Blocks,
     Family,
@@ -32,8 +34,8 @@ from opacity_model.floating.evaluation import Evaluator
 _LARGEST = 10.0  # About the most that an entry of W may be. A wider metric would dwarf its own margin.
 _LEAST_MARGIN = 2e-3
 _MIN_RATE = 0.002
-_EASY = 6.0  # The start and the outputs take few boxes, so they get this many times less margin than the step.
-_SAMPLES = 4_000
+_EASY = 3.0  # The start and the outputs take few boxes, so they get this many times less margin than the step.
+_SAMPLES, _DESCENTS = 4_000, 800
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,7 @@ class Errors:
 def fit_metric(
     invariant: Invariant, errors: Errors, shape: Shape, delta: float, budget: Budget, stage: str = "final"
 ) -> Polynomials:
-    """The stages `cloud` and `trial` only tell quickly whether there is hope, on the simulated states or the invariant."""
+    """The stages `cloud` and `trial` only tell quickly if there is hope, on simulated states or on the invariant."""
     if not errors.names:
         return Polynomials()
     rng = np.random.default_rng(0)
@@ -69,11 +71,11 @@ def fit_metric(
     families = conditions.with_samples(points, inputs)
 
     def challenge(y: Array) -> list[Family]:
-        """Points around the samples with the least margin."""
-        worst = [at[:, np.argsort(family.margins(y))[:40]] for at, family in conditions.placed]
-        near = invariant.jittered(rng, np.hstack(worst), _SAMPLES // 2)
-        near = np.hstack([near[:, invariant.inside(near)], invariant.edge(rng, near, _SAMPLES // 8)[1]])
-        return conditions.with_samples(*invariant.with_inputs(rng, near))
+        """Descents of the margin, from the worst samples and from fresh ones."""
+        worst = [at[:, np.argsort(family.margins(y))[:100]] for at, family in conditions.placed]
+        fresh = invariant.samples(rng, _SAMPLES)[0]
+        seeds = invariant.with_inputs(rng, np.hstack([*worst, fresh[:, rng.integers(fresh.shape[1], size=_DESCENTS)]]))
+        return conditions.with_samples(*invariant.weakest(rng, *seeds, partial(conditions.margins_at, y)))
 
     if (solved := fit(families, _LEAST_MARGIN, budget, challenge if stage == "final" else None)) is None:
         raise NoProof(f"no metric of degree {shape.degree} fits the samples")
@@ -111,11 +113,19 @@ class _Conditions:
         return np.broadcast_to(np.eye(entries), (count, entries, entries))
 
     def with_samples(self, points: Array, inputs: Array) -> list[Family]:
+        self._points, self._inputs = np.hstack([self._points, points]), np.hstack([self._inputs, inputs])
+        self.placed = [(self._points[:, where], family) for where, family in self._at(self._points, self._inputs)]
+        return [self._started, *(family for _, family in self.placed)]
+
+    def margins_at(self, y: Array, points: Array, inputs: Array) -> Array:
+        margins = np.full(points.shape[1], np.inf)
+        for where, family in self._at(points, inputs):
+            margins[where] = np.minimum(margins[where], family.margins(y))
+        return margins
+
+    def _at(self, points: Array, inputs: Array) -> list[tuple[Mask, Family]]:
+        """The conditions on the step and on the outputs, each with the points that it is about."""
         simulator, rows, sizes = self._invariant.simulator, self._rows, self._sizes
-        self._points, self._inputs = points, inputs = (
-            np.hstack([self._points, points]),
-            np.hstack([self._inputs, inputs]),
-        )
         later, taken = simulator.step(points, inputs)
         steps = simulator.slopes(points[:, taken], inputs[:, taken])[:, rows][:, :, rows] * sizes / sizes[:, None]
         outputs = self._outputs.slopes(points)[:, :, rows] * sizes / self._delta
@@ -132,8 +142,7 @@ class _Conditions:
         )
         apart = simulator.plant.model.norm == "each"
         seen = np.split(outputs, outputs.shape[1] if apart else 1, axis=1)
-        self.placed = [(points[:, taken], kept), *((points, _covering(part, now)) for part in seen)]
-        return [self._started, *(family for _, family in self.placed)]
+        return [(taken, kept), *((np.ones_like(taken), _covering(part, now)) for part in seen)]
 
 
 def _covering(seen: Array, weights: Array) -> Family:

@@ -55,9 +55,9 @@ ORDER = (
     Attempt("metric", COPYING, 0, 10),  # One quadratic form, which takes the fewest boxes.
     Attempt("barrier", COPYING, 4, 1),  # In one state a barrier is as cheap, and it is tight for a large error too.
     Attempt("barrier", STEERING, 4, 1),
-    Attempt("metric", COPYING, 4, 10, timed=True, in_states=False),  # Tighter, and still few boxes.
-    Attempt("metric", COPYING, 2, 4),
     Attempt("barrier", RESTING, 0, 10),  # For a delta above half the range of the outputs, whatever the errors do.
+    Attempt("metric", COPYING, 2, 10, timed=True, in_states=False),  # Tighter, and still few boxes.
+    Attempt("metric", COPYING, 2, 4),
     Attempt("metric", COPYING, 2, 4, timed=True),  # For a delta near the gap.
     Attempt("barrier", STEERING, 4, 2),  # For runs that reach the edge of X, or errors that need feedback.
     Attempt("metric", COPYING, 4, 3),

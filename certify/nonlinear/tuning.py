@@ -17,7 +17,7 @@ from certify.budget import Budget
 from certify.checker.certificate import hat
 from certify.checker.nonlinear.argument import Feedback
 from certify.checker.nonlinear.motion import conjuncts, expression, mentioned, saturated
-from certify.checker.nonlinear.slopes import ONE, ZERO, minus, plus, times
+from certify.checker.nonlinear.slopes import ZERO, minus, plus, times
 from certify.nonlinear.exploring import Cloud
 from certify.nonlinear.plant import Plant, depth, extreme
 from certify.numeric import Array, atoms_of, decimal
@@ -37,8 +37,10 @@ _ROUNDS = 24
 _STEPS = 120, 400  # The fewest and the most in a run.
 _CONFIRMATIONS = 3  # Rounds in a row in which the adversary must fail, before a strategy counts as good enough.
 _PATIENCE = 7  # Rounds with no gain, after which tuning stops.
-_ROOM = 0.004  # The decoy should stay this far inside X, as a share of how far the secret runs range.
-_GAIN_PRICE = 0.01  # In deltas, for the square of a gain. A gentle policy is easier to prove things of.
+# How far inside X the decoy should stay, as a share of how far the secret runs range, and what it costs in deltas to
+# be on the edge instead. A little room is a must, and more makes the barrier easier to fit.
+_ROOMS = ((0.004, 1.0), (0.05, 0.3))
+_GAIN_PRICE = 0.04  # In deltas, for the square of a gain. A gentle policy is easier to prove things of.
 _START_STEP = 0.25  # The first spread of the start map, as a share of the decoys' range.
 _INSET = Fraction(1, 10**6)  # Of a range, to clear a strict bound.
 
@@ -146,9 +148,10 @@ class Tuner:
             (own,), (inside,) = (
                 substitute([depth(part)], dict(zip(plant.states, x, strict=True))) for x in (steps, moved)
             )
-            # A secret run that jumps the edge stands for one that lands on it. A decoy on the edge costs one delta.
+            # A secret run that jumps the edge stands for one that lands on it.
             inside = minus(inside, Apply("min", (own, ZERO)))
-            costs.append(minus(ONE, times(Const(Fraction(1 / (_ROOM * unit))), inside)))
+            for room, price in _ROOMS:
+                costs.append(minus(Const(Fraction(price)), times(Const(Fraction(price / (room * unit))), inside)))
         (stays,) = substitute([depth(model.state_set)], dict(zip(plant.states, steps, strict=True)))
         alive = Apply("if", (stays, Var("@alive"), Const(Fraction(-1))))
         worst = [

@@ -11,7 +11,7 @@ import numpy as np
 from certify.checker.formulas import Rejected
 from certify.checker.nonlinear.argument import CLOCK, Box, Contraction, Strategy
 from certify.checker.nonlinear.boxes import Claim, OnBoxes, cancelling, valid
-from certify.checker.nonlinear.matrices import definiteness, product, transposed
+from certify.checker.nonlinear.matrices import definiteness, growth, product, transposed
 from certify.checker.nonlinear.motion import BETWEEN, conjuncts, expression, mentioned, motion, shared, sources
 from certify.checker.nonlinear.slopes import ONE, ZERO, Slopes, minus, plus, times
 from certify.checker.nonlinear.taylor import Taylor
@@ -164,11 +164,9 @@ class Claims:
             return definiteness(metric(on.vector(self.first))[(square,)] - product(error, transposed(error)))
 
         def kept(on: OnBoxes) -> Array:
-            """With E = J - I and A = E W, W(next) - J W J' = (W(next) - W) - A - A' - A E'."""
-            now, e = on.vector(self.now), _matrix(on, drift)
-            a = product(e, metric(now)[(square,)])
-            change = metric.change(now, on.vector(self.later))[(square,)]
-            return definiteness(change - (a + transposed(a) + product(a, transposed(e))))
+            now = on.vector(self.now)
+            change = metric.change(now, on.vector(self.later))
+            return growth(change[(square,)], metric(now)[(square,)], _matrix(on, drift))
 
         def covers(rows: list[list[Expr]], on: OnBoxes) -> Array:
             h, limit = _matrix(on, rows), Const(self.delta**2)

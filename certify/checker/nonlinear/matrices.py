@@ -42,13 +42,29 @@ def _whitening(matrix: Array) -> Array:
 
 
 def definiteness(symmetric: Affine) -> Array:
-    """Above 0, and at most 1, on the boxes on which the matrix is positive definite.
+    """Above 0, and at most 1, on the boxes on which the matrix S is positive definite. It is if P S P' is."""
+    return _nearness(_congruent(_whitening(symmetric.centre), symmetric))
 
-    It is if P S P' is, which is within D of the identity, entry by entry. That is enough if D v < v for some v > 0.
+
+def growth(change: Affine, w: Affine, e: Affine) -> Array:
+    """The `definiteness` of (W + change) - (I + E) W (I + E)', which is change - E W - W E' - E W E'.
+
+    P is applied to E before any product, so that what cancels along a slow mode still does in the second-order terms.
     """
-    whitening = _whitening(symmetric.centre)
-    white = _left_product(whitening, transposed(_left_product(whitening, symmetric)))
-    identity = np.eye(len(whitening))[:, :, None]
+    first = _times(e.centre, w.centre)
+    p = _whitening(change.centre - first - first.swapaxes(0, 1) - _times(first, e.centre.swapaxes(0, 1)))
+    pe = _left_product(p, e)
+    cross = product(pe, transposed(_left_product(p, w)))
+    return _nearness(_congruent(p, change) - (cross + transposed(cross) + product(product(pe, w), transposed(pe))))
+
+
+def _congruent(p: Array, symmetric: Affine) -> Affine:
+    return _left_product(p, transposed(_left_product(p, symmetric)))
+
+
+def _nearness(white: Affine) -> Array:
+    """A symmetric matrix within D of the identity, entry by entry, is positive definite if D v < v for some v > 0."""
+    identity = np.eye(len(white.centre))[:, :, None]
     doubt = np.maximum(white.high - identity, identity - white.low)
     doubt = np.maximum(doubt, doubt.swapaxes(0, 1))
     weights = np.ones_like(doubt[0])
