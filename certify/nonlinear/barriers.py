@@ -13,7 +13,7 @@ from certify.nonlinear.candidates import Candidate, Candidates
 from certify.nonlinear.cuts import Broken
 from certify.nonlinear.exploring import Cloud, Mask, Simulator, clock_for
 from certify.nonlinear.invariants import Invariant, Unsafe, beyond, kept_box, padded, widened
-from certify.nonlinear.levels import with_least_level, with_level
+from certify.nonlinear.levels import with_best_level, with_least_level
 from certify.nonlinear.plant import depth
 from certify.nonlinear.proofs import Piece, Proved
 from certify.numeric import Array
@@ -48,7 +48,8 @@ def prove_barrier(
     for attempt in range(_REFITS):
         box = widened(first, every, _PAD, budget)[0] if degree else _apart(first, unsafe, budget)
         if degree:
-            invariant = _with_barrier(_with_reach(box, states, budget), degree, unsafe, budget)
+            choices = [(degree, pace) for pace in _PACES]
+            invariant = with_best_level(_with_reach(box, states, budget), every, choices, unsafe, budget)
         else:
             invariant = with_least_level(
                 with_least_level(box, every[len(states) :], None, budget), states, unsafe, budget
@@ -90,13 +91,6 @@ def _apart(first: Invariant, unsafe: Unsafe, budget: Budget) -> Invariant:
         if not unsafe(*box.samples(rng, 2000)).any():
             return box
     return widened(first, every, _PAD, budget)[0]
-
-
-def _with_barrier(invariant: Invariant, degree: int, unsafe: Unsafe, budget: Budget) -> Invariant:
-    for pace in _PACES[:-1]:
-        with suppress(NoProof):
-            return with_level(invariant, range(len(invariant.box)), degree, unsafe, budget, pace)
-    return with_level(invariant, range(len(invariant.box)), degree, unsafe, budget, _PACES[-1])
 
 
 def _with_reach(box: Invariant, states: list[int], budget: Budget) -> Invariant:

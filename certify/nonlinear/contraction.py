@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import partial
+from itertools import islice
 
 import numpy as np
 
@@ -51,7 +52,8 @@ class Contractions:
         errors, start = self._errors(), self.candidate.plan.start
         fit_metric(padded(simulator, cloud, 0), errors, shape, float(delta), budget, "cloud")
         failure = NoProof("no reach set was found")
-        for key, make in self._reach_sets(simulator, cloud):
+        # A metric that ignores the state is only a first try, and is not worth a tight reach set.
+        for key, make in islice(self._reach_sets(simulator, cloud), None if shape.degree and shape.in_states else 2):
             for _ in range(_REFITS):
                 try:
                     if key not in self._reach:

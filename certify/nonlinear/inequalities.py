@@ -61,8 +61,8 @@ def fit(
     least: float,
     budget: Budget,
     challenge: Callable[[Array], Sequence[Family]] | None = None,
-) -> Array | None:
-    """A table of unknowns that gives every sample a margin, unless that cannot be as wide as `least`.
+) -> tuple[Array, float] | None:
+    """A table of unknowns that gives every sample a margin, and the margin, unless that cannot be as wide as `least`.
 
     Only a few samples enter the program, and those that its solution fails are added. `challenge` gives the families
     with more samples at their ends, where a solution is most likely to fail. Without it, the answer only tells quickly
@@ -82,7 +82,7 @@ def fit(
             if (worst := min(values.min(initial=np.inf) for values in margins)) < _KEPT_SHARE * margin:
                 break
             if fresh or not challenge or challenges == _CHALLENGES:
-                return y
+                return y, worst
             families, challenges = challenge(y), challenges + 1
         for k, values in enumerate(margins):
             failing = np.flatnonzero(values < margin * (1 + _KEPT_SHARE) / 2)
@@ -91,7 +91,7 @@ def fit(
             added = failing[np.unique((len(failing) * rng.random(batch) ** 3).astype(int))] if len(failing) else failing
             kept = chosen[k][np.argsort(values[chosen[k]])[: 5 * batch]]
             chosen[k] = np.unique(np.concatenate([kept, failing[:3], added]))
-    return y if worst > least / 2 or not challenge else None
+    return (y, worst) if worst > least / 2 or not challenge else None
 
 
 @cache

@@ -21,8 +21,8 @@ Unsafe = Callable[[Array, Array], Mask]
 
 _HALOS = (0.01, 0.03, 0.07, 0.15, 0.3)  # Spreads of the samples around the cloud, as shares of its width.
 _DESCENT = 0.15, 0.005, 12  # Its first and last steps, as shares of the box, and how many it takes.
-_BOX_PAD, _BOX_GROWTH = 0.03, 2.0  # Shares of the cloud's width: where a kept box starts, and where it gives up.
-_BOX_MARGIN = 0.02  # How far outside its resting place a face is put, as a share of the width.
+_BOX_PAD, _BOX_GROWTH = 0.02, 2.0  # Shares of the cloud's width: where a kept box starts, and where it gives up.
+_BOX_MARGIN = 0.006  # How far outside its resting place a face is put, as a share of the width.
 _BOX_ROUNDS = 150
 _TOUCHING = 1e-11
 
@@ -35,6 +35,8 @@ class Invariant:
     levels: Polynomials = Polynomials()
     broken: list[Array] = field(default_factory=list)
     """Points, each with its inputs below it, at which a proof has failed."""
+    margin: float = math.inf
+    """Of the last level, at its samples."""
 
     @cached_property
     def ends(self) -> tuple[Array, Array]:
@@ -72,7 +74,8 @@ class Invariant:
         chords = points[:, rng.integers(points.shape[1], size=(2, near.shape[1]))]
         near = near + (chords[:, 0] - chords[:, 1]) * 2 * spreads / np.where(high > low, high - low, 1)
         near += spreads * rng.normal(size=near.shape) * rng.choice([0.1, 0.7], near.shape[1])
-        anywhere = low + (high - low) * rng.uniform(-0.3, 1.3, (len(low), count - near.shape[1]))
+        overshoot = rng.choice([0.6, 0.8, 3], count - near.shape[1])  # What overshoots lands on faces and corners.
+        anywhere = (low + high) / 2 + (high - low) * overshoot * rng.uniform(-1, 1, (len(low), len(overshoot)))
         return np.clip(np.hstack([near, anywhere]), low, high)
 
     def samples(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:

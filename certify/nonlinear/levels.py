@@ -7,7 +7,7 @@ a share mu of itself in a step: g(next) > (1 - mu) g. At samples all three are l
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,6 +22,8 @@ from certify.numeric import Array
 _SAMPLES, _CHALLENGERS = 12_000, 2_400
 _LOOKAHEAD = (1, 3, 7, 15)  # Steps at which a sample is looked at again, to see whether it has left the box.
 _LEAST_MARGIN = 2e-4  # Of a level whose size is about 1. A thinner one would need too many boxes.
+_AMPLE_MARGIN = 0.04
+_EASY = 4.0  # The start and what is unsafe take few boxes, so they get this many times less margin than the step.
 _MOST_COEFFICIENTS = 130  # Of a reach set's level. More would cost more time than the rest of the proof.
 _MOST_VARIABLES = 6  # The edge of a level in more takes too many boxes.
 _LARGEST_ROW = 30.0  # Far from the cloud the basis is huge, and such rows are scaled down to suit the solver.
@@ -55,9 +57,16 @@ def _bad(
     return bad if unsafe is None else bad | unsafe(points, inputs)
 
 
-def _margins(g: Array, later: Array, bad: Mask, share: float) -> Array:
-    """A point that is outside passes. So does any but a bad one that lands inside, or at which g holds up."""
-    return np.where(bad, -g, np.maximum(-g, (later - (1 - share) * np.minimum(g, 0)) / share))
+def _inner_shares(invariant: Invariant, rows: Sequence[int], here: Array, there: Array, share: float) -> Array:
+    """Inside the level, g may fall as fast as the state moves. Only outside must it hold up at the slow rate."""
+    speed = np.linalg.norm((invariant.scaled(there) - invariant.scaled(here))[rows], axis=0)
+    return np.minimum(np.maximum(speed, _EASY * share), 1)
+
+
+def _margins(g: Array, later: Array, bad: Mask, share: float, inner: Array) -> Array:
+    """A point that is outside passes. So does any but a bad one that lands well inside, or at which g holds up."""
+    kept = np.maximum((later - (1 - np.where(g > 0, inner, share)) * g) / share, later)
+    return np.where(bad, -_EASY * g, np.maximum(-_EASY * g, kept))
 
 
 def _limited(rows: Array) -> Array:
@@ -88,36 +97,32 @@ def with_level(
     points = np.hstack([invariant.cloud.points[:, ::4], invariant.around(rng, _SAMPLES)])
     samples = _sampled(invariant, rows, unsafe, *invariant.with_inputs(rng, points))
     if not samples.bad.any():
-        return invariant
+        return replace(invariant, margin=math.inf)
     if samples.doomed.mean() > 0.99:
         raise NoProof("the runs come too near what is unsafe")
     basis = Basis(invariant.scaled(samples.here[:, ~samples.doomed]), degree, rows)
-    first = basis(invariant.scaled(invariant.entries))
+    first = _EASY * basis(invariant.scaled(invariant.entries))
     now, then = (basis(invariant.scaled(z)) for z in (samples.here, samples.there))
 
     def fitted(y: Array) -> Invariant:
         return replace(invariant, levels=joined(invariant.levels, basis.polynomials(y.T)))
 
-    latest = np.ones(0)
+    inner, latest = _inner_shares(invariant, rows, samples.here, samples.there, share), np.ones(0)
 
     def margins(y: Array) -> Array:
         nonlocal latest
         latest = now @ y[:, 0]
-        return _margins(latest, then @ y[:, 0], samples.bad, share)
+        return _margins(latest, then @ y[:, 0], samples.bad, share, inner)
 
     def falls(k: Indices) -> Array:
-        """Inside the level, g may fall as fast as the state moves. Only outside must it hold up at the slow rate."""
-        speed = np.linalg.norm(
-            (invariant.scaled(samples.there[:, k]) - invariant.scaled(samples.here[:, k]))[rows], axis=0
-        )
-        shares = np.where(latest[k] > 0 if len(latest) else True, np.clip(speed, share, 1), share)
+        shares = np.where(latest[k] > 0 if len(latest) else True, inner[k], share)
         return (then[k] - (1 - shares[:, None]) * now[k]) / share
 
     def families() -> list[Family]:
         doomed, hopeful = np.flatnonzero(samples.doomed), np.flatnonzero(~samples.doomed)
         return [
             Family(len(first), lambda k: scalars(first[k]), lambda y: first @ y[:, 0]),
-            Family(len(doomed), lambda k: scalars(_limited(-now[doomed[k]])), lambda y: margins(y)[doomed]),
+            Family(len(doomed), lambda k: scalars(_limited(-_EASY * now[doomed[k]])), lambda y: margins(y)[doomed]),
             Family(
                 len(hopeful),
                 lambda k: scalars(falls(hopeful[k])),
@@ -128,14 +133,15 @@ def with_level(
 
     def challenge(y: Array) -> list[Family]:
         """Descents of the margin, from the worst samples and from all along the level's edge."""
-        nonlocal samples, now, then
+        nonlocal samples, now, then, inner
         weights = y[:, 0] @ basis.mixing
 
         def margins_at(points: Array, inputs: Array) -> Array:
             later, taken = invariant.simulator.step(points, inputs)
             bad = _bad(invariant, rows, unsafe, points, inputs, later, taken)
             g, following = (weights @ basis.monomials(invariant.scaled(z)) for z in (points, later))
-            return np.where(bad | taken, _margins(g, following, bad, share), np.inf)
+            shares = _inner_shares(invariant, rows, points, later, share)
+            return np.where(bad | taken, _margins(g, following, bad, share, shares), np.inf)
 
         edge = fitted(y).edge(rng, invariant.around(rng, 2 * _CHALLENGERS), _CHALLENGERS)[0]
         # The faces of the box are where a step leaves it, and no descent is drawn to them.
@@ -145,22 +151,38 @@ def with_level(
         seeds = invariant.with_inputs(rng, np.hstack([samples.here[:, np.argsort(margins(y))[:200]], edge]))
         more = _sampled(invariant, rows, unsafe, *invariant.weakest(rng, *seeds, margins_at))
         samples = samples.joined(more)
+        inner = _inner_shares(invariant, rows, samples.here, samples.there, share)
         now, then = (np.vstack([old, basis(invariant.scaled(z))]) for old, z in ((now, more.here), (then, more.there)))
         return families()
 
     if (solved := fit(families(), _LEAST_MARGIN, budget, challenge)) is None:
         raise NoProof(f"no level set of degree {degree} fits the samples")
-    return fitted(solved)
+    return replace(fitted(solved[0]), margin=solved[1])
+
+
+def with_best_level(
+    invariant: Invariant,
+    rows: Sequence[int],
+    choices: Iterable[tuple[int, float]],
+    unsafe: Unsafe | None,
+    budget: Budget,
+) -> Invariant:
+    """`with_level` at the first degree and pace that give an ample margin, or else at those that give the widest."""
+    failure, found = NoProof("there are too many states for a level set"), []
+    for degree, pace in choices:
+        try:
+            found.append(with_level(invariant, rows, degree, unsafe, budget, pace))
+        except NoProof as error:
+            budget.check()
+            failure = error
+        if found and found[-1].margin >= _AMPLE_MARGIN:
+            break
+    if not found:
+        raise failure
+    return max(found, key=lambda one: one.margin)
 
 
 def with_least_level(invariant: Invariant, rows: Sequence[int], unsafe: Unsafe | None, budget: Budget) -> Invariant:
-    """`with_level` at the lowest degree that fits."""
-    failure = NoProof("there are too many states for a level set")
-    for degree in (2, 4, 6, 8):
-        if math.comb(len(rows) + degree, degree) <= _MOST_COEFFICIENTS and len(rows) <= _MOST_VARIABLES:
-            try:
-                return with_level(invariant, rows, degree, unsafe, budget)
-            except NoProof as error:
-                budget.check()
-                failure = error
-    raise failure
+    """At the lowest degree that fits well."""
+    degrees = [d for d in (2, 4, 6, 8) if math.comb(len(rows) + d, d) <= _MOST_COEFFICIENTS]
+    return with_best_level(invariant, rows, [(d, 1) for d in degrees if len(rows) <= _MOST_VARIABLES], unsafe, budget)

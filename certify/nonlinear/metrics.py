@@ -81,7 +81,8 @@ def fit_metric(
         raise NoProof(f"no metric of degree {shape.degree} fits the samples")
     size = len(errors.names)
     metric = (
-        np.einsum("ije,be->ijb", unpacking(size), _LARGEST * solved) * np.outer(errors.sizes, errors.sizes)[..., None]
+        np.einsum("ije,be->ijb", unpacking(size), _LARGEST * solved[0])
+        * np.outer(errors.sizes, errors.sizes)[..., None]
     )
     return basis.polynomials(metric[np.triu_indices(size)])
 

@@ -59,14 +59,15 @@ ORDER = (
     Attempt("metric", COPYING, 2, 10, timed=True, in_states=False),  # Tighter, and still few boxes.
     Attempt("metric", COPYING, 2, 4),
     Attempt("metric", COPYING, 2, 4, timed=True),  # For a delta near the gap.
-    Attempt("barrier", STEERING, 4, 2),  # For runs that reach the edge of X, or errors that need feedback.
+    Attempt("barrier", STEERING, 2, 3),  # For runs that reach the edge of X, or errors that need feedback.
+    Attempt("barrier", STEERING, 4, 2),
     Attempt("metric", COPYING, 4, 3),
     Attempt("barrier", STEERING, 8, 1),
     Attempt("barrier", MIRRORING, 4, 2),
     Attempt("metric", COPYING, 4, 2, timed=True),
     Attempt("barrier", STEERING, 6, 2),
     Attempt("barrier", STEERING, 4, 2, timed=True),
-    Attempt("barrier", STEERING, 2, 3),
+    Attempt("barrier", STEERING, 12, 1),
 )
 # When delta is free, these multiples of the simulated gap are tried: downward from the third while they succeed, and
 # otherwise upward.

@@ -40,6 +40,7 @@ _PATIENCE = 7  # Rounds with no gain, after which tuning stops.
 # How far inside X the decoy should stay, as a share of how far the secret runs range, and what it costs in deltas to
 # be on the edge instead. A little room is a must, and more makes the barrier easier to fit.
 _ROOMS = ((0.004, 1.0), (0.05, 0.3))
+_HOPELESS = 200  # Deltas.
 _GAIN_PRICE = 0.04  # In deltas, for the square of a gain. A gentle policy is easier to prove things of.
 _START_STEP = 0.25  # The first spread of the start map, as a share of the decoys' range.
 _INSET = Fraction(1, 10**6)  # Of a range, to clear a strict bound.
@@ -153,6 +154,8 @@ class Tuner:
             for room, price in _ROOMS:
                 costs.append(minus(Const(Fraction(price)), times(Const(Fraction(price / (room * unit))), inside)))
         (stays,) = substitute([depth(model.state_set)], dict(zip(plant.states, steps, strict=True)))
+        # A run ends too once it costs a great deal, before its decoy overflows and hides which strategy did better.
+        stays = Apply("min", (stays, minus(Const(Fraction(_HOPELESS)), extreme("max", costs))))
         alive = Apply("if", (stays, Var("@alive"), Const(Fraction(-1))))
         worst = [
             Apply("if", (Var("@alive"), extreme("max", [Var(name), *now]), Var(name)))

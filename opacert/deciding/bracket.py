@@ -45,7 +45,10 @@ class _Bracketing:
         self._started = time.monotonic()
 
     def now(self, reason: str) -> Bracket:
-        return replace(self.best, reason=reason, seconds=time.monotonic() - self._started)
+        estimate, lower, upper = self.best.estimate, self.best.lower, self.best.upper
+        if estimate is not None:
+            estimate = min(max(estimate, float(lower or 0)), math.inf if upper is None else float(upper))
+        return replace(self.best, estimate=estimate, reason=reason, seconds=time.monotonic() - self._started)
 
     def run(self) -> str:
         for effort in range(LAST_EFFORT + 1):

@@ -22,9 +22,9 @@ from opacity_model.trusted.intervals import rational
 
 _FIRST_SHARE = 4.0  # Seconds. What the first round gives to a turn that has no claim to more. It doubles each round.
 # Of the time left, for the suspected side. A leak proof is one long piece of work, which is lost if it is cut short.
-_LIKELY_SHARE = {"opaque": 0.85, "not_opaque": 0.9}
+_LIKELY_SHARE = {"opaque": 0.92, "not_opaque": 0.9}
 # Of the time, kept for what can be proved at other deltas and horizons, unless there are only a few seconds in all.
-_SPARE_SHARE, _LEAST_TO_SPARE = 0.12, 5.0
+_SPARE_SHARE, _LEAST_TO_SPARE = 0.1, 5.0
 
 
 def decide(

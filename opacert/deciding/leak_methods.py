@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 from certify.budget import Budget, NoProof
 from certify.checker import Certificate
@@ -12,6 +14,9 @@ from certify.expansion import Expansion
 from certify.leaks.along_run import prove_leak
 from opacert.results import Options
 from opacity_model.runs import Run
+
+if TYPE_CHECKING:
+    from certify.zonotopes.prover import CellProver
 
 
 @dataclass(frozen=True)
@@ -35,10 +40,12 @@ class LeakTurn:
 ORDER = (
     LeakTurn("boxes", 1, seconds=0.5),  # Exact, and the easiest to read. Enough for most monotone models.
     LeakTurn("cells", 3, share=0.3, cells=0),  # First-order bounds in floating point: hundreds of steps in seconds.
-    LeakTurn("cells", 1, share=0.5, cells=3),
-    LeakTurn("boxes", 3, share=0.15),  # Exact again, for what has no margin, or inputs and starts with no bound.
-    LeakTurn("polytopes", 2, share=0.15),
+    LeakTurn("cells", 1, share=0.5, cells=1),
+    LeakTurn("boxes", 2, share=0.04),  # Exact again, for what has no margin, or inputs and starts with no bound.
+    LeakTurn("polytopes", 1, share=0.07),
     LeakTurn("cells", 1, share=0.85),  # Cut as finely as the time allows, for strong nonlinearity.
+    LeakTurn("boxes", 3, share=0.3),
+    LeakTurn("polytopes", 3),
     LeakTurn("barriers", 1, effort=2),  # Sums of squares, for curved sets in few states.
 )
 _EXACT = (LeakTurn("boxes", 3), LeakTurn("polytopes", 3), LeakTurn("barriers", 1, effort=2))
@@ -52,26 +59,29 @@ def leak_turns(options: Options, effort: int) -> list[LeakTurn]:
     return [turn for turn in (_EXACT if options.form == "run" else ORDER) if turn.effort <= effort]
 
 
-def prove_along(
-    expansion: Expansion,
-    effort: int,
-    witness: Run,
-    exposed: tuple[int, ...],
-    delta: Fraction,
-    turn: LeakTurn,
-    options: Options,
-    budget: Budget,
-) -> Certificate:
-    """`exposed` lists the steps in question, and is empty for initial-state opacity."""
-    if turn.method == "cells":
-        from certify.zonotopes import prover
+class LeakMethods:
+    def __init__(self, expansion: Expansion, options: Options) -> None:
+        self._expansion, self._degree = expansion, options.degree or 2
 
-        limit = {} if turn.cells is None else {"cells": turn.cells}
-        return prover.prove_leak(expansion.model, witness, delta, budget, exposed, **limit)
-    if turn.method != "descent":
-        return prove_leak(expansion.within(effort), witness, delta, turn.method, budget, options.degree or 2, exposed)
-    if exposed:
-        raise NoProof("a leak by descent is for initial-state opacity")
-    from certify.leaks.descent import prove_descent
+    @cached_property
+    def _cells(self) -> CellProver:
+        """It goes on where its last attempt on a witness stopped."""
+        from certify.zonotopes.prover import CellProver
 
-    return prove_descent(expansion.within(effort), witness, delta, options.degree or 2, budget)
+        return CellProver(self._expansion.model)
+
+    def prove(
+        self, turn: LeakTurn, witness: Run, exposed: tuple[int, ...], delta: Fraction, effort: int, budget: Budget
+    ) -> Certificate:
+        """`exposed` lists the steps in question, and is empty for initial-state opacity."""
+        if turn.method == "cells":
+            limit = {} if turn.cells is None else {"cells": turn.cells}
+            return self._cells.prove(witness, delta, budget, exposed, **limit)
+        system = self._expansion.within(effort)
+        if turn.method != "descent":
+            return prove_leak(system, witness, delta, turn.method, budget, self._degree, exposed)
+        if exposed:
+            raise NoProof("a leak by descent is for initial-state opacity")
+        from certify.leaks.descent import prove_descent
+
+        return prove_descent(system, witness, delta, self._degree, budget)

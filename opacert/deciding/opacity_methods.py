@@ -40,16 +40,18 @@ class Turn:
     share: float
     """Of the time that is left in the round."""
     brief: bool = False
-    """Only in the first round, and for `_BRIEF_SECONDS`."""
+    """Only in the first round, and for at least `_BRIEF_SECONDS`."""
 
 
 ORDER = (
-    Turn("exact", 1.0, brief=True),  # Settles monotone and symmetric models at once, even at their threshold.
+    Turn("exact", 0.06, brief=True),  # Settles monotone and symmetric models at once, even at their threshold.
     Turn("matrices", 0.8),  # Linear models of any size.
-    Turn("bounds", 0.85),  # Nonlinear models with some margin.
+    Turn("bounds", 0.9),  # Nonlinear models with some margin.
     Turn("exact", 1.0),  # What has no margin, many states or jumps, and the sums of squares.
     Turn("foresight", 1.0),  # A crowd of decoys, where no single one can know what the run will do.
 )
+# For a linear model, and where delta is to be as low as it will go. Bounds on boxes always need some margin.
+TIGHTEST_FIRST = (*ORDER[:2], Turn("exact", 0.5), Turn("bounds", 1.0), ORDER[-1])
 
 
 class OpacityMethods:
@@ -77,10 +79,10 @@ class OpacityMethods:
         started = [self.cover, self.__dict__.get("_boxes")]
         return self._failures | {k: v for prover in started if prover for k, v in prover.failures.items()}
 
-    def turns(self, effort: int) -> Iterator[Turn]:
+    def turns(self, target: Target, effort: int) -> Iterator[Turn]:
         form, count = self.options.form, len(self.model.states)
         asked = form if form in ("matrices", "bounds") else "exact" if form or self.options.degree else None
-        for turn in ORDER:
+        for turn in ORDER if target.fixed and self.linear is None else TIGHTEST_FIRST:
             if asked:
                 wanted = turn.method == asked and not turn.brief
             elif turn.method == "matrices":
@@ -95,7 +97,7 @@ class OpacityMethods:
     def suggest(
         self, turn: Turn, target: Target, effort: int, found: falsify.Found | None, budget: Budget
     ) -> Suggested:
-        budget = budget.at_most(_BRIEF_SECONDS if turn.brief else turn.share * budget.left)
+        budget = budget.at_most(max(_BRIEF_SECONDS * turn.brief, turn.share * budget.left))
         try:
             budget.check()
             if turn.method == "exact":

@@ -24,7 +24,7 @@ from certify.leaks.along_run import Followed
 from certify.numeric import size
 from certify.opacity.plans import Target
 from certify.polynomial_model import PolynomialModel
-from opacert.deciding.leak_methods import LeakTurn, leak_turns, prove_along
+from opacert.deciding.leak_methods import LeakMethods, LeakTurn, leak_turns
 from opacert.deciding.opacity_methods import FEW_STATES, OpacityMethods, Turn
 from opacert.results import Options
 from opacity_model.model import Model
@@ -57,6 +57,7 @@ class Provers:
         self._stored = [run for old in options.earlier if (run := witness_of(old)) and self._fits(run)]
         self._expansion, self._effort = Expansion(model), 0
         self._opacity = OpacityMethods(model, options, self._expansion, budget, announce)
+        self._leaks = LeakMethods(self._expansion, options)
         self._best: fmpq | None = None
 
     def _fits(self, run: Run) -> bool:
@@ -160,7 +161,7 @@ class Provers:
         failure = NoProof("the witness is not secret at any step in question")
         for exposed in self._marks(witness):
             try:
-                return prove_along(self._expansion, self._effort, witness, exposed, delta, turn, self.options, budget)
+                return self._leaks.prove(turn, witness, exposed, delta, self._effort, budget)
             except NoProof as error:
                 budget.check()
                 failure = error
@@ -169,7 +170,7 @@ class Provers:
     def prove_opacity(self, target: Target, effort: int, budget: Budget) -> Iterator[Proved]:
         """Certificates at ever smaller deltas, until one meets the target's goal or this effort is spent."""
         self._effort = max(self._effort, effort)
-        for turn in self._opacity.turns(effort):
+        for turn in self._opacity.turns(target, effort):
             for certificate, words in self._opacity.suggest(turn, self._narrowed(target), effort, self.found, budget):
                 delta = rational(certificate.delta)
                 if (self._best is None or delta < self._best) and (proved := self._checked(certificate, words)):

@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from itertools import product
 from math import comb, prod
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from certify.checker.nonlinear.argument import Polynomials
 from opacity_model.trusted.affine import ROUNDING, TINY, Affine
 from opacity_model.trusted.elementary import Array
 
-# With these limits, a Taylor coefficient and the sum that it enters take fewer roundings than MAX_TERMS allows.
+# With these limits and at most 40 symbols, no result takes more than twice the roundings that MAX_TERMS allows.
 MAX_MONOMIALS = 700
 MAX_DEGREE = 16
 MAX_ENTRIES = 8_000_000  # Of the table of shifts, which bounds the memory.
@@ -57,7 +58,10 @@ class Taylor:
                 others = tuple(whole - some for whole, some in zip(monomial, part, strict=True))
                 self._shift[:, place[part], place[others]] = column * prod(map(comb, monomial, part))
         self._linear = slice(1, 1 + variables)
-        self._curved = slice(1 + variables, None)
+        self._higher = slice(sum(sum(monomial) <= 2 for monomial in monomials), None)
+        # The terms of degree 2: the place of each, and its two variables.
+        pairs = [[k for k, power in enumerate(m) for _ in range(power)] for m in monomials if sum(m) == 2]
+        self._second, self._pairs = slice(self._linear.stop, self._higher.start), np.array(pairs, int).reshape(-1, 2).T
 
     def _powers(self, point: Array) -> Array:
         powers = np.empty((len(self._factors) + 1, point.shape[1]))
@@ -66,33 +70,55 @@ class Taylor:
             np.multiply(powers[earlier], point[variable], out=powers[k])
         return powers
 
-    def _about(self, z: Affine, reach: Array) -> tuple[Array, Array, Array]:
-        """The Taylor coefficients, the first-order terms, and the rounding error within reach of the centre."""
-        coefficients = self._shift @ self._powers(z.centre)
-        terms = np.einsum("pvn,kvn->kpn", coefficients[:, self._linear], z.terms)
+    def _about(self, z: Affine, reach: Array) -> _Expansion:
+        """`reach` is at least the radius of z."""
+        coefficients, (i, j) = self._shift @ self._powers(z.centre), self._pairs
+        linear, second = coefficients[:, self._linear], coefficients[:, self._second]
+        terms = np.einsum("pvn,kvn->kpn", linear, z.terms)
+        upper = np.zeros((len(coefficients), len(reach), *reach.shape))
+        upper[:, i, j] = second
+        squares = np.einsum("pkwn,lwn->klpn", np.einsum("pvwn,kvn->pkwn", upper, z.terms), z.terms)
         far = np.abs(z.centre) + reach
         size = np.abs(self._shift[:, 0]) @ self._powers(far)
-        return coefficients, terms, np.where((far <= MAX_ARGUMENT).all(axis=0), 4 * ROUNDING * size + TINY, np.nan)
+        rest = _weighed(linear, z.rest) + _weighed(second, z.rest[i] * z.radius[j] + z.radius[i] * z.rest[j])
+        rest += np.where((far <= MAX_ARGUMENT).all(axis=0), 8 * ROUNDING * size + TINY, np.nan)
+        return _Expansion(coefficients[:, 0], terms, squares, rest, coefficients[:, self._higher])
 
     def __call__(self, z: Affine) -> Affine:
         """The vector of the polynomials' values at a vector of forms."""
-        coefficients, terms, rounding = self._about(z, z.radius)
-        spans = np.vstack([z.rest, self._powers(z.radius)[self._curved]])
-        return Affine(coefficients[:, 0], terms, _weighed(coefficients[:, 1:], spans) + rounding)
+        at = self._about(z, z.radius)
+        return _form(
+            at.value, at.terms, at.squares, at.rest + _weighed(at.higher, self._powers(z.radius)[self._higher])
+        )
 
     def change(self, z: Affine, later: Affine) -> Affine:
         """p(later) - p(z), in which the curvature cancels as far as the two are alike.
 
-        Let z be d from its centre, and `later` d + s from its own. A term of degree 2 or more then changes by
+        Let z be d from its centre, and `later` d + s from its own. A term of degree 3 or more then changes by
         (T' - T) d^a + T' ((d + s)^a - d^a), where T and T' are its Taylor coefficients at the two centres.
         """
         slip = (np.abs(later.terms - z.terms).sum(axis=0) + later.rest + z.rest) * (1 + ROUNDING)
-        now, terms, rounding = self._about(z, z.radius + slip)
-        then, later_terms, later_rounding = self._about(later, z.radius + slip)
-        near, far = (self._powers(reach)[self._curved] for reach in (z.radius, z.radius + slip))
-        rest = _weighed(now[:, self._linear], z.rest) + _weighed(then[:, self._linear], later.rest)
-        rest += _weighed((then - now)[:, self._curved], near) + _weighed(then[:, self._curved], far - near)
-        return Affine(then[:, 0] - now[:, 0], later_terms - terms, rest + 2 * (rounding + later_rounding))
+        now, then = self._about(z, z.radius + slip), self._about(later, z.radius + slip)
+        near, far = (self._powers(reach)[self._higher] for reach in (z.radius, z.radius + slip))
+        rest = now.rest + then.rest + _weighed(then.higher - now.higher, near) + _weighed(then.higher, far - near)
+        return _form(then.value - now.value, then.terms - now.terms, then.squares - now.squares, rest)
+
+
+class _Expansion(NamedTuple):
+    """value + sum terms[k] xi_k + sum squares[k, l] xi_k xi_l, within `rest`, and the terms of degree 3 or more."""
+
+    value: Array
+    terms: Array
+    squares: Array
+    rest: Array
+    higher: Array
+
+
+def _form(value: Array, terms: Array, squares: Array, rest: Array) -> Affine:
+    """xi_k^2 lies in [0, 1], and xi_k xi_l in [-1, 1]."""
+    own = np.einsum("kkpn->kpn", squares)
+    spread = np.abs(squares + squares.swapaxes(0, 1)).sum(axis=(0, 1)) / 2 - np.abs(own).sum(axis=0) / 2
+    return Affine(value + own.sum(axis=0) / 2, terms, rest + spread)
 
 
 def _divisors(monomial: tuple[int, ...]) -> Iterator[tuple[int, ...]]:
