@@ -26,7 +26,7 @@ from opacity_model.trusted.elementary import Array
 
 MOST_CELLS = 2_500  # At one step. A certificate with more is too large, unless the run is very short.
 _MOST_BYTES = 14_000_000  # Of arrays, which are a third longer as text.
-_MOST_COSTATE_SWEEPS = 6
+_MOST_UNCUT_SWEEPS = 8
 _KEPT_COSTATES = 3
 _GROWTH = 3
 _CHEAP_PIECES = 300  # Times variables. Below this, a sweep's time is mostly NumPy's overhead, and fewer save little.
@@ -43,7 +43,7 @@ def prove_leak(
 
 
 class CellProver:
-    """It remembers its last few witnesses, so that an attempt with more cells goes on where the one before stopped."""
+    """It remembers its last few witnesses, so that a later attempt goes on where the one before stopped."""
 
     def __init__(self, model: Model) -> None:
         self._model = model
@@ -57,19 +57,18 @@ class CellProver:
         No sweep has more than `cells` cells at a step. With 0, no cell is cut, which takes little time.
         Raises `NoProof`, or `Followed` with the decoy that seems closest.
         """
-        model, marks = self._model, tuple(exposed) or (0,)
+        model, key = self._model, (witness, delta, marks := tuple(exposed) or (0,))
         try:
             with np.errstate(all="ignore"):
-                sweep, sweeps = None, self._begun.get((witness, delta, marks))
-                if sweeps is None:
-                    sweeps = _Sweeps(Steps(model, witness, marks, delta, followed.needed(model, marks)), budget)
-                    if (sweep := sweeps.uncut()) is None and (names := sweeps.wider()):
-                        sweeps = _Sweeps(Steps(model, witness, marks, delta, names), budget)
-                        sweep = sweeps.uncut()
-                if sweep is None:
-                    self._begun = dict([*self._begun.items(), ((witness, delta, marks), sweeps)][-_REMEMBERED:])
-                    sweep = sweeps.cut(cells, budget)
-                    self._begun.pop((witness, delta, marks))
+                if key not in self._begun:
+                    self._begun = dict([*self._begun.items()][1 - _REMEMBERED :])
+                    self._begun[key] = _Sweeps(
+                        Steps(model, witness, marks, delta, followed.needed(model, marks)), budget
+                    )
+                while (sweep := self._begun[key].uncut(budget)) is None and (names := self._begun[key].wider()):
+                    self._begun[key] = _Sweeps(Steps(model, witness, marks, delta, names), budget)
+                sweep = sweep or self._begun[key].cut(cells, budget)
+                del self._begun[key]
         except Rejected as error:
             raise NoProof(str(error)) from None
         states, inputs, symbols = tuple(sweep.steps.states), tuple(sweep.steps.inputs), sweep.resolution.symbols
@@ -88,19 +87,24 @@ class _Sweeps:
         self.sweep = Sweep(steps, Resolution(self.starts, 0, 0), self.views, self.costates, budget)
         self.cells = 0
         """Of the last sweep with cuts."""
+        self._next: Resolution | None = self.sweep.resolution
+        self._made, self._due = 0, True
+        """How many sweeps without cuts have ended, and whether there is something new for the next."""
 
-    def uncut(self) -> Sweep | None:
+    def uncut(self, budget: Budget) -> Sweep | None:
         """Sweeps without cuts, for as long as each shows the next one something new."""
-        if self.sweep.run(_MOST_BYTES):
-            return self.sweep
-        resolution = Resolution(self.starts, 0, 0, self._symbols(_SYMBOLS_UNCUT))
-        if resolution.symbols != Symbols() and self._empties(resolution):
-            return self.sweep
-        for _ in range(_MOST_COSTATE_SWEEPS):
-            if not self._learn():
+        self.budget = budget
+        while self._next is not None:
+            if not self._due and not (self._made < _MOST_UNCUT_SWEEPS and self._learn()):
+                self._next = None
                 break
-            if self._empties(resolution):
+            self._due = True
+            if self._empties(self._next):
                 return self.sweep
+            self._made, self._due = self._made + 1, False
+            if self._made == 1:
+                self._next = Resolution(self.starts, 0, 0, self._symbols(_SYMBOLS_UNCUT))
+                self._due = self._next.symbols != Symbols()
         return None
 
     def cut(self, most_cells: int, budget: Budget) -> Sweep:
@@ -124,7 +128,7 @@ class _Sweeps:
     def wider(self) -> followed.Names | None:
         """More variables to follow, unless the closest decoy is a true run that keeps to its sets without them."""
         steps = self.steps
-        if self.decoy is not None and decoys.is_run(steps, self.decoy):
+        if self.cells or (self.decoy is not None and decoys.is_run(steps, self.decoy)):
             return None
         names = followed.with_bounded(steps.model, [*steps.states, *steps.inputs])
         return None if names == (steps.states, steps.inputs) else names
@@ -141,6 +145,7 @@ class _Sweeps:
         """Take costates, views and a decoy from a chain that is alive. Returns whether a sweep may now do better."""
         layers = self.sweep.layers
         if len(layers) <= self.steps.last or (chain := chains.through(layers, self.budget)) is None:
+            self.budget.check()
             return False
         first = not self.costates[0].size
         for t, costate in enumerate(chain.costates):
