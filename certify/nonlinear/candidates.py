@@ -28,6 +28,7 @@ _STARTS = 3000
 _LONG_REST = 2000  # Steps.
 _START_MAPS, _RESTING_STARTS = 4, 24
 _COMFORTABLE = 0.5  # A gap of this share of delta leaves a proof room enough, so tuning stops there.
+_PROMISING, _TRIALS = 0.82, 4  # Above this share of delta, feedback is tuned afresh, up to so many times.
 _WORTH_IT = 0.95  # A tuned strategy must bring the gap down to this share, since a plain one is easier to prove.
 
 
@@ -128,8 +129,13 @@ class Candidates:
         if not seed.ratio:
             return self._resting(decoy, plan, runs, delta, budget)
         tuner = Tuner(self.plant, self.secret, decoy, plan.start, runs, seed)
-        tuned = tuner.tune(delta, _COMFORTABLE, self.hints, budget)
-        rival = None if tuned is None else self._tried(tuned, budget)
+        rivals: list[Candidate] = []
+        for trial in range(_TRIALS):
+            tuned = tuner.tune(delta, _COMFORTABLE, self.hints, budget, trial)
+            rivals += filter(None, [None if tuned is None else self._tried(tuned, budget)])
+            if tuned is None or any(rival.cost < _PROMISING * delta for rival in rivals) or not seed.steers:
+                break
+        rival = min(rivals, key=lambda one: (one.cost, one.gap), default=None)
         if rival is None or best is None:
             return rival or best
         # Feedback may also be what keeps the decoy clear of the edge of X, so it needs no gain in the gap.

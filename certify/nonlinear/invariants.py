@@ -20,6 +20,7 @@ Unsafe = Callable[[Array, Array], Mask]
 """For points and inputs."""
 
 _HALOS = (0.01, 0.03, 0.07, 0.15, 0.3)  # Spreads of the samples around the cloud, as shares of its width.
+_ROOM = 0.04  # Of a level's greatest value.
 _DESCENT = 0.15, 0.005, 12  # Its first and last steps, as shares of the box, and how many it takes.
 _BOX_PAD, _BOX_GROWTH = 0.02, 2.0  # Shares of the cloud's width: where a kept box starts, and where it gives up.
 _BOX_MARGIN = 0.006  # How far outside its resting place a face is put, as a share of the width.
@@ -56,6 +57,12 @@ class Invariant:
         """For points of the box."""
         levels = values(self.levels, self.scaled(points))
         return (levels >= 0).all(axis=0) & self.simulator.known(points)
+
+    def roomy(self) -> Invariant:
+        """A little larger. What is fitted on this still holds where a later level meets the edge of an earlier one."""
+        rooms = _ROOM * values(self.levels, self.scaled(self.cloud.points)).max(axis=1)
+        rows = [(row[0] + room, *row[1:]) for row, room in zip(self.levels.coefficients, rooms.tolist(), strict=True)]
+        return replace(self, levels=replace(self.levels, coefficients=tuple(rows)))
 
     def escapes(self, points: Array) -> Mask:
         """For each variable of each point."""

@@ -94,10 +94,11 @@ def with_level(
     mu is `pace` times the rate at which the runs settle.
     """
     rng, share = np.random.default_rng(0), min(pace * invariant.cloud.rate, 1)
+    given, invariant = invariant, invariant.roomy()
     points = np.hstack([invariant.cloud.points[:, ::4], invariant.around(rng, _SAMPLES)])
     samples = _sampled(invariant, rows, unsafe, *invariant.with_inputs(rng, points))
     if not samples.bad.any():
-        return replace(invariant, margin=math.inf)
+        return replace(given, margin=math.inf)
     if samples.doomed.mean() > 0.99:
         raise NoProof("the runs come too near what is unsafe")
     basis = Basis(invariant.scaled(samples.here[:, ~samples.doomed]), degree, rows)
@@ -157,7 +158,7 @@ def with_level(
 
     if (solved := fit(families(), _LEAST_MARGIN, budget, challenge)) is None:
         raise NoProof(f"no level set of degree {degree} fits the samples")
-    return replace(fitted(solved[0]), margin=solved[1])
+    return replace(given, levels=joined(given.levels, basis.polynomials(solved[0].T)), margin=solved[1])
 
 
 def with_best_level(

@@ -191,9 +191,9 @@ class Tuner:
             self._tape.scan(carry, len(signals), signals, gains)[1][-2:].sum(axis=0), nan=1e9, posinf=1e9
         )
 
-    def tune(self, delta: float, enough: float, hints: Sequence[Run], budget: Budget) -> Plan | None:
-        """Stops at a cost of `enough` deltas. None if there is nothing to tune."""
-        rng, (best, spread) = np.random.default_rng(0), self._first()
+    def tune(self, delta: float, enough: float, hints: Sequence[Run], budget: Budget, trial: int = 0) -> Plan | None:
+        """Stops at a cost of `enough` deltas. Each `trial` has its own luck. None if there is nothing to tune."""
+        rng, (best, spread) = np.random.default_rng(trial), self._first()
         if not len(best):
             return None
         points = self.secret.points

@@ -39,11 +39,12 @@ class LeakTurn:
 
 ORDER = (
     LeakTurn("boxes", 1, seconds=0.5),  # Exact, and the easiest to read. Enough for most monotone models.
-    LeakTurn("cells", 3, share=0.3, cells=0),  # First-order bounds in floating point: hundreds of steps in seconds.
+    LeakTurn("cells", 1, share=0.3, cells=0),  # First-order bounds in floating point: hundreds of steps in seconds.
     LeakTurn("cells", 1, share=0.5, cells=1),
     LeakTurn("boxes", 2, share=0.04),  # Exact again, for what has no margin, or inputs and starts with no bound.
     LeakTurn("polytopes", 1, share=0.07),
     LeakTurn("cells", 1, share=0.85),  # Cut as finely as the time allows, for strong nonlinearity.
+    LeakTurn("cells", 3, share=0.3, cells=0),
     LeakTurn("boxes", 3, share=0.3),
     LeakTurn("polytopes", 3),
     LeakTurn("barriers", 1, effort=2),  # Sums of squares, for curved sets in few states.
