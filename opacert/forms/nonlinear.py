@@ -8,6 +8,7 @@ from fractions import Fraction
 
 import numpy as np
 
+from certify.checker import Rejected
 from certify.checker.certificate import hat, leaves
 from certify.checker.nonlinear.argument import (
     CLOCK,
@@ -20,7 +21,7 @@ from certify.checker.nonlinear.argument import (
     error,
 )
 from certify.checker.nonlinear.boxes import Claim
-from certify.checker.nonlinear.check import claims_of
+from certify.checker.nonlinear.check import claims_of, pieces_of
 from certify.checker.nonlinear.claims import Claims
 from certify.checker.nonlinear.motion import BETWEEN, expression, saturated
 from certify.checker.nonlinear.slopes import ONE, ZERO, plus, times
@@ -34,6 +35,9 @@ from opacity_model.expressions import Const, Expr, Power, Var
 from opacity_model.floating.evaluation import Evaluator
 from opacity_model.model import Model, Variable, within_ranges
 from opacity_model.trees import substitute, substitute_in
+
+_Goal = Condition | tuple[Expr, ...]
+"""A condition to meet, or expressions that must be defined."""
 
 
 def _strategies(argument: BoxBounds) -> list[Strategy]:
@@ -91,16 +95,19 @@ def not_exported(argument: BoxBounds) -> str | None:
 
 def scripts(model: Model, argument: BoxBounds, delta: Fraction) -> Files:
     """The claims are derived by the checker's own code, so these files test its arithmetic and not its logic."""
+    if delta < 0:
+        raise Rejected("delta is negative")
+    pieces = pieces_of(model, argument)
     yield from domain_scripts(replace(model, dynamics=tuple(map(Var, model.state_names)), outputs={}))
     states = {name: Var(name) for name in model.state_names}
-    for k, (path, strategy) in enumerate(leaves(argument.pieces)):
+    for k, (path, strategy) in enumerate(pieces):
         route = [model.secret_starts, *(Compare(expression(test.poly, states), test.relation, ZERO) for test in path)]
         if strategy is None:
             yield _script(model, f"start {k}", model.state_names, route, Or(()))
             continue
         claims = claims_of(model, strategy, path, delta)
         yield _script(model, f"start {k}", model.state_names, route, _started(model, claims))
-        for number, claim in enumerate(claims):
+        for number, claim in enumerate(claims.every()):
             if (stated := _stated(model, claims, claim)) is not None:
                 yield _script(model, f"piece {k} claim {number}", *stated)
 
@@ -112,6 +119,8 @@ def _started(model: Model, claims: Claims) -> Condition:
     for end in (ZERO, ONE):
         entry = substitute(list(claims.motion.entry.values()), {BETWEEN: end})
         goals.append(substitute_in(_inside(claims.box), dict(zip(claims.motion.entry, entry, strict=True))))
+    signs = strategy.decoy.signs if isinstance(strategy.decoy, Contraction) else {}
+    goals += [Compare(decoy[name], ">=" if signs[name] > 0 else "<=", states[name]) for name in states if name in signs]
     return And(tuple(goals))
 
 
@@ -119,14 +128,17 @@ def _inside(box: Box) -> Condition:
     return within_ranges(tuple(Variable(name, *ends) for name, ends in box.items()))
 
 
-def _stated(model: Model, claims: Claims, claim: Claim) -> tuple[Sequence[str], list[Condition], Condition] | None:
+def _stated(model: Model, claims: Claims, claim: Claim) -> tuple[Sequence[str], list[Condition], _Goal] | None:
     """Its variables, premises and goal."""
-    if claim.name not in claims.strategy.cuts and claim.name in claims.motion.of_model and claim.exactly:
+    exact = claim.name not in claims.strategy.cuts and not claim.evident
+    if exact and claim.name in claims.motion.of_model and claim.exactly:
         return model.state_names + model.input_names, list(claim.exactly[0]), claim.exactly[1]
     levels = claims.strategy.levels
     premises = [_inside(claim.box), *claim.premises, *(_positive(levels, claims.now) if claim.levels else ())]
     if not callable(claim.goal):
         return list(claim.box), premises, claim.goal
+    if claim.name == "defined":
+        return list(claim.box), premises, claims.motion.defined
     if claim.name.startswith("level "):
         place = claims.later if claim.levels else claims.first
         return list(claim.box), premises, _positive(levels, place)[int(claim.name.split()[1])]
@@ -144,11 +156,12 @@ def _positive(polynomials: Polynomials, at: Sequence[Expr]) -> list[Condition]:
 
 
 def _script(
-    model: Model, name: str, names: Sequence[str], premises: Sequence[Condition], goal: Condition
+    model: Model, name: str, names: Sequence[str], premises: Sequence[Condition], goal: _Goal
 ) -> tuple[str, str]:
     script = Script(replace(model, states=tuple(Variable(v, None, None) for v in names), inputs=(), public=()))
     values = script.states("pair")
-    return script.finish(name, [script.holds(premise, values) for premise in premises], [script.holds(goal, values)])
+    wanted = script.defined(goal, values) if isinstance(goal, tuple) else script.holds(goal, values)
+    return script.finish(name, [script.holds(premise, values) for premise in premises], [wanted])
 
 
 class _Decoy:

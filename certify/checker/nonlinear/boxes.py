@@ -15,12 +15,13 @@ from certify.checker.formulas import Rejected
 from certify.checker.nonlinear.argument import Box
 from opacity_model.conditions import Compare, Condition, complement
 from opacity_model.expressions import Expr
-from opacity_model.trusted import affine
+from opacity_model.trusted import affine, intervals
 from opacity_model.trusted.affine import Affine
 from opacity_model.trusted.elementary import Array
 from opacity_model.trusted.enclosures import Enclosures
 
 BATCH = 4096  # Boxes at a time: enough to hide the cost of Python, and few enough to stay near the cache.
+MAX_FLOATS = 2**26  # Alive at a time. Boxes that need many come in smaller batches.
 MAX_VARIABLES = 40
 MAX_DEPTH = 200
 _MAX_KINKS = 4  # In one box. Each doubles the work.
@@ -78,6 +79,14 @@ class Claim:
     """Variables of the goal that are 1 or 0 by the sign of an expression. Across a kink the goal must hold for both."""
     exactly: tuple[tuple[Condition, ...], Condition] | None = None
     """Premises and a goal whose exact proof would settle the claim instead."""
+    width: int = 1
+    """About how many floats the work on one box keeps. It limits memory and time, and has no part in the logic."""
+
+    @cached_property
+    def evident(self) -> bool:
+        """Whether exact intervals show the goal on the whole box. They need no margin, as at the end of a `clip`."""
+        box = {name: intervals.Interval(*map(intervals.rational, ends)) for name, ends in self.box.items()}
+        return not callable(self.goal) and intervals.holds(self.goal, box)
 
     def ends(self) -> tuple[Array, Array]:
         """The box, rounded outward, as a batch of one."""
@@ -88,10 +97,11 @@ class Claim:
     def margins(self, low: Array, high: Array) -> Array:
         """For each box, how surely a premise fails and how surely the goal holds. Either being above 0 is enough."""
         with np.errstate(all="ignore"):
-            parts = [
-                self._margins(low[:, k : k + BATCH], high[:, k : k + BATCH]) for k in range(0, low.shape[1], BATCH)
-            ]
-        return np.hstack(parts)
+            return np.hstack([self._margins(low[:, some], high[:, some]) for some in self._batches(low.shape[1])])
+
+    def _batches(self, count: int) -> list[slice]:
+        size = max(1, min(BATCH, MAX_FLOATS // self.width))
+        return [slice(k, k + size) for k in range(0, count, size)]
 
     def _margins(self, low: Array, high: Array) -> Array:
         on = OnBoxes(self, low, high)
@@ -108,8 +118,10 @@ class Claim:
         firsts, lanes = copies.cumsum() - copies, np.repeat(np.arange(len(copies)), copies)
         # Copy number c of a box takes, at the k-th kink that crosses it, the side that bit k of c gives.
         bits = (np.arange(len(lanes)) - firsts[lanes]) >> (across.cumsum(axis=0) - across)[:, lanes] & 1
-        sides = dict(zip(self.kinks, np.where(across[:, lanes], bits, above[:, lanes]).astype(float), strict=True))
-        each = np.broadcast_to(self.goal(OnBoxes(self, low[:, lanes], high[:, lanes], sides)), len(lanes))
+        sides, each = np.where(across[:, lanes], bits, above[:, lanes]).astype(float), np.empty(len(lanes))
+        for some in self._batches(len(lanes)):
+            taken = dict(zip(self.kinks, sides[:, some], strict=True))
+            each[some] = self.goal(OnBoxes(self, low[:, lanes[some]], high[:, lanes[some]], taken))
         return np.stack([on.excluded(), np.where(crowded, np.nan, np.minimum.reduceat(each, firsts))])
 
 
@@ -125,24 +137,28 @@ def halves(low: Array, high: Array, variables: NDArray[np.intp]) -> tuple[Array,
 
 def cover(claim: Claim, cuts: bytes) -> Iterator[tuple[Array, Array]]:
     """The leaves of a tree, which lists its nodes level by level: 0 for a leaf, and k + 1 to halve variable k."""
-    (low, high), codes = claim.ends(), np.frombuffer(cuts, dtype=np.uint8).astype(int)
-    if (codes > len(low)).any():
+    codes = np.frombuffer(cuts, dtype=np.uint8)
+    if (codes > len(claim.box)).any():
         raise Rejected(f"the cuts of '{claim.name}' name a variable that it does not have")
-    waiting: list[tuple[Array, Array]] = []
-    for _ in range(MAX_DEPTH):
-        level, codes = codes[: low.shape[1]], codes[low.shape[1] :]
-        if len(level) != low.shape[1]:
-            break
-        waiting.append((low[:, level == 0], high[:, level == 0]))
-        low, high = halves(low[:, level > 0], high[:, level > 0], level[level > 0] - 1)
-        if not low.shape[1] or sum(part.shape[1] for part, _ in waiting) >= BATCH:
-            yield np.hstack([part for part, _ in waiting]), np.hstack([part for _, part in waiting])
-            waiting = []
-        if not low.shape[1] and not len(codes):
-            return
-        if not low.shape[1]:
-            break
-    raise Rejected(f"the cuts of '{claim.name}' are not a whole tree of at most {MAX_DEPTH} levels")
+    # A node's halves follow the root and the halves of all the nodes before it.
+    children = np.cumsum(2 * (codes > 0)) - 2 * (codes > 0) + 1
+    # Runs of neighbours in a level, deepest first so that few wait: the first one's place, their depth and their ends.
+    waiting, visited = [(0, 1, *claim.ends())], 0
+    ready: list[tuple[Array, Array]] = []
+    while waiting:
+        place, depth, low, high = waiting.pop()
+        if depth > MAX_DEPTH or len(run := codes[place : place + low.shape[1]].astype(int)) != low.shape[1]:
+            raise Rejected(f"the cuts of '{claim.name}' are not a whole tree of at most {MAX_DEPTH} levels")
+        visited += len(run)
+        ready.append((low[:, run == 0], high[:, run == 0]))
+        low, high = halves(low[:, run > 0], high[:, run > 0], run[run > 0] - 1)
+        for k in range(0, low.shape[1], BATCH):
+            waiting.append((int(children[place]) + k, depth + 1, low[:, k : k + BATCH], high[:, k : k + BATCH]))
+        if not waiting or sum(part.shape[1] for part, _ in ready) >= BATCH:
+            yield np.hstack([part for part, _ in ready]), np.hstack([part for _, part in ready])
+            ready = []
+    if visited != len(codes):
+        raise Rejected(f"the cuts of '{claim.name}' go on after their tree has ended")
 
 
 def check_claim(claim: Claim, cuts: bytes) -> None:

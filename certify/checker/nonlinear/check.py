@@ -24,9 +24,11 @@ from opacity_model.trusted.polynomials import Poly
 
 MAX_NODES = 8_000_000
 """In all the trees of a certificate."""
+MAX_WORK = 10**11
+"""The boxes of each claim times its width, summed. So much takes some minutes."""
 
 
-def _pieces(model: Model, argument: Form) -> list[tuple[tuple[Atom, ...], Strategy | None]]:
+def pieces_of(model: Model, argument: Form) -> list[tuple[tuple[Atom, ...], Strategy | None]]:
     if not isinstance(argument, BoxBounds) or model.opacity != INITIAL_STATE:
         raise Rejected(f"its form says nothing of {model.opacity} opacity")
     return list(leaves(argument.pieces))
@@ -44,7 +46,7 @@ def obligations(model: Model, argument: Form, delta: Fraction) -> Iterator[Oblig
     # That the dynamics and the outputs are defined wherever the runs go is one of the claims.
     yield from domain_obligations(replace(model, dynamics=tuple(map(Var, model.state_names)), outputs={}))
     starts = system.holds(model.secret_starts, system.x)
-    for k, (path, strategy) in enumerate(_pieces(model, argument)):
+    for k, (path, strategy) in enumerate(pieces_of(model, argument)):
         only(system.x, path)
         if strategy is None:
             yield Obligation(f"start {k}", (starts, *path), FALSE, system.lifting)
@@ -85,10 +87,13 @@ def exact_obligation(claim: Claim) -> Obligation:
 
 
 def check(model: Model, argument: Form, delta: Fraction) -> None:
-    strategies = [(path, strategy) for path, strategy in _pieces(model, argument) if strategy is not None]
+    strategies = [(path, strategy) for path, strategy in pieces_of(model, argument) if strategy is not None]
     if sum(len(cuts) for _, strategy in strategies for cuts in strategy.cuts.values()) > MAX_NODES:
         raise Rejected(f"it has more than {MAX_NODES:,} boxes")
+    work = 0
     for path, strategy in strategies:
         for claim in claims_of(model, strategy, path, delta):
             if claim.name in strategy.cuts:
+                if (work := work + strategy.cuts[claim.name].count(0) * claim.width) > MAX_WORK:
+                    raise Rejected("its boxes pass the limit on work")
                 check_claim(claim, strategy.cuts[claim.name])

@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from fractions import Fraction
 from functools import partial, reduce
+from math import prod
 
 import numpy as np
 
 from certify.checker.formulas import Rejected
-from certify.checker.nonlinear.argument import CLOCK, Box, Contraction, Strategy
+from certify.checker.nonlinear.argument import CLOCK, Box, Contraction, Polynomials, Strategy
 from certify.checker.nonlinear.boxes import Claim, OnBoxes, cancelling, valid
 from certify.checker.nonlinear.matrices import definiteness, growth, product, transposed
 from certify.checker.nonlinear.motion import BETWEEN, conjuncts, expression, mentioned, motion, shared, sources
 from certify.checker.nonlinear.slopes import ONE, ZERO, Slopes, minus, plus, times
-from certify.checker.nonlinear.taylor import Taylor
+from certify.checker.nonlinear.taylor import MAX_MONOMIALS, Taylor
 from opacity_model.conditions import Compare, Condition
-from opacity_model.expressions import Apply, Const, Expr, Power, Var
+from opacity_model.expressions import Apply, Const, Expr, Power, Var, walk
 from opacity_model.model import Model
 from opacity_model.trees import sides_of
 from opacity_model.trusted.affine import Affine
@@ -32,7 +34,8 @@ class Claims:
 
     def __init__(self, model: Model, strategy: Strategy, path: Sequence[Condition], delta: Fraction) -> None:
         self.model, self.strategy, self.delta = model, strategy, delta
-        self.motion = moving = motion(model, strategy.start, strategy.decoy, strategy.clock)
+        decoy = strategy.decoy
+        self.motion = moving = motion(model, strategy.start, decoy, strategy.clock)
         if valid(strategy.box).keys() != moving.following.keys():
             raise Rejected(f"the invariant's variables must be {', '.join(moving.following)}")
         self.box = {name: strategy.box[name] for name in moving.following}
@@ -42,6 +45,8 @@ class Claims:
             raise Rejected("the box of the starts lacks a state that matters, or names what is no state")
         if (count := len(strategy.levels.coefficients)) > MAX_LEVELS:
             raise Rejected(f"an invariant has more than {MAX_LEVELS} levels")
+        for polynomials in (strategy.levels, *([decoy.metric] if isinstance(decoy, Contraction) else [])):
+            Taylor(polynomials, len(self.box), slice(0))  # Rejects bad monomials, even if no polynomial has them.
         self._levels = [Taylor(strategy.levels, len(self.box), slice(k, k + 1)) for k in range(count)]
         self.now, self.later, self.first = (
             [_scaled(values[name], *ends) for name, ends in self.box.items()]
@@ -55,9 +60,29 @@ class Claims:
             for part in (*conjuncts(model.secret_starts), *path)
             if mentioned(sides_of([part])) <= strategy.starts.keys()
         )
+        conditions = [*moving.known, *moving.given, *moving.always.values(), *moving.stepping.values(), *self._starting]
+        roots = [*self.later, *self.first, *moving.defined, *sides_of(conditions)]
+        self._width = self._floats(roots, strategy.levels)
+
+    def _floats(self, roots: Sequence[Expr], polynomials: Polynomials | None = None) -> int:
+        """An estimate for `Claim.width`: a form for each node, and two expansions of each polynomial."""
+        symbols = max(len(self.box) + len(self._inputs), len(self._starts) + 1)
+        floats = sum(1 for _ in walk(roots)) * (symbols + 4)
+        if polynomials is None:
+            return floats
+        monomials = min(sum(prod(n + 1 for n in powers) for powers in polynomials.exponents), MAX_MONOMIALS)
+        return floats + len(polynomials.coefficients) * (4 * monomials + 6 * symbols**2)
 
     def __iter__(self) -> Iterator[Claim]:
-        yield from self.of_invariant()
+        """Those that need cuts or an exact proof."""
+        return (claim for claim in self.every() if not claim.evident)
+
+    def of_invariant(self) -> Iterator[Claim]:
+        """Those among them that hold for every metric and every delta."""
+        return (claim for claim in self._invariance() if not claim.evident)
+
+    def every(self) -> Iterator[Claim]:
+        yield from self._invariance()
         if isinstance(decoy := self.strategy.decoy, Contraction):
             same = shared(self.model, self.strategy.start, decoy)
             yield from self._signs(decoy.signs, same)
@@ -67,7 +92,7 @@ class Claims:
 
     def _at_start(self, name: str, goal: Goal) -> Claim:
         between = {BETWEEN: (Fraction(0), Fraction(1))} if isinstance(self.strategy.decoy, Contraction) else {}
-        return Claim(name, valid({**self._starts, **between}), self._starting, goal)
+        return Claim(name, valid({**self._starts, **between}), self._starting, goal, width=self._width)
 
     def _on_invariant(
         self, name: str, goal: Goal, step: bool = False, given: bool = True, kinks: Mapping[str, Expr] | None = None
@@ -81,9 +106,9 @@ class Claims:
         exactly = None if callable(goal) else ((*_within(box), *moving.known), goal)
         if name in moving.of_model:
             exactly = (self.model.state_set, self.model.input_set), moving.of_model[name]
-        return Claim(name, box, premises, goal, self._level_values, kinks or {}, exactly)
+        return Claim(name, box, premises, goal, self._level_values, kinks or {}, exactly, self._width)
 
-    def of_invariant(self) -> Iterator[Claim]:
+    def _invariance(self) -> Iterator[Claim]:
         """Runs start in it, no step leads out of it, and on it the model is defined and the decoy is in X and U."""
         moving, box = self.motion, self.box
         for k in range(len(self._levels)):
@@ -136,7 +161,8 @@ class Claims:
                 raise Rejected(f"the error in {name} has a sign, but one that feeds it has none")
             if entries := [times(Const(Fraction(sign * signs[other])), slope) for other, slope in row.items()]:
                 goal = partial(_positive, entries)
-                yield self._on_invariant(f"sign of {name}", goal, step=True, given=False, kinks=slopes.kinks)
+                claim = self._on_invariant(f"sign of {name}", goal, step=True, given=False, kinks=slopes.kinks)
+                yield replace(claim, width=claim.width + self._floats(entries))
 
     def _contraction(self, decoy: Contraction, same: set[str]) -> Iterator[Claim]:
         """Along the runs in between, the error e = dx/ds keeps to e e' <= W, and so |H e| <= delta.
@@ -173,10 +199,13 @@ class Claims:
             limits = _matrix(on, [[limit if i == j else ZERO for j in range(len(rows))] for i in range(len(rows))])
             return definiteness(limits - product(product(h, metric(on.vector(self.now))[(square,)]), transposed(h)))
 
-        yield self._at_start("metric at the start", entered)
-        for k, together in enumerate([seen] if self.model.norm == "euclidean" else [[row] for row in seen]):
-            yield self._on_invariant(f"metric covers outputs {k}", partial(covers, together), kinks=showing.kinks)
-        yield self._on_invariant("metric is kept", kept, step=True, kinks=stepping.kinks)
+        claims = [self._at_start("metric at the start", entered)]
+        for k, some in enumerate([seen] if self.model.norm == "euclidean" else [[row] for row in seen]):
+            claims.append(self._on_invariant(f"metric covers outputs {k}", partial(covers, some), kinks=showing.kinks))
+        claims.append(self._on_invariant("metric is kept", kept, step=True, kinks=stepping.kinks))
+        more = self._floats([slope for row in (*drift, *seen) for slope in row], decoy.metric)
+        more += 8 * len(outputs) ** 2 * self._floats([ZERO])
+        yield from (replace(claim, width=claim.width + more) for claim in claims)
 
 
 def _scaled(value: Expr, low: Fraction, high: Fraction) -> Expr:

@@ -32,7 +32,7 @@ class Motion:
     given: tuple[Condition, ...]
     """What holds of a step that the secret run takes."""
     bounded: Mapping[str, tuple[Fraction | None, Fraction | None]]
-    """Bounds on the next value of a variable that follow from `given`."""
+    """Bounds on the next value of a variable that follow from `given` and `stepping`."""
     always: Mapping[str, Condition]
     """What must hold on the invariant."""
     stepping: Mapping[str, Condition]
@@ -174,6 +174,9 @@ def _pair(
         f"in U {k}": substitute_in(part, answers) for k, part in differing(model.input_condition, answers).items()
     }
     duties |= {f"in X {k}": substitute_in(part, steps | moved) for k, part in at_risk.items()}
+    ranges = {state.name: (state.low, state.high) for state in model.states}
+    # With a ratio of 0 the error is the decoy's own state, which those duties keep in its range.
+    ranges |= {error(v): ranges[v] for v in apart if feedback.ratios.get(v) == 0}
     return Motion(
         following=steps | {error(v): minus(moved[v], scaled(v, steps[v])) for v in apart} | ticking,
         entry={v: Var(v) for v in steps}
@@ -181,7 +184,7 @@ def _pair(
         | dict.fromkeys(ticking, ONE),
         known=(*inside, *(substitute_in(part, decoy) for part in at_risk.values())),
         given=(*conjuncts(model.input_condition), *(substitute_in(part, steps) for part in inside)),
-        bounded={state.name: (state.low, state.high) for state in model.states},
+        bounded=ranges,
         always={},
         stepping=duties,
         defined=(*steps.values(), *moved.values(), *outputs, *shown),
