@@ -11,6 +11,7 @@ from certify.numeric import Array
 
 _PROBED = 192  # Boxes of a level on which each variable is tried. Their neighbours in the tree do as they do.
 _CORNERS = 2
+_FIRST_SCAN, _SCANNED, _REPORTED = 3_000, 12_000, 300
 _DEPTH = 110
 _FAIRNESS = 0.05  # What width alone counts for, so that a poor guess cannot starve a variable.
 _ORDER = 1.5  # The loss from a variable grows with about this power of its width: between first and second order.
@@ -28,7 +29,7 @@ def find_cuts(claim: Claim, most: int, budget: Budget) -> bytes:
     """The tree, with at most `most` leaves."""
     low, high = claim.ends()
     whole, levels, count = (high - low) * [[float(a < b)] for a, b in claim.box.values()], [], 1
-    matters = np.zeros(len(low), dtype=bool)
+    matters, next_scan = np.zeros(len(low), dtype=bool), _FIRST_SCAN
     for _ in range(_DEPTH):
         budget.check()
         codes = np.zeros(low.shape[1], dtype=np.uint8)
@@ -45,6 +46,9 @@ def find_cuts(claim: Claim, most: int, budget: Budget) -> bytes:
         if (count := count + int(failed.sum())) > most:
             raise NoProof(f"'{claim.name}' needs more than {most:,} boxes")
         low, high = low[:, failed], high[:, failed]
+        if low.shape[1] >= next_scan:
+            _scan(claim, low, high)
+            next_scan = 4 * low.shape[1]
         widths = np.divide(high - low, whole, out=np.zeros_like(low), where=whole > 0)
         with np.errstate(all="ignore"):
             variables = _choose(claim, low, high, margins[:, failed], widths, matters)
@@ -56,6 +60,21 @@ def find_cuts(claim: Claim, most: int, budget: Budget) -> bytes:
 def _in_time(claim: Claim, low: Array, high: Array, budget: Budget) -> Array:
     budget.check()
     return claim.margins(low, high)
+
+
+def _scan(claim: Claim, low: Array, high: Array, *known: Array) -> None:
+    """Raises `Broken` if the claim fails at one of many points of the boxes that are left, which is where it is weak.
+
+    The weakest points go with it whether they fail or not, so that the next fit mends all such places at once.
+    """
+    rng = np.random.default_rng(0)
+    picked = rng.integers(low.shape[1], size=_SCANNED)
+    shares = np.clip(rng.uniform(-0.3, 1.3, (len(low), _SCANNED)), 0.0005, 0.9995)
+    points = np.hstack([*known, low[:, picked] + (high - low)[:, picked] * shares])
+    outside, margins = claim.margins(points, points)
+    margins = np.where(outside > -1e-9, np.inf, np.nan_to_num(margins, nan=-np.inf))
+    if margins.min() <= 0:
+        raise Broken(claim, points[:, np.argsort(margins)[: min(_REPORTED, int((margins < np.inf).sum()))]])
 
 
 def _probe(claim: Claim, low: Array, high: Array) -> Array:
@@ -71,7 +90,7 @@ def _probe(claim: Claim, low: Array, high: Array) -> Array:
     ends = [centre + half * (shift + sign * shrink) for sign in (-1, 1)]
     found = claim.margins(*(end.reshape(size, -1) for end in ends)).reshape(2, -1, count)
     if (broken := ~(found[0, size:] > -1e-9) & ~(found[1, size:] > 0)).any():
-        raise Broken(claim, ends[0][:, size:][:, broken])
+        _scan(claim, low, high, ends[0][:, size:][:, broken])
     return found[:, : size + 1]
 
 

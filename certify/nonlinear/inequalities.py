@@ -25,7 +25,7 @@ _ITERATIONS = 50
 _GAP = 0.1  # A margin within this share of the widest will do, and a point so far inside suits other samples better.
 _STEP = 0.95  # Of the way to the edge of the cone.
 _ROUNDS, _QUICK_ROUNDS = 24, 2  # Of adding the samples that the last solution failed.
-_CHALLENGES = 5
+_CHALLENGES = 8
 _KEPT_SHARE = 0.4  # Of the margin on the chosen samples, which all the others must have too.
 
 

@@ -137,16 +137,16 @@ def padded(simulator: Simulator, cloud: Cloud, pad: float) -> Invariant:
 
 def _boxed(simulator: Simulator, cloud: Cloud, low: Array, high: Array) -> Invariant:
     """With short decimal ends, cut to X."""
-    states, box = {state.name: state for state in simulator.plant.model.states}, {}
+    limits = {**simulator.motion.bounded, **{x.name: (x.low, x.high) for x in simulator.plant.model.states}}
+    box = {}
     for name, a, b in zip(simulator.names, low.tolist(), high.tolist(), strict=True):
         if b - a <= 1e-12 * abs(a):
             first = last = Fraction(f"{a:.12g}")
         else:
             unit = Fraction(10) ** (math.floor(math.log10(b - a)) - 3)
             first, last = math.floor(a / unit + 1e-9) * unit, math.ceil(b / unit - 1e-9) * unit
-        if state := states.get(name):
-            first = first if state.low is None else max(first, state.low)
-            last = last if state.high is None else min(last, state.high)
+        floor, top = limits.get(name, (None, None))
+        first, last = first if floor is None else max(first, floor), last if top is None else min(last, top)
         box[name] = (Fraction(0), Fraction(1)) if name == CLOCK else (first, last)
     return Invariant(simulator, cloud, box)
 

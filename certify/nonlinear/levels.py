@@ -19,7 +19,7 @@ from certify.nonlinear.inequalities import Family, Indices, fit, scalars
 from certify.nonlinear.invariants import Invariant, Unsafe
 from certify.numeric import Array
 
-_SAMPLES, _CHALLENGERS = 12_000, 2_400
+_SAMPLES, _CHALLENGERS = 12_000, 300  # The second is times the square of the number of variables.
 _LOOKAHEAD = (1, 3, 7, 15)  # Steps at which a sample is looked at again, to see whether it has left the box.
 _LEAST_MARGIN = 2e-4  # Of a level whose size is about 1. A thinner one would need too many boxes.
 _AMPLE_MARGIN = 0.04
@@ -144,7 +144,8 @@ def with_level(
             shares = _inner_shares(invariant, rows, points, later, share)
             return np.where(bad | taken, _margins(g, following, bad, share, shares), np.inf)
 
-        edge = fitted(y).edge(rng, invariant.around(rng, 2 * _CHALLENGERS), _CHALLENGERS)[0]
+        count = _CHALLENGERS * len(rows) ** 2
+        edge = fitted(y).edge(rng, invariant.around(rng, 2 * count), count)[0]
         # The faces of the box are where a step leaves it, and no descent is drawn to them.
         along, lanes = rng.choice(rows, edge.shape[1] // 3), np.arange(edge.shape[1] // 3)
         low, high = (end[along, 0] for end in invariant.ends)
@@ -185,5 +186,5 @@ def with_best_level(
 
 def with_least_level(invariant: Invariant, rows: Sequence[int], unsafe: Unsafe | None, budget: Budget) -> Invariant:
     """At the lowest degree that fits well."""
-    degrees = [d for d in (2, 4, 6, 8) if math.comb(len(rows) + d, d) <= _MOST_COEFFICIENTS]
+    degrees = [d for d in (2, 4, 6, 8, 12) if math.comb(len(rows) + d, d) <= _MOST_COEFFICIENTS]
     return with_best_level(invariant, rows, [(d, 1) for d in degrees if len(rows) <= _MOST_VARIABLES], unsafe, budget)

@@ -26,7 +26,7 @@ from opacity_model.trusted.intervals import fraction
 
 MAX_BOXES = 900_000  # For one strategy. Checking so many takes several seconds.
 _EXACT_SECONDS = 3.0
-_NEIGHBOURS = 40  # Points that a failed proof adds to the samples.
+_NEIGHBOURS = 40  # Points that a failed proof adds to the samples, besides its own.
 
 Evidence = bytes | Proof
 """The cuts of a claim, or its exact proof."""
@@ -107,11 +107,13 @@ class Piece:
             return
         rng, (low, high) = np.random.default_rng(len(invariant.broken)), invariant.ends
         points = np.array([failure.points[name] for name in invariant.box])
-        picks = np.arange(max(_NEIGHBOURS, points.shape[1])) % points.shape[1]
-        noise = (high - low) * rng.normal(size=(len(low), len(picks))) * np.linspace(0, 0.02, len(picks))
+        picks = np.arange(_NEIGHBOURS + points.shape[1]) % points.shape[1]
+        noise = (
+            (high - low) * rng.normal(size=(len(low), len(picks))) * 0.02 * (np.arange(len(picks)) >= points.shape[1])
+        )
         inputs = self.plant.some_inputs(rng, len(picks))
         for k, name in enumerate(self.plant.inputs):
-            inputs[k, ::2] = failure.points[name][picks[::2]] if name in failure.points else inputs[k, ::2]
+            inputs[k] = failure.points[name][picks] if name in failure.points else inputs[k]
         invariant.broken.append(np.vstack([np.clip(points[:, picks] + noise, low, high), inputs]))
 
 

@@ -54,20 +54,19 @@ class Attempt:
 ORDER = (
     Attempt("metric", COPYING, 0, 10),  # One quadratic form, which takes the fewest boxes.
     Attempt("barrier", COPYING, 4, 1),  # In one state a barrier is as cheap, and it is tight for a large error too.
-    Attempt("barrier", STEERING, 4, 1),
     Attempt("barrier", RESTING, 0, 10),  # For a delta above half the range of the outputs, whatever the errors do.
-    Attempt("metric", COPYING, 2, 10, timed=True, in_states=False),  # Tighter, and still few boxes.
-    Attempt("metric", COPYING, 2, 4),
+    Attempt("metric", COPYING, 2, 10, timed=True, in_states=False),  # Tighter than a constant, and nearly as cheap.
+    Attempt("metric", COPYING, 2, 4),  # Follows slopes that vary.
     Attempt("metric", COPYING, 2, 4, timed=True),  # For a delta near the gap.
-    Attempt("barrier", STEERING, 2, 3),  # For runs that reach the edge of X, or errors that need feedback.
-    Attempt("barrier", STEERING, 4, 2),
     Attempt("metric", COPYING, 4, 3),
+    Attempt("barrier", STEERING, 4, 2),  # For runs that reach the edge of X, or errors that need feedback.
     Attempt("barrier", STEERING, 8, 1),
+    Attempt("metric", COPYING, 6, 2),  # The rest are the same ideas at a higher price.
     Attempt("barrier", MIRRORING, 4, 2),
+    Attempt("barrier", STEERING, 2, 3),
     Attempt("metric", COPYING, 4, 2, timed=True),
     Attempt("barrier", STEERING, 6, 2),
     Attempt("barrier", STEERING, 4, 2, timed=True),
-    Attempt("barrier", STEERING, 12, 1),
 )
 # When delta is free, these multiples of the simulated gap are tried: downward from the third while they succeed, and
 # otherwise upward.
