@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from certify.budget import Budget, NoProof
-from certify.checker.nonlinear.boxes import Claim, halves
+from certify.checker.nonlinear.boxes import Claim, OnBoxes, halves
 from certify.numeric import Array
+from opacity_model.conditions import complement
 
 _PROBED = 192  # Boxes of a level on which each variable is tried. Their neighbours in the tree do as they do.
 _CORNERS = 2
@@ -78,20 +79,27 @@ def _scan(claim: Claim, low: Array, high: Array, *known: Array) -> None:
 
 
 def _probe(claim: Claim, low: Array, high: Array) -> Array:
-    """The margins of each box with one variable after another narrowed, and then at its centre.
+    """[exclusion or goal, trial, box]: the margins with one variable after another narrowed, at the centre, and whole.
 
-    Raises `Broken` if the claim fails at a centre or at one of a few corners, where it is most often weakest.
+    Of the premises, the one that is nearest to excluding the box stands for them all. Raises `Broken` if the claim
+    fails at a centre or at one of a few corners, where it is most often weakest.
     """
     size, count = low.shape
     centre, half = ((high + sign * low)[:, None] / 2 for sign in (1, -1))
-    shrink = np.hstack([1 - np.eye(size) / 2, np.zeros((size, 1 + _CORNERS))])[:, :, None]
-    shift = np.zeros((size, size + 1 + _CORNERS, count))
-    shift[:, size + 1 :] = np.random.default_rng(count).choice([-0.999, 0.999], (size, _CORNERS, count))
-    ends = [centre + half * (shift + sign * shrink) for sign in (-1, 1)]
-    found = claim.margins(*(end.reshape(size, -1) for end in ends)).reshape(2, -1, count)
-    if (broken := ~(found[0, size:] > -1e-9) & ~(found[1, size:] > 0)).any():
-        _scan(claim, low, high, ends[0][:, size:][:, broken])
-    return found[:, : size + 1]
+    shrink = np.hstack([1 - np.eye(size) / 2, np.zeros((size, 1)), np.ones((size, 1)), np.zeros((size, _CORNERS))])
+    shift = np.zeros((size, shrink.shape[1], count))
+    shift[:, -_CORNERS:] = np.random.default_rng(count).choice([-0.999, 0.999], (size, _CORNERS, count))
+    ends = [(centre + half * (shift + sign * shrink[:, :, None])).reshape(size, -1) for sign in (-1, 1)]
+    found = claim.margins(*ends).reshape(2, -1, count)
+    if (broken := ~(found[0] > -1e-9) & ~(found[1] > 0) & ~shrink.any(axis=0)[:, None]).any():
+        _scan(claim, low, high, ends[0][:, broken.ravel()])
+    on = OnBoxes(claim, *ends)
+    apart = [-level.high for level in on.levels] + [on.depth(complement(premise)) for premise in claim.premises]
+    if len(apart) > 1:
+        rows = np.array(np.broadcast_arrays(*apart, ends[0][0])[:-1]).reshape(len(apart), -1, count)
+        nearness = np.nan_to_num(rows[:, size] / np.abs(rows[:, size] - rows[:, size + 1]), nan=-np.inf)
+        found[0] = np.take_along_axis(rows, nearness.argmax(axis=0)[None, None], axis=0)[0]
+    return found[:, : size + 2]
 
 
 def _choose(
@@ -102,14 +110,14 @@ def _choose(
     stride = -(-count // max(_PROBED // 4, min(_PROBED, count // (2 * size))))
     probed = np.arange(stride // 2, count, stride)
     found = _probe(claim, low[:, probed], high[:, probed])
-    outside, holds = found[:, -1] > 0
+    narrowed, centre, own = found[:, :size], found[:, size : size + 1], found[:, size + 1 :]
+    outside, holds = centre[:, 0] > 0
     # The share of the way from the box's margin to its centre's that each variable gains. A margin that is not a
     # number only says that the box is much too wide.
-    own = margins[:, None, probed]
-    gains = np.clip(np.nan_to_num((found[:, :-1] - own) / (found[:, -1:] - own), posinf=0), 0, 1)
-    gains = np.where(np.isfinite(own), gains, np.isfinite(found[:, :-1]) / 2)
-    matters |= (gains > 1e-9).any(axis=(0, 2))
-    gain = gains[0] * np.where(outside, 1.0, 0.05) + gains[1] * np.where(holds, 1.0, 0.05)
+    gains = np.clip(np.nan_to_num((narrowed - own) / (centre - own), posinf=0), 0, 1)
+    gains = np.where(np.isfinite(own), gains, np.isfinite(narrowed) / 2)
+    gain = gains[0] * outside * np.where(holds, 0.3, 1.0) + gains[1] * np.where(holds, 1.0, 0.05)
+    matters |= (gain > 1e-9).any(axis=1)
     nearest = np.minimum(np.arange(count) // stride, len(probed) - 1)
     scores = np.nan_to_num(gain[:, nearest] * (widths / widths[:, probed][:, nearest]) ** _ORDER)
     fair = widths * np.where(matters[:, None] | ~np.isfinite(margins[1]), 1, 0.1)
