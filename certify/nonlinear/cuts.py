@@ -105,7 +105,7 @@ def _probe(claim: Claim, low: Array, high: Array) -> Array:
 def _choose(
     claim: Claim, low: Array, high: Array, margins: Array, widths: Array, matters: NDArray[np.bool_]
 ) -> NDArray[np.intp]:
-    """A variable for each box. `matters` learns which variables have any effect."""
+    """A variable for each box. `matters` learns which variables have any effect on the goal."""
     size, count = low.shape
     stride = -(-count // max(_PROBED // 4, min(_PROBED, count // (2 * size))))
     probed = np.arange(stride // 2, count, stride)
@@ -116,8 +116,9 @@ def _choose(
     # number only says that the box is much too wide.
     gains = np.clip(np.nan_to_num((narrowed - own) / (centre - own), posinf=0), 0, 1)
     gains = np.where(np.isfinite(own), gains, np.isfinite(narrowed) / 2)
-    gain = gains[0] * outside * np.where(holds, 0.3, 1.0) + gains[1] * np.where(holds, 1.0, 0.05)
-    matters |= (gain > 1e-9).any(axis=1)
+    matters |= (gains[1] > 1e-9).any(axis=1)
+    # Where the goal holds, a cut in a variable that it ignores would only double the work.
+    gain = gains[0] * np.where(outside, 1.0, 0.05) * (matters[:, None] | ~holds) + gains[1] * np.where(holds, 1.0, 0.05)
     nearest = np.minimum(np.arange(count) // stride, len(probed) - 1)
     scores = np.nan_to_num(gain[:, nearest] * (widths / widths[:, probed][:, nearest]) ** _ORDER)
     fair = widths * np.where(matters[:, None] | ~np.isfinite(margins[1]), 1, 0.1)

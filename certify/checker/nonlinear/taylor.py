@@ -39,6 +39,10 @@ class Taylor:
         if not (np.abs(given) <= MAX_COEFFICIENT).all():
             raise Rejected("a coefficient is too large")
         used = {monomial: column for monomial, column in zip(exponents, given.T, strict=True) if column.any()}
+        # The other variables would only cost time. One is kept in any case, so that no array is empty.
+        self._variables = [k for k in range(variables) if any(monomial[k] for monomial in used)] or [0]
+        used = {tuple(monomial[k] for k in self._variables): column for monomial, column in used.items()}
+        variables = len(self._variables)
         first = [(0,) * variables, *(tuple(int(i == k) for i in range(variables)) for k in range(variables))]
         needed = set(first)
         for monomial in used:
@@ -86,6 +90,7 @@ class Taylor:
 
     def __call__(self, z: Affine) -> Affine:
         """The vector of the polynomials' values at a vector of forms."""
+        z = z[(self._variables,)]
         at = self._about(z, z.radius)
         return _form(
             at.value, at.terms, at.squares, at.rest + _weighed(at.higher, self._powers(z.radius)[self._higher])
@@ -97,6 +102,7 @@ class Taylor:
         Let z be d from its centre, and `later` d + s from its own. A term of degree 3 or more then changes by
         (T' - T) d^a + T' ((d + s)^a - d^a), where T and T' are its Taylor coefficients at the two centres.
         """
+        z, later = z[(self._variables,)], later[(self._variables,)]
         slip = (np.abs(later.terms - z.terms).sum(axis=0) + later.rest + z.rest) * (1 + ROUNDING)
         now, then = self._about(z, z.radius + slip), self._about(later, z.radius + slip)
         near, far = (self._powers(reach)[self._higher] for reach in (z.radius, z.radius + slip))
