@@ -44,6 +44,14 @@ class _Samples:
         return _Samples(*(np.hstack(pair) for pair in zip(vars(self).values(), vars(other).values(), strict=True)))
 
 
+def _around(invariant: Invariant, rows: Sequence[int], rng: np.random.Generator, count: int) -> Array:
+    """The variables that the level ignores are kept within the earlier levels, or few samples would be left."""
+    points, others = invariant.around(rng, count), np.setdiff1d(np.arange(len(invariant.box)), rows)
+    if len(others) and (inside := np.flatnonzero(invariant.inside(points))).size:
+        points[others] = points[others][:, rng.choice(inside, count)]
+    return points
+
+
 def _bad(
     invariant: Invariant,
     rows: Sequence[int],
@@ -95,7 +103,7 @@ def with_level(
     """
     rng, share = np.random.default_rng(0), min(pace * invariant.cloud.rate, 1)
     given, invariant = invariant, invariant.roomy()
-    points = np.hstack([invariant.cloud.points[:, ::4], invariant.around(rng, _SAMPLES)])
+    points = np.hstack([invariant.cloud.points[:, ::4], _around(invariant, rows, rng, _SAMPLES)])
     samples = _sampled(invariant, rows, unsafe, *invariant.with_inputs(rng, points))
     if not samples.bad.any():
         return replace(given, margin=math.inf)
@@ -145,7 +153,7 @@ def with_level(
             return np.where(bad | taken, _margins(g, following, bad, share, shares), np.inf)
 
         count = _CHALLENGERS * len(rows) ** 2
-        edge = fitted(y).edge(rng, invariant.around(rng, 2 * count), count)[0]
+        edge = fitted(y).edge(rng, _around(invariant, rows, rng, 2 * count), count)[0]
         # The faces of the box are where a step leaves it, and no descent is drawn to them.
         along, lanes = rng.choice(rows, edge.shape[1] // 3), np.arange(edge.shape[1] // 3)
         low, high = (end[along, 0] for end in invariant.ends)
