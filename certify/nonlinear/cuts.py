@@ -111,16 +111,14 @@ def _choose(
     probed = np.arange(stride // 2, count, stride)
     found = _probe(claim, low[:, probed], high[:, probed])
     narrowed, centre, own = found[:, :size], found[:, size : size + 1], found[:, size + 1 :]
-    outside, holds = centre[:, 0] > 0
+    outside, holds = centre[0, 0] > 0, centre[1, 0] > 0
     # The share of the way from the box's margin to its centre's that each variable gains. A margin that is not a
     # number only says that the box is much too wide.
     gains = np.clip(np.nan_to_num((narrowed - own) / (centre - own), posinf=0), 0, 1)
     gains = np.where(np.isfinite(own), gains, np.isfinite(narrowed) / 2)
     matters |= (gains[1] > 1e-9).any(axis=1)
     # Where the goal holds, a cut in a variable that it ignores would only double the work.
-    gain = gains[0] * np.where(outside, 1.0, 0.05) * (np.reshape(matters, (-1, 1)) | ~holds) + gains[1] * np.where(
-        holds, 1.0, 0.05
-    )
+    gain = gains[0] * np.where(outside, 1.0, 0.05) * (matters[:, None] | ~holds) + gains[1] * np.where(holds, 1.0, 0.05)
     nearest = np.minimum(np.arange(count) // stride, len(probed) - 1)
     scores = np.nan_to_num(gain[:, nearest] * (widths / widths[:, probed][:, nearest]) ** _ORDER)
     fair = widths * np.where(matters[:, None] | ~np.isfinite(margins[1]), 1, 0.1)

@@ -74,14 +74,14 @@ class Taylor:
             np.multiply(powers[earlier], point[variable], out=powers[k])
         return powers
 
-    def _about(self, z: Affine, reach: Array) -> _Expansion:
-        """`reach` is at least the radius of z."""
+    def _about(self, z: Affine, reach: Array, moving: Array) -> _Expansion:
+        """`reach` is at least the radius of z, and `moving` is its terms, less any that are 0 throughout."""
         coefficients, (i, j) = self._shift @ self._powers(z.centre), self._pairs
         linear, second = coefficients[:, self._linear], coefficients[:, self._second]
         terms = np.einsum("pvn,kvn->kpn", linear, z.terms)
         upper = np.zeros((len(coefficients), len(reach), *reach.shape))
         upper[:, i, j] = second
-        squares = np.einsum("pkwn,lwn->klpn", np.einsum("pvwn,kvn->pkwn", upper, z.terms), z.terms)
+        squares = np.einsum("pkwn,lwn->klpn", np.einsum("pvwn,kvn->pkwn", upper, moving), moving)
         far = np.abs(z.centre) + reach
         size = np.abs(self._shift[:, 0]) @ self._powers(far)
         rest = _weighed(linear, z.rest) + _weighed(second, z.rest[i] * z.radius[j] + z.radius[i] * z.rest[j])
@@ -91,7 +91,7 @@ class Taylor:
     def __call__(self, z: Affine) -> Affine:
         """The vector of the polynomials' values at a vector of forms."""
         z = z[(self._variables,)]
-        at = self._about(z, z.radius)
+        at = self._about(z, z.radius, z.terms[z.terms.any(axis=(1, 2))])
         return _form(
             at.value, at.terms, at.squares, at.rest + _weighed(at.higher, self._powers(z.radius)[self._higher])
         )
@@ -104,7 +104,8 @@ class Taylor:
         """
         z, later = z[(self._variables,)], later[(self._variables,)]
         slip = (np.abs(later.terms - z.terms).sum(axis=0) + later.rest + z.rest) * (1 + ROUNDING)
-        now, then = self._about(z, z.radius + slip), self._about(later, z.radius + slip)
+        symbols = z.terms.any(axis=(1, 2)) | later.terms.any(axis=(1, 2))
+        now, then = (self._about(form, z.radius + slip, form.terms[symbols]) for form in (z, later))
         near, far = (self._powers(reach)[self._higher] for reach in (z.radius, z.radius + slip))
         rest = now.rest + then.rest + _weighed(then.higher - now.higher, near) + _weighed(then.higher, far - near)
         return _form(then.value - now.value, then.terms - now.terms, then.squares - now.squares, rest)
