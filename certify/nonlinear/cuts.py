@@ -11,6 +11,7 @@ from certify.numeric import Array
 from opacity_model.conditions import complement
 
 _PROBED = 192  # Boxes of a level on which each variable is tried. Their neighbours in the tree do as they do.
+_OVERDUE = 512  # How many times finer the goal's own variables are cut, before the others count as much.
 _CORNERS = 2
 _FIRST_SCAN, _SCANNED, _REPORTED = 3_000, 12_000, 300
 _DEPTH = 110
@@ -91,7 +92,7 @@ def _probe(claim: Claim, low: Array, high: Array) -> Array:
     shift[:, -_CORNERS:] = np.random.default_rng(count).choice([-0.999, 0.999], (size, _CORNERS, count))
     ends = [(centre + half * (shift + sign * shrink[:, :, None])).reshape(size, -1) for sign in (-1, 1)]
     found = claim.margins(*ends).reshape(2, -1, count)
-    if (broken := ~(found[0] > -1e-9) & ~(found[1] > 0) & ~shrink.any(axis=0)[:, None]).any():
+    if (broken := ~(found[0] > -1e-9) & ~(found[1] > 0) & (shrink.sum(axis=0) == 0)[:, None]).any():
         _scan(claim, low, high, ends[0][:, broken.ravel()])
     on = OnBoxes(claim, *ends)
     apart = [-level.high for level in on.levels] + [on.depth(complement(premise)) for premise in claim.premises]
@@ -117,8 +118,11 @@ def _choose(
     gains = np.clip(np.nan_to_num((narrowed - own) / (centre - own), posinf=0), 0, 1)
     gains = np.where(np.isfinite(own), gains, np.isfinite(narrowed) / 2)
     matters |= (gains[1] > 1e-9).any(axis=1)
-    # Where the goal holds, a cut in a variable that it ignores would only double the work.
-    gain = gains[0] * np.where(outside, 1.0, 0.05) * (matters[:, None] | ~holds) + gains[1] * np.where(holds, 1.0, 0.05)
+    # Where the goal holds, a cut in a variable that it ignores would only double the work, unless it is long overdue.
+    overdue = np.minimum(widths / (_OVERDUE * widths[matters].min(axis=0, initial=1)), 2)[:, probed]
+    gain = gains[0] * np.where(outside, 1.0, 0.05) * np.where(matters[:, None] | ~holds, 1, overdue) + gains[
+        1
+    ] * np.where(holds, 1.0, 0.05)
     nearest = np.minimum(np.arange(count) // stride, len(probed) - 1)
     scores = np.nan_to_num(gain[:, nearest] * (widths / widths[:, probed][:, nearest]) ** _ORDER)
     fair = widths * np.where(matters[:, None] | ~np.isfinite(margins[1]), 1, 0.1)
