@@ -104,7 +104,7 @@ def hidden(model: Model, delta: Fraction) -> str:
     if asked.steps == 0:
         every, where, when = run, "not secret at its last step", "at the present step"
     elif asked.strong:
-        every, where, when = run, f"secret at none of {recent}", "at some step among them"
+        every, where, when = run, f"secret at none of {recent}", "at one or more of them"
     else:
         every, where, when = f"{run} and each of {recent}", "not secret at that step", "at a given one of them"
     return (

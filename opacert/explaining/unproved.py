@@ -78,6 +78,8 @@ def proved_instead(result: Result) -> list[str]:
 
 
 def _help(result: Result) -> str:
+    if result.tried and all(attempt.endswith("is not linear") for attempt in result.tried):
+        return "another form, or none"
     if result.gap is not None and abs(result.gap - float(result.delta)) <= _NEAR * float(result.delta):
         return "delta is close to the threshold, where proofs are hardest; move it, or bracket the threshold"
     ways = ["a longer timeout"] * any(word in result.reason for word in _OUT_OF_TIME)

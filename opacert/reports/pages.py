@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from itertools import groupby
 from typing import TYPE_CHECKING
 
-from certify.checker import Certificate
+from certify.checker import Certificate, Rejected
 from certify.checker.certificate import Form
 from opacert import forms
 from opacert.explaining.phrases import assignments, notation
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from opacert.reports.canvas import Plot
 
 _MOST_PHASES = 40
+_NOT_SIMULATED = "this could not be worked out in floating point"
 _KEYS = {
     "opaque": "The start map places the decoy and the policy steers it. The pair then keeps to "
     "the barrier or invariant, which keeps their outputs within delta.",
@@ -66,7 +68,7 @@ def _verdict(answer: Answer) -> str:
     return banner(headline, "\n".join(element("p", line) for line in lines), tone)
 
 
-def _figures(draw: Callable[[], Iterable[Plot]]) -> str:
+def _figures(draw: Callable[[], Iterable[Plot]], why_none: Callable[[], str] = lambda: _NOT_SIMULATED) -> str:
     from opacert.reports.canvas import data_address, page_style
 
     with page_style():
@@ -76,7 +78,7 @@ def _figures(draw: Callable[[], Iterable[Plot]]) -> str:
             for plot in draw()
         ]
     if not drawn:
-        return element("p", "There is no figure: this could not be worked out in floating point.", "quiet")
+        return element("p", f"There is no figure: {why_none()}.", "quiet")
     return '<div class="figures">\n' + "\n".join(drawn) + "\n</div>"
 
 
@@ -104,13 +106,22 @@ def _breach(audit: Audit) -> Iterator[str]:
 def _evidence(shown: Evidence, fold: bool) -> Iterator[str]:
     evidence = shown.evidence
     yield element("h2", shown.title)
-    yield _figures(lambda: shown.plots().values())
+    yield _figures(lambda: shown.plots().values(), lambda: _why_no_figure(shown))
     run = witness_in(evidence) if isinstance(evidence, Certificate) else evidence
     if run is not None:
         yield folded("The secret run in numbers", _run(shown.model, run))
     if isinstance(evidence, Certificate):
         text = _formulas(shown.model, evidence)
         yield (folded("The certificate", text) if fold or run is not None else element("h2", "The certificate") + text)
+
+
+def _why_no_figure(shown: Evidence) -> str:
+    argument = shown.evidence.argument if isinstance(shown.evidence, Certificate) else None
+    if isinstance(argument, Form) and argument.verdict == "opaque":
+        with suppress(ArithmeticError, Rejected):
+            if forms.decoy_of(shown.model, argument) is None:
+                return "this proof gives a run no single decoy that could be drawn beside it"
+    return _NOT_SIMULATED
 
 
 def _run(model: Model, run: Run) -> str:

@@ -12,7 +12,7 @@ from certify.checker.certificate import Branch, Move, Opacity, hat
 from certify.checker.formulas import AllOf, Lifting
 from certify.numeric import Array, Function, Membership, size
 from opacert.forms import Decoy
-from opacert.reports.plant import Plant, length
+from opacert.reports.plant import Plant
 
 Modes = NDArray[np.intp]
 
@@ -30,10 +30,8 @@ class Pairs:
     decoy: Array
     starts: tuple[Array, Array]
     """The outputs of many more secret starts and of their decoys, indexed by output and pair."""
-
-    @property
-    def gaps(self) -> Array:
-        return length(self.decoy - self.secret, axis=1)
+    gaps: Array
+    """The distance within each pair in the model's norm, indexed by step and pair."""
 
 
 class _Map:
@@ -115,7 +113,7 @@ def follow(plant: Plant, strategy: Decoy, stages: int, delta: float) -> Pairs | 
             secret[:, ~(np.abs(plant.observe(secret)).max(axis=0) * _DRIFT < delta + _DRIFT)] = np.nan
         decoy[:, np.isnan(secret).any(axis=0)] = np.nan
     secrets, decoys = np.array(seen).swapaxes(0, 1)
-    return Pairs(secrets, decoys, starts)
+    return Pairs(secrets, decoys, starts, plant.distance(decoys - secrets, axis=1))
 
 
 class _Driver:

@@ -4,9 +4,10 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
+from front.driving import CASES
 
 import opacert
-from opacert.reports import decoys, leak_plots
+from opacert.reports import decoys, drawing, leak_plots, page
 from opacert.reports.plant import Plant
 from opacity_model.runs import Run
 
@@ -34,3 +35,27 @@ def test_the_decoys_drawn_are_not_secret_at_the_step_in_question(given, step):
     lines = {line.get_label(): line for line in plots["outputs"].figure.axes[0].lines}
     assert lines["in question"].get_xdata()[0] == step
     assert lines["secret run"].get_ydata()[:3] == pytest.approx([0, 0.5, 0.75])
+
+
+def test_opacity_is_drawn_in_the_sensors_own_units_and_norm_and_for_the_horizon():
+    model = opacert.loads("""
+        horizon = 5
+        states = { x = [0, 10] }
+        dynamics = { x = "x" }
+        outputs = { a = "x", b = "-x" }
+        precision = { a = 2, b = 2 }
+        sets = { secret = "x > 9" }
+    """)
+    result = opacert.check(model, delta="0.6")
+    plots = drawing.plots(model, result.delta, result.certificate, None)
+    # The start at 10 has a decoy 1 away: half a precision in each output, which is 0.71 in the Euclidean norm.
+    gaps = [line.get_ydata() for line in plots["gap"].figure.axes[0].lines if line.get_label() == "pairs of runs"]
+    assert 0.49 < np.max(gaps) <= 0.6
+    [starts] = [line for line in plots["pairs"].figure.axes[0].lines if line.get_label() == "starts"]
+    assert np.abs(starts.get_xdata()).max() == pytest.approx(10)
+    assert plots["gap"].caption.endswith("of up to 5 steps.")
+
+
+def test_a_page_says_why_a_crowd_of_decoys_has_no_figure():
+    result = opacert.check(CASES / "zone_now.toml", delta="1.05")
+    assert "no single decoy" in page(result)
