@@ -1,4 +1,7 @@
-"""Every example in the README and the docs runs, in the order of its page, in a folder with a copy of cases/."""
+"""Every example in the README and the docs runs, in the order of its page, in a folder with a copy of cases/.
+
+A model whose first line is a comment with a file's name is saved there under that name.
+"""
 
 import re
 import shlex
@@ -15,7 +18,7 @@ from opacert import loads
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 HEADLINES = {
     "OPAQUE": 0, "NOT OPAQUE": 1, "UNKNOWN": 3, "VALID": 0, "INVALID": 1, "PROVED": 0, "REFUTED": 1,
-    "THRESHOLD": 0, "LEAK SUSPECTED": 1, "NO LEAK FOUND": 0,
+    "THRESHOLD": 0, "LEAK SUSPECTED": 1, "NO LEAK FOUND": 0, "WIDEST GAP FOUND": 0,
 }  # fmt: skip
 # Runs each Python block that arrives on standard input in one namespace, as a notebook would.
 SESSION = """
@@ -30,6 +33,11 @@ for line in sys.stdin:
 def blocks(page):
     found = re.findall(r"^( *)```(\w*)[^\n]*\n(.*?)^\1```", page.read_text(), re.MULTILINE | re.DOTALL)
     return [(language, textwrap.dedent(body)) for _, language, body in found]
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
 def run_console(body, folder):
@@ -60,6 +68,8 @@ def test_the_examples_run(page, tmp_path):
                 assert session.stdout.readline() == "done\n", body
             elif language == "toml" and re.search(r"^\[states\]", body, re.MULTILINE):
                 assert loads(body, folder=tmp_path).states
+                if named := re.match(r"# (\w+\.toml)\n", body):
+                    (tmp_path / named[1]).write_text(body)
             elif language == "console":
                 run_console(body, tmp_path)
 
@@ -67,8 +77,14 @@ def test_the_examples_run(page, tmp_path):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_links_lead_somewhere(page):
     prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text(), flags=re.DOTALL)
-    targets = re.findall(r"\]\((?!\w+:)([^)#\s]+)[^)]*\)", prose)
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for name, anchor in re.findall(r"\]\((?!\w+:)([^)#\s]*)#?([^)\s]*)\)", prose):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        assert not anchor or anchor in anchors(target), f"{name}#{anchor}"
+
+
+def test_the_readme_lists_every_page():
+    assert [page.name for page in PAGES[1:] if f"](docs/{page.name}) |" not in PAGES[0].read_text()] == []
 
 
 def test_the_runner_notices_an_example_that_has_gone_wrong(rooms):
