@@ -82,7 +82,7 @@ def _help(result: Result) -> str:
         return "another form, or none"
     if result.gap is not None and abs(result.gap - float(result.delta)) <= _NEAR * float(result.delta):
         return "delta is close to the threshold, where proofs are hardest; move it, or bracket the threshold"
-    ways = ["a longer timeout"] * any(word in result.reason for word in _OUT_OF_TIME)
+    ways = ["a longer timeout"] * any(word in line for line in (result.reason, *result.tried) for word in _OUT_OF_TIME)
     ways += ["more memory"] * ("memory" in result.reason)
     ways += ["the other solver, as in `opacert certify --solver scs`"] * ("crashed" in result.reason)
     if result.suspected == "opaque":

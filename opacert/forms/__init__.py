@@ -29,7 +29,7 @@ def _home(argument: Form) -> Any:
     return import_module(f"opacert.forms.{argument.form.partition('.')[0]}")
 
 
-def _inner(argument: Argument, model: Model) -> tuple[Model, Certificate] | None:
+def held_certificate(argument: Argument, model: Model) -> tuple[Model, Certificate] | None:
     """Some forms hold a whole certificate for a model that they derive."""
     unwrap = getattr(_home(argument), "unwrapped", None) if isinstance(argument, Form) else None
     return unwrap(argument, model) if unwrap else None
@@ -40,7 +40,7 @@ def sections(argument: Argument, model: Model) -> list[formulas.Section]:
     own = (
         _home(argument).sections(argument, model) if isinstance(argument, Form) else formulas.sections(argument, model)
     )
-    inner = _inner(argument, model)
+    inner = held_certificate(argument, model)
     return [*own, *(sections(inner[1].argument, inner[0]) if inner else ())]
 
 
@@ -52,7 +52,7 @@ def scripts(model: Model, certificate: Certificate) -> Iterator[tuple[str, str]]
         yield from export.scripts(model, certificate)
         return
     yield from _home(argument).scripts(model, argument, certificate.delta)
-    if inner := _inner(argument, model):
+    if inner := held_certificate(argument, model):
         yield from ((f"inner {name}", text) for name, text in scripts(*inner))
 
 
@@ -68,7 +68,7 @@ def export(model: Model, certificate: Certificate, folder: Path) -> list[Path]:
 def not_exported(argument: Argument, model: Model) -> str | None:
     """A sentence or two on what `scripts` leaves out."""
     own = _home(argument).not_exported(argument) if isinstance(argument, Form) else None
-    inner = _inner(argument, model)
+    inner = held_certificate(argument, model)
     return " ".join(filter(None, [own, inner and not_exported(inner[1].argument, inner[0])])) or None
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from certify.checker import Certificate, Rejected
 from certify.checker.certificate import Form, LeakAlongRun, LeakByDescent, Opacity
-from opacert.forms import decoy_of
+from opacert.forms import decoy_of, held_certificate
 from opacert.reports import decoys, leak_plots, opacity_plots, pairs
 from opacert.reports.canvas import Plot
 from opacert.reports.plant import Plant
@@ -23,6 +23,9 @@ def plots(model: Model, delta: Fraction, evidence: Certificate | Run, hint: Run 
     """Of a certificate or a suspected leak. There are none if its runs cannot be had in floating point."""
     argument = evidence.argument if isinstance(evidence, Certificate) else evidence
     try:
+        # The decoy of a derived model is the decoy of this one, and has the same outputs.
+        if isinstance(argument, Form) and (inner := held_certificate(argument, model)):
+            return plots(inner[0], delta, inner[1], None)
         # Runs that overflow or leave a function's domain are dropped as runs that leave X.
         with np.errstate(all="ignore"):
             plant = Plant(model)

@@ -71,7 +71,7 @@ def _gap(plant: Plant, pairs: Pairs, delta: float) -> Plot:
     axes.plot(gaps, color=DECOY, linewidth=0.9, alpha=0.6, label="pairs of runs")
     axes.plot(0 * gaps[0], gaps[0], linestyle="none", marker="o", markersize=2.5, color=INK, label="starts")
     axes.set_ylim(-0.04 * top, top)
-    canvas.label(axes, y="distance between outputs" + ", in precisions" * bool(plant.model.precision))
+    canvas.label(axes, y="distance, in precisions" if plant.model.precision else "distance between outputs")
     canvas.count_steps(axes)
     canvas.legend(figure)
     largest = f"The largest gap drawn is {np.nanmax(gaps):.4g}, where δ is {delta:.6g}." if delta else "δ is 0."

@@ -119,7 +119,7 @@ def _why_no_figure(shown: Evidence) -> str:
     argument = shown.evidence.argument if isinstance(shown.evidence, Certificate) else None
     if isinstance(argument, Form) and argument.verdict == "opaque":
         with suppress(ArithmeticError, Rejected):
-            if forms.decoy_of(shown.model, argument) is None:
+            if not forms.held_certificate(argument, shown.model) and not forms.decoy_of(shown.model, argument):
                 return "this proof gives a run no single decoy that could be drawn beside it"
     return _NOT_SIMULATED
 

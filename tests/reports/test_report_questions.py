@@ -7,6 +7,7 @@ import pytest
 from front.driving import CASES
 
 import opacert
+from opacert.forms import held_certificate
 from opacert.reports import decoys, drawing, leak_plots, page
 from opacert.reports.plant import Plant
 from opacity_model.runs import Run
@@ -59,3 +60,9 @@ def test_opacity_is_drawn_in_the_sensors_own_units_and_norm_and_for_the_horizon(
 def test_a_page_says_why_a_crowd_of_decoys_has_no_figure():
     result = opacert.check(CASES / "zone_now.toml", delta="1.05")
     assert "no single decoy" in page(result)
+
+
+def test_a_proof_through_a_derived_model_is_drawn_by_its_inner_decoy():
+    result = opacert.check(CASES / "rooms_ever.toml")
+    assert held_certificate(result.certificate.argument, result.model)
+    assert {"pairs", "gap"} <= set(drawing.plots(result.model, result.delta, result.certificate, None))
