@@ -21,7 +21,7 @@ from opacity_model.floating.evaluation import Evaluator
 
 _PAD = 0.4  # Of the box, around the simulated pairs, as a share of their width.
 _REACH_SLACK = 0.25  # How far the secret run's own reach set may stray from them.
-_NEARLY = 0.995  # Of delta. Gaps above this count as unsafe, which leaves the boxes some room.
+_SPARE = 0.1  # Of the way from delta down to the simulated gap counts as unsafe, which leaves the boxes some room.
 _ROOM, _PAST = 2e-4, 0.02  # Inside and outside the edge of X, as shares of how far the secret runs range.
 _PACES = (1, 0.2, 0.03, 3)  # No one multiplier suits every plant: a slow one is freer far away, and a quick one nearby.
 _REFITS = 4
@@ -43,7 +43,7 @@ def prove_barrier(
         simulator, cloud = candidates.simulate(plan.start, plan.feedback, clock, budget)
     states, every = list(range(len(piece.plant.states))), list(range(len(simulator.names)))
 
-    unsafe = _unsafe(simulator, cloud, float(delta))
+    unsafe = _unsafe(simulator, cloud, float(delta) - _SPARE * (float(delta) - candidate.gap))
     first = padded(simulator, cloud, 0)
     for attempt in range(_REFITS):
         box = widened(first, every, _PAD, budget)[0] if degree else _apart(first, unsafe, budget)
@@ -78,7 +78,7 @@ def _unsafe(simulator: Simulator, cloud: Cloud, delta: float) -> Unsafe:
         decoy, secret = np.split(depths(np.vstack([points, inputs])), 2)
         # Few samples land just on the edge, so a secret run that passes it by a little stands in for those.
         near = (decoy - np.minimum(secret, 0) < _ROOM * units).any(axis=0) & (secret > -_PAST * units).all(axis=0)
-        return near | ~simulator.holds(others, points, inputs) | ~(simulator.gap(points)[0] <= _NEARLY * delta)
+        return near | ~simulator.holds(others, points, inputs) | ~(simulator.gap(points)[0] <= delta)
 
     return unsafe
 

@@ -16,7 +16,7 @@ from certify.checker.nonlinear.motion import motion
 from certify.nonlinear.exploring import Cloud, Simulator, Starts, explore
 from certify.nonlinear.plant import Plant
 from certify.nonlinear.tuning import Plan, Seed, Tuner
-from certify.numeric import decimal, real
+from certify.numeric import Array, decimal, real
 from certify.opacity.plans import Values
 from certify.opacity.regions import Region
 from certify.opacity.starts import start_maps
@@ -148,25 +148,35 @@ class Candidates:
         seen = Evaluator(outputs, plant.states)(runs.points)
         middle, start = (seen.min(axis=1) + seen.max(axis=1)) / 2, plan.start
         if points := list(decoy.exact_points(_RESTING_STARTS)):
-            shown = Evaluator(outputs, names)(np.array([[real(point[name]) for point in points] for name in names]))
-            nearest = points[int(np.abs(shown - middle[:, None]).max(axis=0).argmin())]
+            places = np.array([[real(point[name]) for point in points] for name in names])
+            held = np.repeat((plant.input_low + plant.input_high)[:, None] / 2, len(points), axis=1)
+            moves = Evaluator(plant.model.dynamics, [*names, *plant.inputs])(np.vstack([places, held])) - places
+            restless = np.abs(moves[plant.rows]) / np.maximum(np.ptp(runs.points, axis=1, keepdims=True), 1e-300)
+            off_centre = np.abs(Evaluator(outputs, names)(places) - middle[:, None]).max(axis=0) / delta
+            nearest = points[int((off_centre + restless.max(axis=0) / runs.rate).argmin())]
             start = {
                 name: Poly.var(name) if name in plant.model.public else Poly.const(nearest[name]) for name in names
             }
-        tuned = Tuner(plant, self.secret, decoy, start, runs, Seed(0, True)).tune(
+        found = Tuner(plant, self.secret, decoy, start, runs, Seed(0, True)).tune(
             delta, _COMFORTABLE, self.hints, budget
         )
-        tuned = tuned or Plan(start, Feedback(plant.sets.u, dict.fromkeys(plant.states, Fraction(0))))
+        tuned = found or Plan(start, Feedback(plant.sets.u, dict.fromkeys(plant.states, Fraction(0))))
+        copied = {name for name, value in tuned.feedback.policy.items() if value.degree > 0}
+
+        def holding(start: Values, level: Array) -> Candidate | None:
+            held = zip(plant.inputs, level.tolist(), strict=True)
+            policy = {name: Poly.var(name) if name in copied else Poly.const(decimal(u, 12)) for name, u in held}
+            return self._tried(Plan(start, replace(tuned.feedback, policy=policy)), budget)
+
         # An integrator rests only under one input, most often an end of its range or 0, which no search hits exactly.
-        plain = {name: value.degree > 0 for name, value in tuned.feedback.policy.items()}
         best = self._tried(tuned, budget)
         for level in (np.clip(0, plant.input_low, plant.input_high), plant.input_low, plant.input_high):
-            if best is None or not best.stays:
-                held = zip(plant.inputs, level.tolist(), strict=True)
-                policy = {name: Poly.var(name) if plain[name] else Poly.const(decimal(u, 12)) for name, u in held}
-                best = self._tried(Plan(tuned.start, replace(tuned.feedback, policy=policy)), budget)
-        settled = None if best is None else self._settled(best, budget)
-        return settled if best and settled and settled.cost < 1.05 * best.cost else best
+            best = best if best and best.stays else holding(tuned.start, level)
+        if best is None or not best.cost < 2 * delta:
+            return best
+        # A decoy that never moves is the easiest to bound, so one that starts at rest wins unless it is clearly worse.
+        still = [holding(start, (plant.input_low + plant.input_high) / 2), self._settled(best, budget)]
+        return next((one for one in still if one and one.cost < 1.05 * best.cost), best)
 
     def _settled(self, resting: Candidate, budget: Budget) -> Candidate | None:
         """The same decoy started where it comes to rest, if that is a decoy start, so that it never swings."""

@@ -12,6 +12,7 @@ from opacity_model.conditions import complement
 
 _PROBED = 192  # Boxes of a level on which each variable is tried. Their neighbours in the tree do as they do.
 _OVERDUE = 512  # How many times finer the goal's own variables are cut, before the others count as much.
+_FINEST = 128  # A variable that is cut this many times finer than another starts to lose its claim to more.
 _CORNERS = 2
 _FIRST_SCAN, _SCANNED, _REPORTED = 3_000, 12_000, 300
 _DEPTH = 110
@@ -126,4 +127,5 @@ def _choose(
     nearest = np.minimum(np.arange(count) // stride, len(probed) - 1)
     scores = np.nan_to_num(gain[:, nearest] * (widths / widths[:, probed][:, nearest]) ** _ORDER)
     fair = widths * np.where(matters[:, None] | ~np.isfinite(margins[1]), 1, 0.1)
+    scores *= np.minimum(_FINEST * widths / fair.max(axis=0), 1)
     return (scores + _FAIRNESS * fair / fair.max(axis=0)).argmax(axis=0)

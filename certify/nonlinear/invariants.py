@@ -172,13 +172,19 @@ def widened(invariant: Invariant, rows: Sequence[int], most: float, budget: Budg
     own = np.einsum("sii->si", simulator.slopes(some, inputs[:, : some.shape[1]]))
     pull = np.clip(np.nan_to_num(np.median(1 - own, axis=0)), 0.003, 1)  # How fast each variable returns by itself.
 
+    floor, top = simulator.plant.state_low[:, None], simulator.plant.state_high[:, None]
+
     def excess(faces: Array) -> Array:
         points = np.hstack(
             [np.vstack([faces.sum(axis=0)[:, None] * shares - faces[0][:, None], inputs]), *invariant.broken]
         )
         points[: len(moving)] = np.clip(points[: len(moving)], -faces[0][:, None], faces[1][:, None])
         later, taken = simulator.step(points[: len(moving)], points[len(moving) :])
-        later = later[:, taken & simulator.known(points[: len(moving)])]
+        # Few samples land just on the edge of X, so those that pass it by a little stand in for them.
+        states, inside = later[: len(floor)], np.clip(later[: len(floor)], floor, top)
+        barely = ~taken & (np.abs(states - inside) <= _BOX_PAD * width[: len(floor), None]).all(axis=0)
+        later[: len(floor), barely] = inside[:, barely]
+        later = later[:, (taken | barely) & simulator.known(points[: len(moving)])]
         return np.nan_to_num(np.stack([-later, later]).max(axis=2, initial=-np.inf) - faces, nan=np.inf)
 
     for _ in range(_BOX_ROUNDS):

@@ -22,7 +22,7 @@ from certify.numeric import Array
 _SAMPLES, _CHALLENGERS = 12_000, 300  # The second is times the square of the number of variables.
 _LOOKAHEAD = (1, 3, 7, 15)  # Steps at which a sample is looked at again, to see whether it has left the box.
 _LEAST_MARGIN = 2e-4  # Of a level whose size is about 1. A thinner one would need too many boxes.
-_AMPLE_MARGIN = 0.04
+_AMPLE_MARGIN = 0.2
 _EASY = 4.0  # The start and what is unsafe take few boxes, so they get this many times less margin than the step.
 _MOST_COEFFICIENTS = 130  # Of a reach set's level. More would cost more time than the rest of the proof.
 _MOST_VARIABLES = 6  # The edge of a level in more takes too many boxes.

@@ -32,6 +32,7 @@ Suggested = Iterator[tuple[Certificate, str]]
 FEW_STATES = 3  # Up to here an exact proof of a linear model is quick, and easier to read than one in matrices.
 _MOST_EXPANDED = 60  # States of a linear model. Beyond, polynomials have nothing to add to the matrices.
 _BRIEF_SECONDS = 1.5
+_TIGHTENING_SECONDS = 2.0  # For bounds on boxes, once there is an upper end that more effort might lower exactly.
 
 
 @dataclass(frozen=True)
@@ -50,8 +51,8 @@ ORDER = (
     Turn("exact", 1.0),  # What has no margin, many states or jumps, and the sums of squares.
     Turn("foresight", 1.0),  # A crowd of decoys, where no single one can know what the run will do.
 )
-# For a linear model, and where delta is to be as low as it will go. Bounds on boxes always need some margin.
-TIGHTEST_FIRST = (*ORDER[:2], Turn("exact", 0.5), Turn("bounds", 1.0), ORDER[-1])
+# What the matrices leave of a linear model has no margin or a curved set, which the exact provers are better at.
+LINEAR_ORDER = (*ORDER[:2], Turn("exact", 0.5), Turn("bounds", 1.0), ORDER[-1])
 
 
 class OpacityMethods:
@@ -79,10 +80,10 @@ class OpacityMethods:
         started = [self.cover, self.__dict__.get("_boxes")]
         return self._failures | {k: v for prover in started if prover for k, v in prover.failures.items()}
 
-    def turns(self, target: Target, effort: int) -> Iterator[Turn]:
+    def turns(self, effort: int) -> Iterator[Turn]:
         form, count = self.options.form, len(self.model.states)
         asked = form if form in ("matrices", "bounds") else "exact" if form or self.options.degree else None
-        for turn in ORDER if target.fixed and self.linear is None else TIGHTEST_FIRST:
+        for turn in ORDER if self.linear is None else LINEAR_ORDER:
             if asked:
                 wanted = turn.method == asked and not turn.brief
             elif turn.method == "matrices":
@@ -98,6 +99,8 @@ class OpacityMethods:
         self, turn: Turn, target: Target, effort: int, found: falsify.Found | None, budget: Budget
     ) -> Suggested:
         budget = budget.at_most(max(_BRIEF_SECONDS * turn.brief, turn.share * budget.left))
+        if turn.method == "bounds" and not target.fixed and target.limit is not None:
+            budget = budget.at_most(_TIGHTENING_SECONDS * 4**effort)
         try:
             budget.check()
             if turn.method == "exact":

@@ -42,5 +42,5 @@ def test_a_linear_solver_that_lies_gives_unknown(monkeypatch):
 
 def test_the_checker_stops_a_prover_that_proves_anything(monkeypatch):
     monkeypatch.setattr(search, "prove", lambda obligation, budget: Identity(()))
-    result = decided(case("vehicle"), "0.99", claim="not_opaque", witness=Run((Fraction(0), Fraction(0))))
+    result = decided(case("vehicle"), "0.99", form="run", witness=Run((Fraction(0), Fraction(0))))
     assert result.verdict == "unknown" and any("the checker rejected it" in line for line in result.tried)
