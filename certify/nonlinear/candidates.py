@@ -175,7 +175,8 @@ class Candidates:
         if best is None or not best.cost < 2 * delta:
             return best
         # A decoy that never moves is the easiest to bound, so one that starts at rest wins unless it is clearly worse.
-        still = [holding(start, (plant.input_low + plant.input_high) / 2), self._settled(best, budget)]
+        plain = holding(start, (plant.input_low + plant.input_high) / 2)
+        still = (self._settled(one, budget) for one in (plain, best) if one and one.cost < 1.05 * best.cost)
         return next((one for one in still if one and one.cost < 1.05 * best.cost), best)
 
     def _settled(self, resting: Candidate, budget: Budget) -> Candidate | None:

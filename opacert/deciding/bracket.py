@@ -82,7 +82,8 @@ class _Bracketing:
 
     def _raise_lower(self, effort: int, budget: Budget) -> None:
         """Try just under the falsifier's gap, and back off towards what is already proved."""
-        if highest := self.provers.leak_by_matrices(None, effort, budget.at_most(budget.left / 2)):
+        by_matrices = effort or self.provers.needs_no_search
+        if by_matrices and (highest := self.provers.leak_by_matrices(None, effort, budget.at_most(budget.left / 2))):
             if self.best.lower is None or highest[0].delta > self.best.lower:
                 self._record(highest[0])
             if self.provers.needs_no_search and (effort == 0 or self._finished()):

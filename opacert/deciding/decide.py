@@ -38,7 +38,10 @@ def decide(
         return loop.result(obstacle)
     try:
         proved = next(filter(None, loop.turns()), None)
-        reason = "every method was tried, and none found a proof"
+        cut_short = any("time ran out" in attempt for attempt in loop.provers.tried())
+        reason = (
+            "no proof was found before the timeout" if cut_short else "every method was tried, and none found a proof"
+        )
     except OutOfTime:
         proved, reason = None, "no proof was found before the timeout"
     if not proved:

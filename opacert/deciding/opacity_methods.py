@@ -51,8 +51,8 @@ ORDER = (
     Turn("exact", 1.0),  # What has no margin, many states or jumps, and the sums of squares.
     Turn("foresight", 1.0),  # A crowd of decoys, where no single one can know what the run will do.
 )
-# What the matrices leave of a linear model has no margin or a curved set, which the exact provers are better at.
-LINEAR_ORDER = (*ORDER[:2], Turn("exact", 0.5), Turn("bounds", 1.0), ORDER[-1])
+# For what the matrices leave of a linear model, and for lowering an upper end. Both have little margin.
+EXACT_FIRST = (*ORDER[:2], Turn("exact", 0.5), Turn("bounds", 1.0), ORDER[-1])
 
 
 class OpacityMethods:
@@ -80,10 +80,10 @@ class OpacityMethods:
         started = [self.cover, self.__dict__.get("_boxes")]
         return self._failures | {k: v for prover in started if prover for k, v in prover.failures.items()}
 
-    def turns(self, effort: int) -> Iterator[Turn]:
+    def turns(self, effort: int, tightening: bool) -> Iterator[Turn]:
         form, count = self.options.form, len(self.model.states)
         asked = form if form in ("matrices", "bounds") else "exact" if form or self.options.degree else None
-        for turn in ORDER if self.linear is None else LINEAR_ORDER:
+        for turn in ORDER if self.linear is None and not tightening else EXACT_FIRST:
             if asked:
                 wanted = turn.method == asked and not turn.brief
             elif turn.method == "matrices":

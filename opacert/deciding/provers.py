@@ -170,7 +170,7 @@ class Provers:
     def prove_opacity(self, target: Target, effort: int, budget: Budget) -> Iterator[Proved]:
         """Certificates at ever smaller deltas, until one meets the target's goal or this effort is spent."""
         self._effort = max(self._effort, effort)
-        for turn in self._opacity.turns(effort):
+        for turn in self._opacity.turns(effort, tightening=self._best is not None):
             for certificate, words in self._opacity.suggest(turn, self._narrowed(target), effort, self.found, budget):
                 delta = rational(certificate.delta)
                 if (self._best is None or delta < self._best) and (proved := self._checked(certificate, words)):

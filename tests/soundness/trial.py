@@ -29,7 +29,7 @@ FAMILIES = {name: family for group in GROUPS.values() for name, family in group.
 def floating_point_first():
     """On small models the exact provers are so quick that the rules which round would seldom be tried."""
     opacity_methods.ORDER = tuple(turn for turn in opacity_methods.ORDER if not turn.brief)
-    opacity_methods.LINEAR_ORDER = opacity_methods.ORDER
+    opacity_methods.EXACT_FIRST = opacity_methods.ORDER
     leak_methods.ORDER = leak_methods.ORDER[1:]
 
 
