@@ -68,6 +68,16 @@ FALSE = {
     "a wrong sign at the start": ("start 0", plant(), metric(signs={"x": -1})),
     "a level that misses a start": ("level 0 at the start", plant(), metric(levels=disc(0.85))),
     "a level that is left": ("level 0 is kept", plant("x/2 + 1.3*u"), metric(box=box("-1.1 1.1"), levels=disc(0.92))),
+    "a level whose sign turns": (
+        "level 0 is kept",
+        plant("u/100 - x/2"),
+        metric(levels=Polynomials(((0,), (1,)), ((0.1, 1.0),))),
+    ),
+    "an error that X does not bound": (
+        "upper end of @error x",
+        plant("x/2 + u + 0.5"),
+        barrier(ratio=-1, box=box("-2 2", e="-2 2")),
+    ),
     "a reach set that is left below": ("lower end of x", plant(), metric(box=box("-0.7 1.1"))),
     "a reach set that is left above": ("upper end of x", plant("x/2 + u + 0.2"), metric()),
     "an edge with no sign": ("lower end of x", plant(states=EDGE), metric(box=box("0 1.1"))),

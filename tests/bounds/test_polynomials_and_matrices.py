@@ -9,7 +9,7 @@ from flint import fmpq, fmpq_mat
 
 from certify.checker import Rejected
 from certify.checker.nonlinear.argument import Polynomials
-from certify.checker.nonlinear.matrices import definiteness, growth, product, transposed
+from certify.checker.nonlinear.matrices import _left_product, definiteness, growth, product, transposed
 from certify.checker.nonlinear.taylor import Taylor
 from opacity_model.trusted.affine import Affine
 from opacity_model.trusted.intervals import rational
@@ -113,6 +113,8 @@ def test_a_product_of_matrices_is_enclosed(sizes):
     rng = np.random.default_rng(1)
     a, b = (around(rng.normal(size=(rows, 3, LANES)) * size, rng) for rows, size in zip((2, 1), sizes, strict=True))
     assert_holds(product(a, transposed(b)), lambda *place: member(a, *place, rng) @ member(b, *place, rng).T, rng)
+    whitened = _left_product(a.centre, transposed(b))
+    assert_holds(whitened, lambda lane, xi: exact(a.centre[..., lane]) @ member(b, lane, xi, rng).T, rng)
 
 
 def is_definite(matrix):

@@ -25,7 +25,7 @@ from opacity_model.trusted.polynomials import Poly
 MAX_NODES = 8_000_000
 """In all the trees of a certificate."""
 MAX_WORK = 10**11
-"""The boxes of each claim times its width, summed. So much takes some minutes."""
+"""The boxes of each claim times its width, summed. It is far above what the prover makes, and may take an hour."""
 
 
 def pieces_of(model: Model, argument: Form) -> list[tuple[tuple[Atom, ...], Strategy | None]]:
