@@ -156,7 +156,7 @@ class Tuner:
         (stays,) = substitute([depth(model.state_set)], dict(zip(plant.states, steps, strict=True)))
         # A run ends too once it costs a great deal, before its decoy overflows and hides which strategy did better.
         stays = Apply("min", (stays, minus(Const(Fraction(_HOPELESS)), extreme("max", costs))))
-        alive = Apply("if", (stays, Var("@alive"), Const(Fraction(-1))))
+        alive = Apply("if", (Var("@alive"), stays, Var("@alive")))  # Once below 0 it stays so, whatever overflows.
         worst = [
             Apply("if", (Var("@alive"), extreme("max", [Var(name), *now]), Var(name)))
             for name, now in (("@gap", costs[:1]), ("@edge", costs[1:]))

@@ -117,9 +117,8 @@ def _crowds(argument: Crowds) -> list[Section]:
     for m, mode in enumerate(argument.modes[:_MODES_SHOWN]):
         lines = [f"run: {line}" for line in formulas.atoms(mode.invariant)]
         lines += [f"decoy {j}: {line}" for j, atoms in enumerate(mode.decoys) for line in formulas.atoms(atoms)]
-        found.append(
-            (f"Mode {m} (of modes 0 to {len(argument.modes) - 1}): {mode.kind}, {_lasting(mode.lasts)}", lines)
-        )
+        among = f" (of modes 0 to {len(argument.modes) - 1})" * (len(argument.modes) > 1)
+        found.append((f"Mode {m}{among}: {mode.kind}, {_lasting(mode.lasts)}", lines))
         found.append((f"Step from mode {m}", formulas.tree(mode.step, leaf) if mode.lasts != 0 else []))
         found.append((f"Marking mode {m}", formulas.tree(mode.mark, leaf) if mode.mark is not None else []))
     return found
