@@ -24,7 +24,7 @@ _REACH_SLACK = 0.25  # How far the secret run's own reach set may stray from the
 _SPARE = 0.1  # Of the way from delta down to the simulated gap counts as unsafe, which leaves the boxes some room.
 _ROOM, _PAST = 2e-4, 0.02  # Inside and outside the edge of X, as shares of how far the secret runs range.
 _PACES = (1, 0.2, 0.03, 3)  # No one multiplier suits every plant: a slow one is freer far away, and a quick one nearby.
-_REFITS = 4
+_REFITS = 6
 
 
 def prove_barrier(
@@ -44,22 +44,27 @@ def prove_barrier(
     states, every = list(range(len(piece.plant.states))), list(range(len(simulator.names)))
 
     unsafe = _unsafe(simulator, cloud, float(delta) - _SPARE * (float(delta) - candidate.gap))
-    first = padded(simulator, cloud, 0)
-    for attempt in range(_REFITS):
-        box = widened(first, every, _PAD, budget)[0] if degree else _apart(first, unsafe, budget)
+    first, choices = padded(simulator, cloud, 0), [(degree, pace) for pace in _PACES]
+    words = f"a barrier of degree {degree} on the pair" if degree else "a reach set for each run"
+    below: Invariant | None = None
+    for refits_left in reversed(range(_REFITS)):
+        if below is None and degree:
+            below = _with_reach(widened(first, every, _PAD, budget)[0], states, budget)
+        elif below is None:
+            below = with_least_level(_apart(first, unsafe, budget), every[len(states) :], None, budget)
         if degree:
-            choices = [(degree, pace) for pace in _PACES]
-            invariant = with_best_level(_with_reach(box, states, budget), every, choices, unsafe, budget)
+            invariant = with_best_level(below, every, choices, unsafe, budget)
+            choices = [(degree, pace) for pace in dict.fromkeys([invariant.pace, *_PACES])]
         else:
-            invariant = with_least_level(
-                with_least_level(box, every[len(states) :], None, budget), states, unsafe, budget
-            )
-        words = f"a barrier of degree {degree} on the pair" if degree else "a reach set for each run"
+            invariant = with_least_level(below, states, unsafe, budget)
         try:
             return piece.prove(plan.start, plan.feedback, clock, invariant, delta, words, budget)
-        except Broken:
-            if attempt == _REFITS - 1:
+        except Broken as broken:
+            if not refits_left:
                 raise
+            # Where only the last level is at fault, what lies below it stands.
+            if broken.claim != f"level {len(below.levels.coefficients)} is kept":
+                below = None
     raise NoProof("no barrier was found")
 
 

@@ -13,6 +13,7 @@ from opacity_model.conditions import complement
 _PROBED = 192  # Boxes of a level on which each variable is tried. Their neighbours in the tree do as they do.
 _OVERDUE = 512  # How many times finer the goal's own variables are cut, before the others count as much.
 _FINEST = 128  # A variable that is cut this many times finer than another starts to lose its claim to more.
+_SPREADS, _NEIGHBOURS = (0.5, 0.3, 0.2, 0.1, 0.05), 10  # Of the descent from the weakest points, in widths of a box.
 _CORNERS = 2
 _FIRST_SCAN, _SCANNED, _REPORTED = 3_000, 12_000, 300
 _DEPTH = 110
@@ -74,10 +75,25 @@ def _scan(claim: Claim, low: Array, high: Array, *known: Array) -> None:
     picked = rng.integers(low.shape[1], size=_SCANNED)
     shares = np.clip(rng.uniform(-0.3, 1.3, (len(low), _SCANNED)), 0.0005, 0.9995)
     points = np.hstack([*known, low[:, picked] + (high - low)[:, picked] * shares])
-    outside, margins = claim.margins(points, points)
-    margins = np.where(outside > -1e-9, np.inf, np.nan_to_num(margins, nan=-np.inf))
+    margins, (floor, top) = _at_points(claim, points), claim.ends()
+    sizes = np.median(high - low, axis=1, keepdims=True)
+    for spread in _SPREADS if low.shape[1] >= _FIRST_SCAN else ():
+        weakest = np.argsort(margins)[:_REPORTED]
+        trials = np.repeat(points[:, weakest], _NEIGHBOURS, axis=1)
+        trials += sizes * spread * rng.normal(size=trials.shape)
+        trials = np.clip(trials, floor + 1e-6 * (top - floor), top - 1e-6 * (top - floor))
+        # Each point keeps its best neighbour, so that they do not all gather at one weak spot.
+        found = np.column_stack([margins[weakest], _at_points(claim, trials).reshape(_REPORTED, -1)])
+        options = np.dstack([points[:, weakest, None], trials.reshape(len(low), _REPORTED, -1)])
+        margins, points = found.min(axis=1), options[:, np.arange(_REPORTED), found.argmin(axis=1)]
     if margins.min() <= 0:
         raise Broken(claim, points[:, np.argsort(margins)[: min(_REPORTED, int((margins < np.inf).sum()))]])
+
+
+def _at_points(claim: Claim, points: Array) -> Array:
+    """The goal's margin, or infinity where a premise fails."""
+    outside, margins = claim.margins(points, points)
+    return np.where(outside > -1e-9, np.inf, np.nan_to_num(margins, nan=-np.inf))
 
 
 def _probe(claim: Claim, low: Array, high: Array) -> Array:

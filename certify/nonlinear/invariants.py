@@ -37,7 +37,8 @@ class Invariant:
     broken: list[Array] = field(default_factory=list)
     """Points, each with its inputs below it, at which a proof has failed."""
     margin: float = math.inf
-    """Of the last level, at its samples."""
+    pace: float = 1
+    """Of the last level: its margin at the samples, and the pace that it was fitted at."""
 
     @cached_property
     def ends(self) -> tuple[Array, Array]:

@@ -22,6 +22,7 @@ from certify.numeric import Array
 _SAMPLES, _CHALLENGERS = 12_000, 300  # The second is times the square of the number of variables.
 _LOOKAHEAD = (1, 3, 7, 15)  # Steps at which a sample is looked at again, to see whether it has left the box.
 _LEAST_MARGIN = 2e-4  # Of a level whose size is about 1. A thinner one would need too many boxes.
+_REMEMBERED = 1_500
 _AMPLE_MARGIN = 0.2
 _EASY = 4.0  # The start and what is unsafe take few boxes, so they get this many times less margin than the step.
 _MOST_COEFFICIENTS = 130  # Of a reach set's level. More would cost more time than the rest of the proof.
@@ -34,6 +35,7 @@ class _Samples:
     """Points are [variable, sample]."""
 
     here: Array
+    inputs: Array
     there: Array
     bad: Mask
     """It is unsafe, or its step leaves the box."""
@@ -91,7 +93,9 @@ def _sampled(
     bad = _bad(invariant, rows, unsafe, points, inputs, path[0], alive[0])
     doomed = bad | np.any([alive[k] & invariant.escapes(path[k])[rows].any(axis=0) for k in _LOOKAHEAD], axis=0)
     asked = bad | alive[0]
-    return _Samples(points[:, asked], np.where(bad, points, path[0])[:, asked], bad[asked], doomed[asked])
+    return _Samples(
+        points[:, asked], inputs[:, asked], np.where(bad, points, path[0])[:, asked], bad[asked], doomed[asked]
+    )
 
 
 def with_level(
@@ -167,7 +171,10 @@ def with_level(
 
     if (solved := fit(families(), _LEAST_MARGIN, budget, challenge)) is None:
         raise NoProof(f"no level set of degree {degree} fits the samples")
-    return replace(given, levels=joined(given.levels, basis.polynomials(solved[0].T)), margin=solved[1])
+    # Should the proof fail after all, the next fit starts from what this one found hard.
+    hard = np.argsort(margins(solved[0]))[:_REMEMBERED]
+    given.broken.append(np.vstack([samples.here[:, hard], samples.inputs[:, hard]]))
+    return replace(given, levels=joined(given.levels, basis.polynomials(solved[0].T)), margin=solved[1], pace=pace)
 
 
 def with_best_level(

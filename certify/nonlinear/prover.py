@@ -49,13 +49,15 @@ class Attempt:
     """With a clock, which lets the bounds tighten as the start fades. It adds a variable."""
     in_states: bool = True
     """If not, the metric varies only with the clock."""
+    least_states: int = 1
 
 
 ORDER = (
     Attempt("metric", COPYING, 0, 10),  # One quadratic form, which takes the fewest boxes.
     Attempt("barrier", COPYING, 4, 1),  # In one state a barrier is as cheap, and it is tight for a large error too.
     Attempt("barrier", RESTING, 0, 10),  # For a delta above half the range of the outputs, whatever the errors do.
-    Attempt("metric", COPYING, 2, 10, timed=True, in_states=False),  # Tighter than a constant, and nearly as cheap.
+    Attempt("metric", COPYING, 4, 5, timed=True, in_states=False),  # Tighter than a constant, and nearly as cheap.
+    Attempt("metric", COPYING, 2, 10, timed=True, in_states=False, least_states=6),
     Attempt("metric", COPYING, 2, 4),  # Follows slopes that vary.
     Attempt("metric", COPYING, 2, 4, timed=True),  # For a delta near the gap.
     Attempt("metric", COPYING, 4, 3),
@@ -145,7 +147,8 @@ class BoxProver:
         for attempt in ORDER:
             if (part.best is not None and part.best.delta <= delta) or budget.left <= 0:
                 break
-            if len(self._plant.states) > attempt.most_states or not part.log.begin((attempt, delta), budget):
+            fits = attempt.least_states <= len(self._plant.states) <= attempt.most_states
+            if not fits or not part.log.begin((attempt, delta), budget):
                 continue
             words = f"{'a metric' if attempt.invariant == 'metric' else 'a barrier'} under {_DECOYS[attempt.decoy]}"
             self._announce(words)
