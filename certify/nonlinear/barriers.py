@@ -19,8 +19,10 @@ from certify.nonlinear.proofs import Piece, Proved
 from certify.numeric import Array
 from opacity_model.floating.evaluation import Evaluator
 
-_PAD = 0.4  # Of the box, around the simulated pairs, as a share of their width.
-_REACH_SLACK = 0.25  # How far the secret run's own reach set may stray from them.
+# How far the box may reach beyond the simulated pairs, as a share of their width: with a barrier to shape the
+# invariant, and without one.
+_PAD, _APART_PAD = 0.8, 0.4
+_REACH_SLACKS = (0.08, 0.25)  # The same for the secret run's own reach set. A tight one asks least of the barrier.
 _SPARE = 0.1  # Of the way from delta down to the simulated gap counts as unsafe, which leaves the boxes some room.
 _ROOM, _PAST = 2e-4, 0.02  # Inside and outside the edge of X, as shares of how far the secret runs range.
 _PACES = (1, 0.2, 0.03, 3)  # No one multiplier suits every plant: a slow one is freer far away, and a quick one nearby.
@@ -95,12 +97,12 @@ def _apart(first: Invariant, unsafe: Unsafe, budget: Budget) -> Invariant:
         box = kept_box(first, every, budget)
         if not unsafe(*box.samples(rng, 2000)).any():
             return box
-    return widened(first, every, _PAD, budget)[0]
+    return widened(first, every, _APART_PAD, budget)[0]
 
 
 def _with_reach(box: Invariant, states: list[int], budget: Budget) -> Invariant:
     """Cut down to where the secret runs go, if a level for that is found."""
-    if len(states) > 1:
+    for slack in _REACH_SLACKS if len(states) > 1 else ():
         with suppress(NoProof):
-            return with_least_level(box, states, beyond(box, states, _REACH_SLACK), budget)
+            return with_least_level(box, states, beyond(box, states, slack), budget)
     return box

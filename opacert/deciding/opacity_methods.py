@@ -31,7 +31,7 @@ Suggested = Iterator[tuple[Certificate, str]]
 
 FEW_STATES = 3  # Up to here an exact proof of a linear model is quick, and easier to read than one in matrices.
 _MOST_EXPANDED = 60  # States of a linear model. Beyond, polynomials have nothing to add to the matrices.
-_BRIEF_SECONDS = 1.5
+_BRIEF_SECONDS = 1.5, 3.0  # The least and the most.
 _TIGHTENING_SECONDS = 2.0  # For bounds on boxes, once there is an upper end that more effort might lower exactly.
 
 
@@ -41,7 +41,7 @@ class Turn:
     share: float
     """Of the time that is left in the round."""
     brief: bool = False
-    """Only in the first round, and for at least `_BRIEF_SECONDS`."""
+    """Only in the first round, and within `_BRIEF_SECONDS`."""
 
 
 ORDER = (
@@ -98,7 +98,8 @@ class OpacityMethods:
     def suggest(
         self, turn: Turn, target: Target, effort: int, found: falsify.Found | None, budget: Budget
     ) -> Suggested:
-        budget = budget.at_most(max(_BRIEF_SECONDS * turn.brief, turn.share * budget.left))
+        seconds = turn.share * budget.left
+        budget = budget.at_most(min(max(seconds, _BRIEF_SECONDS[0]), _BRIEF_SECONDS[1]) if turn.brief else seconds)
         if turn.method == "bounds" and not target.fixed and target.limit is not None:
             budget = budget.at_most(_TIGHTENING_SECONDS * 4**effort)
         try:
