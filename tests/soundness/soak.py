@@ -9,6 +9,7 @@ from collections import Counter
 from pathlib import Path
 
 OUTCOMES = ("opaque", "not_opaque", "unknown", "crash", "wrong")
+SLOW = {"plant": 3}  # Times the timeout, since fitting a metric takes a second or two.
 
 
 def run(job):
@@ -44,7 +45,8 @@ def main():
         parser.error("--count, --jobs and --timeout must be positive")
     families = asked.family or list(GROUPS.get(asked.group, FAMILIES))
     seeds = range(asked.seed, asked.seed + asked.count)
-    jobs = [(families[seed % len(families)], seed, asked.timeout) for seed in seeds]
+    dealt = [(families[seed % len(families)], seed) for seed in seeds]
+    jobs = [(family, seed, asked.timeout * SLOW.get(family, 1)) for family, seed in dealt]
 
     started, tally = time.monotonic(), {name: Counter() for name in (*families, "all")}
     forms = Counter()

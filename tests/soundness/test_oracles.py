@@ -15,7 +15,7 @@ from soundness.replay import replay
 from certify.checker import loads
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", [*FAMILIES, "plant"])
 @settings(derandomize=True, database=None, deadline=None, max_examples=4, phases=[Phase.generate])
 @given(seed=st.integers(0, 10**6))
 def test_no_verdict_contradicts_an_oracle(family, seed):
