@@ -14,9 +14,13 @@ _PROBED = 192  # Boxes of a level on which each variable is tried. Their neighbo
 _OVERDUE = 512  # How many times finer the goal's own variables are cut, before the others count as much.
 _FINEST = 128  # A variable that is cut this many times finer than another starts to lose its claim to more.
 _SPREADS, _NEIGHBOURS = (0.5, 0.3, 0.2, 0.1, 0.05), 10  # Of the descent from the weakest points, in widths of a box.
-_CORNERS = 2
-_FIRST_SCAN, _SCANNED, _REPORTED = 3_000, 12_000, 300
-_DEPTH = 110
+_CORNERS = 2  # Random corners tried in each probed box, since a claim is most often weakest at one.
+_FIRST_SCAN = 3_000  # Failing boxes in a level, from which a look for a false point costs less than cutting on.
+_SCANNED = 12_000  # Points in one such look: a few for each box.
+_REPORTED = 300  # Weakest points handed to the next fit. More would only slow its linear program.
+_DEPTH = 110  # Halvings. A box that still fails then is all but a point, so the claim has no margin there.
+_BATCH = 16_384  # Boxes bounded at once, which limits the memory and the time between looks at the clock.
+_OFF_TARGET = 0.05  # What a gain counts for in a margin that is not positive even at the box's centre.
 _FAIRNESS = 0.05  # What width alone counts for, so that a poor guess cannot starve a variable.
 _ORDER = 1.5  # The loss from a variable grows with about this power of its width: between first and second order.
 
@@ -37,12 +41,8 @@ def find_cuts(claim: Claim, most: int, budget: Budget) -> bytes:
     for _ in range(_DEPTH):
         budget.check()
         codes = np.zeros(low.shape[1], dtype=np.uint8)
-        margins = np.hstack(
-            [
-                _in_time(claim, low[:, k:][:, :16384], high[:, k:][:, :16384], budget)
-                for k in range(0, len(codes), 16384)
-            ]
-        )
+        batches = [slice(k, k + _BATCH) for k in range(0, len(codes), _BATCH)]
+        margins = np.hstack([_in_time(claim, low[:, batch], high[:, batch], budget) for batch in batches])
         failed = ~(margins > 0).any(axis=0)
         levels.append(codes)
         if not failed.any():
@@ -137,9 +137,8 @@ def _choose(
     matters |= (gains[1] > 1e-9).any(axis=1)
     # Where the goal holds, a cut in a variable that it ignores would only double the work, unless it is long overdue.
     overdue = np.minimum(widths / (_OVERDUE * widths[matters].min(axis=0, initial=1)), 2)[:, probed]
-    gain = gains[0] * np.where(outside, 1.0, 0.05) * np.where(matters[:, None] | ~holds, 1, overdue) + gains[
-        1
-    ] * np.where(holds, 1.0, 0.05)
+    to_exclude = gains[0] * np.where(outside, 1.0, _OFF_TARGET) * np.where(matters[:, None] | ~holds, 1, overdue)
+    gain = to_exclude + gains[1] * np.where(holds, 1.0, _OFF_TARGET)
     nearest = np.minimum(np.arange(count) // stride, len(probed) - 1)
     scores = np.nan_to_num(gain[:, nearest] * (widths / widths[:, probed][:, nearest]) ** _ORDER)
     fair = widths * np.where(matters[:, None] | ~np.isfinite(margins[1]), 1, 0.1)
