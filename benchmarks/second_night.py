@@ -1,4 +1,4 @@
-"""`opacert nightly` over the models at the top of cases/: a second run, with nothing changed, beside the first.
+"""`opacert nightly` over the quick models at the top of cases/: a second run, with nothing changed, beside the first.
 
 The kernels are compiled beforehand, so the first run's time is all search and proof.
 """
@@ -15,7 +15,14 @@ from table import Row, show
 
 CASES = Path(__file__).resolve().parent.parent / "cases"
 OPACERT = Path(sys.executable).with_name("opacert")
-LEFT_OUT = {"prophecy"}  # Its decoy needs foresight, and a failed attempt would be timed with the rest.
+QUICK_SECONDS = 4  # A model that is not decided in this time is left out: a failed attempt would be timed too.
+
+
+def quickly_decided(models: list[Path]) -> list[Path]:
+    with tempfile.TemporaryDirectory() as state:
+        command = [OPACERT, "nightly", *models, "--state", state, "--timeout", str(QUICK_SECONDS), "--json"]
+        rows = json.loads(subprocess.run(command, stdout=subprocess.PIPE).stdout)["models"]
+    return [Path(row["path"]) for row in rows if row["verdict"] in ("opaque", "not_opaque")]
 
 
 def night(models: list[Path], state: str, reused: bool) -> float:
@@ -34,8 +41,8 @@ def nights(models: list[Path]) -> tuple[float, float]:
 
 
 def measure() -> Iterator[Row]:
-    models = [path for path in sorted(CASES.glob("*.toml")) if path.stem not in LEFT_OUT]
     nights([CASES / "two_rooms.toml"])
+    models = quickly_decided(sorted(CASES.glob("*.toml")))
     first, second = nights(models)
     work = f"A second `nightly` over {len(models)} cases"
     yield work, f"{second:.1f} s", f"the first: {first:.1f} s", f"{first / second:.1f}x"
