@@ -23,13 +23,13 @@ import opacert
 from certify.budget import Budget
 from certify.checker import verify
 from certify.checker.certificate import Move, Opacity
-from certify.opacity.barriers import barrier
-from certify.opacity.constraints import constraints
-from certify.opacity.plans import Plan, Policy, Target, Template
-from certify.opacity.regions import Region
-from certify.pieces import pieces
-from certify.polynomial_model import PolynomialModel
+from certify.methods.exact.opacity.barriers import barrier
+from certify.methods.exact.opacity.constraints import constraints
+from certify.polynomials.model import PolynomialModel
 from certify.proving.search import certify
+from certify.sets.pieces import pieces
+from certify.sets.regions import Region
+from certify.strategies.plans import Plan, Policy, Target, Template
 
 MODEL = Path(__file__).resolve().parent.parent / "cases" / "two_rooms.toml"
 CAP = 30.0

@@ -7,11 +7,11 @@ from fractions import Fraction
 
 from certify.checker.certificate import Argument, Certificate, Form
 from certify.checker.encoding import Unreadable, dumps, loads
-from certify.checker.facts import Facts
+from certify.checker.exact.facts import Facts
+from certify.checker.exact.formulas import AllOf, Rejected, negation
+from certify.checker.exact.obligations import Obligation, obligations
+from certify.checker.exact.rules import refute
 from certify.checker.forms import rules_of
-from certify.checker.formulas import AllOf, Rejected, negation
-from certify.checker.obligations import Obligation, obligations
-from certify.checker.rules import refute
 from opacity_model.model import Model
 from opacity_model.trusted.metering import metered
 

@@ -9,7 +9,7 @@ from typing import ClassVar, Generic, TypeVar
 
 from flint import fmpq
 
-from certify.checker.formulas import Atom
+from certify.checker.exact.formulas import Atom
 from opacity_model.runs import Run
 from opacity_model.trusted.polynomials import Monomial, Poly
 

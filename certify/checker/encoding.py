@@ -12,8 +12,8 @@ from typing import Any, TypeVar
 from flint import fmpq
 
 from certify.checker import certificate as c
+from certify.checker.exact.formulas import Atom, Rejected
 from certify.checker.forms import form_named
-from certify.checker.formulas import Atom, Rejected
 from certify.checker.records import atom, each, fields, index, monomial, number, point, polynomial, record, typed
 from opacity_model.runs import Run
 from opacity_model.trusted.intervals import fraction, rational

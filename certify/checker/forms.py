@@ -11,10 +11,11 @@ from importlib import import_module
 from typing import Protocol, cast
 
 from certify.checker.certificate import Form
-from certify.checker.obligations import Obligation
+from certify.checker.exact.obligations import Obligation
 from opacity_model.model import Model
 
-_FOLDERS = ("nonlinear", "linear", "zonotopes", "anytime")
+# The folder for each prefix of a stored name.
+_FOLDERS = {"nonlinear": "bounds", "linear": "matrices", "zonotopes": "cells", "anytime": "crowds"}
 
 
 class Rules(Protocol):
@@ -28,10 +29,10 @@ class Rules(Protocol):
 
 
 def form_named(name: str) -> type[Form] | None:
-    if (folder := name.partition(".")[0]) not in _FOLDERS:
+    if (folder := _FOLDERS.get(name.partition(".")[0])) is None:
         return None
     return next((kind for kind in import_module(f"certify.checker.{folder}.argument").FORMS if kind.form == name), None)
 
 
 def rules_of(argument: Form) -> Rules:
-    return cast(Rules, import_module(f"certify.checker.{argument.form.partition('.')[0]}.check"))
+    return cast(Rules, import_module(f"certify.checker.{_FOLDERS[argument.form.partition('.')[0]]}.check"))

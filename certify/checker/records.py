@@ -15,7 +15,7 @@ from typing import Any, TypeVar, Union, get_args, get_origin, get_type_hints
 from flint import fmpq
 
 from certify.checker.certificate import Branch
-from certify.checker.formulas import Atom
+from certify.checker.exact.formulas import Atom
 from opacity_model.trusted.intervals import fraction
 from opacity_model.trusted.polynomials import MAX_DEGREE, Monomial, Poly
 

@@ -12,11 +12,11 @@ from functools import partial
 import numpy as np
 from flint import fmpq
 
-from certify.checker.bounds import Span, supremum
 from certify.checker.certificate import Cases, Derive, Enclose, Identity, Lemma, Proof, Split, Term
-from certify.checker.formulas import AllOf, Atom, Formula, negation
-from certify.checker.rules import coordinates
-from certify.numeric import Array, Function, calls_in, decimal, is_jump, real
+from certify.checker.exact.bernstein import Span, supremum
+from certify.checker.exact.formulas import AllOf, Atom, Formula, negation
+from certify.checker.exact.rules import coordinates
+from certify.polynomials.numeric import Array, Function, calls_in, decimal, is_jump, real
 from certify.proving import deadline
 from certify.proving.calls import Anchor, Step, enclose
 from certify.proving.knowledge import Knowledge, Trading, Where, finite, is_bound

@@ -7,8 +7,8 @@ from collections.abc import Callable, Mapping, Sequence
 from flint import fmpq
 
 from certify.checker.certificate import Enclose, Lemma
-from certify.checker.formulas import Lifting, Rejected
-from certify.numeric import base_variables, calls_in, is_jump, real
+from certify.checker.exact.formulas import Lifting, Rejected
+from certify.polynomials.numeric import base_variables, calls_in, is_jump, real
 from certify.proving.knowledge import Knowledge, Where
 from opacity_model.trusted.polynomials import Poly
 

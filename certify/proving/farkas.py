@@ -12,7 +12,7 @@ from itertools import combinations_with_replacement
 from flint import fmpq
 
 from certify.checker.certificate import Proof, Squares, Term
-from certify.numeric import decimal, real
+from certify.polynomials.numeric import decimal, real
 from certify.proving.local import Local, norm
 from certify.solvers.linear import LinearProgram, Optimum
 from certify.solvers.sos import monomial

@@ -9,11 +9,11 @@ from typing import Any
 
 from flint import fmpq
 
-from certify.checker.bounds import Span
 from certify.checker.certificate import Identity, Term
-from certify.checker.facts import Facts
-from certify.checker.formulas import AllOf, AnyOf, Atom, Formula, Lifting, direction
-from certify.numeric import atoms_of, base_variables, calls_in, is_jump
+from certify.checker.exact.bernstein import Span
+from certify.checker.exact.facts import Facts
+from certify.checker.exact.formulas import AllOf, AnyOf, Atom, Formula, Lifting, direction
+from certify.polynomials.numeric import atoms_of, base_variables, calls_in, is_jump
 from opacity_model.trusted.polynomials import Poly
 
 Where = tuple[tuple[str, int | Poly], ...]

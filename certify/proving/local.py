@@ -7,9 +7,9 @@ from collections.abc import Mapping, Sequence
 from flint import fmpq
 
 from certify.checker.certificate import Derive, Enclose, Identity, Proof, Term, hat
-from certify.checker.formulas import Rejected
-from certify.checker.rules import check_identity, coordinates
-from certify.numeric import balance, calls_in, real
+from certify.checker.exact.formulas import Rejected
+from certify.checker.exact.rules import check_identity, coordinates
+from certify.polynomials.numeric import balance, calls_in, real
 from certify.proving.boxes import centre_of, confine, middle_of
 from certify.proving.calls import Step, enclose
 from certify.proving.knowledge import Knowledge, Trading, Where

@@ -7,11 +7,21 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 import numpy as np
 from flint import fmpq
 
-from certify.checker import functions
-from certify.checker.formulas import AllOf, AnyOf, Atom, Formula, Lifting, negation
-from certify.checker.obligations import Obligation
-from certify.checker.rules import coordinates
-from certify.numeric import Array, Function, Membership, atoms_of, balance, conjuncts, decimal, is_jump, real
+from certify.checker.exact import functions
+from certify.checker.exact.formulas import AllOf, AnyOf, Atom, Formula, Lifting, negation
+from certify.checker.exact.obligations import Obligation
+from certify.checker.exact.rules import coordinates
+from certify.polynomials.numeric import (
+    Array,
+    Function,
+    Membership,
+    atoms_of,
+    balance,
+    conjuncts,
+    decimal,
+    is_jump,
+    real,
+)
 from certify.proving.knowledge import Knowledge, Trading, is_bound
 from opacity_model.trusted import intervals
 from opacity_model.trusted.intervals import Interval

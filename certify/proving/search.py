@@ -12,9 +12,9 @@ from flint import fmpq
 from certify.budget import Budget, NoProof, OutOfTime
 from certify.checker import exact_obligations
 from certify.checker.certificate import Argument, Cases, Certificate, Derive, Enclose, Lemma, Proof, Split
-from certify.checker.formulas import AllOf, AnyOf, Atom, Formula, negation
-from certify.checker.obligations import Obligation
-from certify.numeric import calls_in, real
+from certify.checker.exact.formulas import AllOf, AnyOf, Atom, Formula, negation
+from certify.checker.exact.obligations import Obligation
+from certify.polynomials.numeric import calls_in, real
 from certify.proving import farkas
 from certify.proving.boxes import by_branches, lowest, middle_of, refute_on_box, straddles, upper_bound
 from certify.proving.deadline import enforced

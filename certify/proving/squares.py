@@ -11,8 +11,8 @@ from flint import fmpq
 
 from certify.budget import Budget
 from certify.checker.certificate import Identity, Proof, Squares, Term
-from certify.checker.rules import combination
-from certify.numeric import decimal, real
+from certify.checker.exact.rules import combination
+from certify.polynomials.numeric import decimal, real
 from certify.proving.local import Local, norm
 from certify.solvers import rounding
 from certify.solvers.sos import Decomposition, Program, Solution, Unknown, half_basis, monomial, times

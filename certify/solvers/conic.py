@@ -7,7 +7,7 @@ import warnings
 import numpy as np
 
 from certify.budget import Budget, NoProof
-from certify.numeric import Array
+from certify.polynomials.numeric import Array
 from certify.solvers.semidefinite import Problem, triangle, unpacking
 
 MEMORY_LIMIT = 2.5 * 2**30

@@ -10,8 +10,8 @@ import highspy
 import numpy as np
 from flint import fmpq
 
-from certify.checker.bounds import Span
-from certify.numeric import Array, real
+from certify.checker.exact.bernstein import Span
+from certify.polynomials.numeric import Array, real
 
 Row = Mapping[int, fmpq]
 _ZERO = fmpq(0)

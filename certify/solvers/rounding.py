@@ -9,7 +9,7 @@ import numpy as np
 from flint import fmpq
 
 from certify.checker.certificate import Squares
-from certify.numeric import Array
+from certify.polynomials.numeric import Array
 from certify.solvers.sos import times
 from opacity_model.trusted.intervals import rational
 from opacity_model.trusted.polynomials import Monomial, Poly

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from certify.numeric import Array
+from certify.polynomials.numeric import Array
 
 if TYPE_CHECKING:
     from scipy import sparse

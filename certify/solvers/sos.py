@@ -15,7 +15,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from certify.budget import Budget, NoProof
-from certify.numeric import Array, decimal, real
+from certify.polynomials.numeric import Array, decimal, real
 from certify.solvers import conic, semidefinite
 from opacity_model.trusted.polynomials import Monomial, Poly
 

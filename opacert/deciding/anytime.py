@@ -11,18 +11,18 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property, partial
 
-from certify.anytime.attempts import Attempt, by_images, by_resting, by_turning_off
-from certify.anytime.marks import marks_for
-from certify.anytime.reach import Reach
-from certify.anytime.sides import Sides, fences, sides_of_secret
 from certify.budget import FAILURES, Budget, OutOfTime
 from certify.checker import Certificate, Unreadable, dumps, loads
-from certify.checker.anytime.argument import Fence, NeverSecret, SecretAtStart
-from certify.checker.anytime.derived import derived
 from certify.checker.certificate import Form
-from certify.checker.system import System
-from certify.opacity.plans import Target
+from certify.checker.crowds.argument import Fence, NeverSecret, SecretAtStart
+from certify.checker.crowds.derived import derived
+from certify.checker.exact.system import System
+from certify.methods.crowds.attempts import Attempt, by_images, by_resting, by_turning_off
+from certify.methods.crowds.marks import marks_for
+from certify.methods.crowds.reach import Reach
+from certify.methods.crowds.sides import Sides, fences, sides_of_secret
 from certify.proving.search import certify
+from certify.strategies.plans import Target
 from opacert.deciding.provers import Proved, Provers
 from opacity_model.errors import ModelError
 from opacity_model.runs import Run

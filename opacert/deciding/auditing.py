@@ -7,9 +7,9 @@ from fractions import Fraction
 
 from certify.budget import FAILURES, Budget
 from certify.checker import verify
-from certify.opacity.audit import Refutation
-from certify.opacity.audit import audit as examine
-from certify.polynomial_model import PolynomialModel
+from certify.methods.exact.opacity.audit import Refutation
+from certify.methods.exact.opacity.audit import audit as examine
+from certify.polynomials.model import PolynomialModel
 from opacert.results import Audit
 from opacity_model.model import Model
 from opacity_model.reading.candidates import Candidate

@@ -12,8 +12,8 @@ from flint import fmpq
 
 from certify.budget import Budget, NoProof
 from certify.checker import Certificate
-from certify.numeric import decimal, real
-from certify.opacity.plans import Target
+from certify.polynomials.numeric import decimal, real
+from certify.strategies.plans import Target
 from opacert.deciding.choosing import provers_for
 from opacert.deciding.provers import LAST_EFFORT
 from opacert.results import Bracket, Options

@@ -10,7 +10,7 @@ from itertools import count
 
 from certify.budget import Budget, OutOfTime
 from certify.checker import Certificate
-from certify.opacity.plans import Target
+from certify.strategies.plans import Target
 from opacert.deciding.choosing import provers_for
 from opacert.deciding.partial import partial_answers
 from opacert.deciding.provers import LAST_EFFORT, Proved, witness_of

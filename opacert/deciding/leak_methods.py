@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING
 
 from certify.budget import Budget, NoProof
 from certify.checker import Certificate
-from certify.expansion import Expansion
-from certify.leaks.along_run import prove_leak
+from certify.methods.exact.leaks.along_run import prove_leak
+from certify.polynomials.expansion import Expansion
 from opacert.results import Options
 from opacity_model.runs import Run
 
 if TYPE_CHECKING:
-    from certify.zonotopes.prover import CellProver
+    from certify.methods.cells.prover import CellProver
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ class LeakMethods:
     @cached_property
     def _cells(self) -> CellProver:
         """It goes on where its last attempt on a witness stopped."""
-        from certify.zonotopes.prover import CellProver
+        from certify.methods.cells.prover import CellProver
 
         return CellProver(self._expansion.model)
 
@@ -83,6 +83,6 @@ class LeakMethods:
             return prove_leak(system, witness, delta, turn.method, budget, self._degree, exposed)
         if exposed:
             raise NoProof("a leak by descent is for initial-state opacity")
-        from certify.leaks.descent import prove_descent
+        from certify.methods.exact.leaks.descent import prove_descent
 
         return prove_descent(system, witness, delta, self._degree, budget)

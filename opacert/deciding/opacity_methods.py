@@ -9,22 +9,22 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 import falsify
-from certify.anytime.foresight import prove_with_foresight
 from certify.budget import FAILURES, Budget
 from certify.checker import Certificate
 from certify.checker.certificate import Opacity
-from certify.expansion import Expansion
-from certify.linear.prover import LinearProver, is_linear
-from certify.opacity.attempts import Restrictions
-from certify.opacity.cover import Cover
-from certify.opacity.plans import Target
+from certify.methods.crowds.foresight import prove_with_foresight
+from certify.methods.exact.opacity.attempts import Restrictions
+from certify.methods.exact.opacity.cover import Cover
+from certify.methods.matrices.prover import LinearProver, is_linear
+from certify.polynomials.expansion import Expansion
+from certify.strategies.plans import Target
 from opacert.results import Options
 from opacity_model.model import Model
 from opacity_model.runs import Run
 from opacity_model.trusted.intervals import fraction
 
 if TYPE_CHECKING:
-    from certify.nonlinear.prover import BoxProver
+    from certify.methods.bounds.prover import BoxProver
 
 Suggested = Iterator[tuple[Certificate, str]]
 """Certificates that the checker has yet to see, each with how it works in words."""
@@ -71,7 +71,7 @@ class OpacityMethods:
 
     @cached_property
     def _boxes(self) -> BoxProver:
-        from certify.nonlinear.prover import BoxProver
+        from certify.methods.bounds.prover import BoxProver
 
         return BoxProver(self.model, self._budget, self._announce)
 

@@ -11,8 +11,8 @@ from fractions import Fraction
 
 from certify.budget import FAILURES, Budget
 from certify.checker import verify
-from certify.numeric import decimal
-from certify.opacity.plans import Target
+from certify.polynomials.numeric import decimal
+from certify.strategies.plans import Target
 from opacert.deciding.choosing import provers_for
 from opacert.results import Options, Result
 from opacity_model.notions import INITIAL_STATE
@@ -53,8 +53,8 @@ def _larger_opacity(unknown: Result, options: Options, budget: Budget) -> Fracti
 
 
 def _steps(unknown: Result, options: Options, budget: Budget) -> int | None:
-    from certify.expansion import Expansion
-    from certify.opacity.horizons import first_steps
+    from certify.methods.exact.opacity.horizons import first_steps
+    from certify.polynomials.expansion import Expansion
 
     if unknown.model.opacity != INITIAL_STATE:
         return None

@@ -16,14 +16,14 @@ import falsify
 from certify.budget import FAILURES, AttemptLog, Budget, NoProof, OutOfTime
 from certify.checker import Certificate, Rejected, verify
 from certify.checker.certificate import Form, LeakAlongRun, LeakByDescent
-from certify.checker.system import System
-from certify.domains import undefined
-from certify.expansion import Expansion, at_rest
-from certify.finite import automaton
-from certify.leaks.along_run import Followed
-from certify.numeric import size
-from certify.opacity.plans import Target
-from certify.polynomial_model import PolynomialModel
+from certify.checker.exact.system import System
+from certify.methods.crowds.finite import automaton
+from certify.methods.domains import undefined
+from certify.methods.exact.leaks.along_run import Followed
+from certify.polynomials.expansion import Expansion, at_rest
+from certify.polynomials.model import PolynomialModel
+from certify.polynomials.numeric import size
+from certify.strategies.plans import Target
 from opacert.deciding.leak_methods import LeakMethods, LeakTurn, leak_turns
 from opacert.deciding.opacity_methods import FEW_STATES, OpacityMethods, Turn
 from opacert.results import Options

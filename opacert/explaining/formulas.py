@@ -12,9 +12,9 @@ from typing import Any
 from flint import fmpq
 
 from certify.checker.certificate import Argument, Branch, LeakAlongRun, LeakByDescent, Move, Opacity, hat
-from certify.checker.formulas import Atom, Lifting, Rejected
-from certify.checker.functions import STEP, exponent_of
-from certify.checker.system import System
+from certify.checker.exact.formulas import Atom, Lifting, Rejected
+from certify.checker.exact.functions import STEP, exponent_of
+from certify.checker.exact.system import System
 from opacity_model import Model, format_number
 from opacity_model.trusted.intervals import fraction
 from opacity_model.trusted.polynomials import Monomial, Poly

@@ -14,7 +14,7 @@ from opacity_model.files import write_atomically
 from opacity_model.model import Model
 
 if TYPE_CHECKING:
-    from certify.numeric import Array
+    from certify.polynomials.numeric import Array
 
 
 class Decoy(Protocol):

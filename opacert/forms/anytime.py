@@ -6,8 +6,9 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from certify.checker import Certificate
-from certify.checker.anytime import argument as forms
-from certify.checker.anytime.argument import (
+from certify.checker.certificate import Form, LeakAlongRun, hat
+from certify.checker.crowds import argument as forms
+from certify.checker.crowds.argument import (
     Crowds,
     ListedCrowds,
     ListedLeak,
@@ -15,10 +16,9 @@ from certify.checker.anytime.argument import (
     NeverSecret,
     SecretAtStart,
 )
-from certify.checker.anytime.check import inner_certificate
-from certify.checker.anytime.derived import derived
-from certify.checker.certificate import Form, LeakAlongRun, hat
-from certify.checker.formulas import Lifting
+from certify.checker.crowds.check import inner_certificate
+from certify.checker.crowds.derived import derived
+from certify.checker.exact.formulas import Lifting
 from opacert.explaining import formulas
 from opacert.explaining.formulas import MAX_LINES, Section, shortened
 from opacert.forms.anytime_scripts import scripts
@@ -27,7 +27,7 @@ from opacity_model.model import Model
 from opacity_model.trusted.polynomials import Poly
 
 if TYPE_CHECKING:
-    from certify.numeric import Array
+    from certify.polynomials.numeric import Array
 
 __all__ = ["not_exported", "scripts", "sections", "strategy", "unwrapped"]
 _MODES_SHOWN = 3
@@ -132,7 +132,7 @@ def not_exported(argument: Form) -> str | None:
 
 class _LoneDecoy:
     def __init__(self, model: Model, start: Mapping[str, Poly], inputs: Mapping[str, Poly]) -> None:
-        from certify.numeric import Function
+        from certify.polynomials.numeric import Function
 
         names = [*model.state_names, *map(hat, model.state_names), *model.input_names]
         self._start = Function([start[name] for name in model.state_names], model.state_names, Lifting())

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 from fractions import Fraction
 from typing import Any
 
-from certify.checker.anytime import argument as forms
-from certify.checker.anytime.argument import (
+from certify.checker.certificate import Form, LeakAlongRun
+from certify.checker.crowds import argument as forms
+from certify.checker.crowds.argument import (
     CrowdMode,
     Crowds,
     ListedCrowds,
@@ -16,9 +17,8 @@ from certify.checker.anytime.argument import (
     NeverSecret,
     SecretAtStart,
 )
-from certify.checker.anytime.timing import Need, Timing, check_exposed
-from certify.checker.certificate import Form, LeakAlongRun
-from certify.checker.formulas import Atom, Rejected
+from certify.checker.crowds.timing import Need, Timing, check_exposed
+from certify.checker.exact.formulas import Atom, Rejected
 from opacert.smt.export import Files, domain_scripts, leak_scripts
 from opacert.smt.parts import all_of, apply, both, paths, pick, point, route
 from opacert.smt.script import Script, Values, every, number

@@ -10,12 +10,12 @@ import numpy as np
 from flint import fmpq
 
 from certify.checker import Rejected
-from certify.checker.linear.argument import LinearDecoy, LinearLeak, Plan
-from certify.checker.linear.check import start_of
-from certify.checker.linear.decoys import Decoy
-from certify.checker.linear.plant import plant_of
-from certify.checker.system import System
-from certify.numeric import Array, real
+from certify.checker.exact.system import System
+from certify.checker.matrices.argument import LinearDecoy, LinearLeak, Plan
+from certify.checker.matrices.check import start_of
+from certify.checker.matrices.decoys import Decoy
+from certify.checker.matrices.plant import plant_of
+from certify.polynomials.numeric import Array, real
 from opacert.explaining import formulas
 from opacert.explaining.formulas import MAX_LINES, MAX_PARTS, Section
 from opacert.smt.export import domain_scripts

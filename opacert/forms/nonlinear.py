@@ -9,8 +9,7 @@ from fractions import Fraction
 import numpy as np
 
 from certify.checker import Rejected
-from certify.checker.certificate import hat, leaves
-from certify.checker.nonlinear.argument import (
+from certify.checker.bounds.argument import (
     CLOCK,
     Box,
     BoxBounds,
@@ -20,12 +19,13 @@ from certify.checker.nonlinear.argument import (
     Strategy,
     error,
 )
-from certify.checker.nonlinear.boxes import Claim
-from certify.checker.nonlinear.check import claims_of, pieces_of
-from certify.checker.nonlinear.claims import Claims
-from certify.checker.nonlinear.motion import BETWEEN, expression, saturated
-from certify.checker.nonlinear.slopes import ONE, ZERO, plus, times
-from certify.numeric import Array
+from certify.checker.bounds.boxes import Claim
+from certify.checker.bounds.check import claims_of, pieces_of
+from certify.checker.bounds.claims import Claims
+from certify.checker.bounds.motion import BETWEEN, expression, saturated
+from certify.checker.bounds.slopes import ONE, ZERO, plus, times
+from certify.checker.certificate import hat, leaves
+from certify.polynomials.numeric import Array
 from opacert.explaining import formulas
 from opacert.explaining.formulas import MAX_LINES, MAX_PARTS, Section
 from opacert.smt.export import Files, domain_scripts

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator
 from fractions import Fraction
 
+from certify.checker.cells.argument import LeakByCells
 from certify.checker.certificate import Form
-from certify.checker.zonotopes.argument import LeakByCells
 from opacert.explaining.formulas import MAX_LINES, Section, shortened
 from opacity_model.model import Model
 
@@ -27,7 +27,7 @@ def sections(argument: Form, model: Model) -> list[Section]:
 
 
 def _cells(argument: LeakByCells) -> Iterator[str]:
-    from certify.checker.zonotopes.check import cells_of
+    from certify.checker.cells.check import cells_of
 
     names, count = argument.states, len(argument.states)
     held = [step for step, stage in enumerate(argument.stages, 1) if stage.cells]

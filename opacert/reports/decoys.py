@@ -8,8 +8,8 @@ from fractions import Fraction
 import numpy as np
 
 from certify.checker.certificate import LeakByDescent
-from certify.numeric import Function, real
-from certify.polynomial_model import PolynomialModel
+from certify.polynomials.model import PolynomialModel
+from certify.polynomials.numeric import Function, real
 from falsify.decoys.populations import Population
 from falsify.decoys.search import DecoySearch, RunPair
 from falsify.plants.plant import INSIDE

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from certify.checker.certificate import Branch, Move, Opacity, hat
-from certify.checker.formulas import AllOf, Lifting
-from certify.numeric import Array, Function, Membership, size
+from certify.checker.exact.formulas import AllOf, Lifting
+from certify.polynomials.numeric import Array, Function, Membership, size
 from opacert.forms import Decoy
 from opacert.reports.plant import Plant
 

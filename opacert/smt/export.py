@@ -10,8 +10,8 @@ from collections.abc import Collection, Iterator
 
 from certify.checker import MAX_STEP_WORK, MAX_WORK, Certificate, Rejected
 from certify.checker.certificate import LeakAlongRun, LeakByDescent, Opacity
-from certify.checker.system import System
-from certify.checker.witness import Witness
+from certify.checker.exact.system import System
+from certify.checker.exact.witness import Witness
 from opacert.smt.parts import all_of, apply, both, paths, pick, point, route
 from opacert.smt.script import Script, Values, every, number, polynomial
 from opacity_model.conditions import And

@@ -8,11 +8,11 @@ from dataclasses import replace
 import sympy
 
 from certify import checker
-from certify.checker.anytime.argument import Crowds, MarkedLeak, NeverSecret, SecretAtStart
-from certify.checker.anytime.derived import derived
+from certify.checker.bounds.argument import BoxBounds
 from certify.checker.certificate import Cell, Certificate, LeakAlongRun, LeakByDescent, Mode, Opacity, hat
-from certify.checker.linear.argument import LinearDecoy
-from certify.checker.nonlinear.argument import BoxBounds
+from certify.checker.crowds.argument import Crowds, MarkedLeak, NeverSecret, SecretAtStart
+from certify.checker.crowds.derived import derived
+from certify.checker.matrices.argument import LinearDecoy
 from opacert.results import witness_in
 from opacert.symbolic.crowds import symbolic_crowds
 from opacert.symbolic.linear import symbolic_plans

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sympy
 
-from certify.checker.anytime.argument import Child, CrowdMode, Crowds, Start, Step
+from certify.checker.crowds.argument import Child, CrowdMode, Crowds, Start, Step
 from opacert.symbolic.models import Symbolic
 from opacert.symbolic.polynomials import Polynomials
 from opacert.symbolic.shapes import SymbolicCertificate, SymbolicMode, Values

@@ -6,12 +6,12 @@ from collections.abc import Iterable
 
 import sympy
 
-from certify.checker.formulas import Atom
-from certify.checker.linear.argument import LinearDecoy
-from certify.checker.linear.check import start_of
-from certify.checker.linear.decoys import Decoy
-from certify.checker.linear.plant import plant_of
-from certify.checker.system import System
+from certify.checker.exact.formulas import Atom
+from certify.checker.exact.system import System
+from certify.checker.matrices.argument import LinearDecoy
+from certify.checker.matrices.check import start_of
+from certify.checker.matrices.decoys import Decoy
+from certify.checker.matrices.plant import plant_of
 from opacert.symbolic.models import Symbolic
 from opacert.symbolic.polynomials import Polynomials
 from opacert.symbolic.shapes import STEP_NUMBER, SymbolicCertificate, SymbolicMode

@@ -8,9 +8,9 @@ from itertools import combinations_with_replacement
 
 import sympy
 
+from certify.checker.bounds import argument as bounds
+from certify.checker.bounds.motion import mentioned, motion, shared, sources
 from certify.checker.certificate import hat, leaves
-from certify.checker.nonlinear import argument as bounds
-from certify.checker.nonlinear.motion import mentioned, motion, shared, sources
 from opacert.symbolic.models import Symbolic, number
 from opacert.symbolic.polynomials import Polynomials, largest
 from opacert.symbolic.shapes import STEP_NUMBER, SymbolicCertificate, SymbolicMode, Values

@@ -12,7 +12,7 @@ from opacity_model.review.points import PointSearch
 from opacity_model.review.wellposed import ranges_of
 from opacity_model.trusted import intervals
 
-STORED = ROOT / "tests" / "checker" / "stored"
+STORED = ROOT / "tests" / "checker" / "exact" / "stored"
 x, z, u, gain, h = sympy.symbols("x z u gain h")
 
 
@@ -92,7 +92,7 @@ def test_a_certificate_for_another_model_is_refused():
 
 @pytest.mark.parametrize("name", ["flanks", "turning", "window", "never_secret", "secret_at_start"])
 def test_every_decoy_of_a_crowd_can_be_steered_by_its_formulas(name):
-    folder = ROOT / "tests" / "notions" / "stored"
+    folder = ROOT / "tests" / "checker" / "crowds" / "stored"
     original, certificate = opacert.load(folder / f"{name}.toml"), opacert.load_certificate(folder / f"{name}.json")
     plant, proof = opacert.to_sympy(original), opacert.certificate_to_sympy(original, certificate)
     where = original.secret_starts if name == "secret_at_start" else And((original.state_set, original.initial))

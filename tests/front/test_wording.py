@@ -9,7 +9,7 @@ from front.driving import CASES
 
 import opacert
 from certify.checker.certificate import Branch, Certificate, LeakByDescent, Mode, Move, Opacity
-from certify.checker.formulas import Atom
+from certify.checker.exact.formulas import Atom
 from opacert.explaining import formulas, wording
 from opacity_model.trusted.polynomials import Poly
 

@@ -1,4 +1,4 @@
-"""Files that a release wrote. Its certificates are in `tests/checker/stored`, and its history in `tests/nightly`."""
+"""Files that a release wrote. Those of format 1 are also in `tests/checker/exact/stored` and `tests/nightly`."""
 
 import json
 from fractions import Fraction

@@ -10,7 +10,7 @@ from reports.answers import case, proved, suspected
 
 import opacert
 from certify.checker.certificate import Branch, Mode, Move, Opacity
-from certify.checker.formulas import Atom
+from certify.checker.exact.formulas import Atom
 from opacert.reports import decoys, pairs
 from opacert.reports.plant import Plant
 from opacity_model.runs import Run

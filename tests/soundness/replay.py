@@ -6,8 +6,8 @@ from fractions import Fraction
 
 import mpmath
 
+from certify.checker.bounds.argument import CLOCK, BoxBounds, Feedback
 from certify.checker.certificate import Branch, Opacity
-from certify.checker.nonlinear.argument import CLOCK, BoxBounds, Feedback
 from opacity_model.conditions import And, Compare, comparisons
 from opacity_model.expressions import Const, Named, Power, Var, variables
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 from fractions import Fraction
 
 import pytest
-from checker.examples import DROP, STORED, certificate, document, model, parts, put
+from checker.exact.examples import DROP, STORED, certificate, document, model, parts, put
 from soundness.solver import answers
 
 from certify import checker

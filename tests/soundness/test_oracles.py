@@ -5,7 +5,7 @@ from dataclasses import replace
 from fractions import Fraction
 
 import pytest
-from checker.examples import NAMES, certificate, document, model
+from checker.exact.examples import NAMES, certificate, document, model
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from soundness import trial as trials

@@ -5,14 +5,14 @@ from fractions import Fraction
 
 import pytest
 import z3
-from checker.examples import NAMES, STORED, certificate, model
+from checker.exact.examples import NAMES, STORED, certificate, model
 from front.driving import opacert
 from soundness.replay import nearly
 from soundness.solver import answers, solver_for
 
 from certify.checker import Rejected, verify
-from certify.checker.formulas import AllOf, Atom, negation
-from certify.checker.obligations import obligations
+from certify.checker.exact.formulas import AllOf, Atom, negation
+from certify.checker.exact.obligations import obligations
 from opacert.smt import script
 from opacert.smt.export import scripts
 from opacity_model import Variable

@@ -11,7 +11,7 @@ from soundness.language_families import LANGUAGE_FAMILIES
 from soundness.replay import PLAYERS, replay
 
 from certify import checker
-from certify.checker.nonlinear.argument import BoxBounds
+from certify.checker.bounds.argument import BoxBounds
 from opacert.deciding import leak_methods, opacity_methods
 from opacert.deciding.decide import decide
 from opacert.deciding.provers import witness_of

@@ -1,0 +1,1 @@
+"""Exact obligations and their proof rules. docs/certificates.md specifies them."""

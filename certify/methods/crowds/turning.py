@@ -1,0 +1,96 @@
+"""A crowd in which a new decoy turns off from the run at each step, and is out of the secret set some steps later.
+
+It suits a secret that the inputs reach sooner than the observer sees it. Until a decoy is marked, its input is pulled
+towards a corner of U. Each mode holds the decoys that turned off 1, 2, ... steps ago. In the first steps none is old
+enough, so those modes also hold one that started outside the secret set.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from itertools import islice, product
+
+from flint import fmpq
+
+from certify.budget import Budget, NoProof
+from certify.checker.crowds.argument import MARKED, OPEN, OUTSIDE, Child, CrowdMode, Crowds, Mark, Start, Step
+from certify.checker.crowds.timing import shorter
+from certify.checker.exact.formulas import TRUE
+from certify.methods.crowds.following import Follower, hull
+from certify.methods.crowds.reach import Reach
+from certify.methods.crowds.sides import Sides
+from certify.methods.crowds.subsets import marking_for
+from certify.polynomials.model import PolynomialModel
+from certify.sets.propagation import Bounds
+from certify.sets.regions import Region
+from certify.strategies.starts import start_maps
+from opacity_model.notions import notion
+from opacity_model.trusted.polynomials import Poly
+
+_MAX_LEAD = 8  # Steps. The obligations grow as the square of it.
+_MAX_CORNERS = 8
+_PULLS = (fmpq(1), fmpq(1, 2), fmpq(1, 4), fmpq(1, 8))  # The share of the way to the corner.
+
+
+def pulled_inputs(system: PolynomialModel) -> Iterator[dict[str, Poly]]:
+    """The run's input, with some of its entries pulled towards an end of their range."""
+    ends = [
+        [None, *(end for end in system.range(name) if end is not None and name not in system.public_inputs)]
+        for name in system.inputs
+    ]
+    corners = list(islice(product(*ends), 1, _MAX_CORNERS + 1))
+    for pull, corner in product(_PULLS, corners):
+        yield {
+            name: u if end is None else u * (1 - pull) + end * pull
+            for (name, u), end in zip(system.u.items(), corner, strict=True)
+        }
+
+
+def turning_off(reach: Reach, sides: Sequence[Sides], inputs: dict[str, Poly], delta: fmpq, budget: Budget) -> Crowds:
+    system, model = reach.system, reach.system.model
+    asked, x = notion(model.opacity), system.x
+    turning = Follower(system, inputs, delta, budget)
+    when = TRUE if asked.strong else system.holds(model.secret, x)
+
+    turned = [hull([turning.box([system.in_x(x), *reach.box(budget)], x, x)])]
+    while len(turned) == 1 or not turning.outside(turned[-1], when):
+        if len(turned) > _MAX_LEAD:
+            raise NoProof(f"a decoy may still be secret {_MAX_LEAD} steps after it turned off")
+        turned.append(turning.step(turned[-1]))
+    lead = len(turned) - 1
+    start, early = _early(reach, sides, turning, lead, budget)
+    if not all(turning.outside(box, when) for box in early):
+        raise NoProof("in the first steps, every decoy may be secret")
+
+    modes = []
+    for time in range(lead + 1):
+        boxes = [*turned[1 : time + 1], *early[time : time + 1]]
+        parents = [None, *range(min(time, lead - 1)), *([time] if time + 1 < lead else [])]
+        step = Step(min(time + 1, lead), tuple(Child(parent, inputs) for parent in parents))
+        mark = Mark(lead + 1, (len(boxes) - 1,))
+        modes.append(CrowdMode(OPEN, None, reach.box(budget), tuple(map(turning.atoms, boxes)), step, mark))
+    # For a strong notion the decoy must stay out of the secret set, and otherwise it need only stay close.
+    later = turning if asked.strong else Follower(system, system.u, delta, budget)
+    window = shorter(asked.steps, model.horizon)
+    modes += later.modes(hull([turned[-1], *early]), window, lead + 1, OUTSIDE if asked.strong else MARKED)
+    return Crowds(marking_for(model), Start(0, (start,)), tuple(modes))
+
+
+def _early(
+    reach: Reach, sides: Sequence[Sides], turning: Follower, lead: int, budget: Budget
+) -> tuple[dict[str, Poly], list[Bounds]]:
+    """The start of the decoy for the first steps, and its box at each of them."""
+    system = reach.system
+    starts = [system.x]
+    if reach.secret_start(budget):
+        # One affine map must serve every start.
+        whole = Region(system, reach.starts[0], budget)
+        targets = [Region(system, (*whole.piece, *atoms), budget) for atoms in sides if len(reach.starts) == 1]
+        starts = [values for target in targets for values in start_maps(whole, target)]
+    for start in starts:
+        boxes = [hull([turning.box(piece, system.x, start) for piece in reach.starts])]
+        if turning.close(boxes[0]):
+            while len(boxes) < lead:
+                boxes.append(turning.step(boxes[-1]))
+            return start, boxes
+    raise NoProof("no close decoy was found for the secret starts")

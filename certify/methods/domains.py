@@ -1,0 +1,64 @@
+"""Whether a model's functions are defined all over X and U, which is asked before any work on a verdict."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+import numpy as np
+
+from certify.budget import FAILURES, Budget, NoProof
+from certify.checker.bounds.boxes import Claim
+from certify.checker.bounds.motion import mentioned
+from certify.checker.bounds.slopes import ONE
+from certify.checker.exact.obligations import domain_obligations
+from certify.methods.bounds.cuts import find_cuts
+from certify.polynomials.expansion import Expansion
+from certify.proving.points import breaking
+from certify.proving.search import prove
+from opacity_model import ModelError, format_number
+from opacity_model.expressions import Apply, Expr, variables, walk
+from opacity_model.model import Model
+from opacity_model.trees import sides_of
+from opacity_model.trusted.intervals import fraction
+
+_BOXES = 2_000  # For each call. Most need one box, and what needs more than this is at the end of its domain.
+
+
+def undefined(expansion: Expansion, budget: Budget) -> str | None:
+    """Why no verdict can be given, if there is a reason. Raises `ModelError` at a point that shows a fault.
+
+    A model that is too large to tell of goes on, since each certificate proves the domains that it needs.
+    """
+    model = expansion.model
+    if all(_on_boxes(model, call, budget) for call in _partial_calls(model)):
+        return None
+    with suppress(*FAILURES):
+        for obligation in domain_obligations(expansion.within(0).model):
+            try:
+                prove(obligation, budget)
+            except NoProof:
+                if (point := breaking(obligation, obligation.goal, 100)) is None:
+                    return "a root, logarithm, tangent or division could not be shown to be defined on X and U"
+                place = ", ".join(f"{name} = {format_number(fraction(x))}" for name, x in point.items())
+                mend = "Narrow the ranges, or change the expression."
+                raise ModelError(f"{model.name}: a function is outside its domain at {place}. {mend}") from None
+    return None
+
+
+def _partial_calls(model: Model) -> list[Expr]:
+    """Those on a state or an input. The reader has refused any on a constant that is outside its domain."""
+    sets = sides_of([model.state_condition, model.input_condition, model.initial, model.secret])
+    nodes = [node for node in walk([*model.dynamics, *model.outputs.values(), *sets]) if isinstance(node, Apply)]
+    calls: list[Expr] = [node for node in nodes if node.op in ("sqrt", "log", "tan", "pow")]
+    calls += [Apply("div", (ONE, node.args[1])) for node in nodes if node.op == "div"]
+    return [call for call, names in zip(calls, variables(calls), strict=True) if names]
+
+
+def _on_boxes(model: Model, call: Expr, budget: Budget) -> bool:
+    used = mentioned([call])
+    entries = [entry for entry in (*model.states, *model.inputs) if entry.name in used]
+    box = {v.name: (v.low, v.high) for v in entries if v.low is not None and v.high is not None}
+    with suppress(*FAILURES):
+        claim = Claim("defined", box, (), lambda on: np.where(np.isfinite(on(call).size), 1.0, np.nan))
+        return len(box) == len(used) and bool(find_cuts(claim, _BOXES, budget))
+    return False

@@ -1,0 +1,1 @@
+"""Proofs in exact arithmetic, for models that are multiplied out into polynomials."""

@@ -1,0 +1,197 @@
+"""The attempts at proving one piece of the secret starts opaque, as a table in the order in which they are made."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from itertools import islice
+
+import numpy as np
+
+from certify.budget import Budget, NoProof
+from certify.checker.certificate import Branch
+from certify.checker.exact.formulas import Atom
+from certify.methods.exact.opacity import relations
+from certify.methods.exact.opacity.boxes import BoxSettings, tube
+from certify.methods.exact.opacity.planner import Planner
+from certify.polynomials.numeric import spectral_radius
+from certify.sets.propagation import reachable
+from certify.sets.regions import Region
+from certify.strategies.plans import Plan, Strategy, Target, Template, Values
+
+_BARRIER_STATES = 12  # Beyond this, the semidefinite program takes minutes.
+_QUICK_BARRIER_STATES = 3  # Beyond this it takes seconds, so it waits a round unless boxes are hopeless.
+_MOST_DOUBLINGS = 3  # The stages of boxes double with each effort, this many times.
+
+
+@dataclass(frozen=True)
+class Row:
+    method: BoxSettings | Template | None
+    """None is an affine relation."""
+    effort: int = 0
+    """The first effort at which it is tried."""
+    plans: int = 2
+    """How many start maps and policies it gets at that effort. Each later effort adds as many again."""
+    most_states: float = math.inf
+    only_if: str | None = None
+    """A property of the model: see `Attempts._has`."""
+
+
+# Cheapest first. An attempt that an earlier row has made is not made again.
+ORDER = (
+    # A linear model often has an exact relation, which is tight and the easiest proof to read.
+    Row(None, most_states=8, only_if="linear"),
+    # Boxes on a rotating error grow for ever, so a barrier goes before them.
+    Row(Template(), most_states=_BARRIER_STATES, only_if="rotates"),
+    # If the first policy may let the decoy out of X, another may well do without stages.
+    Row(BoxSettings(stages=2), plans=6, most_states=8, only_if="leaves X"),
+    # Plain boxes are tight for a monotone model, and are all that a large one can afford.
+    Row(BoxSettings(), plans=3, most_states=8),
+    Row(BoxSettings(), plans=1),
+    # A flow from one state to another cancels in their total.
+    Row(BoxSettings(strength=1, totals=True), plans=1, most_states=4, only_if="has totals"),
+    # Bisection and guessed boxes serve where a slope is unbounded, or is exactly 1.
+    Row(BoxSettings(stages=24, depth=8), most_states=4, only_if="nonlinear"),
+    # A linear program for each bound sees how the sides of a box are linked, as by the test of a jump.
+    Row(BoxSettings(stages=16, strength=1), effort=1, plans=3, most_states=4),
+    # A nonlinear model has a relation only by a symmetry.
+    Row(None, most_states=relations.DENSE),
+    Row(None, effort=1, most_states=relations.MAX_STATES),
+    # Barriers, by the size of their programs. A wider margin costs some delta, and survives a rougher solution.
+    Row(Template()),
+    Row(Template(stages=6), effort=1),
+    Row(Template(with_states=True), effort=1),
+    Row(Template(stages=24), effort=2),
+    Row(Template(stages=8, with_states=True), effort=2),
+    Row(Template(stages=6, margin=1e-3), effort=2),
+    Row(Template(degree=4, margin=1e-4), effort=3),
+    Row(Template(stages=64), effort=3),
+    Row(Template(degree=4, with_states=True, margin=1e-4), effort=4),
+)
+
+
+@dataclass(frozen=True)
+class Restrictions:
+    """The form and the degree of proof that the user asked for, if any."""
+
+    form: str | None = None
+    degree: int | None = None
+
+    def allow(self, method: BoxSettings | Template | None) -> bool:
+        if isinstance(method, Template):
+            return self.form in (None, "staged" if method.stages else "stationary")
+        own = "relation" if method is None else "boxes"
+        return self.form == own or (self.form is None and self.degree is None)
+
+
+@dataclass(frozen=True)
+class Attempt:
+    key: tuple[object, ...]
+    """Equal for attempts that would do the same work."""
+    words: str
+    run: Callable[[Target, Budget], Strategy]
+
+
+@dataclass
+class Attempts:
+    planner: Planner
+    restrictions: Restrictions
+
+    @property
+    def region(self) -> Region:
+        return self.planner.region
+
+    def at(self, effort: int, target: Target, budget: Budget) -> Iterator[Attempt]:
+        count = len(self.region.system.states)
+        for row in ORDER:
+            rounds = 1 + effort - row.effort
+            if rounds < 1 or count > row.most_states or not self.restrictions.allow(row.method):
+                continue
+            if row.only_if and not self._has(row.only_if, target, budget):
+                continue
+            if row.method is None:
+                yield from self._relations(effort)
+            elif isinstance(row.method, BoxSettings):
+                yield from self._boxes(row.method, row.plans * rounds, effort, target, budget)
+            else:
+                rounds -= count > _QUICK_BARRIER_STATES and not (self.restrictions.form or self._rotates)
+                yield from self._barriers(row.method, row.plans * rounds, effort, target, budget)
+
+    def _has(self, feature: str, target: Target, budget: Budget) -> bool:
+        system = self.region.system
+        if feature == "leaves X":
+            # Each check of a policy's constraints on a model with calls takes as long as its boxes would.
+            first = next(self.planner.plans(0, target, budget), None) if target.fixed else None
+            return bool(first and not system.lifting.calls and self.planner.constraints_of(first.policy, budget).open)
+        if feature == "rotates":
+            return self._rotates
+        if feature == "has totals":
+            return bool(system.totals)
+        return system.linear == (feature == "linear")
+
+    @cached_property
+    def _rotates(self) -> bool:
+        """Whether the model is stable only thanks to signs that a box forgets, as a damped oscillator is."""
+        slopes = self.region.system.linearised(self.region.centre)[0]
+        return spectral_radius(slopes) < 1 < spectral_radius(np.abs(slopes)) - 1e-9
+
+    @cached_property
+    def _reach(self) -> tuple[Atom, ...]:
+        return reachable(self.region.system, self.region.piece, self.region.budget)
+
+    def _relations(self, effort: int) -> Iterator[Attempt]:
+        def run(decoy: Region, fixed: Values, margins: bool, target: Target, budget: Budget) -> Strategy:
+            return relations.relation(self.region, decoy, self._reach, fixed, target, margins)
+
+        tries = 4 * 4**effort if len(self.region.system.states) <= relations.DENSE else 2
+        for decoy in self.planner.decoys:
+            strict = any(isinstance(atom, Atom) and atom.relation == ">" for atom in decoy.piece)
+            for k, fixed in enumerate(islice(relations.fixings(self.region, decoy), tries)):
+                for margins in (True, False) if strict and fixed else (True,):
+                    yield Attempt((decoy, k, margins), "an affine relation", partial(run, decoy, fixed, margins))
+
+    def _boxes(self, asked: BoxSettings, count: int, effort: int, target: Target, budget: Budget) -> Iterator[Attempt]:
+        def run(plan: Plan, settings: BoxSettings, target: Target, budget: Budget) -> Strategy:
+            return tube(self.region, plan, self.planner.constraints_of(plan.policy, budget), target, settings, budget)
+
+        def suits(plan: Plan) -> bool:
+            return not (_has_cases(plan) and (asked.totals or asked.depth))
+
+        for plan in islice(filter(suits, self.planner.plans(effort, target, budget)), count):
+            # The tests of a policy with cases are lost on a box alone.
+            settings = BoxSettings(stages=16, strength=1) if _has_cases(plan) else asked
+            settings = replace(settings, stages=settings.stages << min(effort, _MOST_DOUBLINGS))
+            key = "boxes", id(plan.start), plan.policy, settings
+            yield Attempt(key, "boxes on the error", partial(run, plan, settings))
+
+    def _barriers(self, asked: Template, count: int, effort: int, target: Target, budget: Budget) -> Iterator[Attempt]:
+        from certify.methods.exact.opacity.barriers import TooWide, barrier
+
+        system, stationary = self.region.system, self.restrictions.form == "stationary"
+        template = replace(asked, degree=self.restrictions.degree or asked.degree)
+
+        def run(plan: Plan, target: Target, budget: Budget) -> Strategy:
+            # The paper's form is one barrier and nothing else, so it gets a reach set only if it must.
+            reach = self._reach if template.with_states or not stationary else ()
+            constraints = self.planner.constraints_of(plan.policy, budget)
+            try:
+                return barrier(self.region, plan, constraints, reach, template, target, budget)
+            except TooWide as wide:
+                # Alternate: the barrier that fell short suggests a policy for the next effort.
+                if asked == Template():
+                    self.planner.learn(wide.hessian, effort + 1)
+                raise
+
+        if len(system.states) > _BARRIER_STATES:
+            if self.restrictions.form:
+                raise NoProof(f"a barrier in {len(system.states)} states would need too large a program")
+            return
+        for plan in islice(self.planner.admissible_first(effort, target, budget), count):
+            key = "barrier", id(plan.start), plan.policy, template
+            yield Attempt(key, "a polynomial barrier", partial(run, plan))
+
+
+def _has_cases(plan: Plan) -> bool:
+    return isinstance(plan.policy.tree, Branch)

@@ -1,0 +1,231 @@
+"""Covers the secret starts with pieces that each have a proved strategy, and joins those into one certificate."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+
+from flint import fmpq
+
+from certify.budget import FAILURES, AttemptLog, Budget, OutOfTime
+from certify.checker.certificate import Branch, Certificate, Mode, Move, Opacity, Proof, leaves
+from certify.checker.exact.formulas import Atom, negation
+from certify.checker.exact.obligations import obligations
+from certify.methods.exact.opacity.attempts import Attempts, Restrictions
+from certify.methods.exact.opacity.planner import Hints, Planner
+from certify.polynomials.model import PolynomialModel
+from certify.polynomials.numeric import atoms_of, real
+from certify.proving.boxes import middle_of
+from certify.proving.deadline import enforced
+from certify.proving.points import Point
+from certify.proving.search import Unproved, prove_all
+from certify.sets.pieces import Piece, graft, pieces, unkinked
+from certify.sets.regions import Region
+from certify.strategies.plans import Strategy, Target
+from opacity_model.errors import ModelError
+from opacity_model.trusted.intervals import fraction
+from opacity_model.trusted.polynomials import Poly
+
+_MAX_DECOY_PIECES = 12
+_LEAST_TURN = 8.0  # Seconds, at the first effort.
+
+
+@dataclass(eq=False)
+class Part:
+    """A piece of the secret starts, with the best that has been proved for it."""
+
+    attempts: Attempts
+    best: Strategy | None = None
+    proofs: dict[str, Proof] = field(default_factory=dict)
+    log: AttemptLog = field(default_factory=AttemptLog)
+    halves: Branch[Part] | None = None
+
+    @property
+    def delta(self) -> fmpq | None:
+        options = [] if self.best is None else [self.best.delta]
+        if self.halves is not None and (joint := _largest(_parts_of(self.halves))) is not None:
+            options.append(joint)
+        return min(options, default=None)
+
+    def tree(self) -> Branch[Part] | Part:
+        if self.halves is None or (self.best is not None and self.best.delta == self.delta):
+            return self
+        return graft(self.halves, Part.tree)
+
+
+def _parts_of(tree: object) -> list[Part]:
+    return [leaf for _, leaf in leaves(tree) if isinstance(leaf, Part)]
+
+
+def _largest(parts: Sequence[Part]) -> fmpq | None:
+    deltas = [delta for part in parts if (delta := part.delta) is not None]
+    return max(deltas) if len(deltas) == len(parts) else None
+
+
+class Cover:
+    """A search for an opacity proof that can be resumed with more effort, or for a smaller delta."""
+
+    def __init__(
+        self, system: PolynomialModel, restrictions: Restrictions, budget: Budget, announce: Callable[[str], None]
+    ) -> None:
+        self.system, self.restrictions, self._announce = system, restrictions, announce
+        self.hints = Hints()
+        self.failures: dict[str, str] = {}
+        """For each kind of attempt, how its last try ended."""
+        self.suspects: list[Point] = []
+        """Points that broke a proof, for the falsifier to look at."""
+        self._budget = budget
+        model, lifting = system.model, system.lifting
+        decoys = pieces(lifting, system.holds(model.decoy_starts, system.x), budget)
+        self._decoys = [Region(system, piece, budget) for piece in decoys[:_MAX_DECOY_PIECES]]
+        secrets = unkinked(lifting, system.holds(model.secret_starts, system.x), budget)
+        self._tree = graft(secrets, lambda piece: None if piece is None else self._part(piece))
+        self._parts = _parts_of(self._tree)
+        if not self._parts:
+            raise ModelError(f"{model.name}, [sets] secret: no initial state is secret. Check `secret` and `initial`.")
+
+    def _part(self, piece: Piece) -> Part:
+        return Part(
+            Attempts(Planner(Region(self.system, piece, self._budget), self._decoys, self.hints), self.restrictions)
+        )
+
+    @property
+    def delta(self) -> fmpq | None:
+        """The least delta at which every piece is proved."""
+        return _largest(self._parts)
+
+    def advance(self, target: Target, effort: int, budget: Budget) -> Iterator[fmpq]:
+        """Make the attempts of this effort. Yields `delta` each time that it falls."""
+        steps = self._advance(target, effort, budget)
+        while True:
+            with enforced(budget):  # Not across a yield, since what the caller then does has a budget of its own.
+                delta = next(steps, None)
+            if delta is None:
+                return
+            yield delta
+
+    def _advance(self, target: Target, effort: int, budget: Budget) -> Iterator[fmpq]:
+        known = self.delta
+        for part in self._parts:
+            for _ in self._improve(part, target, effort, effort + 1, budget):
+                if self.delta is not None and (known is None or self.delta < known):
+                    known = self.delta
+                    yield known
+            if part.delta is None:
+                break
+
+    def _improve(self, part: Part, target: Target, effort: int, splits: int, budget: Budget) -> Iterator[None]:
+        def narrowed() -> Target:
+            if part.delta is None or target.fixed:
+                return target
+            return replace(target, limit=part.delta * fmpq(9995, 10000))
+
+        def reached() -> bool:
+            return part.delta is not None and part.delta <= target.goal
+
+        def by_halves() -> Iterator[None]:
+            for half in _parts_of(part.halves):
+                yield from self._improve(half, narrowed(), effort, splits - 1, budget)
+                if half.delta is None:
+                    break
+
+        if reached():
+            return
+        if splits and self.restrictions.form != "stationary":
+            part.halves = part.halves or self._halve(part, target)
+            yield from by_halves()
+            if reached() or (
+                part.halves and part.delta is not None and real(part.delta) <= part.attempts.planner.simulated_gap()
+            ):
+                return
+        for attempt in part.attempts.at(effort, narrowed(), budget):
+            budget.check()
+            # A small model has many attempts, and one that drags on must not starve the rest.
+            small = len(self.system.states) <= 8 and self.restrictions == Restrictions()
+            turn = budget.at_most(max(_LEAST_TURN * 2**effort, budget.left / 3)) if small else budget
+            if not part.log.begin(attempt.key, turn):
+                continue
+            self._announce(attempt.words)
+            try:
+                with enforced(turn):
+                    strategy = attempt.run(narrowed(), turn)
+                part.proofs = self._prove(part, strategy, budget)
+            except OutOfTime as failure:
+                budget.check()
+                self.failures[attempt.words] = str(failure)
+                continue
+            except FAILURES as failure:
+                self.failures[attempt.words] = str(failure)
+                if isinstance(failure, Unproved) and failure.point:
+                    self.suspects.append(failure.point)
+            else:
+                part.best = strategy
+                yield
+            part.log.finish(attempt.key)
+            if reached():
+                return
+        if part.attempts.planner.all_failed_simulation():
+            self.failures["a start map and a policy"] = "in simulation, none kept a decoy within delta, X and U"
+
+    def _prove(self, part: Part, strategy: Strategy, budget: Budget) -> dict[str, Proof]:
+        """Prove the strategy as if this piece were the whole secret set."""
+        needed = obligations(
+            self.system.model, Opacity(Move(strategy.start, 0), strategy.modes), fraction(strategy.delta)
+        )
+        whole = self._tree is part
+        piece = part.attempts.region.piece
+        own = (o if whole or not o.name.startswith("start") else replace(o, premises=piece) for o in needed)
+        return prove_all(own, budget)
+
+    def _halve(self, part: Part, target: Target) -> Branch[Part] | None:
+        """The cut after which simulation promises most, if it promises a gain."""
+        region = part.attempts.region
+        secret = self.system.holds(self.system.model.secret, self.system.x)
+        names = sorted(self.system.base(*(atom.poly for atom in atoms_of(secret))))
+        if len(self._decoys) == 1 and self._decoys[0].flat:
+            return None  # One affine map into one polytope is as good as several, or nearly.
+        if part.attempts.planner.simulated_gap() <= real(target.goal) and not part.log:
+            return None
+
+        options = []
+        for name in names[:4]:
+            low, high = region.hull[name]
+            if low is not None and high is not None and low < high:
+                test = Atom(Poly.var(name) - middle_of(low, high))
+                halves = [self._part((*region.piece, side)) for side in (test, negation(test))]
+                gaps = [half.attempts.planner.simulated_gap() for half in halves]
+                options.append((max(gaps), min(gaps), name, Branch(test.poly, *halves)))
+        if not options:
+            return None
+        worse, better, _, halves_tree = min(options, key=lambda option: option[:3])
+        return (
+            halves_tree if better < 0.98 * part.attempts.planner.simulated_gap() or worse <= real(target.goal) else None
+        )
+
+    def certificate(self, budget: Budget) -> tuple[Certificate, str]:
+        """The certificate at `delta`, which must be known, and how it works in words."""
+        modes: list[Mode] = []
+        known: dict[str, Proof] = {}
+        words: list[str] = []
+
+        def enter(part: Part | None) -> Move:
+            if part is None or part.best is None:
+                return Move(self.system.x, 0)  # No start reaches this leaf.
+            offset = len(modes)
+            for mode in part.best.modes:
+                modes.append(Mode(mode.invariant, graft(mode.policy, lambda m: Move(m.values, m.mode + offset))))
+            for name, proof in part.proofs.items():
+                kind, _, place = name.partition(" ")
+                number, dot, leaf = place.partition(".")
+                if kind == "step" or (kind == "close" and part.best.delta == self.delta):
+                    known[f"{kind} {int(number) + offset}{dot}{leaf}"] = proof
+                elif kind == "domain" or (kind == "start" and self._tree is part):
+                    known[name] = proof
+            words.append(part.best.words)
+            return Move(part.best.start, offset)
+
+        start = graft(self._tree, lambda part: enter(None) if part is None else graft(part.tree(), enter))
+        argument, delta = Opacity(start, tuple(modes)), fraction(self.delta)
+        proofs = prove_all(obligations(self.system.model, argument, delta), budget, known)
+        split = f", with the secret starts in {len(words)} pieces" if len(words) > 1 else ""
+        return Certificate(delta, argument, proofs), "; ".join(dict.fromkeys(words)) + split

@@ -1,0 +1,302 @@
+"""Leaks of an affine plant. One linear program finds a secret run's best decoy, and its multipliers are the proof.
+
+The gap is convex in the secret run, and the multipliers are also its slope. So a second program moves the secret run
+as far up that slope as it can go, and the two take turns.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from itertools import chain
+
+import numpy as np
+
+from certify.budget import FAILURES, Budget, NoProof, OutOfTime
+from certify.checker import Certificate
+from certify.checker.matrices.argument import LinearLeak, Separation
+from certify.checker.matrices.leaks import Witness
+from certify.checker.matrices.plant import Plant
+from certify.methods.matrices.cells import Cell, Chart
+from certify.methods.matrices.highs import MARGIN, Infeasible, Sum, peaks
+from certify.methods.matrices.metrics import brief_metric, radius, to_bytes
+from certify.methods.matrices.program import highest
+from certify.methods.matrices.runs import Path, Runs, Watched
+from certify.methods.matrices.setting import settling, units_of
+from certify.polynomials.numeric import Array, decimal, real
+from certify.proving.search import certify
+from opacity_model.runs import Run
+from opacity_model.trusted.intervals import fraction, rational
+
+_GIVE = 1e-5  # How far a decoy may cross a face for each unit of gap, so that its program always has a solution.
+_PRECISION = 1e-5
+_ROUNDS = 100
+_TURNS = 8
+_SEARCH_SHARE = 0.5  # Of the time. On a large plant, the exact obligation of the certificate takes as long again.
+_SHORT = 2e-4  # The share of the gap that the widest leak leaves for rounding.
+_MOST_GROWTH = 1e4  # Of an unstable mode along a witness. Beyond it, rounding outgrows the witness's margin.
+_ARRIVALS = (4, 8, 14, 22, 34, 52, 80, 120, 180, 270, 400, 600)  # Steps in which a run is asked to reach a face.
+_FEW_STATES = 40  # Beyond it, a program that follows a run along the edge of X takes too long.
+_LONGEST = 1000  # Steps of a witness at the first effort.
+
+
+@dataclass(frozen=True)
+class _Best:
+    """The best decoy from one cell."""
+
+    gap: float
+    start: Array
+    weights: Array
+
+
+@dataclass(frozen=True)
+class _Leak:
+    run: Run
+    decoys: list[_Best]
+
+    @property
+    def gap(self) -> float:
+        return min(decoy.gap for decoy in self.decoys)
+
+
+class LeakFinder:
+    """Keeps its leaks from one call to the next."""
+
+    def __init__(self, plant: Plant, secrets: Sequence[Cell], decoys: Sequence[Cell]) -> None:
+        self.plant, self.view = plant, Watched(plant, units_of(plant, *secrets, *decoys))
+        self._secrets, self._decoys = [*map(Chart, secrets)], [*map(Chart, decoys)]
+        self._rate = radius(self.view.flow)
+        self._natural = float(self.view.row_units[: self.view.outputs].max())
+        self._leaks: list[_Leak] = []
+        self._failure = ""
+        self._seen: set[object] = set()
+
+    def prove(self, delta: Fraction | None, witnesses: Sequence[Run], effort: int, budget: Budget) -> Certificate:
+        """A leak at delta, or with None at the largest delta that it can. It starts from the witnesses and its own."""
+        goal = math.inf if delta is None else float(delta) * (1 + _SHORT)
+        if delta is not None and (certificate := self._widest(delta, budget)):
+            return certificate
+        for leak in self._climbs(witnesses, goal, effort, budget):
+            self._leaks.append(leak)
+            if leak.gap > goal and (certificate := self._widest(delta, budget)):
+                return certificate
+        if certificate := self._widest(delta, budget):
+            return certificate
+        gap = max([0.0, *(leak.gap for leak in self._leaks)])
+        raise NoProof(self._failure or f"the widest gap that it found is {gap:.4g}")
+
+    def _widest(self, delta: Fraction | None, budget: Budget) -> Certificate | None:
+        """For the widest leak that has one. Wider ones are dropped: they touch X's edge, or miss a curved set."""
+        self._leaks.sort(key=lambda leak: (float(f"{leak.gap:.5g}"), -len(leak.run.inputs)))
+        while self._leaks and self._leaks[-1].gap > (delta or MARGIN * self._natural):
+            try:
+                return self._certificate(self._leaks[-1], delta, budget)
+            except OutOfTime:
+                raise
+            except FAILURES as error:
+                self._failure = str(error)
+                self._leaks.pop()
+        return None
+
+    def along(self, witness: Run, delta: Fraction, budget: Budget) -> Certificate:
+        """A leak along this very run."""
+        if (leak := self._judge(witness, budget)).gap <= delta:
+            raise NoProof(f"a decoy follows the witness within {leak.gap:.4g}")
+        return self._certificate(leak, delta, budget)
+
+    def _climbs(self, witnesses: Sequence[Run], goal: float, effort: int, budget: Budget) -> Iterator[_Leak]:
+        """Leaks of growing gap from each seed. If time runs out with a leak in hand, the search just ends."""
+        search = budget.at_most(_SEARCH_SHARE * budget.left)
+        seeds: list[Run | Array] = [*witnesses[-1:], *self._slopes(goal, effort), *witnesses[: 1 + effort]]
+        for seed in chain(seeds, self._to_the_edge(effort, search)):
+            if (key := seed if isinstance(seed, Run) else seed.tobytes()) in self._seen:
+                continue
+            try:
+                yield from self._climb(seed, search)
+            except OutOfTime:
+                return
+            except FAILURES:
+                pass
+            self._seen.add(key)
+
+    def _climb(self, seed: Run | Array, budget: Budget) -> Iterator[_Leak]:
+        if isinstance(seed, Run):
+            yield (leak := self._judge(seed, budget))
+            leak = self._judge(self._ascend(self._tangents(leak), budget), budget)
+        else:
+            leak = self._judge(self._ascend([(0.0, seed)], budget), budget)
+        for _ in range(_TURNS):
+            yield leak
+            before, leak = leak, self._judge(self._ascend(self._tangents(leak), budget), budget)
+            if leak.gap <= before.gap * (1 + 10 * _PRECISION):
+                return
+
+    def _slopes(self, goal: float, effort: int) -> list[Array]:
+        """Weights on one output at one step: where the secret starts reach furthest beyond the decoy starts."""
+        view, horizon = self.view, self.plant.model.horizon
+        longest = self._longest(effort)
+        steps = min(
+            longest if self._rate > 1 - 1e-6 else settling(self._rate, longest), longest if horizon is None else horizon
+        )
+        rows, responses = view.rows[:, : view.outputs], []
+        for _ in range(steps + 1):
+            responses.append(np.hstack([rows, -rows]).T)
+            rows = view.flow @ rows
+
+        def furthest(charts: Sequence[Chart]) -> Array:
+            tops = [highest(np.array(responses) @ c.matrix[:, view.states].T, c.cut_matrix)[0] for c in charts]
+            return np.max(tops, axis=0)
+
+        # A step that is enough for the goal is better than a later one.
+        leads = np.fmin(furthest(self._secrets) - furthest(self._decoys), 1.05 * goal)
+        places = peaks(leads + 1e-9 * np.abs(leads).max())[: 2 + 2 * effort]
+        # Where the starts alone show nothing, a run that saturates the inputs for some steps often does.
+        blind = len(view.flow) <= _FEW_STATES or effort > 0 or not leads.max() > 0
+        places += [
+            (t, row)
+            for t in (8, 32, 128)[: 1 + effort]
+            for row in range(2 * min(view.outputs, 2))
+            if t <= steps and blind
+        ]
+        found = []
+        for t, row in places:
+            found.append(np.zeros((t + 1, len(view.row_units))))
+            found[-1][t, row % view.outputs] = -1.0 if row < view.outputs else 1.0
+        return found
+
+    def _to_the_edge(self, effort: int, budget: Budget) -> Iterator[Run]:
+        """Secret runs that reach a face of X about as soon as they can, where their decoys would be further out."""
+        view, horizon = self.view, self.plant.model.horizon
+        secrets, decoys = (
+            np.mean([c.matrix[0, view.states] for c in side], 0) for side in (self._secrets, self._decoys)
+        )
+        normals, hits = view.rows[:, view.faces :] / view.row_units[view.faces :], 0
+        for steps in _ARRIVALS[: 8 + 2 * effort] if len(view.limits) and len(view.flow) <= _FEW_STATES else ():
+            if hits > 1 + effort or steps > self._longest(effort) or (horizon is not None and steps > horizon):
+                return
+            face = view.faces + int(np.argmax((decoys - secrets) @ np.linalg.matrix_power(view.flow, steps) @ normals))
+            weights = np.zeros((steps + 1, len(view.row_units)))
+            weights[-1, face] = -self._natural / view.row_units[face]
+            try:
+                run = self._ascend([(0.0, weights)], budget, from_afar=True)
+            except FAILURES:
+                return
+            room = view.limits[face - view.faces] - view.readings(Path.of(run, len(view.pushes)))[-1, face]
+            if room < 1e-3 * view.row_units[face]:
+                hits += 1
+                yield run
+
+    def _longest(self, effort: int) -> int:
+        longest = _LONGEST * 4 ** min(effort, 2)
+        return min(longest, int(math.log(_MOST_GROWTH) / math.log(self._rate))) if self._rate > 1 else longest
+
+    def _tangents(self, leak: _Leak) -> list[tuple[float, Array]]:
+        """For each cell, (c, m) such that every secret run has a gap of at least c - sum of m . readings."""
+        readings = self.view.readings(Path.of(leak.run, len(self.view.pushes)))
+        slopes = [best.weights * (np.arange(readings.shape[1]) < self.view.faces) for best in leak.decoys]
+        return [(best.gap + float((m * readings).sum()), m) for best, m in zip(leak.decoys, slopes, strict=True)]
+
+    def _ascend(self, tangents: list[tuple[float, Array]], budget: Budget, from_afar: bool = False) -> Run:
+        """The secret run for which the least of the tangents is largest. `from_afar`, its start makes it least."""
+        found = []
+        for chart in self._secrets:
+            runs = Runs(self.view, chart, len(tangents[0][1]) - 1, secret=True)
+            least = runs.lp.variables(1, high=1e9, cost=-1.0)
+            tables = [{t: row for t, row in enumerate(weights) if row.any()} for _, weights in tangents]
+            for (constant, _), value in zip(tangents, runs.sums(tables), strict=True):
+                if from_afar:
+                    value = replace(
+                        value, weights=value.weights * np.where(np.isin(value.variables, runs.start), -2, 1)
+                    )
+                runs.lp.require((value + Sum.of(constant=-constant)) * (1 / self._natural) + Sum.of(least))
+            try:
+                for _ in range(_ROUNDS):
+                    point = runs.lp.solve(budget)
+                    if not (rows := runs.crossings(self.view.readings(runs.path(point)), -MARGIN)):
+                        found.append((point[least[0]], runs.exact_run(point)))
+                        break
+                    for (_, _, limit), value in zip(rows, runs.sums([{t: row} for t, row, _ in rows]), strict=True):
+                        runs.lp.require(value, high=limit - 3 * MARGIN)
+            except Infeasible:
+                continue
+        if not found:
+            raise NoProof("no secret run lasts so long")
+        return max(found, key=lambda pair: pair[0])[1]
+
+    def _judge(self, run: Run, budget: Budget) -> _Leak:
+        path = Path.of(run, len(self.view.pushes))
+        if not (decoys := [best for chart in self._decoys if (best := self._follow(path, chart, budget))]):
+            raise NoProof("there is no decoy start")
+        return _Leak(run, decoys)
+
+    def _follow(self, secret: Path, chart: Chart, budget: Budget) -> _Best | None:
+        """None if the cell is empty."""
+        view, wanted, steps = self.view, self.view.readings(secret), len(secret.inputs)
+        runs, scale, public = Runs(view, chart, steps, secret=False), 0.01 * self._natural, self.plant.public_inputs
+        gap = runs.lp.variables(1, 0.0, cost=1.0)
+        runs.lp.fix(runs.inputs[:, public], ((secret.inputs - view.centre) / view.input_units)[:, public])
+        added: dict[int, tuple[int, Array]] = {}
+        for _ in range(_ROUNDS):
+            try:
+                point = runs.lp.solve(budget)
+            except Infeasible:
+                return None
+            path, level = runs.path(point), float(point[gap[0]])
+            readings = view.readings(path)
+            rows = [(t, row, limit, _GIVE) for t, row, limit in runs.crossings(readings, _GIVE * level + MARGIN)]
+            errors = (readings - wanted) / np.where(
+                np.arange(len(wanted.T)) < view.outputs, scale, view.row_units * _GIVE
+            )
+            for t, row in self._directions(errors, level * (1 + _PRECISION) + MARGIN):
+                row = row / np.where(np.arange(len(row)) < view.outputs, scale, view.row_units)
+                rows.append((t, row, float(row @ wanted[t]), 1.0 if row[: view.outputs].any() else _GIVE))
+            if not rows:
+                break
+            for (t, row, limit, give), value in zip(rows, runs.sums([{t: row} for t, row, _, _ in rows]), strict=True):
+                added[runs.lp.require(value + Sum.of(gap, -give), high=limit)] = t, row
+        else:
+            point = runs.lp.solve(budget)
+            path, level = runs.path(point), float(point[gap[0]])
+        weights, multipliers = np.zeros(wanted.shape), np.maximum(runs.lp.multipliers(), 0.0)
+        for number, (t, row) in added.items():
+            weights[t] += multipliers[number] * scale * row
+        return _Best(level * scale, path.start, weights)
+
+    def _directions(self, errors: Array, level: float) -> Iterator[tuple[int, Array]]:
+        """The steps at which the decoy strays most beyond the level, each with the unit vector along which it does."""
+        count = self.view.outputs if self.plant.model.norm == "euclidean" else 0
+        norms = np.linalg.norm(errors[:, :count], axis=1, keepdims=True)
+        for t, k in peaks(np.hstack([norms, np.abs(errors[:, count : self.view.faces])]) - level):
+            chosen = np.arange(errors.shape[1]) == count + k - 1 if k else np.arange(errors.shape[1]) < count
+            yield t, errors[t] * chosen / np.linalg.norm(errors[t] * chosen)
+
+    def _certificate(self, leak: _Leak, delta: Fraction | None, budget: Budget) -> Certificate:
+        view, start, steps = self.view, [*map(rational, leak.run.start)], len(leak.run.inputs) + 2
+        extents = []
+        for i, x in enumerate(start):
+            ends = [end for chart in self._decoys for end in (chart.cell.box[i].low, chart.cell.box[i].high)]
+            bounded = view.states[i] and all(end is not None for end in ends)
+            extents.append(
+                decimal(2 * max(real(abs(end - x)) for end in ends) + 1e-9 * view.units[i], 2) if bounded else None
+            )
+        moving, units = ~self.plant.still[view.states], view.units[view.states]
+        moving &= len(view.limits) > 0
+        forward = brief_metric(view.flow[moving][:, moving], units[moving], steps)
+        argument = LinearLeak(leak.run, (), tuple(extents), forward, brief_metric(view.flow.T, 1 / units, steps))
+        witness, parts = Witness(self.plant, argument), []
+        for best in leak.decoys:
+            data = to_bytes(best.weights)
+            costate, _ = witness.half_space(data, Fraction(0))
+            normal = tuple(decimal(x * seen, 15) for x, seen in zip(costate.mid, view.states, strict=True))
+            parts.append((data, normal, float(costate.mid @ (best.start - [*map(real, start)]))))
+        if delta is None:
+            delta = fraction(decimal(leak.gap * (1 - _SHORT), 6, math.floor))
+        separations = []
+        for data, normal, lowest in parts:
+            needed = witness.needed(*witness.half_space(data, delta), normal)
+            if not needed < lowest:
+                raise NoProof("its multipliers leave no room for rounding")
+            separations.append(Separation(normal, rational(needed + (lowest - needed) / 4), data))
+        return certify(self.plant.model, replace(argument, separations=tuple(separations)), delta, budget)

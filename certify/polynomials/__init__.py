@@ -1,0 +1,1 @@
+"""A model multiplied out into polynomials, and their views in floating point."""

@@ -1,0 +1,1 @@
+"""Sets of states: their pieces, their shapes, and bounds on their images."""

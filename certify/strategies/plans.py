@@ -1,0 +1,97 @@
+"""What passes between the parts of an opacity proof."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from flint import fmpq
+
+from certify.checker.certificate import Branch, Mode, Move
+from certify.polynomials.numeric import decimal, real
+from certify.sets.pieces import graft
+from opacity_model.trusted.polynomials import Poly
+
+Values = dict[str, Poly]
+
+
+@dataclass(frozen=True, eq=False)
+class Policy:
+    """The decoy's input, as a function of x, x' and u."""
+
+    words: str
+    tree: Branch[Values] | Values
+    ratios: Mapping[str, fmpq] = field(default_factory=dict)
+    """For some states, the r for which x' - r x is expected to vary least. For the others it is 1."""
+    guards_x: bool = False
+    """Whether it is designed to keep the decoy in X, which simulation seldom puts to the test."""
+
+    def moves(self, mode: int) -> Branch[Move] | Move:
+        return graft(self.tree, lambda values: Move(values, mode))
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """A start map and a policy, with what they did in simulation."""
+
+    start: Values
+    policy: Policy
+    gap: float
+    """The largest distance between the outputs, or infinity if the decoy left X or U."""
+    errors: Mapping[str, float]
+    """The largest |x' - x| in each state."""
+
+
+@dataclass(frozen=True)
+class Target:
+    """A proof is wanted at `goal`. Failing that, one at any delta below `limit` is still of use."""
+
+    goal: fmpq
+    limit: fmpq | None
+
+    @property
+    def fixed(self) -> bool:
+        """Whether only a proof at the goal itself is of use."""
+        return bool(self.limit == self.goal)
+
+    def admits(self, squared_gap: fmpq | None) -> bool:
+        return squared_gap is not None and (self.limit is None or bool(squared_gap <= self.limit**2))
+
+    def met(self, squared_gap: fmpq) -> bool:
+        return bool(squared_gap <= self.goal**2)
+
+    def delta(self, squared_gap: fmpq) -> fmpq:
+        """The short delta to claim for a gap that `admits` accepts."""
+        if self.fixed:
+            return self.goal
+        root = math.sqrt(real(squared_gap))
+        options = (
+            decimal(root, 7),
+            decimal(root * (1 + 1e-9), 7, math.ceil),
+            decimal(root * 1.001 + 1e-300, 7, math.ceil),
+        )
+        delta = next(option for option in options if option**2 >= squared_gap)
+        return delta if self.limit is None else min(delta, self.limit)
+
+
+@dataclass(frozen=True)
+class Template:
+    """The kind of polynomial barrier B to seek: its degree, and how many come before the one that is kept."""
+
+    degree: int = 2
+    stages: int = 0
+    with_states: bool = False
+    """Whether B may depend on x as well as on the error."""
+    margin: float = 1e-5
+    """What the conditions keep to spare while delta is minimised."""
+
+
+@dataclass(frozen=True)
+class Strategy:
+    """An argument for the secret starts of one piece. Its start map enters mode 0."""
+
+    start: Values
+    modes: tuple[Mode, ...]
+    delta: fmpq
+    words: str

@@ -1,0 +1,128 @@
+"""Leaks by cells are proved just below the true gap, and never above it."""
+
+import random
+from dataclasses import replace
+from fractions import Fraction
+
+import pytest
+from checker.cells.plants import KNOWN, Known, model, run
+from front.driving import CASES
+from soundness.oracles import FAMILIES
+
+import falsify
+from certify import checker
+from certify.budget import Budget, NoProof, OutOfTime
+from certify.methods.cells.prover import CellProver, prove_leak
+from certify.methods.exact.leaks.along_run import Followed
+from opacert.forms import zonotopes
+from opacity_model import load, loads
+
+
+@pytest.mark.parametrize("name", KNOWN)
+def test_a_leak_is_proved_just_below_its_gap_and_not_above(name):
+    known = KNOWN[name]
+    certificate = known.prove(0.98)
+    with pytest.raises(NoProof):
+        known.prove(1.001, cells=3)
+    with pytest.raises(checker.Rejected):
+        checker.verify(known.model, replace(certificate, delta=Fraction(known.gap * 1.001)))
+
+
+@pytest.mark.parametrize(
+    ("name", "change"),
+    [
+        ("a public input", {"public": ()}),
+        ("a public state", {"public": ()}),
+        ("a ball", {"norm": "each"}),
+        ("an input", {"horizon": 0}),
+        ("an input", {"opacity": "current-state"}),
+        ("the current state", {"opacity": "initial-state"}),
+        ("several steps at once", {"opacity": "1-step"}),
+    ],
+)
+def test_a_proof_does_not_carry_over_to_another_question(name, change):
+    certificate = KNOWN[name].prove(0.98)
+    with pytest.raises(checker.Rejected):
+        checker.verify(replace(KNOWN[name].model, **change), certificate)
+
+
+def test_the_decoy_that_defeats_a_witness_is_given_back():
+    with pytest.raises(Followed, match="a decoy follows") as failure:
+        KNOWN["an input"].prove(1.1)
+    (start, _), ((push,),) = failure.value.decoy.start, failure.value.decoy.inputs
+    assert start <= 0.5 and push <= 0.1 and 1 - start - push <= 0.44
+
+
+@pytest.mark.parametrize("formula", ["log(a)", "1/(a - 1/3)", "exp(2000*(1 - a))", "sqrt(a - 0.9)"])
+def test_decoys_whose_step_is_undefined_or_overflows_are_not_dropped(formula):
+    plant = model(
+        "a = [0.95, 1]; b = [-inf, inf]",
+        f'a = "a"; b = "{formula}"',
+        'y = "b"',
+        'initial = "b == 0"; secret = "a > 0.96"',
+    )
+    wide = replace(plant, states=(replace(plant.states[0], low=Fraction(-1)), plant.states[1]))
+    with pytest.raises(NoProof, match="undefined"):
+        Known(wide, run("1 0", ""), 0.001).prove(1, cells=1)
+
+
+def test_a_state_that_matters_needs_a_bounded_start():
+    plant = model("a = [-inf, inf]; b = [-inf, inf]", 'a = "a"; b = "a"', 'y = "b"', 'secret = "a > 0"')
+    with pytest.raises(NoProof, match="has no bound"):
+        Known(plant, run("1 0", ""), 1).prove(0.5)
+
+
+def test_a_later_attempt_goes_on_with_more_cells():
+    known = KNOWN["no decoy between the branches"]
+    prover = CellProver(known.model)
+    with pytest.raises(Followed):
+        prover.prove(known.witness, Fraction(1), Budget(), cells=0)
+    with pytest.raises(OutOfTime, match="at 1 cells"):
+        prover.prove(known.witness, Fraction(1), Budget(0))
+    checker.verify(known.model, prover.prove(known.witness, Fraction(1), Budget()))
+
+
+def test_a_spent_budget_ends_the_attempt():
+    known = KNOWN["an input"]
+    with pytest.raises(OutOfTime):
+        prove_leak(known.model, known.witness, Fraction(1, 10), Budget(0))
+
+
+@pytest.mark.parametrize("name", ["chemostat", "distillation", "maglev", "cruise_pi"])
+def test_a_curved_plant_leaks_at_four_fifths_of_its_delta(name):
+    plant = load(CASES / "plants" / "nonlinear" / f"{name}.toml")
+    delta = plant.delta * Fraction(4, 5)
+    witness = falsify.Search(plant, 0).advance(delta, float("inf")).witnesses[0]
+    checker.verify(plant, prove_leak(plant, witness, delta, Budget(), cells=27))
+
+
+@pytest.mark.parametrize("family", ["automaton", "lattice", "linear", "curved"])
+def test_no_proved_witness_of_a_random_model_is_followed_by_the_oracle(family):
+    proved = 0
+    for seed in range(8):
+        case = FAMILIES[family](random.Random(f"cells {family} {seed}"))
+        plant = loads(case.text)
+        found = falsify.Search(plant, seed).advance(case.delta / 2, float("inf"))
+        if not found.suspected_leak:
+            continue
+        for share in (0.9, 1.01):
+            delta, witness = Fraction(f"{min(found.gap, 5) * share:.5g}"), found.witness
+            try:
+                checker.verify(plant, prove_leak(plant, witness, delta, Budget(), cells=1))
+            except NoProof:
+                continue
+            assert not case.followed(delta, witness.start, witness.inputs), case.text
+            proved += 1
+    assert proved >= 2
+
+
+def test_a_proof_is_shown_with_its_cells_and_what_it_leaves_out():
+    known = KNOWN["an unbounded state that cannot matter"]
+    longer = replace(known, witness=run("0 1 0", "", ""))
+    assert dict(zonotopes.sections(longer.prove(0.9).argument, known.model)) == {
+        "Variables that the proof does not need": ["far"],
+        "Cells that hold the decoys that are still close": ["step 1: none"],
+    }
+    known = KNOWN["the current state"]
+    marks, cells = zonotopes.sections(known.prove(0.5).argument, known.model)
+    assert marks[1] == ["3"] and cells[1][0] == "step 1: 1 cell, with x in [1.5, 2]" and cells[1][-1] == "step 3: none"
