@@ -2,8 +2,8 @@
 
 from certify.checker import Certificate, Rejected
 from opacert.api import audit, certificate_to_sympy, certify, check, threshold, to_sympy, verify
-from opacert.explaining.wording import explain
 from opacert.notebooks import show_in_notebooks
+from opacert.presenting.wording import explain
 from opacert.processes.parent import InternalError
 from opacert.results import Audit, Bracket, Result
 from opacert.storage import as_json, load_certificate, save_certificate

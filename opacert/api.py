@@ -22,8 +22,8 @@ from opacity_model.runs import Run
 from opacity_model.trusted.simulation import NotARun, simulate
 
 if TYPE_CHECKING:
-    from opacert.symbolic.models import SymbolicModel
-    from opacert.symbolic.shapes import SymbolicCertificate
+    from opacert.presenting.symbolic.models import SymbolicModel
+    from opacert.presenting.symbolic.shapes import SymbolicCertificate
 
 TIMEOUT = 60
 THRESHOLD_TIMEOUT = 120
@@ -183,14 +183,14 @@ def verify(
 
 def to_sympy(model: Model | StrPath, names: bool = False) -> SymbolicModel:
     """The model as sympy expressions. With `names`, parameters and definitions stay symbols."""
-    from opacert.symbolic.models import symbolic_model
+    from opacert.presenting.symbolic.models import symbolic_model
 
     return symbolic_model(given.as_model(model), names)
 
 
 def certificate_to_sympy(model: Model | StrPath, certificate: Certificate | StrPath) -> SymbolicCertificate:
     """The certificate's start map, policies, invariants and barriers as sympy expressions. It is not checked."""
-    from opacert.symbolic.certificates import symbolic_certificate
+    from opacert.presenting.symbolic.certificates import symbolic_certificate
 
     if isinstance(certificate, str | os.PathLike):
         certificate = load_certificate(certificate)

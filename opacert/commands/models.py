@@ -13,7 +13,7 @@ from opacert.commands import options as shared
 from opacert.commands.options import Source, model_argument
 from opacert.commands.terminal import print_json
 from opacert.deciding import in_child
-from opacert.explaining.wording import harmless
+from opacert.presenting.wording import harmless
 from opacert.processes.parent import Task, run
 from opacert.storage import FORMAT, check_outputs
 from opacity_model import TEMPLATE, describe, write_atomically

@@ -13,12 +13,12 @@ import click
 
 import opacert
 from certify.checker import Form
-from opacert import Audit, Bracket, Certificate, Result, api, forms, storage
+from opacert import Audit, Bracket, Certificate, Result, api, storage
 from opacert.arguments import MAX_DEGREE, SOLVERS, VERDICTS, as_number
 from opacert.commands import options as shared
 from opacert.commands.options import Source, checked, model_argument
 from opacert.commands.terminal import EXIT_CODES, UNKNOWN, print_json, progress_line, tell
-from opacert.explaining import phrases, wording
+from opacert.presenting import forms, phrases, wording
 from opacert.results import FORMS
 from opacert.storage import check_outputs
 from opacity_model import format_number, write_atomically

@@ -15,7 +15,7 @@ from typing import Any
 
 import click
 
-from opacert.explaining.wording import harmless
+from opacert.presenting.wording import harmless
 
 BAD_INPUT, UNKNOWN, INTERNAL_ERROR = 2, 3, 4
 EXIT_CODES = {"opaque": 0, "proved": 0, "not_opaque": 1, "refuted": 1, "unknown": UNKNOWN}

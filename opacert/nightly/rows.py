@@ -8,8 +8,8 @@ from fractions import Fraction
 
 from opacert.api import TIMEOUT, TOLERANCE
 from opacert.arguments import Number, StrPath
-from opacert.explaining.phrases import scope
-from opacert.explaining.wording import claim, span
+from opacert.presenting.phrases import scope
+from opacert.presenting.wording import claim, span
 from opacity_model.notions import INITIAL_STATE
 
 _EXIT_CODES = {"fail": 1, "error": 2, "unknown": 3}

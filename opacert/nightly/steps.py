@@ -12,9 +12,9 @@ from typing import Any, Generic, TypeVar
 from certify import checker
 from opacert.arguments import as_delta
 from opacert.deciding import in_child
-from opacert.explaining.wording import explain
 from opacert.nightly.discovery import is_something_else
 from opacert.nightly.rows import Row, Settings
+from opacert.presenting.wording import explain
 from opacert.results import Bracket, Options, Result, exposed_by, witness_in
 from opacity_model import Model, ModelError, differences, dumps, load, loads
 

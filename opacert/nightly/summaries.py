@@ -6,9 +6,9 @@ import re
 from typing import Any
 from xml.etree import ElementTree
 
-from opacert.explaining.formulas import shortened
-from opacert.explaining.wording import harmless, sentence
 from opacert.nightly.rows import Night, Row
+from opacert.presenting.formulas import shortened
+from opacert.presenting.wording import harmless, sentence
 from opacert.storage import FORMAT, plain_number
 
 MAX_CHANGES = 8

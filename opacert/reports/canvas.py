@@ -16,7 +16,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from opacert.explaining.wording import harmless
+from opacert.presenting.wording import harmless
 from opacity_model.floating.tape import Array
 from opacity_model.formulas.printing import abridged
 

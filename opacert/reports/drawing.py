@@ -8,7 +8,7 @@ import numpy as np
 
 from certify.checker import Certificate, Rejected
 from certify.checker.certificate import Form, LeakAlongRun, LeakByDescent, Opacity
-from opacert.forms import decoy_of, held_certificate
+from opacert.presenting.forms import decoy_of, held_certificate
 from opacert.reports import decoys, leak_plots, opacity_plots, pairs
 from opacert.reports.canvas import Plot
 from opacert.reports.plant import Plant

@@ -7,7 +7,7 @@ from fractions import Fraction
 from typing import TYPE_CHECKING
 
 from certify.checker import Certificate
-from opacert.explaining.wording import claim
+from opacert.presenting.wording import claim
 from opacert.results import Audit, Bracket, Result
 from opacity_model import Model, ModelError
 from opacity_model.runs import Run

@@ -5,7 +5,7 @@ from __future__ import annotations
 import html
 from collections.abc import Iterable, Sequence
 
-from opacert.explaining.wording import harmless
+from opacert.presenting.wording import harmless
 
 # Every rule is under .opacert, so that a result in a notebook leaves the rest of the notebook alone.
 STYLE = """

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from opacert.explaining.phrases import steps
+from opacert.presenting.phrases import steps
 from opacert.reports import canvas
 from opacert.reports.canvas import BAD, BAD_WASH, DECOY, INK, Plot
 from opacert.reports.pairs import Pairs

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING
 
 from certify.checker import Certificate, Rejected
 from certify.checker.certificate import Form
-from opacert import forms
-from opacert.explaining.phrases import assignments, notation
-from opacert.explaining.wording import explain
+from opacert.presenting import forms
+from opacert.presenting.phrases import assignments, notation
+from opacert.presenting.wording import explain
 from opacert.reports.evidence import Answer, Evidence, evidence_in
 from opacert.reports.markup import TONES, badge, banner, element, escape, folded, fragment, table
 from opacert.results import Audit, Bracket, Result, witness_in

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from certify.checker.certificate import Branch, Move, Opacity, hat
 from certify.checker.exact.formulas import AllOf, Lifting
 from certify.polynomials.numeric import Array, Function, Membership, size
-from opacert.forms import Decoy
+from opacert.presenting.forms import Decoy
 from opacert.reports.plant import Plant
 
 Modes = NDArray[np.intp]

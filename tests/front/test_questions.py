@@ -12,7 +12,7 @@ import falsify
 import opacert
 from opacert import nightly, storage
 from opacert.deciding import in_child
-from opacert.explaining import phrases, wording
+from opacert.presenting import phrases, wording
 from opacert.reports import pages
 
 TANK = opacert.load(CASES / "tank_now.toml")

@@ -10,7 +10,7 @@ from front.driving import CASES
 import opacert
 from certify.checker.certificate import Branch, Certificate, LeakByDescent, Mode, Move, Opacity
 from certify.checker.exact.formulas import Atom
-from opacert.explaining import formulas, wording
+from opacert.presenting import formulas, wording
 from opacity_model.trusted.polynomials import Poly
 
 ROOMS = opacert.load(CASES / "two_rooms.toml")

@@ -14,7 +14,7 @@ from xml.etree import ElementTree
 import pytest
 from reports.answers import SCRIPT, case, oddly_named, proved, rooms_bracket, suspected, vehicle_audit
 
-from opacert.explaining import formulas
+from opacert.presenting import formulas
 from opacert.reports import markup, page
 from opacert.results import Bracket, Result
 

@@ -7,7 +7,7 @@ import pytest
 from front.driving import CASES
 
 import opacert
-from opacert.forms import held_certificate
+from opacert.presenting.forms import held_certificate
 from opacert.reports import decoys, drawing, leak_plots, page
 from opacert.reports.plant import Plant
 from opacity_model.runs import Run

@@ -13,8 +13,8 @@ from soundness.solver import answers, solver_for
 from certify.checker import Rejected, verify
 from certify.checker.exact.formulas import AllOf, Atom, negation
 from certify.checker.exact.obligations import obligations
-from opacert.smt import script
-from opacert.smt.export import scripts
+from opacert.presenting.smt import script
+from opacert.presenting.smt.export import scripts
 from opacity_model import Variable
 from opacity_model.conditions import Compare
 from opacity_model.expressions import Var

@@ -13,7 +13,7 @@ from certify import checker
 from certify.budget import Budget
 from certify.checker.crowds.argument import FORMS
 from certify.proving.search import Unproved, prove
-from opacert.forms import anytime as forms
+from opacert.presenting.forms import crowds as forms
 
 
 @pytest.mark.parametrize("name", NAMES)

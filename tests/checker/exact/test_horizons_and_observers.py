@@ -15,7 +15,7 @@ from certify.checker.certificate import Branch, Cell, LeakAlongRun, LeakByDescen
 from certify.checker.exact.formulas import Atom
 from certify.checker.exact.obligations import modes_left, obligations
 from certify.proving.search import certify, prove
-from opacert.smt.export import scripts
+from opacert.presenting.smt.export import scripts
 from opacity_model import loads
 from opacity_model.expressions import Var
 from opacity_model.runs import Run

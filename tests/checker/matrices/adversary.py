@@ -12,7 +12,7 @@ from scipy.optimize import linprog
 from soundness.replay import value
 
 from certify.checker.matrices.argument import LinearDecoy
-from opacert.forms.linear import strategy
+from opacert.presenting.forms.matrices import strategy
 from opacity_model import loads
 
 

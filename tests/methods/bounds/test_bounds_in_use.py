@@ -16,8 +16,9 @@ from soundness.solver import solver_for
 import opacert
 from certify import checker
 from certify.checker.bounds.argument import BoxBounds
-from opacert import forms, nightly, reports
+from opacert import nightly, reports
 from opacert.deciding.bracket import bracket
+from opacert.presenting import forms
 from opacert.results import Options, Result
 
 PLANTS = CASES / "plants" / "nonlinear"

@@ -14,7 +14,7 @@ from certify import checker
 from certify.budget import Budget, NoProof, OutOfTime
 from certify.methods.cells.prover import CellProver, prove_leak
 from certify.methods.exact.leaks.along_run import Followed
-from opacert.forms import zonotopes
+from opacert.presenting.forms import cells as zonotopes
 from opacity_model import load, loads
 
 

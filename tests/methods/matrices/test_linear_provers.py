@@ -19,7 +19,7 @@ from certify.checker.matrices.plant import plant_of
 from certify.methods.matrices.metrics import to_bytes
 from certify.methods.matrices.prover import LinearProver, is_linear
 from certify.strategies.plans import Target
-from opacert.forms import linear as form
+from opacert.presenting.forms import matrices as form
 from opacity_model import from_matrices, loads
 from opacity_model.runs import Run
 from opacity_model.trusted.intervals import rational

@@ -11,9 +11,9 @@ import sympy
 from certify.checker.bounds import argument as bounds
 from certify.checker.bounds.motion import mentioned, motion, shared, sources
 from certify.checker.certificate import hat, leaves
-from opacert.symbolic.models import Symbolic, number
-from opacert.symbolic.polynomials import Polynomials, largest
-from opacert.symbolic.shapes import STEP_NUMBER, SymbolicCertificate, SymbolicMode, Values
+from opacert.presenting.symbolic.models import Symbolic, number
+from opacert.presenting.symbolic.polynomials import Polynomials, largest
+from opacert.presenting.symbolic.shapes import STEP_NUMBER, SymbolicCertificate, SymbolicMode, Values
 from opacity_model.model import Model
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import sympy
 
-from opacert.symbolic.models import Symbolic
+from opacert.presenting.symbolic.models import Symbolic
 
 Values = Mapping[Symbolic, Symbolic]
 STEP_NUMBER = sympy.Symbol("k", integer=True)  # It differs from a plain k.

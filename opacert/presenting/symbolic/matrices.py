@@ -12,9 +12,9 @@ from certify.checker.matrices.argument import LinearDecoy
 from certify.checker.matrices.check import start_of
 from certify.checker.matrices.decoys import Decoy
 from certify.checker.matrices.plant import plant_of
-from opacert.symbolic.models import Symbolic
-from opacert.symbolic.polynomials import Polynomials
-from opacert.symbolic.shapes import STEP_NUMBER, SymbolicCertificate, SymbolicMode
+from opacert.presenting.symbolic.models import Symbolic
+from opacert.presenting.symbolic.polynomials import Polynomials
+from opacert.presenting.symbolic.shapes import STEP_NUMBER, SymbolicCertificate, SymbolicMode
 from opacity_model.trusted.polynomials import Poly
 
 

@@ -7,7 +7,7 @@ from fractions import Fraction
 
 from certify.checker.cells.argument import LeakByCells
 from certify.checker.certificate import Form
-from opacert.explaining.formulas import MAX_LINES, Section, shortened
+from opacert.presenting.formulas import MAX_LINES, Section, shortened
 from opacity_model.model import Model
 
 _STEPS_SHOWN = 6

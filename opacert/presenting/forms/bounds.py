@@ -26,10 +26,10 @@ from certify.checker.bounds.motion import BETWEEN, expression, saturated
 from certify.checker.bounds.slopes import ONE, ZERO, plus, times
 from certify.checker.certificate import hat, leaves
 from certify.polynomials.numeric import Array
-from opacert.explaining import formulas
-from opacert.explaining.formulas import MAX_LINES, MAX_PARTS, Section
-from opacert.smt.export import Files, domain_scripts
-from opacert.smt.script import Script
+from opacert.presenting import formulas
+from opacert.presenting.formulas import MAX_LINES, MAX_PARTS, Section
+from opacert.presenting.smt.export import Files, domain_scripts
+from opacert.presenting.smt.script import Script
 from opacity_model.conditions import And, Compare, Condition, Or
 from opacity_model.expressions import Const, Expr, Power, Var
 from opacity_model.floating.evaluation import Evaluator

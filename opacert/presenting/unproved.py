@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 
-from opacert.explaining import phrases
-from opacert.explaining.formulas import shortened
+from opacert.presenting import phrases
+from opacert.presenting.formulas import shortened
 from opacert.results import Result
 from opacity_model import Model, format_number
 from opacity_model.conditions import EVERYWHERE

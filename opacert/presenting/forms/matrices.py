@@ -16,11 +16,11 @@ from certify.checker.matrices.check import start_of
 from certify.checker.matrices.decoys import Decoy
 from certify.checker.matrices.plant import plant_of
 from certify.polynomials.numeric import Array, real
-from opacert.explaining import formulas
-from opacert.explaining.formulas import MAX_LINES, MAX_PARTS, Section
-from opacert.smt.export import domain_scripts
-from opacert.smt.parts import point
-from opacert.smt.script import Script, Values, every, number, polynomial
+from opacert.presenting import formulas
+from opacert.presenting.formulas import MAX_LINES, MAX_PARTS, Section
+from opacert.presenting.smt.export import domain_scripts
+from opacert.presenting.smt.parts import point
+from opacert.presenting.smt.script import Script, Values, every, number, polynomial
 from opacity_model.expressions import Var
 from opacity_model.model import Model
 from opacity_model.trusted.polynomials import Monomial, Poly

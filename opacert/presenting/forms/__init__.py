@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 from certify.checker import Certificate
 from certify.checker.certificate import Argument, Form
-from opacert.explaining import formulas
+from opacert.presenting import formulas
 from opacity_model.files import write_atomically
 from opacity_model.model import Model
 
@@ -26,7 +26,7 @@ class Decoy(Protocol):
 
 
 def _home(argument: Form) -> Any:
-    return import_module(f"opacert.forms.{argument.form.partition('.')[0]}")
+    return import_module(f"opacert.presenting.forms.{type(argument).__module__.split('.')[2]}")
 
 
 def held_certificate(argument: Argument, model: Model) -> tuple[Model, Certificate] | None:
@@ -46,7 +46,7 @@ def sections(argument: Argument, model: Model) -> list[formulas.Section]:
 
 def scripts(model: Model, certificate: Certificate) -> Iterator[tuple[str, str]]:
     """The name of each obligation that SMT-LIB can state, with its script."""
-    from opacert.smt import export
+    from opacert.presenting.smt import export
 
     if not isinstance(argument := certificate.argument, Form):
         yield from export.scripts(model, certificate)

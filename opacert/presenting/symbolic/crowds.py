@@ -5,9 +5,9 @@ from __future__ import annotations
 import sympy
 
 from certify.checker.crowds.argument import Child, CrowdMode, Crowds, Start, Step
-from opacert.symbolic.models import Symbolic
-from opacert.symbolic.polynomials import Polynomials
-from opacert.symbolic.shapes import SymbolicCertificate, SymbolicMode, Values
+from opacert.presenting.symbolic.models import Symbolic
+from opacert.presenting.symbolic.polynomials import Polynomials
+from opacert.presenting.symbolic.shapes import SymbolicCertificate, SymbolicMode, Values
 
 
 def symbolic_crowds(argument: Crowds, polys: Polynomials) -> SymbolicCertificate:

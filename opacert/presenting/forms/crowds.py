@@ -19,10 +19,10 @@ from certify.checker.crowds.argument import (
 from certify.checker.crowds.check import inner_certificate
 from certify.checker.crowds.derived import derived
 from certify.checker.exact.formulas import Lifting
-from opacert.explaining import formulas
-from opacert.explaining.formulas import MAX_LINES, Section, shortened
-from opacert.forms.anytime_scripts import scripts
-from opacert.smt.parts import pick
+from opacert.presenting import formulas
+from opacert.presenting.formulas import MAX_LINES, Section, shortened
+from opacert.presenting.smt.crowds import scripts
+from opacert.presenting.smt.parts import pick
 from opacity_model.model import Model
 from opacity_model.trusted.polynomials import Poly
 

@@ -9,7 +9,7 @@ from typing import Any
 from certify.checker import Rejected
 from certify.checker.certificate import Branch
 from certify.checker.exact.formulas import Atom
-from opacert.smt.script import Script, Values, every, number, polynomial
+from opacert.presenting.smt.script import Script, Values, every, number, polynomial
 from opacity_model.trusted.polynomials import Poly
 
 

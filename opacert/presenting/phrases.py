@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from fractions import Fraction
 from itertools import groupby
 
-from opacert.explaining.formulas import number
+from opacert.presenting.formulas import number
 from opacity_model import Model, format_condition, format_number
 from opacity_model.notions import INITIAL_STATE, notion
 from opacity_model.rewriting import as_written

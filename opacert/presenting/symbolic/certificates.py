@@ -13,13 +13,13 @@ from certify.checker.certificate import Cell, Certificate, LeakAlongRun, LeakByD
 from certify.checker.crowds.argument import Crowds, MarkedLeak, NeverSecret, SecretAtStart
 from certify.checker.crowds.derived import derived
 from certify.checker.matrices.argument import LinearDecoy
+from opacert.presenting.symbolic.bounds import symbolic_bounds
+from opacert.presenting.symbolic.crowds import symbolic_crowds
+from opacert.presenting.symbolic.matrices import symbolic_plans
+from opacert.presenting.symbolic.models import Symbolic, number
+from opacert.presenting.symbolic.polynomials import Polynomials
+from opacert.presenting.symbolic.shapes import SymbolicCertificate, SymbolicMode, Values
 from opacert.results import witness_in
-from opacert.symbolic.crowds import symbolic_crowds
-from opacert.symbolic.linear import symbolic_plans
-from opacert.symbolic.models import Symbolic, number
-from opacert.symbolic.nonlinear import symbolic_bounds
-from opacert.symbolic.polynomials import Polynomials
-from opacert.symbolic.shapes import SymbolicCertificate, SymbolicMode, Values
 from opacity_model import Model, ModelError
 from opacity_model.runs import Run
 

@@ -13,7 +13,7 @@ from certify.checker.certificate import Branch, hat
 from certify.checker.exact.formulas import Atom, Call, Rejected
 from certify.checker.exact.functions import STEP, exponent_of
 from certify.checker.exact.system import System
-from opacert.symbolic.models import RELATIONS, Symbolic
+from opacert.presenting.symbolic.models import RELATIONS, Symbolic
 from opacity_model.model import Model
 from opacity_model.trusted.polynomials import Poly
 

@@ -8,9 +8,9 @@ from fractions import Fraction
 
 from certify.checker import Certificate
 from certify.checker.certificate import LeakByDescent
-from opacert.explaining import phrases, unproved
-from opacert.explaining.formulas import polynomial
-from opacert.explaining.phrases import recipe, sentence
+from opacert.presenting import phrases, unproved
+from opacert.presenting.formulas import polynomial
+from opacert.presenting.phrases import recipe, sentence
 from opacert.results import Audit, Bracket, Result, exposed_by, witness_in
 from opacity_model import Model, format_number
 

@@ -1,1 +1,0 @@
-"""Answers and certificates for people to read."""

@@ -1,0 +1,1 @@
+"""Answers and certificates for people to read, and for other tools."""
