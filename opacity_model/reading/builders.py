@@ -24,7 +24,6 @@ from opacity_model.reading.entries import (
 from opacity_model.reading.matrices.sources import columns_of
 from opacity_model.reading.reader import build
 from opacity_model.reading.symbols import check_names, false_assumptions, symbols_in
-from opacity_model.reading.systems import check_time, conversion, identifiers, labelled, traced_system
 from opacity_model.rewriting import as_written
 
 
@@ -93,33 +92,6 @@ def from_matrices(
             inputs = [inputs] * (columns_of("B", matrices, None) or 0)
         document = _document(states, inputs, secret, settings) | {"linear": matrices}
         return _built(document, settings, [states, inputs, matrices, secret])
-
-
-def from_statespace(
-    system: Any, *, states: Ranges, secret: Any, inputs: Ranges = (), **settings: Unpack[Settings]
-) -> Model:
-    """A model from a `StateSpace` of python-control or SciPy, or from an `nlsys`. One in continuous time needs `dt`.
-
-    Ranges come in order, or by label, or by new names in order. A label such as "x[0]" becomes the name x_0.
-    """
-    has_labels, has_matrices = hasattr(system, "state_labels"), all(hasattr(system, key) for key in "ABCD")
-    with at(settings.get("name", "model"), ", "):
-        if not (hasattr(system, "dt") and (has_matrices or (has_labels and hasattr(system, "updfcn")))):
-            raise ModelError(f"system: expected a StateSpace, found {type(system).__name__}. {conversion(system)}")
-        check_time(system.dt, has_labels, settings.get("dt"))
-        if has_labels:
-            states = labelled(states, system.state_labels, "states")
-            inputs = labelled(inputs, system.input_labels, "inputs")
-        outputs = identifiers(system.output_labels) if has_labels else []
-        if not has_matrices:
-            dynamics, seen = traced_system(system, states, inputs)
-    if has_matrices:
-        matrices = system.A, system.B, system.C, system.D
-        return from_matrices(*matrices, states=states, secret=secret, inputs=inputs, outputs=outputs, **settings)
-    named = dict(zip(outputs, seen, strict=True)) if len(outputs) == len(seen) else seen
-    if not system.dt:
-        settings["method"] = settings.get("method") or "rk4"
-    return from_sympy(states=states, inputs=inputs, dynamics=dynamics, outputs=named, secret=secret, **settings)
 
 
 def _built(document: dict[str, Any], settings: Settings, given: list[Any]) -> Model:

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Unpack
 
 from opacity_model.errors import ModelError
 from opacity_model.formulas.tokens import canonical_name
-from opacity_model.messages import listing
+from opacity_model.messages import at, listing
+from opacity_model.model import Model
+from opacity_model.reading.builders import Settings, from_matrices, from_sympy
 from opacity_model.reading.entries import (
     Ranges,
     is_one_range,
@@ -19,6 +21,33 @@ from opacity_model.reading.entries import (
 from opacity_model.reading.others import OTHERS
 
 _TRIALS = 8  # Points at which a traced function is tested.
+
+
+def from_statespace(
+    system: Any, *, states: Ranges, secret: Any, inputs: Ranges = (), **settings: Unpack[Settings]
+) -> Model:
+    """A model from a `StateSpace` of python-control or SciPy, or from an `nlsys`. One in continuous time needs `dt`.
+
+    Ranges come in order, or by label, or by new names in order. A label such as "x[0]" becomes the name x_0.
+    """
+    has_labels, has_matrices = hasattr(system, "state_labels"), all(hasattr(system, key) for key in "ABCD")
+    with at(settings.get("name", "model"), ", "):
+        if not (hasattr(system, "dt") and (has_matrices or (has_labels and hasattr(system, "updfcn")))):
+            raise ModelError(f"system: expected a StateSpace, found {type(system).__name__}. {conversion(system)}")
+        check_time(system.dt, has_labels, settings.get("dt"))
+        if has_labels:
+            states = labelled(states, system.state_labels, "states")
+            inputs = labelled(inputs, system.input_labels, "inputs")
+        outputs = identifiers(system.output_labels) if has_labels else []
+        if not has_matrices:
+            dynamics, seen = traced_system(system, states, inputs)
+    if has_matrices:
+        matrices = system.A, system.B, system.C, system.D
+        return from_matrices(*matrices, states=states, secret=secret, inputs=inputs, outputs=outputs, **settings)
+    named = dict(zip(outputs, seen, strict=True)) if len(outputs) == len(seen) else seen
+    if not system.dt:
+        settings["method"] = settings.get("method") or "rk4"
+    return from_sympy(states=states, inputs=inputs, dynamics=dynamics, outputs=named, secret=secret, **settings)
 
 
 def conversion(system: Any) -> str:
@@ -46,7 +75,7 @@ def traced_system(system: Any, states: Ranges, inputs: Ranges) -> tuple[list[Any
     import numpy as np
     import sympy
 
-    from opacity_model.reading.tracing import traced
+    from opacity_model.reading.systems.tracing import traced
 
     ranges = [ranges_of(states, "states")[0], ranges_of(inputs, "inputs")[0]]
     x, u = ([sympy.Symbol(name, real=True) for name in group] for group in ranges)
