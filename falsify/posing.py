@@ -8,10 +8,10 @@ import numpy as np
 
 from falsify.plants.guards import Guards
 from falsify.plants.matrices import MatrixPlant, matrices
-from falsify.plants.plant import Plant, TapePlant
+from falsify.plants.plant import FloatPlant, TapePlant
 from falsify.problem import Problem, lengths
 from opacity_model.conditions import complement
-from opacity_model.floating.cells import Cell, cells, intersection
+from opacity_model.floating.cells import SetCell, cells, intersection
 from opacity_model.floating.sets import box, region
 from opacity_model.floating.tape import Array
 from opacity_model.model import Model
@@ -21,7 +21,7 @@ _FAR = 1e6
 """A range this many times as wide as the starts are spread was written for "no bound", and tells nothing of size."""
 
 
-def pose(model: Model, make_plant: Callable[[Array], Plant] | None = None) -> Problem:
+def pose(model: Model, make_plant: Callable[[Array], FloatPlant] | None = None) -> Problem:
     """`make_plant` takes the typical sizes of the states. It is needed where the model's formulas are not the plant."""
     make_plant, asked = make_plant or _plant_maker(model), notion(model.opacity)
     domain, allowed = cells(model.state_set), cells(model.input_set)
@@ -48,14 +48,14 @@ def pose(model: Model, make_plant: Callable[[Array], Plant] | None = None) -> Pr
     return problem
 
 
-def _plant_maker(model: Model) -> Callable[[Array], Plant]:
+def _plant_maker(model: Model) -> Callable[[Array], FloatPlant]:
     found = matrices(model)
     return (
         (lambda scale: TapePlant(model, scale)) if found is None else (lambda scale: MatrixPlant(model, scale, found))
     )
 
 
-def _sizes(found: Sequence[Cell], names: Sequence[str], spans_only: bool = False) -> Array:
+def _sizes(found: Sequence[SetCell], names: Sequence[str], spans_only: bool = False) -> Array:
     """The spread of the bounds on each variable, or else the size of its one bound; 0 if that tells nothing."""
     bounds = np.array([side for cell in found for side in box(cell, names)]).reshape(2 * len(found), len(names))
     finite = np.isfinite(bounds)
@@ -66,7 +66,7 @@ def _sizes(found: Sequence[Cell], names: Sequence[str], spans_only: bool = False
     return np.where(span > 0, span, np.abs(bounds).max(axis=0, where=finite, initial=0.0))
 
 
-def _inferred(plant: Plant, sizes: Array, states: int) -> Array:
+def _inferred(plant: FloatPlant, sizes: Array, states: int) -> Array:
     """Give a variable with no bounds the size at which it matters as much as those that it is coupled to."""
     sizes, guess = sizes.copy(), np.where(sizes > 0, sizes, 1.0) * 0.37
     points = guess[:, None] * (1 + 1e-4 * np.eye(len(sizes), len(sizes) + 1))

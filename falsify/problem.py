@@ -8,8 +8,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from falsify.plants.guards import GuardedPlant, Guards
-from falsify.plants.plant import INSIDE, Plant
-from opacity_model.floating.sets import Region
+from falsify.plants.plant import INSIDE, FloatPlant
+from opacity_model.floating.sets import FloatSet
 from opacity_model.floating.tape import Array
 from opacity_model.model import Model
 from opacity_model.notions import Notion
@@ -31,7 +31,7 @@ class Meter:
 
 
 @dataclass(frozen=True, eq=False)
-class Path:
+class FloatRun:
     """A run in floating point: a start, and inputs as [step, input]."""
 
     start: Array
@@ -52,11 +52,11 @@ class Path:
 class Problem:
     model: Model
     notion: Notion
-    plant: Plant
-    secrets: Region
+    plant: FloatPlant
+    secrets: FloatSet
     """Where secret runs start. Unless the secret is the start, that is all of X0, and so it is for `decoys`."""
-    decoys: Region
-    inputs: Region
+    decoys: FloatSet
+    inputs: FloatSet
     scale: Array
     """A typical size of each state."""
     rest: Array
@@ -64,10 +64,10 @@ class Problem:
     guards: Guards
     unit: float = 1.0
     """A typical distance between outputs."""
-    trust: float = 1e4
+    most_magnification: float = 1e4
     """How many times a run may magnify a small error before it is cut."""
     meter: Meter = field(default_factory=Meter)
-    followed: Path | None = None
+    followed: FloatRun | None = None
     """The secret run whose public inputs every run here shares."""
 
     @property
@@ -87,7 +87,7 @@ class Problem:
         return self.plant.linear and len(self.inputs.pieces) == 1 and all(p.curves is None for p in pieces)
 
     @property
-    def heft(self) -> float:
+    def model_cost(self) -> float:
         """How much more work than a small model this one is allowed."""
         return max(1.0, min(self.plant.cost / 400, 8.0))
 
@@ -99,18 +99,16 @@ class Problem:
     def chooses_mark(self) -> bool:
         return not (self.notion.initial or self.notion.strong or self.notion.steps == 0)
 
-    def exposed(self, secret: Path) -> tuple[int, ...]:
+    def exposed(self, secret: FloatRun) -> tuple[int, ...]:
         """The steps at which a decoy for this run must be outside the secret set."""
         if self.notion.initial:
             return (0,)
         first = 0 if self.notion.steps is None else max(0, secret.steps - self.notion.steps)
-        return (
-            tuple(range(first, secret.steps + 1))
-            if self.notion.strong
-            else (min(max(secret.mark, first), secret.steps),)
-        )
+        if self.notion.strong:
+            return tuple(range(first, secret.steps + 1))
+        return (min(max(secret.mark, first), secret.steps),)
 
-    def facing(self, secret: Path, exposed: tuple[int, ...] | None = None) -> Problem:
+    def facing(self, secret: FloatRun, exposed: tuple[int, ...] | None = None) -> Problem:
         """The problem of the decoys for one run. What else they owe it is added to the limits of X."""
         guards, view = self.guards, self
         if self.model.public:
@@ -128,13 +126,13 @@ class Problem:
             return np.asarray(np.abs(a - b).max(axis=1))
         return distances(a, b)
 
-    def resized(self, path: Path, steps: int) -> Path:
+    def resized(self, path: FloatRun, steps: int) -> FloatRun:
         """The path cut short, or with its last input held."""
         if steps <= path.steps:
-            return path if steps == path.steps else Path(path.start, path.inputs[:steps], path.mark)
+            return path if steps == path.steps else FloatRun(path.start, path.inputs[:steps], path.mark)
         inputs = np.empty((steps, path.inputs.shape[1]))
         inputs[: path.steps], inputs[path.steps :] = path.inputs, path.inputs[-1] if path.steps else self.rest
-        return Path(path.start, inputs, path.mark)
+        return FloatRun(path.start, inputs, path.mark)
 
     def admissible(self, inputs: Array, first: int = 0) -> Array:
         """Inputs, as [step, input, lane] from step `first` on, moved into U."""
@@ -159,15 +157,15 @@ class Problem:
             moved[:, which < 0] = self.rest[:, None]
         return np.ascontiguousarray(moved.reshape(size, steps, lanes).transpose(1, 0, 2))
 
-    def observe(self, path: Path) -> tuple[Array, Array]:
+    def observe(self, path: FloatRun) -> tuple[Array, Array]:
         outputs, excess = self.plant.observe(path.start[:, None], path.inputs[:, :, None])
         return outputs[:, :, 0], excess[:, 0]
 
-    def length(self, path: Path) -> int:
+    def length(self, path: FloatRun) -> int:
         """The steps for which the run stays in X."""
         return int(lengths(*self.plant.observe(path.start[:, None], path.inputs[:, :, None]))[0])
 
-    def trusted_length(self, path: Path) -> int:
+    def trusted_length(self, path: FloatRun) -> int:
         return int(self.trusted(path.start[:, None], path.inputs[:, :, None])[1][0])
 
     def trusted(self, starts: Array, inputs: Array, leeway: float = 1.0) -> tuple[Array, Array]:
@@ -176,17 +174,18 @@ class Problem:
         nudge = 1e-10 * self.scale * np.cos(2.4 * np.arange(len(starts)))
         drift = np.abs(self.plant.observe(starts + nudge[:, None], inputs)[0] - outputs).max(axis=1)
         # What shows at step 0 or 1 is the model's own gain, and no magnification.
-        wild = drift > leeway * self.trust * np.fmax(1e-10 * self.unit, drift[:2].max(axis=0))
+        magnified = drift > leeway * self.most_magnification * np.fmax(1e-10 * self.unit, drift[:2].max(axis=0))
         if self.plant.jumps:
             # A nudge across a jump parts the runs at once, which is no magnification either.
-            wild[1:] &= np.logical_or.accumulate(wild[1:] & (drift[1:] < 1e3 * drift[:-1]))
-        wild |= np.abs(outputs - outputs[0]).max(axis=1) > 100 * leeway * self.trust * self.unit
-        return outputs, lengths(outputs, np.where(wild, np.inf, excess))
+            magnified[1:] &= np.logical_or.accumulate(magnified[1:] & (drift[1:] < 1e3 * drift[:-1]))
+        magnified |= np.abs(outputs - outputs[0]).max(axis=1) > 100 * leeway * self.most_magnification * self.unit
+        return outputs, lengths(outputs, np.where(magnified, np.inf, excess))
 
     def lanes(self, wanted: int, steps: int, effort: float = 1.0) -> int:
         """As many of the `wanted` runs as fit a fixed amount of work and memory."""
-        room = 1.6e7 / max(4, 2 * len(self.scale) + self.plant.outputs + self.plant.limits)
-        return int(max(8, min(wanted, min(effort, 8) * 3e7 / ((steps + 1) * self.plant.cost), room / (steps + 1))))
+        fit_work = min(effort, 8) * 3e7 / ((steps + 1) * self.plant.cost)
+        fit_memory = 1.6e7 / max(4, 2 * len(self.scale) + self.plant.outputs + self.plant.limits) / (steps + 1)
+        return int(max(8, min(wanted, fit_work, fit_memory)))
 
 
 def lengths(outputs: Array, excess: Array) -> Array:

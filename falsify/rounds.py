@@ -12,17 +12,17 @@ import numpy as np
 
 from falsify.decoys.search import DecoySearch, RunPair
 from falsify.found import Found
-from falsify.offers import Offers
+from falsify.offers import WitnessSelection
 from falsify.posing import pose
-from falsify.problem import OutOfTime, Path
+from falsify.problem import FloatRun, OutOfTime
 from falsify.secrets.judge import PEAK, UPHELD, Judge
-from falsify.secrets.search import Ripeness, SecretSearch
+from falsify.secrets.search import SecretSearch, Stage
 from falsify.secrets.seeds import patterned
 from falsify.secrets.witnesses import Witness, made_exact, tolerance
 from falsify.simulator import FunctionPlant, Simulator
 from falsify.snapping import as_path, as_run
 from opacity_model import Model, ModelError, exact
-from opacity_model.floating.sets import Region
+from opacity_model.floating.sets import FloatSet
 from opacity_model.floating.tape import to_float
 from opacity_model.runs import Pair, Run
 
@@ -53,7 +53,10 @@ def search(
         raise ModelError(f"timeout is {timeout!r}. Give a number of seconds that is at least 0, or None.")
     deadline = None if timeout is None else time.monotonic() + timeout
     ongoing = Search(model, seed)
-    delta = None if widest else model.delta if delta is None else delta
+    if widest:
+        delta = None
+    elif delta is None:
+        delta = model.delta
     for _ in range(rounds):
         found = ongoing.advance(delta, deadline, margin=_LEAST_MARGIN, report=report)
         if found.suspected_leak or "timeout" in found.doubts:
@@ -88,7 +91,7 @@ class Search:
         """Take a decoy, or just its start, that defeated a proof. It is moved into its sets if it misses them."""
         if (path := self._fitted(run, self._problem.decoys)) is not None:
             self._decoy_search.given.append(path)
-            self._secret_search.challenged = True
+            self._secret_search.has_new_decoys = True
 
     def add_secret(self, run: Run) -> None:
         """Take a secret run, or just a start, to try first. It need not be valid for this model."""
@@ -111,30 +114,31 @@ class Search:
             return Found()
         self._level, problem.meter.deadline = self._level + 1, deadline
         judge = Judge(self._decoy_search, self._seed, self._level)
-        offers = Offers(problem, judge, bar, margin, self._offered.setdefault(bar, set()))
+        selection = WitnessSelection(problem, judge, bar, margin, self._offered.setdefault(bar, set()))
         reported, doubts = None, []
         with np.errstate(all="ignore"):
-            leads = secret_search.explore(self._level, judge)
+            incumbents = secret_search.explore(self._level, judge)
             try:
-                for lead in leads:
-                    if offers.consider(lead):
+                for incumbent in incumbents:
+                    if selection.consider(incumbent):
                         break
-                    if report is not None and lead.ripeness is not Ripeness.CLIMBING and lead.pair is not reported:
-                        reported = lead.pair
-                        report(self._found(offers, ["timeout"]))
+                    if report is not None and incumbent.stage is not Stage.CLIMBING and incumbent.pair is not reported:
+                        reported = incumbent.pair
+                        report(self._found(selection, ["timeout"]))
                 else:
-                    doubts += ["growing"] * (secret_search.growing or self._outgrows(judge))
-                    self._vary()
-                    offers.add_neighbour(secret_search.best)
+                    if secret_search.growing or self._grows_when_longer(judge):
+                        doubts.append("growing")
+                    self._sample_pairs()
+                    selection.add_neighbour(secret_search.best)
             except OutOfTime:
-                doubts += ["growing"] * secret_search.growing + ["timeout"]
+                doubts += ["growing", "timeout"] if secret_search.growing else ["timeout"]
             finally:
-                leads.close()
+                incumbents.close()
                 problem.meter.deadline = None
-            offers.add_widest(secret_search.best)
-            return self._found(offers, doubts)
+            selection.add_widest(secret_search.best)
+            return self._found(selection, doubts)
 
-    def _fitted(self, run: Run, starts: Region) -> Path | None:
+    def _fitted(self, run: Run, starts: FloatSet) -> FloatRun | None:
         problem, size = self._problem, len(self._problem.model.inputs)
         if len(run.start) != len(problem.scale) or not (starts.pieces and problem.inputs.pieces):
             return None
@@ -142,9 +146,9 @@ class Search:
         with np.errstate(all="ignore"):
             start, which = starts.project(path.start[:, None])
             inputs = problem.admissible(np.nan_to_num(path.inputs[: problem.most_steps])[:, :, None])[:, :, 0]
-        return Path(start[:, 0], inputs) if which[0] >= 0 else None
+        return FloatRun(start[:, 0], inputs) if which[0] >= 0 else None
 
-    def _outgrows(self, judge: Judge) -> bool:
+    def _grows_when_longer(self, judge: Judge) -> bool:
         """Whether the best run would have a wider gap if it went on, as when it was cut for magnifying errors."""
         problem, best = self._problem, self._secret_search.best
         if best is None or not tolerance(problem, best.pair) < best.pair.gap < math.inf:
@@ -156,40 +160,45 @@ class Search:
         trial = judge.search_for(best.pair).reply(problem.resized(longer, steps), [best.pair.decoy], 1, best.pair.gap)
         return trial.gap * PEAK > best.pair.gap * 1.01
 
-    def _vary(self) -> None:
+    def _sample_pairs(self) -> None:
         """Pairs of short runs from all over the secret set, for the provers to fit maps to."""
         problem, decoy_search = self._problem, self._decoy_search
-        crowd = patterned(problem, decoy_search.rng, problem.secrets, min(_PAIR_STEPS, problem.most_steps), 8)
-        reach = problem.trusted(crowd.starts, crowd.inputs)[1]
+        population = patterned(problem, decoy_search.rng, problem.secrets, min(_PAIR_STEPS, problem.most_steps), 8)
+        reach = problem.trusted(population.starts, population.inputs)[1]
         for lane in np.flatnonzero(reach >= 0)[::-1][: 8 if problem.plant.cost < 500 else 3]:
-            self._pairs.extend(_pairs(decoy_search.reply(problem.resized(crowd.path(lane), int(reach[lane])))))
+            self._pairs.extend(_pairs(decoy_search.reply(problem.resized(population.path(lane), int(reach[lane])))))
 
     def _outdone(self, best: Witness) -> bool:
         """Whether a wider gap, though not yet confirmed, deserves belief."""
-        return not self._secret_search.misled and best.pair.gap < UPHELD * self._secret_search.leaders[0].gap < math.inf
+        return (
+            not self._secret_search.overestimated
+            and best.pair.gap < UPHELD * self._secret_search.leaders[0].gap < math.inf
+        )
 
-    def _found(self, offers: Offers, doubts: Sequence[str]) -> Found:
+    def _found(self, selection: WitnessSelection, doubts: Sequence[str]) -> Found:
         problem, leaders = self._problem, self._secret_search.leaders
-        best = offers.leak or self._secret_search.best
-        if leaders and (best is None or ("timeout" in doubts and not offers.leak and self._outdone(best))):
+        best = selection.leak or self._secret_search.best
+        if leaders and (best is None or ("timeout" in doubts and not selection.leak and self._outdone(best))):
             best = made_exact(self._decoy_search, leaders[0], leaders[0].gap, None) or best
         if best is None:
             return Found(pairs=tuple(self._pairs), doubts=tuple(doubts))
-        pair, decoy, leak = best.pair, best.pair.decoy, offers.leaks(best)
+        pair, decoy, leak = best.pair, best.pair.decoy, selection.leaks(best)
         if decoy is not None and math.isinf(pair.gap):
             decoy = problem.resized(decoy, max(0, problem.length(decoy)))
         noise = not leak and pair.gap <= tolerance(problem, pair)
-        pairs = [hint for other in (pair, *leaders[: 0 if leak else 4]) for hint in _pairs(other)] + list(self._pairs)
+        runners_up = [] if leak else leaders[:4]
+        pairs = [hint for other in (pair, *runners_up) for hint in _pairs(other)] + list(self._pairs)
+        one_per_secret = {hint.secret: hint for hint in pairs}
         return Found(
-            leak,
-            0.0 if noise else pair.gap,
-            best.run,
-            None if decoy is None else as_run(decoy),
-            tuple(witness.run for witness in offers.fresh),
-            tuple(pairs if leak and not self._pairs else {hint.secret: hint for hint in pairs}.values()),
-            problem.exposed(pair.secret),
-            tuple(problem.exposed(witness.pair.secret) for witness in offers.fresh),
-            (*doubts, *["rounding"] * noise),
+            suspected_leak=leak,
+            gap=0.0 if noise else pair.gap,
+            witness=best.run,
+            best_decoy=None if decoy is None else as_run(decoy),
+            witnesses=tuple(witness.run for witness in selection.witnesses),
+            pairs=tuple(one_per_secret.values()),
+            exposed=problem.exposed(pair.secret),
+            exposures=tuple(problem.exposed(witness.pair.secret) for witness in selection.witnesses),
+            doubts=(*doubts, "rounding") if noise else tuple(doubts),
         )
 
 

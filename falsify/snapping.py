@@ -9,10 +9,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from falsify.problem import Path, Problem
+from falsify.problem import FloatRun, Problem
 from opacity_model.expressions import Expr, variables
-from opacity_model.floating.cells import Cell, difference
-from opacity_model.floating.sets import Piece, Region
+from opacity_model.floating.cells import SetCell, difference
+from opacity_model.floating.sets import FloatSet, SetPiece
 from opacity_model.floating.tape import Array, to_float
 from opacity_model.runs import Run
 from opacity_model.trusted import intervals
@@ -20,17 +20,17 @@ from opacity_model.trusted import intervals
 _Point = tuple[Fraction, ...]
 
 
-def as_path(run: Run, inputs: int) -> Path:
+def as_path(run: Run, inputs: int) -> FloatRun:
     values = np.array([[to_float(value) for value in step] for step in run.inputs], float)
-    return Path(np.array([to_float(value) for value in run.start], float), values.reshape(len(run.inputs), inputs))
+    return FloatRun(np.array([to_float(value) for value in run.start], float), values.reshape(len(run.inputs), inputs))
 
 
-def as_run(path: Path) -> Run:
+def as_run(path: FloatRun) -> Run:
     """The same run to 14 digits, which may miss its sets by a rounding error."""
     return Run(tuple(map(_decimal, path.start.tolist())), tuple(tuple(map(_decimal, u)) for u in path.inputs.tolist()))
 
 
-def snapped(problem: Problem, path: Path, digits: int) -> Run:
+def snapped(problem: Problem, path: FloatRun, digits: int) -> Run:
     """A secret run close to `path`, with about `digits` digits of each variable's extent. It still needs a check."""
     model = problem.model
     (start,) = _points(problem.secrets, model.state_names, path.start[None], digits)
@@ -43,7 +43,7 @@ def _decimal(value: float) -> Fraction:
     return _shifted(int(digits.replace(".", "")), int(exponent) - 13)
 
 
-def _points(region: Region, names: Sequence[str], rows: Array, digits: int) -> list[_Point]:
+def _points(region: FloatSet, names: Sequence[str], rows: Array, digits: int) -> list[_Point]:
     if not rows.size:
         return [()] * len(rows)
     done: dict[bytes, _Point] = {}
@@ -64,7 +64,7 @@ def _points(region: Region, names: Sequence[str], rows: Array, digits: int) -> l
     return [done[row.tobytes()] for row in rows]
 
 
-def _rounded(cell: Cell, names: Sequence[str], row: Array, extent: Array, digits: int) -> _Point:
+def _rounded(cell: SetCell, names: Sequence[str], row: Array, extent: Array, digits: int) -> _Point:
     return tuple(
         _number(value, size, digits, cell.low.get(name), cell.high.get(name))
         for name, value, size in zip(names, row.tolist(), extent.tolist(), strict=True)
@@ -91,12 +91,12 @@ def _shifted(number: Fraction | int, exponent: int) -> Fraction:
     return Fraction(number * 10**exponent) if exponent >= 0 else Fraction(number, 10**-exponent)
 
 
-def _on_curves(cell: Cell, names: Sequence[str], point: _Point) -> bool:
+def _on_curves(cell: SetCell, names: Sequence[str], point: _Point) -> bool:
     values = dict(zip(names, map(intervals.point, point), strict=True))
     return all(intervals.holds(curve, values) for curve in cell.curves)
 
 
-def _by_chord(piece: Piece, names: Sequence[str], point: _Point) -> _Point:
+def _by_chord(piece: SetPiece, names: Sequence[str], point: _Point) -> _Point:
     """A rational point near `point` on a circle or other quadric, if one is to be had where it meets an axis.
 
     A line through one rational point of a quadric meets it again in another.
@@ -136,7 +136,7 @@ def _value(expression: Expr, values: dict[str, Fraction]) -> Fraction | None:
     return intervals.fraction(low) if low == high else None
 
 
-def _solved(cell: Cell, names: Sequence[str], point: _Point) -> _Point:
+def _solved(cell: SetCell, names: Sequence[str], point: _Point) -> _Point:
     """The point with one variable for each equation worked out from the others, where the equation is affine in it."""
     values, used = dict(zip(names, point, strict=True)), set[str]()
     for curve in cell.curves:

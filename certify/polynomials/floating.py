@@ -55,6 +55,6 @@ def condition(formula: Formula, lifting: Lifting) -> Condition:
     return And(parts) if isinstance(formula, AllOf) else Or(parts)
 
 
-def sampled(where: Condition, names: Sequence[str], units: Array) -> sets.Region:
+def sampled(where: Condition, names: Sequence[str], units: Array) -> sets.FloatSet:
     """The set, ready to draw from. A variable without bounds is drawn within about twice its unit."""
     return sets.region(cells(where), names, 2 * units)

@@ -56,7 +56,7 @@ class Region:
         return Membership(AllOf(self.piece), self.system.states, self.system.lifting, self.system.units)
 
     @cached_property
-    def _sampled(self) -> sets.Region:
+    def _sampled(self) -> sets.FloatSet:
         system = self.system
         where = condition(AllOf(tuple(self.knowledge().known)), system.lifting)
         return sampled(where, system.states, system.unit_array(system.states))

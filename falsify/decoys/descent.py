@@ -13,8 +13,8 @@ import numpy as np
 
 from falsify.decoys.linearised import Goal, Linearised, Point
 from falsify.plants.plant import INSIDE
-from falsify.problem import Path, Problem
-from opacity_model.floating.sets import Piece
+from falsify.problem import FloatRun, Problem
+from opacity_model.floating.sets import SetPiece
 from opacity_model.floating.tape import Array
 
 NEGLIGIBLE = 1e-7
@@ -26,7 +26,7 @@ _PENALTIES = (30.0, 3e3, 1e6)
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    path: Path
+    path: FloatRun
     value: float
     """The gap, or minus the weighted sum."""
     excess: float
@@ -39,7 +39,7 @@ class Outcome:
 
 
 def descend(
-    problem: Problem, path: Path, piece: Piece, goal: Goal, iterations: int = 30, reach: float = 1e9
+    problem: Problem, path: FloatRun, piece: SetPiece, goal: Goal, iterations: int = 30, reach: float = 1e9
 ) -> Outcome:
     """The best run found from `path`, which starts in `piece`. No variable moves by over `reach` extents."""
     plant = problem.plant
@@ -105,7 +105,7 @@ def descend(
     return Outcome(best.path, best.value * problem.unit, best.excess, pull, settled, decisive)
 
 
-def _visit(problem: Problem, path: Path, goal: Goal) -> Point:
+def _visit(problem: Problem, path: FloatRun, goal: Goal) -> Point:
     states, channels = problem.plant.trace(path.start[:, None], path.inputs[:, :, None])
     channels, count = channels[:, :, 0], problem.plant.outputs
     channels[1:, count:] += goal.margin

@@ -12,7 +12,7 @@ import numpy as np
 
 from falsify.plants.plant import TapePlant
 from falsify.problem import Problem
-from opacity_model.floating.sets import Region
+from opacity_model.floating.sets import FloatSet
 from opacity_model.floating.tape import Array, to_float
 from opacity_model.kernels import interpreter as ops
 
@@ -60,7 +60,7 @@ class Envelope:
         self._outputs = np.concatenate([self._outputs, rows])
 
 
-def _hull(region: Region) -> list[Range]:
+def _hull(region: FloatSet) -> list[Range]:
     lows = zip(*(piece.low.tolist() for piece in region.pieces), strict=True)
     highs = zip(*(piece.high.tolist() for piece in region.pieces), strict=True)
     return list(zip(map(min, lows), map(max, highs), strict=True))

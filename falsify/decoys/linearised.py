@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from falsify.decoys.programs import Rows, Step, minimax
-from falsify.problem import Path, Problem
-from opacity_model.floating.sets import Piece
+from falsify.problem import FloatRun, Problem
+from opacity_model.floating.sets import SetPiece
 from opacity_model.floating.tape import Array
 
 
@@ -34,7 +34,7 @@ class Goal:
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    path: Path
+    path: FloatRun
     states: Array
     channels: Array
     errors: Array
@@ -46,7 +46,7 @@ class Point:
 class Linearised:
     """The problem to first order around a point, in moves measured by each variable's extent."""
 
-    def __init__(self, problem: Problem, point: Point, piece: Piece, goal: Goal, watched: Array) -> None:
+    def __init__(self, problem: Problem, point: Point, piece: SetPiece, goal: Goal, watched: Array) -> None:
         self.problem, self.path, self.piece, self.goal = problem, point.path, piece, goal
         path, count, size = point.path, problem.plant.outputs, len(point.path.start)
         self.flat = path.flat
@@ -145,8 +145,8 @@ class Linearised:
         said = [*(np.abs(pull) > 1e-5).nonzero()[0][-1:].tolist(), *self.times[step.binding][-1:].tolist()]
         return pull, max(said, default=0)
 
-    def moved(self, move: Array) -> Path | None:
+    def moved(self, move: Array) -> FloatRun | None:
         flat, size = self.flat + move * self.extent, len(self.path.start)
         start, inside = self.piece.project(flat[:size, None])
         inputs = self.problem.admissible(flat[size:].reshape(*self.path.inputs.shape, 1))[:, :, 0]
-        return Path(start[:, 0], inputs, self.path.mark) if inside[0] else None
+        return FloatRun(start[:, 0], inputs, self.path.mark) if inside[0] else None

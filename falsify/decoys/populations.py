@@ -8,7 +8,7 @@ import numpy as np
 
 from falsify.plants.guards import from_step
 from falsify.plants.plant import INSIDE
-from falsify.problem import Path, Problem
+from falsify.problem import FloatRun, Problem
 from opacity_model.floating.tape import Array
 
 _GENERATIONS = 60
@@ -23,8 +23,8 @@ class Population:
     """The piece that each start lies in."""
     inputs: Array
 
-    def path(self, lane: int) -> Path:
-        return Path(self.starts[:, lane].copy(), self.inputs[:, :, lane].copy())
+    def path(self, lane: int) -> FloatRun:
+        return FloatRun(self.starts[:, lane].copy(), self.inputs[:, :, lane].copy())
 
     def taken(self, lanes: Array) -> Population:
         return Population(self.starts.take(lanes, axis=1), self.which[lanes], self.inputs.take(lanes, axis=2))
@@ -49,7 +49,7 @@ class Population:
         merits = gaps / problem.unit + 30 * np.maximum(excess - INSIDE, 0)
         return np.fmin(merits, np.inf), np.where(excess <= INSIDE, np.fmin(gaps, np.inf), np.inf)
 
-    def eludes(self, problem: Problem, target: Array, gap: float) -> bool:
+    def inconclusive(self, problem: Problem, target: Array, gap: float) -> bool:
         """Whether some run beats `gap` for as long as floating point can follow it, so that nothing can be said.
 
         Such a run ends in an overflow, or magnifies errors so much that its neighbours cannot all be searched.
@@ -67,50 +67,56 @@ class Population:
 
 
 def breed(
-    problem: Problem, rng: np.random.Generator, target: Array, crowd: Population, bar: float, size: int
+    problem: Problem, rng: np.random.Generator, target: Array, population: Population, bar: float, size: int
 ) -> Population:
     """Vary, at every scale, the decoys that stay within `bar` for longest, and lower it when one lasts to the end.
 
     Under a chaotic map those that last form ever thinner slivers inside those that lasted a step less.
     """
-    steps, record, idle, champions = len(target) - 1, 0, 0, crowd.taken(np.arange(1))
+    steps, record, idle, champions = len(target) - 1, 0, 0, population.taken(np.arange(1))
     for _ in range(_GENERATIONS):
-        errors, excess = crowd.errors(problem, target)
+        errors, excess = population.errors(problem, target)
         gaps = np.where((excess <= INSIDE).all(axis=0), np.fmin(errors.max(axis=0), np.inf), np.inf)
         if gaps.min() < bar:
-            champions, bar, record = crowd.taken(np.argsort(gaps)[:16]), 0.97 * gaps.min(), 0
+            champions, bar, record = population.taken(np.argsort(gaps)[:16]), 0.97 * gaps.min(), 0
         lasted = np.argmin((errors < bar) & (excess <= INSIDE), axis=0)
         record, idle = max(record, lasted.max()), 0 if lasted.max() > record else idle + 1
         if idle == min(_PATIENCE + steps // 12, 8) or bar < 1e-4 * problem.unit:
             break
         order = np.lexsort((errors[lasted, np.arange(len(lasted))], -lasted))[: max(2, size // 3)]
         parents = order[(len(order) * rng.random(size) ** 2).astype(int)]
-        young = crowd.taken(parents)
+        offspring = population.taken(parents)
         spread = 10 ** -(rng.random(size) * np.minimum(2 + 0.3 * lasted[parents], 14))
-        moved = young.starts + spread * problem.decoys.extent[:, None] * rng.normal(size=young.starts.shape)
+        moved = offspring.starts + spread * problem.decoys.extent[:, None] * rng.normal(size=offspring.starts.shape)
         starts, which = problem.decoys.project(moved)
-        inputs = young.inputs
+        inputs = offspring.inputs
         if inputs.size:
-            # Half of the young keep their start, and change their inputs over a stretch before they fell behind.
-            starts[:, ::2], which[::2] = young.starts[:, ::2], young.which[::2]
+            # Half of the offspring keep their start, and change their inputs over a stretch before they fell behind.
+            starts[:, ::2], which[::2] = offspring.starts[:, ::2], offspring.which[::2]
             times = np.arange(steps)[:, None]
             first = lasted[parents] - np.ceil((steps + 1) ** rng.random(size))
             changed = (times >= first) & (times < first + (steps + 1) ** rng.random(size)) & (np.arange(size) % 4 < 3)
             change = problem.inputs.extent[:, None] * rng.normal(size=inputs.shape[1:]) * 10 ** -rng.uniform(0, 2, size)
             inputs = problem.admissible(inputs + changed[:, None] * change)
-        crowd = crowd.taken(order).joined(Population(starts, which, inputs).taken(np.flatnonzero(which >= 0)))
-    return champions.joined(crowd)
+        population = population.taken(order).joined(Population(starts, which, inputs).taken(np.flatnonzero(which >= 0)))
+    return champions.joined(population)
 
 
 def steer(
-    problem: Problem, rng: np.random.Generator, secret: Path, target: Array, crowd: Population, bar: float, effort: int
+    problem: Problem,
+    rng: np.random.Generator,
+    secret: FloatRun,
+    target: Array,
+    population: Population,
+    bar: float,
+    effort: int,
 ) -> Population:
     """Decoys built a step at a time by feedback: each tries several inputs, and the closest go on."""
     plant, count = problem.plant, problem.plant.outputs
     width = problem.lanes(64 * effort, secret.steps * _OPTIONS, effort / 2)
     guide = plant.trace(secret.start[:, None], secret.inputs[:, :, None])[0]
-    origins = np.arange(min(len(crowd.which), 4 * width))
-    states, worst, history = crowd.starts[:, origins], np.zeros(len(origins)), []
+    origins = np.arange(min(len(population.which), 4 * width))
+    states, worst, history = population.starts[:, origins], np.zeros(len(origins)), []
     menu, mixing = problem.inputs.draw(rng, 256)[0], rng.random(len(secret.start)) / problem.scale
     for step in range(secret.steps):
         problem.spend(0.2, 2 * _OPTIONS * width)
@@ -135,4 +141,4 @@ def steer(
     chosen = np.empty((*secret.inputs.shape, len(lanes)))
     for step, (parents, inputs) in reversed(list(enumerate(history))):
         chosen[step], lanes = inputs[:, lanes], parents[lanes]
-    return Population(crowd.starts[:, lanes], crowd.which[lanes], chosen)
+    return Population(population.starts[:, lanes], population.which[lanes], chosen)

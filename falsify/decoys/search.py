@@ -15,7 +15,7 @@ from falsify.decoys.envelope import Envelope
 from falsify.decoys.linearised import Goal
 from falsify.decoys.populations import Population, breed, steer
 from falsify.plants.plant import INSIDE
-from falsify.problem import Meter, Path, Problem
+from falsify.problem import FloatRun, Meter, Problem
 from opacity_model.floating.tape import Array
 
 _DESCENT_WORK = 100.0
@@ -27,9 +27,9 @@ _AGREED = 1.03
 class RunPair:
     """A secret run against the best decoy found for it."""
 
-    secret: Path
+    secret: FloatRun
     outputs: Array
-    decoy: Path | None
+    decoy: FloatRun | None
     gap: float
     """`inf` when the decoy cannot stay in X for as long, or be outside the secret set when it must."""
     pull: Array
@@ -46,8 +46,8 @@ class DecoySearch:
 
     def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
         self.problem, self.rng = problem, rng
-        self.remembered: deque[Path] = deque(maxlen=8)
-        self.given: deque[Path] = deque(maxlen=16)
+        self.remembered: deque[FloatRun] = deque(maxlen=8)
+        self.given: deque[FloatRun] = deque(maxlen=16)
         self._envelope = Envelope(problem)
         self._margin: Array | float = 0.0
         self._starts = problem.decoys.draw(rng, problem.lanes(24, 64))[0] if problem.decoys.pieces else np.zeros(0)
@@ -59,45 +59,47 @@ class DecoySearch:
         other.rng, other.remembered = np.random.default_rng(seed), deque(maxlen=8)
         return other
 
-    def handicapped(self, margin: Array) -> DecoySearch:
+    def tightened(self, margin: Array) -> DecoySearch:
         """A search among the decoys that stay this far inside each of their limits."""
         other = copy.copy(self)
         other._margin, other.remembered = margin, self.remembered.copy()
         return other
 
-    def remember(self, decoy: Path | None) -> None:
+    def remember(self, decoy: FloatRun | None) -> None:
         if decoy is not None and all(decoy.start.tobytes() != path.start.tobytes() for path in self.remembered):
             self.remembered.append(decoy)
 
-    def reply(self, secret: Path, hints: Sequence[Path | None] = (), effort: int = 0, enough: float = 0.0) -> RunPair:
+    def reply(
+        self, secret: FloatRun, hints: Sequence[FloatRun | None] = (), effort: int = 0, enough: float = 0.0
+    ) -> RunPair:
         """The best decoy, or the first whose gap is at most `enough`.
 
         Effort 0 refines a few likely decoys. More tries every piece of the decoys' starts and, unless the problem
         is convex, decoys from all over.
         """
         target, problem = self.problem.observe(secret)[0], self.problem.facing(secret)
-        work, enough = _DESCENT_WORK * (1 + 2 * effort) * problem.heft, max(enough, NEGLIGIBLE * problem.unit)
+        work, enough = _DESCENT_WORK * (1 + 2 * effort) * problem.model_cost, max(enough, NEGLIGIBLE * problem.unit)
         goal = Goal(target, margin=self._margin, enough=enough, precision=1e-5 if effort else 3e-4, work=work)
         known = [problem.resized(hint, secret.steps) for hint in hints if hint is not None]
-        crowd = self.likely(problem, secret, known) if problem.decoys.pieces else None
-        if crowd is None or not len(crowd.which):
+        population = self.likely(problem, secret, known) if problem.decoys.pieces else None
+        if population is None or not len(population.which):
             return RunPair(secret, target, None, np.inf, np.zeros(target.shape), effort=effort)
-        merits, gaps = crowd.merits(problem, target)
+        merits, gaps = population.merits(problem, target)
         order = merits.argsort(kind="stable")
         if len(problem.decoys.pieces) > 1:
-            firsts = order[np.sort(np.unique(crowd.which[order], return_index=True)[1])]
+            firsts = order[np.sort(np.unique(population.which[order], return_index=True)[1])]
         else:
             firsts = order[:1]
-        best = _refined(problem, crowd, firsts[: 2 + 30 * effort], goal)
+        best = _refined(problem, population, firsts[: 2 + 30 * effort], goal)
         if gaps.min() < _gap(best) * (1 - 1e-6) and np.isscalar(self._margin):
-            best = _refined(problem, crowd, np.array([gaps.argmin()]), goal, best)
+            best = _refined(problem, population, np.array([gaps.argmin()]), goal, best)
         if effort and _gap(best) > enough:
-            best = self._challenged(problem, secret, goal, crowd, best, effort)
+            best = self._searched_harder(problem, secret, goal, population, best, effort)
         if math.isfinite(gap := _gap(best)):
             self.remember(best.path)
         return RunPair(secret, target, best.path, gap, best.pull, best.settled or gap <= enough, effort, best.decisive)
 
-    def likely(self, problem: Problem, secret: Path, hints: list[Path]) -> Population:
+    def likely(self, problem: Problem, secret: FloatRun, hints: list[FloatRun]) -> Population:
         """Near, mirrored, remembered and scattered starts, each under the secret's inputs and variations of them."""
         known = hints + [problem.resized(path, secret.steps) for path in (*self.given, *self.remembered)]
         pieces, (low, high), (first, last) = problem.decoys.pieces, problem.decoys.window, problem.secrets.window
@@ -125,70 +127,74 @@ class DecoySearch:
         start_of, kind_of = start_of[valid], kind_of[valid]
         return Population(starts.take(start_of, axis=1), which[start_of], inputs.take(kind_of, axis=2))
 
-    def _challenged(
-        self, problem: Problem, secret: Path, goal: Goal, crowd: Population, best: Outcome, effort: int
+    def _searched_harder(
+        self, problem: Problem, secret: FloatRun, goal: Goal, population: Population, best: Outcome, effort: int
     ) -> Outcome:
         """The best decoy after a serious search for a better one."""
         if not problem.convex:
             agreed, smooth = False, len(problem.inputs.pieces) == 1 and problem.plant.smooth
             # Whichever of the two quick tests is cheaper comes first.
-            if not secret.steps and self._unbeatable(problem, goal.outputs, _gap(best)):
+            if not secret.steps and self._meets_lower_bound(problem, goal.outputs, _gap(best)):
                 return replace(best, settled=True)
             if effort == 1 and smooth:
-                crowd, agreed = self._probe(problem, secret, goal, crowd, best)
+                population, agreed = self._probe(problem, secret, goal, population, best)
             if not agreed:
-                if self._unbeatable(problem, goal.outputs, _gap(best)):
+                if self._meets_lower_bound(problem, goal.outputs, _gap(best)):
                     return replace(best, settled=True)
-                best, crowd = self._scour(problem, secret, goal, crowd, best, effort)
+                best, population = self._global_search(problem, secret, goal, population, best, effort)
         elif math.isfinite(_gap(best)):
             return best
-        return replace(best, settled=best.settled and not crowd.eludes(problem, goal.outputs, _gap(best)))
+        return replace(best, settled=best.settled and not population.inconclusive(problem, goal.outputs, _gap(best)))
 
-    def _unbeatable(self, problem: Problem, target: Array, gap: float) -> bool:
+    def _meets_lower_bound(self, problem: Problem, target: Array, gap: float) -> bool:
         """Whether this gap is as small as the envelope of all decoys allows."""
         beyond = self._envelope.overshoot(target)
         return bool(gap <= problem.distances(beyond, 0 * beyond).max() * (1 + 1e-7) < np.inf)
 
-    def _scattered(self, problem: Problem, secret: Path, crowd: Population, size: int) -> Population:
+    def _scattered(self, problem: Problem, secret: FloatRun, population: Population, size: int) -> Population:
         starts, which = problem.decoys.draw(self.rng, size)
-        inputs = crowd.inputs.take(self.rng.integers(len(crowd.which), size=len(which)), axis=2)
+        inputs = population.inputs.take(self.rng.integers(len(population.which), size=len(which)), axis=2)
         inputs[:, :, ::2] = secret.inputs[:, :, None]
-        return crowd.joined(Population(starts, which, inputs))
+        return population.joined(Population(starts, which, inputs))
 
     def _probe(
-        self, problem: Problem, secret: Path, goal: Goal, crowd: Population, best: Outcome
+        self, problem: Problem, secret: FloatRun, goal: Goal, population: Population, best: Outcome
     ) -> tuple[Population, bool]:
         """Descend from the best decoy that starts far from `best`. Tells whether the two lead to one optimum."""
-        crowd = self._scattered(problem, secret, crowd, problem.lanes(384, secret.steps, 0.125))
-        merits, gap = crowd.merits(problem, goal.outputs)[0], _gap(best)
-        away = np.abs((crowd.starts.T - best.path.start) / problem.decoys.extent).max(axis=1)
+        population = self._scattered(problem, secret, population, problem.lanes(384, secret.steps, 0.125))
+        merits, gap = population.merits(problem, goal.outputs)[0], _gap(best)
+        away = np.abs((population.starts.T - best.path.start) / problem.decoys.extent).max(axis=1)
         if not (best.settled and merits.min() * problem.unit >= gap * (1 - 1e-4)):
-            return crowd, False
+            return population, False
         lane = np.where(away >= 0.6 * away.max(), merits, np.inf).argmin()
-        found = _gap(_refined(problem, crowd, np.array([lane]), replace(goal, enough=gap * _AGREED, precision=3e-3)))
-        return crowd, gap * (1 - 1e-4) <= found <= gap * _AGREED
+        found = _gap(
+            _refined(problem, population, np.array([lane]), replace(goal, enough=gap * _AGREED, precision=3e-3))
+        )
+        return population, gap * (1 - 1e-4) <= found <= gap * _AGREED
 
-    def _scour(
-        self, problem: Problem, secret: Path, goal: Goal, crowd: Population, best: Outcome, effort: int
+    def _global_search(
+        self, problem: Problem, secret: FloatRun, goal: Goal, population: Population, best: Outcome, effort: int
     ) -> tuple[Outcome, Population]:
         """Monte Carlo with breeding, a beam search over inputs, and descents from good and from scattered decoys."""
         rng, target = self.rng, goal.outputs
         size = problem.lanes(768 * effort, secret.steps, effort / 4)
-        crowd = self._scattered(problem, secret, crowd, size)
+        population = self._scattered(problem, secret, population, size)
         bar = min(_gap(best) * 0.999, 1e9 * problem.unit)
         if secret.inputs.size and secret.steps <= 256:
-            crowd = crowd.joined(steer(problem, rng, secret, target, crowd, bar, effort))
-        scattered = crowd.taken(rng.integers(len(crowd.which), size=effort))
-        crowd = breed(problem, rng, target, crowd, bar, size)
-        merits = crowd.merits(problem, target)[0]
-        leaders = _apart(problem, crowd, np.argsort(merits, kind="stable"), 1 + effort)
+            population = population.joined(steer(problem, rng, secret, target, population, bar, effort))
+        scattered = population.taken(rng.integers(len(population.which), size=effort))
+        population = breed(problem, rng, target, population, bar, size)
+        merits = population.merits(problem, target)[0]
+        leaders = _apart(problem, population, np.argsort(merits, kind="stable"), 1 + effort)
         # The best so far needs no second descent.
-        known = (best.path.start == crowd.starts[:, leaders].T).all(axis=1) & (merits[leaders] * problem.unit >= bar)
-        best = _refined(problem, crowd, leaders[~known], goal, best)
-        return _refined(problem, scattered, np.arange(effort), goal, best), crowd
+        known = (best.path.start == population.starts[:, leaders].T).all(axis=1) & (
+            merits[leaders] * problem.unit >= bar
+        )
+        best = _refined(problem, population, leaders[~known], goal, best)
+        return _refined(problem, scattered, np.arange(effort), goal, best), population
 
 
-def _turning_off(problem: Problem, secret: Path) -> list[Array]:
+def _turning_off(problem: Problem, secret: FloatRun) -> list[Array]:
     """The secret run's inputs until some way before the step in question, and then others that are held."""
     times, mark = np.arange(secret.steps)[:, None], problem.exposed(secret)[-1]
     kinds = [0 * secret.inputs + problem.rest]
@@ -197,12 +203,14 @@ def _turning_off(problem: Problem, secret: Path) -> list[Array]:
     return kinds
 
 
-def _refined(problem: Problem, crowd: Population, lanes: Array, goal: Goal, best: Outcome | None = None) -> Outcome:
+def _refined(
+    problem: Problem, population: Population, lanes: Array, goal: Goal, best: Outcome | None = None
+) -> Outcome:
     end = problem.spent + 2 * goal.work
     for lane in lanes:
         if best is not None and (_gap(best) <= goal.enough or problem.spent > end):
             break
-        found = descend(problem, crowd.path(lane), problem.decoys.pieces[crowd.which[lane]], goal)
+        found = descend(problem, population.path(lane), problem.decoys.pieces[population.which[lane]], goal)
         if best is None or (_gap(found), found.excess) < (_gap(best) * (1 - 1e-9), best.excess):
             best = found
         elif found.settled and _gap(found) <= _gap(best) * (1 + 1e-3):
@@ -216,10 +224,10 @@ def _gap(outcome: Outcome) -> float:
     return outcome.value if outcome.excess <= INSIDE else np.inf
 
 
-def _apart(problem: Problem, crowd: Population, order: Array, count: int) -> Array:
+def _apart(problem: Problem, population: Population, order: Array, count: int) -> Array:
     """The first few lanes in `order` whose starts are not close to one another."""
     chosen: list[int] = []
-    starts = crowd.starts / problem.decoys.extent[:, None]
+    starts = population.starts / problem.decoys.extent[:, None]
     while len(order) and len(chosen) < count:
         chosen.append(order[0])
         order = order[np.abs(starts[:, order] - starts[:, order[:1]]).max(axis=0) > 0.02]

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from falsify.plants.plant import Plant, StateFunctions, excess_of
+from falsify.plants.plant import FloatPlant, StateFunctions, excess_of
 from opacity_model.conditions import complement
 from opacity_model.expressions import Named, Var, variables
 from opacity_model.floating.tape import Array, Builder
@@ -61,7 +61,7 @@ class Guards:
 class GuardedPlant:
     """A plant whose last limits are guards, each less its ceiling at that step."""
 
-    inner: Plant
+    inner: FloatPlant
     guards: Guards
     ceilings: Array
 
@@ -110,6 +110,6 @@ class GuardedPlant:
         )
 
 
-def from_step(plant: Plant, step: int) -> Plant:
+def from_step(plant: FloatPlant, step: int) -> FloatPlant:
     """The plant for runs that begin at this step."""
     return replace(plant, ceilings=plant.ceilings[step:]) if isinstance(plant, GuardedPlant) else plant

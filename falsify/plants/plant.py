@@ -22,7 +22,7 @@ INSIDE = 1e-8
 """A limit up to this counts as met: runs may end exactly on the edge of X."""
 
 
-class Plant(Protocol):
+class FloatPlant(Protocol):
     @property
     def outputs(self) -> int: ...
 

@@ -15,9 +15,9 @@ import numpy as np
 from falsify.decoys.descent import NEGLIGIBLE, descend
 from falsify.decoys.linearised import Goal
 from falsify.decoys.search import DecoySearch, RunPair
-from falsify.problem import Path, Problem
+from falsify.problem import FloatRun, Problem
 from falsify.secrets.cutting import trimmed
-from opacity_model.floating.sets import Piece
+from opacity_model.floating.sets import SetPiece
 from opacity_model.floating.tape import Array
 
 _WORTH = 1e-4  # The share of the gap that is worth another step of a climb.
@@ -25,7 +25,7 @@ _SLIDES = 4  # The most steps of a climb at one length, before other lengths are
 _RIVALS = 3  # The most decoys that one step takes into account.
 
 
-def piece_of(problem: Problem, secret: Path) -> Piece:
+def piece_of(problem: Problem, secret: FloatRun) -> SetPiece:
     pieces = problem.secrets.pieces
     return pieces[problem.secrets.project(secret.start[:, None])[1][0] if len(pieces) > 1 else 0]
 
@@ -88,7 +88,7 @@ def _ways(problem: Problem, pair: RunPair) -> list[tuple[int, int]]:
     return [(1, 0)]
 
 
-def _held(problem: Problem, pair: RunPair, more: int) -> Path:
+def _held(problem: Problem, pair: RunPair, more: int) -> FloatRun:
     return problem.resized(pair.secret, pair.secret.steps + more)
 
 
@@ -130,7 +130,7 @@ def _onward(decoy_search: DecoySearch, origin: RunPair, pair: RunPair, limits: L
 
 
 def _attempt(
-    decoy_search: DecoySearch, pair: RunPair, path: Path, pull: Array, reach: float, blind: bool = False
+    decoy_search: DecoySearch, pair: RunPair, path: FloatRun, pull: Array, reach: float, blind: bool = False
 ) -> tuple[RunPair | None, float]:
     """The pair that comes of pushing `path` along `pull`, if that promises a gain; and the gain promised.
 

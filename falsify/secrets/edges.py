@@ -15,13 +15,13 @@ from falsify.decoys.descent import descend
 from falsify.decoys.linearised import Goal
 from falsify.decoys.search import DecoySearch, RunPair
 from falsify.plants.plant import INSIDE
-from falsify.problem import Path, Problem, lengths
+from falsify.problem import FloatRun, Problem, lengths
 from falsify.secrets.ascent import Limits, climb, piece_of
 from falsify.secrets.marks import marked
 from falsify.secrets.seeds import patterned
 
 _FIRST_STEPS = 12
-_HANDICAPS = (0.05, 0.005)  # How far the face is moved in, as shares of the state's range.
+_TIGHTENINGS = (0.05, 0.005)  # How far the face is moved in, as shares of the state's range.
 _SLOW = 0.02  # A drive that covers less than this share of the way left, on a run half as long again, has stalled.
 
 
@@ -29,8 +29,8 @@ def at_edges(decoy_search: DecoySearch, faces: int, limits: Limits) -> Iterator[
     """Pairs for up to this many faces of X, the nearest first."""
     problem, rng = decoy_search.problem, decoy_search.rng
     steps = min(_FIRST_STEPS, limits.horizon)
-    crowd = patterned(problem, rng, problem.secrets, steps, problem.lanes(32, steps, 0.1))
-    channels = problem.plant.trace(crowd.starts, crowd.inputs)[1]
+    population = patterned(problem, rng, problem.secrets, steps, problem.lanes(32, steps, 0.1))
+    channels = problem.plant.trace(population.starts, population.inputs)[1]
     outputs, excess = channels[:, : problem.plant.outputs], channels[:, problem.plant.outputs :]
     reach = lengths(outputs, excess.max(axis=1))
     last = np.where(reach > 0, excess[reach, :, np.arange(len(reach))].T, -np.inf)
@@ -41,12 +41,12 @@ def at_edges(decoy_search: DecoySearch, faces: int, limits: Limits) -> Iterator[
         if reach[lane] <= 0:
             continue
         share = Limits(limits.horizon, problem.spent + work)
-        path = _driven(problem, problem.resized(crowd.path(lane), int(reach[lane])), face, share)
+        path = _driven(problem, problem.resized(population.path(lane), int(reach[lane])), face, share)
         if path is not None and (pair := _squeezed(decoy_search, marked(problem, path), face, share)) is not None:
             yield pair
 
 
-def _driven(problem: Problem, path: Path, face: int, limits: Limits) -> Path | None:
+def _driven(problem: Problem, path: FloatRun, face: int, limits: Limits) -> FloatRun | None:
     """A run that ends on the face. It grows by stages, so that an unstable plant is kept in X all the way."""
     before, count, piece = np.inf, problem.plant.outputs, piece_of(problem, path)
     longer = path
@@ -60,7 +60,7 @@ def _driven(problem: Problem, path: Path, face: int, limits: Limits) -> Path | N
             longer = problem.resized(path, (path.steps + longer.steps) // 2)
             continue
         path, left = found.path, found.value / problem.unit
-        if left < _HANDICAPS[-1]:
+        if left < _TIGHTENINGS[-1]:
             return path
         if before - left < _SLOW * left * (longer.steps > 2 * _FIRST_STEPS) + 1e-6 or path.steps == limits.horizon:
             break
@@ -68,14 +68,14 @@ def _driven(problem: Problem, path: Path, face: int, limits: Limits) -> Path | N
     return None
 
 
-def _squeezed(decoy_search: DecoySearch, path: Path, face: int, limits: Limits) -> RunPair | None:
+def _squeezed(decoy_search: DecoySearch, path: FloatRun, face: int, limits: Limits) -> RunPair | None:
     problem, decoy, horizon = decoy_search.problem, None, min(limits.horizon, 2 * path.steps + _FIRST_STEPS)
-    for handicap in _HANDICAPS:
+    for tightening in _TIGHTENINGS:
         margin = np.zeros(problem.plant.limits + problem.guards.count)
-        margin[face] = handicap
-        rival = decoy_search.handicapped(margin)
+        margin[face] = tightening
+        rival = decoy_search.tightened(margin)
         # Each climb gets some work, even if the drive has used it up.
-        work = max(limits.work, problem.spent + 10 * problem.heft)
+        work = max(limits.work, problem.spent + 10 * problem.model_cost)
         (pair,) = deque(climb(rival, rival.reply(path, [decoy]), Limits(horizon, work)), maxlen=1)
         if not 1e-5 * problem.unit < pair.gap < np.inf:
             return None

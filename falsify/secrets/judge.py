@@ -22,7 +22,7 @@ class Judge:
         self._decoy_search, self._seed = decoy_search, seed
         self.effort = min(1 + level, 6)
         """That of the search for decoys which a gap must survive to be believed."""
-        self.heard: set[RunPair] = set()
+        self.charged: set[RunPair] = set()
         """The pairs whose rulings the search itself has asked for, and paid for in work."""
         self._rulings: dict[tuple[RunPair, bool], tuple[Witness | None, float]] = {}
 

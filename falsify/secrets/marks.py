@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from falsify.problem import Path, Problem
+from falsify.problem import FloatRun, Problem
 from opacity_model.floating.tape import Array
 
 
@@ -25,7 +25,7 @@ def choose(problem: Problem, depth: Array, lengths: Array, chance: Array) -> tup
     return marks, np.minimum(lengths, marks + (steps // 2 if problem.notion.strong else steps))
 
 
-def marked(problem: Problem, path: Path) -> Path:
+def marked(problem: Problem, path: FloatRun) -> FloatRun:
     """The whole run, with the deepest step that may be in question as its mark."""
     if not problem.chooses_mark:
         return path

@@ -12,7 +12,7 @@ from enum import Enum
 from itertools import count
 
 from falsify.decoys.search import DecoySearch, RunPair
-from falsify.problem import Path
+from falsify.problem import FloatRun
 from falsify.secrets.ascent import Limits, climb
 from falsify.secrets.cutting import backed_off
 from falsify.secrets.edges import at_edges
@@ -25,27 +25,27 @@ from falsify.secrets.witnesses import Witness, tolerance
 
 _FIRST_HORIZONS = (16, 6, 24, 11)  # Of each pass in a round. They differ, so that the passes do.
 _KEPT = 24  # Leaders.
-_GLANCED = 6  # Runs that get a search for a decoy before the first full survey.
+_COARSE_RUNS = 6  # Runs that get a search for a decoy before the first full survey.
 _FIRST_WORK = 100.0  # Of the first round, in the units of `Meter`.
-_RUGGED_WORK = 400.0  # What the first round may add for a model that proves hard.
+_MULTIMODAL_WORK = 400.0  # What the first round may add for a model that proves hard.
 _GROWTH = 2.5  # Of the work, from round to round.
-_TRUST = (1e4, 1e6, 1e7)  # In each round, how many times a run may magnify a small error.
+_MAGNIFICATIONS = (1e4, 1e6, 1e7)  # In each round, how many times a run may magnify a small error.
 _FIRST_SWEEP = 2
 """The level from which a kernel is compiled for the model's shape. Most models are settled before it."""
 
 
-class Ripeness(Enum):
+class Stage(Enum):
     CLIMBING = "its climb goes on"
     CLIMBED = "its stage has ended, but the next is likely to widen the gap"
     CONFIRMED = "the judge has ruled on it"
 
 
 @dataclass(frozen=True, eq=False)
-class Lead:
+class Incumbent:
     """A pair that is the widest so far."""
 
     pair: RunPair
-    ripeness: Ripeness = Ripeness.CLIMBING
+    stage: Stage = Stage.CLIMBING
 
 
 class SecretSearch:
@@ -55,39 +55,39 @@ class SecretSearch:
         self.decoy_search, self.problem = decoy_search, decoy_search.problem
         self.leaders: list[RunPair] = []
         self.best: Witness | None = None
-        self.suggested: list[Path] = []
-        self.challenged = False
+        self.suggested: list[FloatRun] = []
+        self.has_new_decoys = False
         self._longest, self._share = 0, 0.0  # This round's most steps, and the work for one stage.
-        self.misled = False
+        self.overestimated = False
         """Whether the judge has ever found a better decoy than the quick search did."""
         self.growing = False
         """Whether the gap still grew at the longest horizon tried."""
 
-    def explore(self, level: int, judge: Judge) -> Generator[Lead, None, None]:
+    def explore(self, level: int, judge: Judge) -> Generator[Incumbent, None, None]:
         """Do one round's work, pausing at each new leader."""
         problem = self.problem
-        problem.trust = _TRUST[min(level, len(_TRUST) - 1)]
-        work = _FIRST_WORK * _GROWTH ** min(level, 40) * problem.heft
+        problem.most_magnification = _MAGNIFICATIONS[min(level, len(_MAGNIFICATIONS) - 1)]
+        work = _FIRST_WORK * _GROWTH ** min(level, 40) * problem.model_cost
         longest = int(min(max(64, 2e5 * 2 ** min(level, 4) / problem.plant.cost), 4096 * 4 ** min(level, 2)))
         self._longest, self._share = min(longest, problem.most_steps), min(work, 10 * _FIRST_WORK) / 2
         hinted, self.suggested, end = self.suggested[-8:], [], problem.spent + work
-        if hinted or self.challenged:
+        if hinted or self.has_new_decoys:
             yield from self._revisit(hinted)
             yield from self._confirm(judge)
         if not level:
-            # Many gaps are widest on a plain run from a corner, which a glance finds.
-            glance = Survey(self.decoy_search, min(_FIRST_HORIZONS[0], self._longest), 0)
-            for pair in glance.pairs(_GLANCED, -1.0, 1):
+            # Many gaps are widest on a plain run from a corner, which a coarse survey finds.
+            coarse = Survey(self.decoy_search, min(_FIRST_HORIZONS[0], self._longest), 0)
+            for pair in coarse.pairs(_COARSE_RUNS, -1.0, 1):
                 yield from self._climb(pair, self._limits(0.15))
-            yield from (Lead(pair, Ripeness.CLIMBED) for pair in self.leaders[:1])
-        glimpsed = self._widest
+            yield from (Incumbent(pair, Stage.CLIMBED) for pair in self.leaders[:1])
+        coarse_gap = self._widest
         yield from self._pass(judge, level, 0, hinted, end)
         if problem.plant.limits and self._longest:
             for pair in at_edges(self.decoy_search, 4 * min(2**level, 4), self._limits(4)):
                 yield from self._climb(pair, self._limits(0.5))
-        if not (level or problem.convex) and self._widest > 1.01 * glimpsed + 1e-5 * problem.unit:
-            # Where a glance falls short there are several peaks, and one pass may well have missed the highest.
-            level, end = 1, problem.spent + _RUGGED_WORK * problem.heft
+        if not (level or problem.convex) and self._widest > 1.01 * coarse_gap + 1e-5 * problem.unit:
+            # Where the coarse survey falls short there are several peaks, and one pass may have missed the highest.
+            level, end = 1, problem.spent + _MULTIMODAL_WORK * problem.model_cost
         for repeat in count(1):
             if not level or problem.spent > end - work / 3:
                 break
@@ -107,19 +107,19 @@ class SecretSearch:
     def _limits(self, shares: float) -> Limits:
         return Limits(self._longest, self.problem.spent + shares * self._share)
 
-    def _pass(self, judge: Judge, level: int, repeat: int, hinted: list[Path], end: float) -> Iterator[Lead]:
+    def _pass(self, judge: Judge, level: int, repeat: int, hinted: list[FloatRun], end: float) -> Iterator[Incumbent]:
         """Surveys at ever longer horizons: some in any case, and in a round's first pass more while the gap grows."""
         problem, horizon, before = self.problem, min(_FIRST_HORIZONS[repeat % 4], self._longest), 0.0
         while True:
             survey, found = self._survey(level, horizon, hinted), list[RunPair]()
-            yield from self._contest(survey, found, level, self._limits(1))
+            yield from self._climb_best(survey, found, level, self._limits(1))
             gap = max([survey.reach] + [pair.gap for pair in found])
             lasting = horizon < problem.most_steps and bool((survey.lengths == horizon).any())
             growing = lasting and gap * PEAK > before and self._growing(survey, found, horizon)
             self.growing = self.growing if repeat else growing
             # A ruling on a long run is dear, and wasted if the next stage outdoes it.
-            if growing and 0 <= self._widest < math.inf and not self.misled:
-                yield Lead(self.leaders[0], Ripeness.CLIMBED)
+            if growing and 0 <= self._widest < math.inf and not self.overestimated:
+                yield Incumbent(self.leaders[0], Stage.CLIMBED)
             else:
                 yield from self._confirm(judge)
             due = lasting and horizon < 64 * 2 ** min(level, 8) and problem.spent < end
@@ -127,7 +127,7 @@ class SecretSearch:
                 return
             horizon, before = min(4 * horizon, self._longest), gap
 
-    def _survey(self, level: int, horizon: int, hinted: list[Path]) -> Survey:
+    def _survey(self, level: int, horizon: int, hinted: list[FloatRun]) -> Survey:
         problem, rng = self.problem, self.decoy_search.rng
         known = hinted + [pair.secret for pair in self.leaders[:2]]
         extra = [variations(problem, rng, path, horizon, 16 * min(level, 3)) for path in known if horizon]
@@ -135,7 +135,7 @@ class SecretSearch:
             extra += divergent(problem, rng, horizon)
         return Survey(self.decoy_search, horizon, min(2**level, 8), extra)
 
-    def _confirm(self, judge: Judge) -> Iterator[Lead]:
+    def _confirm(self, judge: Judge) -> Iterator[Incumbent]:
         """Put the leaders to the judge, until the widest is upheld."""
         for _ in range(4 * judge.effort):
             if not self.leaders:
@@ -143,24 +143,24 @@ class SecretSearch:
             pair = self.leaders[0]
             witness, work = judge.ruling(pair)
             upheld = witness is not None and witness.pair.gap >= pair.gap * UPHELD - tolerance(self.problem, pair)
-            if pair not in judge.heard:
-                judge.heard.add(pair)
+            if pair not in judge.charged:
+                judge.charged.add(pair)
                 self.problem.meter.spent += work
             if witness is not None:
                 # A ruling of an earlier round gives way, since it rests on less effort.
                 if self.best is None or self.best.pair.effort < judge.effort or witness.pair.gap > self.best.pair.gap:
                     self.best = witness
-                yield Lead(pair, Ripeness.CONFIRMED)
+                yield Incumbent(pair, Stage.CONFIRMED)
             if upheld:
                 return
             self.leaders.remove(pair)
-            self.misled = True
+            self.overestimated = True
             if witness is not None:
                 self.decoy_search.remember(witness.pair.decoy)
                 self._keep(witness.pair)
                 self._reconsider(witness.pair.decoy)
 
-    def _reconsider(self, decoy: Path | None) -> None:
+    def _reconsider(self, decoy: FloatRun | None) -> None:
         """A decoy that the quick search missed for one leader may serve against the next ones too."""
         for pair in [pair for pair in self.leaders[:3] if not pair.effort]:
             again = self.decoy_search.reply(pair.secret, [decoy, pair.decoy])
@@ -168,11 +168,11 @@ class SecretSearch:
                 self.leaders = [other for other in self.leaders if other is not pair]
                 self._keep(again)
 
-    def _revisit(self, hinted: list[Path]) -> Iterator[Lead]:
+    def _revisit(self, hinted: list[FloatRun]) -> Iterator[Incumbent]:
         """Act on what the provers have said since the last round."""
         problem, decoy_search = self.problem, self.decoy_search
-        if self.challenged:
-            stale, self.leaders, self.best, self.challenged = self.leaders[:8], [], None, False
+        if self.has_new_decoys:
+            stale, self.leaders, self.best, self.has_new_decoys = self.leaders[:8], [], None, False
             for pair in stale:
                 self._keep(decoy_search.reply(pair.secret, [pair.decoy]))
         for path in hinted:
@@ -180,19 +180,19 @@ class SecretSearch:
                 pair = backed_off(decoy_search, decoy_search.reply(marked(problem, problem.resized(path, steps))))
                 yield from self._climb(pair, self._limits(1 / len(hinted)))
 
-    def _climb(self, pair: RunPair, limits: Limits, found: list[RunPair] | None = None) -> Iterator[Lead]:
+    def _climb(self, pair: RunPair, limits: Limits, found: list[RunPair] | None = None) -> Iterator[Incumbent]:
         widest, top = self._widest, pair
         try:
             for top in climb(self.decoy_search, pair, limits):
                 if top.settled and top.gap > widest * 1.002:
                     widest = top.gap
-                    yield Lead(top)
+                    yield Incumbent(top)
         finally:
             self._keep(top)  # Also when the deadline or a leak ends the round.
         if found is not None:
             found.append(top)
 
-    def _contest(self, survey: Survey, found: list[RunPair], level: int, limits: Limits) -> Iterator[Lead]:
+    def _climb_best(self, survey: Survey, found: list[RunPair], level: int, limits: Limits) -> Iterator[Incumbent]:
         """Fill `found` with the survey's best pairs, the very best of them climbed."""
         problem, effort, short = self.problem, min(2**level, 8), survey.steps < 32
         believed = [pair.gap for pair in self.leaders[:1] if problem.convex] + [self.best.pair.gap if self.best else -2]
@@ -204,7 +204,7 @@ class SecretSearch:
             else:
                 waiting.append(pair)
                 if pair.gap > self._widest * 1.002:
-                    yield Lead(pair)
+                    yield Incumbent(pair)
                 self._keep(pair)
             if problem.spent > halfway and len(found) + len(waiting) >= 2:
                 break

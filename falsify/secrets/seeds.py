@@ -7,11 +7,11 @@ import numpy as np
 from falsify.decoys.populations import Population
 from falsify.plants.guards import GuardedPlant
 from falsify.plants.plant import INSIDE
-from falsify.problem import Path, Problem, lengths
-from opacity_model.floating.sets import Region
+from falsify.problem import FloatRun, Problem, lengths
+from opacity_model.floating.sets import FloatSet
 
 
-def patterned(problem: Problem, rng: np.random.Generator, region: Region, steps: int, count: int) -> Population:
+def patterned(problem: Problem, rng: np.random.Generator, region: FloatSet, steps: int, count: int) -> Population:
     """Corner and inner starts under constant, switching, periodic and random inputs."""
     starts, which = region.draw(rng, count)
     if not problem.model.inputs:
@@ -36,7 +36,7 @@ def patterned(problem: Problem, rng: np.random.Generator, region: Region, steps:
     return Population(starts[:, lanes], which[lanes], np.ascontiguousarray(levels[:, choice].transpose(1, 0, 2)))
 
 
-def variations(problem: Problem, rng: np.random.Generator, path: Path, steps: int, mutants: int) -> Population:
+def variations(problem: Problem, rng: np.random.Generator, path: FloatRun, steps: int, mutants: int) -> Population:
     """A secret run with its last input held, its inputs repeated or made constant, and some random changes of it."""
     held = problem.resized(path, steps).inputs
     kinds = [held]
@@ -58,16 +58,20 @@ def variations(problem: Problem, rng: np.random.Generator, path: Path, steps: in
     return Population(starts, which, problem.admissible(np.stack(kinds, axis=2))).taken(np.flatnonzero(which >= 0))
 
 
-def pushed(problem: Problem, rng: np.random.Generator, region: Region, crowd: Population, count: int) -> Population:
+def pushed(
+    problem: Problem, rng: np.random.Generator, region: FloatSet, population: Population, count: int
+) -> Population:
     """Runs that drive one output, one state, or the depth in the secret set as far as it goes at one step.
 
     Where a decoy can match, the gap is flat at 0 and gives no slope to climb; an output always gives one.
     """
-    plant, steps = problem.plant, len(crowd.inputs)
+    plant, steps = problem.plant, len(population.inputs)
     if problem.guards.hides:
         plant = GuardedPlant(plant, problem.guards, np.zeros((steps + 1, problem.guards.count, 1)))
     lanes = np.arange(count)
-    crowd = crowd.taken(np.where(lanes < count // 2, lanes // 16, rng.integers(1 << 30, size=count)) % len(crowd.which))
+    population = population.taken(
+        np.where(lanes < count // 2, lanes // 16, rng.integers(1 << 30, size=count)) % len(population.which)
+    )
     times = np.round(steps * np.array([1, 0.75, 0.5, 0.35, 0.25, 0.17, 0.1, 0.05]))[lanes // 2 % 8].astype(int)
     weights = np.zeros((steps + 1, plant.outputs + plant.limits, count))
     weights[times, rng.integers(plant.outputs, size=count), lanes] = 1 - 2 * (lanes % 2)
@@ -80,7 +84,7 @@ def pushed(problem: Problem, rng: np.random.Generator, region: Region, crowd: Po
         deep = lanes[lanes % 4 < 3]
         weights[:, :, deep] = 0
         weights[times[deep], -problem.guards.count, deep] = 1
-    starts, which, inputs = crowd.starts, crowd.which, crowd.inputs
+    starts, which, inputs = population.starts, population.which, population.inputs
     states, channels = plant.trace(starts, inputs)
     value, stride = np.nansum(weights[times, :, lanes] * channels[times, :, lanes], axis=1), np.ones(count)
     for _ in range(1 if plant.linear else 4):
@@ -101,22 +105,24 @@ def pushed(problem: Problem, rng: np.random.Generator, region: Region, crowd: Po
     return Population(starts, which, inputs)
 
 
-def kept_inside(problem: Problem, rng: np.random.Generator, crowd: Population, count: int) -> Population:
+def kept_inside(problem: Problem, rng: np.random.Generator, population: Population, count: int) -> Population:
     """Copies of up to `count` runs that leave X, each with its input changed whenever it is about to."""
-    plant, steps = problem.plant, len(crowd.inputs)
-    leaving = np.flatnonzero(lengths(*plant.observe(crowd.starts, crowd.inputs)) < steps)
-    crowd = crowd.taken(rng.permutation(leaving)[: count if crowd.inputs.size and steps <= 256 else 0])
-    states, alive = crowd.starts, np.arange(len(crowd.which))
+    plant, steps = problem.plant, len(population.inputs)
+    leaving = np.flatnonzero(lengths(*plant.observe(population.starts, population.inputs)) < steps)
+    population = population.taken(rng.permutation(leaving)[: count if population.inputs.size and steps <= 256 else 0])
+    states, alive = population.starts, np.arange(len(population.which))
     menu = np.hstack([problem.rest[:, None], problem.inputs.draw(rng, 6)[0][:, :6]])
     for step in range(steps):
         if not len(alive):
             break
         problem.spend(0.05, 8 * len(alive))
-        options = np.concatenate([crowd.inputs[step][:, None, alive], np.repeat(menu[:, :, None], len(alive), 2)], 1)
+        options = np.concatenate(
+            [population.inputs[step][:, None, alive], np.repeat(menu[:, :, None], len(alive), 2)], 1
+        )
         reached, channels = plant.trace(np.tile(states, options.shape[1]), options.reshape(1, len(menu), -1))
         fits = (channels[1, plant.outputs :] <= INSIDE).all(axis=0).reshape(-1, len(alive))
         going = np.flatnonzero(fits.any(axis=0))
         choice = fits.argmax(axis=0)[going]
-        crowd.inputs[step][:, alive[going]] = options[:, choice, going]
+        population.inputs[step][:, alive[going]] = options[:, choice, going]
         states, alive = reached[1][:, choice * len(alive) + going], alive[going]
-    return crowd
+    return population

@@ -10,16 +10,16 @@ import numpy as np
 from falsify.decoys.populations import Population
 from falsify.decoys.search import DecoySearch, RunPair
 from falsify.plants.plant import INSIDE
-from falsify.problem import LAST, Path, Problem, lengths
+from falsify.problem import LAST, FloatRun, Problem, lengths
 from falsify.secrets import marks
 from falsify.secrets.cutting import backed_off
 from falsify.secrets.seeds import kept_inside, patterned, pushed
-from opacity_model.floating.sets import Region
+from opacity_model.floating.sets import FloatSet
 from opacity_model.floating.tape import Array
 
 
 class Survey:
-    """Secret runs of up to `steps` steps, each with two cheap estimates of its gap. Effort 0 is a glance.
+    """Secret runs of up to `steps` steps, each with two cheap estimates of its gap. Effort 0 is a coarse survey.
 
     `upper` is the gap to the best decoy tried so far. `beyond` is how far the run's output passes those of all
     the sampled decoys at some step, which is a lower bound if the sample holds the extremes. For a secret at any
@@ -29,10 +29,10 @@ class Survey:
     def __init__(self, decoy_search: DecoySearch, steps: int, effort: int, extra: Sequence[Population] = ()) -> None:
         self.decoy_search, self.problem, self.steps = decoy_search, decoy_search.problem, steps
         problem, rng = decoy_search.problem, decoy_search.rng
-        self.crowd = _sample(problem, rng, problem.secrets, steps, effort)
+        self.population = _sample(problem, rng, problem.secrets, steps, effort)
         for more in extra:
-            self.crowd = more.joined(self.crowd)
-        outputs, self.lengths = problem.trusted(self.crowd.starts, self.crowd.inputs)
+            self.population = more.joined(self.population)
+        outputs, self.lengths = problem.trusted(self.population.starts, self.population.inputs)
         self.times = np.arange(steps + 1)[:, None]
         self.upper = np.where(self.lengths >= 0, np.inf, -np.inf)
         self.beyond, self.marks = np.zeros(len(self.upper)), np.full(len(self.upper), LAST)
@@ -44,8 +44,8 @@ class Survey:
         self._effort, self._matched, self._sampled = effort, not problem.decoys.pieces, None
         if problem.decoys.pieces and problem.notion.initial:
             # The nearest decoy under each run's own inputs keeps a lucky run from passing for a leak.
-            starts, which = problem.decoys.project(self.crowd.starts)
-            decoys = Population(starts, which, self.crowd.inputs).taken(np.flatnonzero(which >= 0))
+            starts, which = problem.decoys.project(self.population.starts)
+            decoys = Population(starts, which, self.population.inputs).taken(np.flatnonzero(which >= 0))
             if effort or not len(decoys.which):
                 decoys = decoys.joined(_sample(problem, rng, problem.decoys, steps, effort))
             self._sampled = self._followed(decoys.starts, decoys.inputs)
@@ -73,7 +73,8 @@ class Survey:
             if pair.gap > floor and pair.settled:
                 yield pair
                 # An infinite gap is often a miss of the quick search, and should not silence the rest.
-                gaps += [pair.gap] * bool(np.isfinite(pair.gap))
+                if np.isfinite(pair.gap):
+                    gaps.append(pair.gap)
             if turn + 1 == count:
                 return
             unlike = np.fmax.reduce(self.problem.distances(self.outputs, self.outputs[:, :, lane, None]), axis=0)
@@ -82,14 +83,14 @@ class Survey:
             if pair.decoy is not None:
                 self._learn(pair.secret, pair.decoy)
 
-    def path(self, lane: int) -> Path:
-        path = replace(self.crowd.path(lane), mark=int(self.marks[lane]))
+    def path(self, lane: int) -> FloatRun:
+        path = replace(self.population.path(lane), mark=int(self.marks[lane]))
         return self.problem.resized(path, int(self.lengths[lane]))
 
     def _mark(self) -> None:
         """Choose each run's steps in question. A run that is not secret at any of them is its own decoy."""
         problem, lanes = self.problem, np.arange(len(self.upper))
-        depth = problem.guards.depth(problem.plant.trace(self.crowd.starts, self.crowd.inputs)[0])
+        depth = problem.guards.depth(problem.plant.trace(self.population.starts, self.population.inputs)[0])
         late = np.where((self.times <= self.lengths) & np.isfinite(depth), depth, -np.inf).max(axis=1)
         early = late[: len(late) * 3 // 4].max(initial=-np.inf)
         self.growing, self.reach = bool(late.max() > early + 1e-3), float(late.max() + 1) * problem.unit
@@ -108,9 +109,9 @@ class Survey:
         outputs, excess = self.problem.plant.observe(starts, inputs)
         return np.where((self.times <= lengths(outputs, excess))[:, None], outputs, np.inf)
 
-    def _shadow(self, starts: Array, inputs: Array) -> None:
+    def _try_decoys(self, starts: Array, inputs: Array) -> None:
         """Try one decoy for each secret run, or one for all."""
-        problem, guards, own = self.problem, self.problem.guards, self.crowd
+        problem, guards, own = self.problem, self.problem.guards, self.population
         if problem.model.public:
             starts, inputs = starts + 0 * own.starts, inputs + 0 * own.inputs
             starts[guards.public_states] = own.starts[guards.public_states]
@@ -124,15 +125,15 @@ class Survey:
         if guards.count == guards.hides:  # Otherwise these are unlikely to be decoys at all.
             self.upper = np.fmin(self.upper, gaps)
 
-    def _learn(self, secret: Path, decoy: Path) -> None:
+    def _learn(self, secret: FloatRun, decoy: FloatRun) -> None:
         """Try a good decoy on every run: as it is, and with its inputs' offset from those of its secret run."""
         problem = self.problem
         own = problem.resized(decoy, self.steps).inputs[:, :, None]
-        self._shadow(decoy.start[:, None], own)
+        self._try_decoys(decoy.start[:, None], own)
         if own.size:
             offset = own - problem.resized(secret, self.steps).inputs[:, :, None]
             starts = np.repeat(decoy.start[:, None], len(self.upper), axis=1)
-            self._shadow(starts, problem.admissible(self.crowd.inputs + offset))
+            self._try_decoys(starts, problem.admissible(self.population.inputs + offset))
 
     def _compare(self, seen: Array) -> None:
         top = seen.max(axis=2, where=np.isfinite(seen), initial=-np.inf, keepdims=True)
@@ -151,16 +152,16 @@ class Survey:
                 apart = problem.distances(self.outputs[..., None], seen[:, :, None, lane : lane + 16])
                 self.upper = np.fmin(self.upper, np.fmax.reduce(apart, axis=0).min(axis=1))
         for piece in problem.decoys.pieces[:4]:
-            starts, inside = piece.project(self.crowd.starts)
-            self._shadow(np.where(inside, starts, np.nan), self.crowd.inputs)
+            starts, inside = piece.project(self.population.starts)
+            self._try_decoys(np.where(inside, starts, np.nan), self.population.inputs)
         for path in (*list(self.decoy_search.given)[-4:], *list(self.decoy_search.remembered)[-2:]):
-            self._shadow(np.repeat(path.start[:, None], len(self.upper), axis=1), self.crowd.inputs)
+            self._try_decoys(np.repeat(path.start[:, None], len(self.upper), axis=1), self.population.inputs)
 
 
-def _sample(problem: Problem, rng: np.random.Generator, region: Region, steps: int, effort: int) -> Population:
+def _sample(problem: Problem, rng: np.random.Generator, region: FloatSet, steps: int, effort: int) -> Population:
     if not effort:
         return patterned(problem, rng, region, steps, problem.lanes(96, steps, 0.1))
     count = problem.lanes(max(32, 128 * effort * 64 // max(steps, 64)), steps, effort / 6)
-    crowd = patterned(problem, rng, region, steps, count)
-    crowd = crowd.joined(pushed(problem, rng, region, crowd, max(16, count // 2)))
-    return crowd.joined(kept_inside(problem, rng, crowd, count // 2))
+    population = patterned(problem, rng, region, steps, count)
+    population = population.joined(pushed(problem, rng, region, population, max(16, count // 2)))
+    return population.joined(kept_inside(problem, rng, population, count // 2))

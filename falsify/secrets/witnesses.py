@@ -10,7 +10,7 @@ import numpy as np
 from falsify.decoys.descent import descend
 from falsify.decoys.linearised import Goal
 from falsify.decoys.search import DecoySearch, RunPair
-from falsify.problem import Path, Problem
+from falsify.problem import FloatRun, Problem
 from falsify.secrets.ascent import piece_of
 from falsify.secrets.cutting import backed_off, shortest
 from falsify.snapping import as_path, snapped
@@ -99,7 +99,7 @@ def made_exact(decoy_search: DecoySearch, pair: RunPair, goal: float, effort: in
     return best
 
 
-def _check(problem: Problem, run: Run, path: Path) -> None:
+def _check(problem: Problem, run: Run, path: FloatRun) -> None:
     """Raise `NotARun` unless the run keeps to its sets. Slow exact arithmetic ends at the last doubtful state."""
     model, plant = problem.model, problem.plant
     nudge = 1e-13 * (np.abs(path.start) + problem.scale) * np.cos(2.4 * np.arange(len(path.start)))
@@ -150,7 +150,7 @@ def by_strictness(problem: Problem, pair: RunPair) -> bool:
         for side in (piece.cell.low, piece.cell.high):
             if name in side and abs(closed[i] - side[name][0]) < 1e-8 * piece.extent[i]:
                 closed[i] = side[name][0]
-    gap = problem.distances(problem.observe(Path(closed, pair.decoy.inputs))[0], pair.outputs).max()
+    gap = problem.distances(problem.observe(FloatRun(closed, pair.decoy.inputs))[0], pair.outputs).max()
     return bool(gap < pair.gap - 1e-13 * problem.unit)
 
 

@@ -13,7 +13,7 @@ from certify.polynomials.numeric import Function, real
 from falsify.decoys.populations import Population
 from falsify.decoys.search import DecoySearch, RunPair
 from falsify.plants.plant import INSIDE
-from falsify.problem import Path, Problem, lengths
+from falsify.problem import FloatRun, Problem, lengths
 from falsify.secrets.marks import marked
 from falsify.snapping import as_path
 from opacert.reports.plant import Plant
@@ -68,7 +68,7 @@ def along_run(
     return _chase(plant, Trace(states.T, path.inputs, plant.observe(states).T), float(delta), hint, exposed)
 
 
-def _follow(plant: Plant, path: Path) -> Array | None:
+def _follow(plant: Plant, path: FloatRun) -> Array | None:
     """The states, or None if it takes slow ball arithmetic to tell them, as for a chaotic run."""
     start, units = path.start[:, None], plant.problem.scale[:, None]
     nudge = 1e-14 * (np.abs(start) + units) * np.random.default_rng(0).uniform(1, 2, units.shape)
@@ -102,7 +102,7 @@ def by_descent(plant: Plant, argument: LeakByDescent, delta: Fraction, hint: Run
 
 
 def _chase(plant: Plant, secret: Trace, delta: float, hint: Run | None, exposed: tuple[int, ...] | None) -> LeakRuns:
-    problem, path = plant.problem, Path(secret.states[0], secret.inputs)
+    problem, path = plant.problem, FloatRun(secret.states[0], secret.inputs)
     search = DecoySearch(problem, np.random.default_rng(0))
     hints = [] if hint is None else [as_path(hint, len(plant.inputs))]
     if problem.chooses_mark:
@@ -117,14 +117,14 @@ def _chase(plant: Plant, secret: Trace, delta: float, hint: Run | None, exposed:
     )
 
 
-def _likeliest_mark(search: DecoySearch, path: Path, hints: list[Path]) -> int:
+def _likeliest_mark(search: DecoySearch, path: FloatRun, hints: list[FloatRun]) -> int:
     first = search.problem.exposed(replace(path, mark=0))[0]
     spread = np.linspace(first, path.steps, _MARKS_TRIED).round().astype(int).tolist()
     marks = dict.fromkeys([marked(search.problem, path).mark, *spread])
     return int(max(marks, key=lambda mark: search.reply(replace(path, mark=mark), hints).gap))
 
 
-def _longest_lasting(search: DecoySearch, best: RunPair, delta: float) -> list[Path]:
+def _longest_lasting(search: DecoySearch, best: RunPair, delta: float) -> list[FloatRun]:
     """The best decoys for beginnings of the run, up to the longest beginning that has one within delta."""
     found, short, long = [], -1, best.secret.steps if search.problem.notion.initial else 0
     while long - short > 1:
@@ -135,7 +135,7 @@ def _longest_lasting(search: DecoySearch, best: RunPair, delta: float) -> list[P
     return found
 
 
-def _assorted(search: DecoySearch, path: Path, good: list[Path]) -> Population:
+def _assorted(search: DecoySearch, path: FloatRun, good: list[FloatRun]) -> Population:
     """The good decoys, likely ones, and blends of those with the best."""
     problem = search.problem.facing(path)
     crowd = search.likely(problem, path, [problem.resized(decoy, path.steps) for decoy in good])
@@ -147,7 +147,7 @@ def _assorted(search: DecoySearch, path: Path, good: list[Path]) -> Population:
     return kept.joined(Population(starts, which, inputs).taken(np.flatnonzero(which >= 0)))
 
 
-def _as_decoys(problem: Problem, path: Path, crowd: Population, secret: Trace, delta: float) -> list[Decoy]:
+def _as_decoys(problem: Problem, path: FloatRun, crowd: Population, secret: Trace, delta: float) -> list[Decoy]:
     """Those of the runs that, while they are in X, share what is public and are not secret when they must not be."""
     states, channels = problem.facing(path).plant.trace(crowd.starts, crowd.inputs)
     count, edges = problem.plant.outputs, problem.plant.outputs + problem.plant.limits

@@ -9,7 +9,7 @@ import numpy as np
 from falsify.posing import pose
 from opacity_model import Model
 from opacity_model.floating.cells import cells
-from opacity_model.floating.sets import Region, region
+from opacity_model.floating.sets import FloatSet, region
 from opacity_model.floating.tape import Array
 
 _SLACK = 1e-10  # How far outside a set a point may lie by rounding, as a share of its size.
@@ -18,7 +18,7 @@ _SLACK = 1e-10  # How far outside a set a point may lie by rounding, as a share 
 class Set:
     """Points have a row for each variable and a column each."""
 
-    def __init__(self, parts: Region, size: int) -> None:
+    def __init__(self, parts: FloatSet, size: int) -> None:
         self._parts, self._size = parts, size
         self.low = np.min([piece.low for piece in parts.pieces] or np.full((1, size), np.inf), axis=0)[:, None]
         self.high = np.max([piece.high for piece in parts.pieces] or np.full((1, size), -np.inf), axis=0)[:, None]

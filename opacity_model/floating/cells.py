@@ -20,13 +20,13 @@ _FLIPPED = {"<": ">", "<=": ">=", "==": "==", ">=": "<=", ">": "<"}
 
 
 @dataclass(frozen=True)
-class Cell:
+class SetCell:
     low: Mapping[str, Bound] = field(default_factory=dict)
     high: Mapping[str, Bound] = field(default_factory=dict)
     curves: tuple[Compare, ...] = ()
 
 
-def cells(condition: Condition) -> list[Cell]:
+def cells(condition: Condition) -> list[SetCell]:
     """Cells whose union is the set, less those with empty boxes. Past `MAX_CELLS`, a fixed sample of them."""
     if isinstance(condition, Compare):
         unfolded = _unfold(condition)
@@ -37,7 +37,7 @@ def cells(condition: Condition) -> list[Cell]:
     return intersection(parts)
 
 
-def intersection(parts: list[list[Cell]]) -> list[Cell]:
+def intersection(parts: list[list[SetCell]]) -> list[SetCell]:
     found = list(_meet([part[0] for part in parts if len(part) == 1]))
     for part in parts:
         if len(part) != 1:
@@ -51,11 +51,11 @@ def difference(compare: Compare) -> Expr:
     return Apply("add", (small, Apply("neg", (large,))))
 
 
-def _thin(found: list[Cell]) -> list[Cell]:
+def _thin(found: list[SetCell]) -> list[SetCell]:
     return found if len(found) <= MAX_CELLS else random.Random(0).sample(found, MAX_CELLS)
 
 
-def _meet(parts: list[Cell]) -> Iterator[Cell]:
+def _meet(parts: list[SetCell]) -> Iterator[SetCell]:
     low: dict[str, Bound] = {}
     high: dict[str, Bound] = {}
     for part in parts:
@@ -67,7 +67,7 @@ def _meet(parts: list[Cell]) -> Iterator[Cell]:
         (a, a_strict), (b, b_strict) = low[name], high[name]
         if a > b or (a == b and (a_strict or b_strict)):
             return
-    yield Cell(low, high, tuple(curve for part in parts for curve in part.curves))
+    yield SetCell(low, high, tuple(curve for part in parts for curve in part.curves))
 
 
 def _both_ways(compare: Compare) -> tuple[tuple[Expr, str, Expr], ...]:
@@ -86,21 +86,21 @@ def _unfold(compare: Compare) -> Condition | None:
     return None
 
 
-def _compare(compare: Compare) -> list[Cell]:
+def _compare(compare: Compare) -> list[SetCell]:
     for side, op, other in _both_ways(compare):
         if isinstance(side, Var) and isinstance(other, Const):  # Most comparisons, and quick to read.
             bound = {side.name: (other.value, op in ("<", ">"))}
-            return [Cell({} if "<" in op else bound, {} if ">" in op else bound)]
+            return [SetCell({} if "<" in op else bound, {} if ">" in op else bound)]
     (form,) = fold([difference(compare)], _affine)
     names = [name for name, c in (form or {}).items() if name and c]
     if form is None or len(names) > 1:
-        return [Cell(curves=(compare,))]
+        return [SetCell(curves=(compare,))]
     offset, strict, equal = form.get("", Fraction(0)), compare.op in ("<", ">"), compare.op == "=="
     if not names:
-        return [Cell()] if (offset == 0 and not strict) or (offset < 0 and not equal) else []
+        return [SetCell()] if (offset == 0 and not strict) or (offset < 0 and not equal) else []
     slope = form[names[0]]
     bound = {names[0]: (-offset / slope, strict)}
-    return [Cell(bound if equal or slope < 0 else {}, bound if equal or slope > 0 else {})]
+    return [SetCell(bound if equal or slope < 0 else {}, bound if equal or slope > 0 else {})]
 
 
 def _affine(node: Expr, args: list[_Affine]) -> _Affine:

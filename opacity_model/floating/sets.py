@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from opacity_model.floating.cells import Cell, difference
+from opacity_model.floating.cells import SetCell, difference
 from opacity_model.floating.tape import Array, Builder, Tape, to_float
 from opacity_model.kernels import interpreter as ops
 
@@ -37,10 +37,10 @@ class Curves:
 
 
 @dataclass(frozen=True, eq=False)
-class Piece:
+class SetPiece:
     """A cell in floating point."""
 
-    cell: Cell
+    cell: SetCell
     low: Array
     high: Array
     window: tuple[Array, Array]
@@ -118,10 +118,10 @@ def _joint_step(values: Array, slopes: Array, at_low: Array, at_high: Array) -> 
 
 
 @dataclass(frozen=True, eq=False)
-class Region:
+class FloatSet:
     """A union of pieces."""
 
-    pieces: tuple[Piece, ...]
+    pieces: tuple[SetPiece, ...]
 
     @cached_property
     def window(self) -> tuple[Array, Array]:
@@ -146,7 +146,7 @@ class Region:
             best[:, better], nearest[better], which[better] = moved[:, better], distance[better], index
         return best, which
 
-    def fixed(self, rows: list[int], values: Array) -> Region:
+    def fixed(self, rows: list[int], values: Array) -> FloatSet:
         """The part in which these variables have these values."""
         pieces = []
         for piece in self.pieces:
@@ -159,7 +159,7 @@ class Region:
                     part = replace(part, anchor=part.draw(np.random.default_rng(0), 16)[:, :1])
                 if part.anchor is None or part.anchor.size:
                     pieces.append(part)
-        return Region(tuple(pieces))
+        return FloatSet(tuple(pieces))
 
     def draw(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
         """About `count` points, and the piece of each. A sliver gets as many as a large piece."""
@@ -169,18 +169,18 @@ class Region:
         return np.concatenate(drawn, axis=1)[:, order], which[order]
 
 
-def box(cell: Cell, names: Sequence[str]) -> tuple[Array, Array]:
+def box(cell: SetCell, names: Sequence[str]) -> tuple[Array, Array]:
     low = np.array([to_float(cell.low[name][0]) if name in cell.low else -np.inf for name in names])
     return low, np.array([to_float(cell.high[name][0]) if name in cell.high else np.inf for name in names])
 
 
-def region(found: Sequence[Cell], names: Sequence[str], scale: Array) -> Region:
+def region(found: Sequence[SetCell], names: Sequence[str], scale: Array) -> FloatSet:
     """The cells in which a point can be found. `scale` is a typical size of each variable."""
     pieces = (_piece(cell, names, scale) for cell in found)
-    return Region(tuple(piece for piece in pieces if piece is not None))
+    return FloatSet(tuple(piece for piece in pieces if piece is not None))
 
 
-def _piece(cell: Cell, names: Sequence[str], scale: Array) -> Piece | None:
+def _piece(cell: SetCell, names: Sequence[str], scale: Array) -> SetPiece | None:
     low, high = box(cell, names)
     first = np.where(np.isfinite(low), low, np.where(np.isfinite(high), high - scale, -scale))
     last = np.where(np.isfinite(high), high, np.where(np.isfinite(low), low + scale, scale))
@@ -188,7 +188,7 @@ def _piece(cell: Cell, names: Sequence[str], scale: Array) -> Piece | None:
     inset = np.minimum(np.maximum(STRICT * extent, 1e-15 * np.maximum(abs(first), abs(last))), extent / 2)
     low = low + inset * [name in cell.low and cell.low[name][1] for name in names]
     high = high - inset * [name in cell.high and cell.high[name][1] for name in names]
-    piece = Piece(cell, low, high, (np.maximum(first, low), np.minimum(last, high)), extent)
+    piece = SetPiece(cell, low, high, (np.maximum(first, low), np.minimum(last, high)), extent)
     if not cell.curves:
         return piece
     # A round set may fill little of its box, so the window closes in on the points that land in it.
@@ -206,7 +206,7 @@ def _piece(cell: Cell, names: Sequence[str], scale: Array) -> Piece | None:
     return replace(piece, window=(first, last), extent=extent, anchor=points[:, inside][:, :1])
 
 
-def _curves(cell: Cell, names: Sequence[str]) -> Curves:
+def _curves(cell: SetCell, names: Sequence[str]) -> Curves:
     builder = Builder()
     arguments = builder.fresh(len(names))
     values = builder.expressions([difference(c) for c in cell.curves], dict(zip(names, arguments, strict=True)))

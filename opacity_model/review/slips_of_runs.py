@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from opacity_model.conditions import EVERYWHERE, And, Compare, Condition, Or, comparisons
-from opacity_model.floating.cells import Cell, cells
+from opacity_model.floating.cells import SetCell, cells
 from opacity_model.floating.evaluation import Evaluator
 from opacity_model.floating.sets import box, region
 from opacity_model.floating.tape import Array, to_float
@@ -70,7 +70,7 @@ def trial_runs(model: Model, thorough: bool) -> Runs | None:
     return Runs(np.array(states), inputs, np.logical_and.accumulate(~outside).sum(axis=0), secret)
 
 
-def _draw(found: Sequence[Cell], names: Sequence[str], rng: np.random.Generator, count: int) -> Array:
+def _draw(found: Sequence[SetCell], names: Sequence[str], rng: np.random.Generator, count: int) -> Array:
     if not names:
         return np.empty((0, 1 if found else 0))
     ends = np.abs([side for cell in found for side in box(cell, names)]).reshape(-1, len(names))

@@ -38,9 +38,9 @@ def test_no_decoy_is_outside_the_envelope_and_a_far_run_is(formula):
 
 @pytest.mark.parametrize(("name", "delta", "scours"), [("cascade", "0.12", False), ("two_rooms", "0.085", True)])
 def test_the_search_for_decoys_stops_only_at_the_bound(name, delta, scours, monkeypatch):
-    calls, scour = [], DecoySearch._scour
-    monkeypatch.setattr(DecoySearch, "_probe", lambda _, problem, secret, goal, crowd, best: (crowd, False))
-    monkeypatch.setattr(DecoySearch, "_scour", lambda *given: calls.append(given) or scour(*given))
+    calls, scour = [], DecoySearch._global_search
+    monkeypatch.setattr(DecoySearch, "_probe", lambda _, problem, secret, goal, population, best: (population, False))
+    monkeypatch.setattr(DecoySearch, "_global_search", lambda *given: calls.append(given) or scour(*given))
     found = falsify.search(case(name), delta)
     assert found.suspected_leak and bool(calls) == scours
 

@@ -33,7 +33,7 @@ def test_rulings_that_a_delta_asks_for_do_not_change_the_course_of_the_search(mo
             yield lead
 
     monkeypatch.setattr(SecretSearch, "explore", watched)
-    monkeypatch.setattr("falsify.offers.Offers.leaks", lambda *_: False)
+    monkeypatch.setattr("falsify.offers.WitnessSelection.leaks", lambda *_: False)
     for delta in (None, 1, 7):
         falsify.search(replace(case("plants/nonlinear/thermostat_relay"), delta=delta), rounds=1)
     assert len(courses[0]) > 3 and courses[0] == courses[1] == courses[2]
