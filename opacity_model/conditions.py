@@ -53,3 +53,8 @@ def comparisons(condition: Condition) -> Iterator[Compare]:
     else:
         for part in condition.parts:
             yield from comparisons(part)
+
+
+def conjuncts(condition: Condition) -> list[Condition]:
+    """The conditions that must all hold, with every `and` among them taken apart."""
+    return [one for part in condition.parts for one in conjuncts(part)] if isinstance(condition, And) else [condition]

@@ -131,3 +131,8 @@ def variables(roots: Sequence[Expr]) -> list[frozenset[str]]:
         return frozenset([node.name]) if isinstance(node, Var) else frozenset().union(*below)
 
     return fold(roots, combine)
+
+
+def mentioned(roots: Iterable[Expr]) -> set[str]:
+    """The states and inputs that any root mentions."""
+    return {node.name for node in walk([*roots]) if isinstance(node, Var)}

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from fractions import Fraction
 from functools import cached_property
 
 from opacity_model.conditions import EVERYWHERE, And, Compare, Condition, complement
-from opacity_model.expressions import Const, Expr, Named, Var, same, walk
+from opacity_model.expressions import Const, Expr, Named, Var, same, variables, walk
 
 
 @dataclass(frozen=True)
@@ -100,6 +100,11 @@ class Model:
         return tuple(entry.name for entry in self.inputs)
 
     @cached_property
+    def causes(self) -> Mapping[str, frozenset[str]]:
+        """For each state, the states and inputs that its next value mentions."""
+        return dict(zip(self.state_names, variables(self.dynamics), strict=True))
+
+    @cached_property
     def state_set(self) -> Condition:
         """X."""
         return And((within_ranges(self.states), self.state_condition))
@@ -129,3 +134,13 @@ def within_ranges(entries: tuple[Variable, ...]) -> Condition:
             if bound is not None
         )
     )
+
+
+def closure(links: Mapping[str, Iterable[str]], names: Iterable[str]) -> set[str]:
+    """The names, and all that a chain of links leads to from them."""
+    found, waiting = set(), [*names]
+    while waiting:
+        if (name := waiting.pop()) not in found:
+            found.add(name)
+            waiting += links.get(name, ())
+    return found

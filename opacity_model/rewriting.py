@@ -18,7 +18,7 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 
 from opacity_model.conditions import EVERYWHERE, And, Compare, Condition
-from opacity_model.expressions import Apply, Const, Expr, Var, children, variables
+from opacity_model.expressions import Apply, Const, Expr, Var, children, mentioned
 from opacity_model.model import Model, Variable
 from opacity_model.trees import sides_of, substitute_in
 
@@ -100,10 +100,10 @@ def _inputs_to_hold(written: Written, taken: Collection[str]) -> dict[str, str]:
     left is free in its own range, so it does not matter that the last step has none.
     """
     names = [entry.name for entry in written.inputs]
-    used = frozenset().union(*variables([*written.outputs.values(), *sides_of([written.secret])]))
+    used = mentioned([*written.outputs.values(), *sides_of([written.secret])])
     if used.isdisjoint(names):
         return {}
-    used = used.union(*variables(sides_of([written.input_condition])))
+    used |= mentioned(sides_of([written.input_condition]))
     known = {*taken, *written.outputs, *(entry.name for entry in written.states + written.ranged + written.inputs)}
     held = {}
     for name in filter(used.__contains__, names):

@@ -8,7 +8,6 @@ import numpy as np
 
 from certify.budget import FAILURES, Budget, NoProof
 from certify.checker.bounds.boxes import Claim
-from certify.checker.bounds.motion import mentioned
 from certify.checker.bounds.slopes import ONE
 from certify.checker.exact.obligations import domain_obligations
 from certify.methods.bounds.cuts import find_cuts
@@ -16,7 +15,7 @@ from certify.polynomials.expansion import Expansion
 from certify.proving.points import breaking
 from certify.proving.search import prove
 from opacity_model import ModelError, format_number
-from opacity_model.expressions import Apply, Expr, variables, walk
+from opacity_model.expressions import Apply, Expr, mentioned, variables, walk
 from opacity_model.model import Model
 from opacity_model.trees import sides_of
 from opacity_model.trusted.intervals import fraction

@@ -8,25 +8,19 @@ from functools import cache
 import numpy as np
 
 from falsify.plants.plant import StateFunctions, limits_of
-from opacity_model.expressions import Apply, Const, Expr, Named, Power, Var
-from opacity_model.floating.tape import Array, Builder, to_float
+from opacity_model.floating.evaluation import coefficients
+from opacity_model.floating.tape import Array, Builder
 from opacity_model.kernels import interpreter as ops
 from opacity_model.kernels import products
 from opacity_model.kernels.cache import Kernel, compiled
 from opacity_model.kernels.threads import share
 from opacity_model.model import Model
+from opacity_model.trusted.linear import ONE, piecewise
 
 _FEWEST_ENTRIES = 1000  # With fewer that are not 0, a tape is as quick.
 _SPEED = 8  # How many entries a product takes in the time of one instruction of a tape.
 _BLOCK = 8  # Lanes whose results stay in the processor's nearest cache.
 _WORTH_THREADS = 4_000_000  # Entries in one product.
-
-_Form = dict[int, float]
-"""Coefficients by column, with the constant under -1."""
-
-
-class _Bent(Exception):
-    """An expression is not affine."""
 
 
 def matrices(model: Model) -> Array | None:
@@ -34,56 +28,11 @@ def matrices(model: Model) -> Array | None:
     names, roots = model.state_names + model.input_names, [*model.dynamics, *model.outputs.values()]
     if len(names) * len(roots) < _FEWEST_ENTRIES:
         return None
-    columns, done = {name: i for i, name in enumerate(names)}, dict[int, _Form]()
-    matrix = np.zeros((len(roots), len(names) + 1))
-    try:
-        for row, root in zip(matrix, roots, strict=True):
-            form = _form(root, columns, done)
-            row[list(form)] = list(form.values())
-    except (_Bent, ArithmeticError):
+    forms = [form for form in piecewise(roots) if isinstance(form, dict)]
+    if len(forms) < len(roots):
         return None
+    matrix = coefficients(forms, [*names, ONE])
     return matrix if np.count_nonzero(matrix) >= max(_FEWEST_ENTRIES, matrix.size / (3 * _SPEED)) else None
-
-
-def _form(node: Expr, columns: dict[str, int], done: dict[int, _Form]) -> _Form:
-    if isinstance(node, Const):
-        return {-1: to_float(node.value)}
-    if isinstance(node, Var):
-        return {columns[node.name]: 1.0}
-    if isinstance(node, Named):
-        return _form(node.body, columns, done)
-    if isinstance(node, Apply) and node.op == "mul" and len(node.args) == 2:
-        factor, variable = node.args
-        if isinstance(factor, Const) and isinstance(variable, Var):  # Nearly every node of a matrix model.
-            return {columns[variable.name]: to_float(factor.value)}
-    if id(node) not in done:
-        parts = [_form(part, columns, done) for part in ((node.base,) if isinstance(node, Power) else node.args)]
-        done[id(node)] = _combined(node, parts)
-    return done[id(node)]
-
-
-def _combined(node: Apply | Power, parts: list[_Form]) -> _Form:
-    if isinstance(node, Apply) and node.op == "add":
-        total: _Form = {}
-        for part in parts:
-            for column, value in part.items():
-                total[column] = total.get(column, 0.0) + value
-        return total
-    varying = [part for part in parts if part.keys() != {-1}]
-    numbers = [part[-1] for part in parts if part.keys() == {-1}]
-    if isinstance(node, Power):
-        if varying:
-            raise _Bent
-        return {-1: numbers[0] ** node.exponent}
-    if node.op == "neg":
-        factor, form = -1.0, parts[0]
-    elif node.op == "mul" and len(varying) <= 1:
-        factor, form = float(np.prod(numbers)), varying[0] if varying else {-1: 1.0}
-    elif node.op == "div" and parts[1].keys() == {-1}:
-        factor, form = 1 / parts[1][-1], parts[0]
-    else:
-        raise _Bent
-    return {column: factor * value for column, value in form.items()}
 
 
 @cache

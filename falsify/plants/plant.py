@@ -12,7 +12,7 @@ from typing import Protocol
 
 import numpy as np
 
-from opacity_model.conditions import And, Compare, Condition
+from opacity_model.conditions import And, Compare, Condition, conjuncts
 from opacity_model.floating.cells import difference
 from opacity_model.floating.tape import Array, Builder, Tape, to_float
 from opacity_model.kernels import interpreter as ops
@@ -142,7 +142,7 @@ def limits_of(builder: Builder, model: Model, x: Sequence[int], scale: Array) ->
             off_centre.append(builder.emit(ops.ABS, affine(1 / width, value, -ends[0][0] / width - 0.5)))
         else:
             single += [affine(sign / size, value, -sign * end / size) for end, sign in ends]
-    single += [excess_of(builder, model, part, x, scale) for part in _conjuncts(model.state_condition)]
+    single += [excess_of(builder, model, part, x, scale) for part in conjuncts(model.state_condition)]
     farthest = [builder.emit(ops.SUB, builder.join(ops.MAX, off_centre), builder.constant(0.5))] if paired else []
     return paired + single, farthest + single
 
@@ -163,7 +163,3 @@ def excess_of(builder: Builder, model: Model, condition: Condition, x: Sequence[
     if condition.op == "==":
         return builder.emit(ops.ABS, value)
     return builder.emit(ops.ADD, builder.constant(10 * INSIDE), value) if condition.op in ("<", ">") else value
-
-
-def _conjuncts(condition: Condition) -> list[Condition]:
-    return [c for part in condition.parts for c in _conjuncts(part)] if isinstance(condition, And) else [condition]

@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-import math
 import random
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from fractions import Fraction
 
+from flint import arb, fmpq
+
 from opacity_model.conditions import And, Compare, Condition, Or
-from opacity_model.expressions import Apply, Const, Expr, Named, Power, Var, fold
+from opacity_model.expressions import Apply, Const, Expr, Var
+from opacity_model.trees import meaning
+from opacity_model.trusted.intervals import fraction
+from opacity_model.trusted.linear import ONE, piecewise
 
 MAX_CELLS = 512
 Bound = tuple[Fraction, bool]
 """A number, and whether the comparison with it is strict."""
-_Affine = dict[str, Fraction] | None
-"""Coefficients by name, with the constant under ''; None for what is not affine."""
 _FLIPPED = {"<": ">", "<=": ">=", "==": "==", ">=": "<=", ">": "<"}
 
 
@@ -77,8 +79,7 @@ def _both_ways(compare: Compare) -> tuple[tuple[Expr, str, Expr], ...]:
 def _unfold(compare: Compare) -> Condition | None:
     """An inequality on `abs`, `min` or `max`, as inequalities on the arguments."""
     for side, op, other in _both_ways(compare):
-        while isinstance(side, Named):
-            side = side.body
+        side = meaning(side)
         if isinstance(side, Apply) and side.op in ("abs", "min", "max") and op != "==":
             args = (*side.args, Apply("neg", side.args)) if side.op == "abs" else side.args
             join = And if (side.op == "min") == (">" in op) else Or
@@ -91,41 +92,13 @@ def _compare(compare: Compare) -> list[SetCell]:
         if isinstance(side, Var) and isinstance(other, Const):  # Most comparisons, and quick to read.
             bound = {side.name: (other.value, op in ("<", ">"))}
             return [SetCell({} if "<" in op else bound, {} if ">" in op else bound)]
-    (form,) = fold([difference(compare)], _affine)
-    names = [name for name, c in (form or {}).items() if name and c]
-    if form is None or len(names) > 1:
+    [form] = piecewise([difference(compare)])
+    if not isinstance(form, dict) or len(form.keys() - {ONE}) > 1 or any(isinstance(c, arb) for c in form.values()):
         return [SetCell(curves=(compare,))]
-    offset, strict, equal = form.get("", Fraction(0)), compare.op in ("<", ">"), compare.op == "=="
+    names = [name for name in form if name != ONE]
+    offset, strict, equal = fraction(form.get(ONE, fmpq(0))), compare.op in ("<", ">"), compare.op == "=="
     if not names:
         return [SetCell()] if (offset == 0 and not strict) or (offset < 0 and not equal) else []
-    slope = form[names[0]]
+    slope = fraction(form[names[0]])
     bound = {names[0]: (-offset / slope, strict)}
     return [SetCell(bound if equal or slope < 0 else {}, bound if equal or slope > 0 else {})]
-
-
-def _affine(node: Expr, args: list[_Affine]) -> _Affine:
-    if isinstance(node, Const):
-        return {"": node.value}
-    if isinstance(node, Var):
-        return {node.name: Fraction(1)}
-    forms = [form for form in args if form is not None]
-    if len(forms) < len(args):
-        return None
-    varying = [form for form in forms if form.keys() != {""}]
-    if isinstance(node, Power):
-        return None if varying else {"": forms[0][""] ** node.exponent}
-    op = node.op if isinstance(node, Apply) else ""
-    if op == "add":
-        total: dict[str, Fraction] = {}
-        for form in forms:
-            for name, c in form.items():
-                total[name] = total.get(name, 0) + c
-        return total
-    if op == "neg":
-        return {name: -c for name, c in forms[0].items()}
-    if op == "mul" and len(varying) <= 1:
-        factor = math.prod(form[""] for form in forms if form.keys() == {""})
-        return {name: c * factor for name, c in (varying[0] if varying else {"": Fraction(1)}).items()}
-    if op == "div" and forms[1].keys() == {""} and forms[1][""]:
-        return {name: c / forms[1][""] for name, c in forms[0].items()}
-    return None

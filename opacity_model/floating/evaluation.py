@@ -6,9 +6,12 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
+from flint import fmpq
 
 from opacity_model.expressions import Expr
-from opacity_model.floating.tape import Array, Builder, Tape
+from opacity_model.floating.tape import Array, Builder, Tape, to_float
+from opacity_model.trusted.intervals import fraction
+from opacity_model.trusted.linear import Affine
 
 
 class Evaluator:
@@ -41,3 +44,13 @@ class Evaluator:
         """By central differences, which give the mean of the two slopes at a kink."""
         steps = np.diag(units * 1e-6)
         return (self(point[:, None] + steps) - self(point[:, None] - steps)) / (2e-6 * units)
+
+
+def coefficients(forms: Sequence[Affine], names: Sequence[str]) -> Array:
+    """A row for each form, and a column for each name. Any other name is left out."""
+    matrix, columns = np.zeros((len(forms), len(names))), {name: i for i, name in enumerate(names)}
+    for row, form in zip(matrix, forms, strict=True):
+        for name in form.keys() & columns.keys():
+            c = form[name]
+            row[columns[name]] = to_float(fraction(c)) if isinstance(c, fmpq) else float(c)
+    return matrix

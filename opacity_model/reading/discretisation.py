@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from fractions import Fraction
 
+from flint import fmpq_mat
+
 from opacity_model.errors import ModelError
 from opacity_model.expressions import Const, Expr, Var
 from opacity_model.formulas.numbers import exact, format_number
@@ -16,8 +18,10 @@ from opacity_model.messages import at, quote, suggestion
 from opacity_model.model import Continuous
 from opacity_model.reading.documents import Table, check_keys, expression
 from opacity_model.reading.matrices import transition
-from opacity_model.reading.matrices.affine import Affine, affine_forms, all_affine, blocks, row_formula
+from opacity_model.reading.matrices.affine import affine_rows, blocks, row_formula
 from opacity_model.trees import substitute
+from opacity_model.trusted.intervals import rational
+from opacity_model.trusted.linear import ONE, Affine
 
 _METHODS = ("zoh", "euler", "rk4")
 _ORDERS = {"euler": 1, "rk4": 4}
@@ -137,20 +141,19 @@ class _Stepper:
 
 
 def _zero_order_hold(rates: Mapping[str, Expr], dt: Fraction, scope: Scope) -> tuple[tuple[Expr, ...], bool]:
-    forms, is_exact = affine_forms(list(rates.values()), scope)
-    rows = all_affine(
-        dict(zip(rates, forms, strict=True)),
-        "zero-order hold needs linear derivatives with constant coefficients, and that of {} is not. "
-        'Set method = "rk4" or "euler".',
-    )
+    rows, is_exact = affine_rows(rates, scope)
+    if bent := [x for x in rates if x not in rows]:
+        raise ModelError(
+            f"zero-order hold needs linear derivatives with constant coefficients, and that of {bent[0]!r} is not. "
+            'Set method = "rk4" or "euler".'
+        )
     return _by_matrices(rows, dt, None, 1, is_exact, scope)
 
 
 def _linear_steps(origin: Continuous, scope: Scope) -> tuple[tuple[Expr, ...], bool] | None:
     """Substeps of a linear plant are one matrix, however many they are."""
-    forms, is_exact = affine_forms(list(origin.rates.values()), scope)
-    rows = {x: form for x, form in zip(origin.rates, forms, strict=True) if form is not None}
-    if len(rows) < len(forms) or len(rows) > MAX_HOLD_VARIABLES:
+    rows, is_exact = affine_rows(origin.rates, scope)
+    if len(rows) < len(origin.rates) or len(rows) > MAX_HOLD_VARIABLES:
         return None
     return _by_matrices(rows, origin.dt, _ORDERS[origin.method], origin.substeps, is_exact, scope)
 
@@ -159,7 +162,7 @@ def _by_matrices(
     rows: Mapping[str, Affine], dt: Fraction, order: int | None, steps: int, is_exact: bool, scope: Scope
 ) -> tuple[tuple[Expr, ...], bool]:
     """The step of x' = A x + B u + c, from the transition of dt [[A, B, c], [0, 0, 0]], and whether it is rounded."""
-    held: list[str | None] = [name for name, node in scope.names.items() if isinstance(node, Var) and name not in rows]
+    held = [name for name, node in scope.names.items() if isinstance(node, Var) and name not in rows]
     if len(rows) + len(held) > MAX_HOLD_VARIABLES:
         raise ModelError(
             f"zero-order hold has a limit of {MAX_HOLD_VARIABLES} states and inputs, since it couples them all. "
@@ -167,9 +170,9 @@ def _by_matrices(
         )
     generators = []
     for block in blocks(rows):
-        columns = [*block, *(name for name in [*held, None] if any(rows[x].get(name) for x in block))]
-        top = [[rows[x][name] * dt if name in rows[x] else 0 for name in columns] for x in block]
-        generators.append((block, columns, top + [[0] * len(columns)] * (len(columns) - len(block))))
+        columns = [*block, *(name for name in [*held, ONE] if any(name in rows[x] for x in block))]
+        entries = [[rows.get(x, {}).get(name, 0) for name in columns] for x in columns]
+        generators.append((block, columns, fmpq_mat(entries) * rational(dt)))
     found = []
     for _, _, generator in generators if is_exact else ():
         matrix = transition.exact_steps(generator, order, steps) if order else transition.exact_exponential(generator)

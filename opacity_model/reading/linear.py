@@ -19,11 +19,12 @@ from opacity_model.limits import MAX_COEFFICIENTS
 from opacity_model.messages import at, quote
 from opacity_model.reading.discretisation import sampling_time
 from opacity_model.reading.documents import Table, check_keys, expression
-from opacity_model.reading.matrices.affine import affine_forms, all_affine, row_formula
+from opacity_model.reading.matrices.affine import affine_rows, row_formula
 from opacity_model.reading.matrices.arrays import from_array
 from opacity_model.reading.matrices.descriptor import solved
 from opacity_model.reading.matrices.sources import SIDES, SUFFIXES, Gathered, gather
 from opacity_model.reading.matrices.transition import DIGITS
+from opacity_model.trusted.linear import ONE
 
 Row = list[tuple[Expr | Fraction, str]]  # The coefficients that are not a literal 0, each with its variable.
 Names = Mapping[str, Sequence[str]]
@@ -67,7 +68,7 @@ def read_linear(entries: Table, layout: Layout, constant: Context) -> tuple[tupl
     scope.notes += [*found.doubts, *_unread(found, layout, constant)]
     with at("[linear] E"):
         mass = _mass(found, names, constant)
-        return _explicit(mass, sides, layout, scope) if mass else sides, outputs
+        return _explicit(mass, sides, layout.states, scope) if mass else sides, outputs
 
 
 def _feedthrough(value: Any, names: Names, outputs: int, constant: Context) -> list[Row]:
@@ -118,16 +119,17 @@ def _mass(found: Gathered, names: Names, constant: Context) -> list[Row]:
     return rows
 
 
-def _explicit(mass: Sequence[Row], sides: Sequence[Expr], layout: Layout, scope: Scope) -> tuple[Expr, ...]:
-    left, left_is_exact = affine_forms([row_formula(row, scope) for row in mass], scope)
-    right, right_is_exact = affine_forms(sides, scope)
-    complaint = "with an E, every entry must be a known constant, and one in the row of {} is not."
-    rows, rounded = solved(*(all_affine(dict(zip(layout.states, f, strict=True)), complaint) for f in (left, right)))
+def _explicit(mass: Sequence[Row], sides: Sequence[Expr], states: Sequence[str], scope: Scope) -> tuple[Expr, ...]:
+    left, left_is_exact = affine_rows({x: row_formula(row, scope) for x, row in zip(states, mass, strict=True)}, scope)
+    right, right_is_exact = affine_rows(dict(zip(states, sides, strict=True)), scope)
+    if bent := [x for x in states if x not in left or x not in right]:
+        raise ModelError(f"with an E, every entry must be a known constant, and one in the row of {bent[0]!r} is not.")
+    rows, rounded = solved(left, right)
     if not (left_is_exact and right_is_exact):
         rows = {x: {name: exact(float(c)) for name, c in row.items()} for x, row in rows.items()}
     if rounded or not (left_is_exact and right_is_exact):
         scope.notes.append(f"E was divided out in decimals of at most {DIGITS} digits, and a verdict is about those.")
-    order = {name: i for i, name in enumerate([*scope.names, None])}
+    order = {name: i for i, name in enumerate([*scope.names, ONE])}
     terms = ([(exact(row[name]), name) for name in sorted(row, key=order.__getitem__)] for row in rows.values())
     return tuple(row_formula(row, scope) for row in terms)
 

@@ -13,7 +13,7 @@ from fractions import Fraction
 from itertools import accumulate
 
 from opacity_model.conditions import And, Compare, Condition, Or
-from opacity_model.expressions import Apply, Const, Expr, Power, Var, children, fold, variables
+from opacity_model.expressions import Apply, Const, Expr, Power, Var, children, fold, mentioned
 from opacity_model.review import spans
 from opacity_model.review.spans import LINE, NOT_NEGATIVE, POSITIVE, Span, negate, single
 from opacity_model.trees import meaning, sides_of
@@ -86,7 +86,7 @@ class PointSearch:
                 self._spend(len(rest) * len(choice.parts) // 50)
                 queue.extendleft(([option, *rest], box, {}, depth) for option in reversed(choice.parts))
                 continue
-            free = [name for name in sorted(frozenset().union(*variables(sides_of(parts)))) if _is_wide(box[name])]
+            free = [name for name in sorted(mentioned(sides_of(parts))) if _is_wide(box[name])]
             for pick in (_plainest, _lowest, _highest) if depth == 0 else (_plainest,):
                 point = self._dive(parts, dict(box), free, pick)
                 if point is not None and certain(condition, box_at(point)):

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from itertools import islice
 
 from opacity_model.conditions import And, Compare, Condition, Or, comparisons, complement
-from opacity_model.expressions import variables, walk
+from opacity_model.expressions import mentioned, walk
 from opacity_model.floating.cells import cells
 from opacity_model.formulas.printing import abridged, format_condition
 from opacity_model.model import Model, Variable, within_ranges
@@ -51,7 +51,7 @@ class _Emptiness:
         """A part that only just misses them does not count, since x != 0 is x < 0 or x > 0."""
         if isinstance(condition, Compare):
             condition = Compare(condition.left, _CLOSED.get(condition.op, condition.op), condition.right)
-        names = sorted(frozenset().union(*variables(sides_of([condition]))))
+        names = sorted(mentioned(sides_of([condition])))
         return self.anywhere(And((condition, within_ranges(tuple(self._ranges[name] for name in names)))))
 
 

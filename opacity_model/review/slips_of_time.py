@@ -7,13 +7,13 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from opacity_model.expressions import Expr, variables
-from opacity_model.floating.evaluation import Evaluator
+from opacity_model.expressions import Expr, mentioned
+from opacity_model.floating.evaluation import Evaluator, coefficients
 from opacity_model.floating.tape import Array, Builder, to_float
 from opacity_model.model import Continuous, Model
-from opacity_model.reading.matrices.affine import plain_row
 from opacity_model.review.slips_of_runs import FEW_STEPS, Runs
 from opacity_model.trees import meaning
+from opacity_model.trusted.linear import matrix_row
 
 _ORDERS = {"euler": 1, "rk4": 4}
 _ON_CIRCLE = 1e-12
@@ -134,10 +134,10 @@ def _matrix(formulas: Sequence[Expr], states: Sequence[str]) -> Array | None:
     """The slopes of the formulas in the states, if they are the same everywhere."""
     if len(states) > _MOST_STATES:
         return None
-    rows = [row for formula in formulas if (row := plain_row(meaning(formula))) is not None]
+    rows = [row for formula in formulas if (row := matrix_row(meaning(formula))) is not None]
     if len(rows) == len(formulas):
-        return np.array([[to_float(row[x]) if x in row else 0.0 for x in states] for row in rows])
-    names = [*states, *sorted(frozenset().union(*variables(formulas)) - set(states))]
+        return coefficients(rows, states)
+    names = [*states, *sorted(mentioned(formulas) - set(states))]
     builder = Builder()
     if not builder.is_affine(builder.expressions(formulas, dict(zip(names, builder.fresh(len(names)), strict=True)))):
         return None

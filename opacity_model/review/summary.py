@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 
 from opacity_model.conditions import EVERYWHERE, And, Condition, complement
-from opacity_model.expressions import Expr, Named, variables, walk
+from opacity_model.expressions import Expr, Named, mentioned, walk
 from opacity_model.formulas.numbers import format_number
 from opacity_model.formulas.printing import abridged, format_condition, format_expression, format_range
 from opacity_model.messages import listing
@@ -88,7 +88,7 @@ def warnings(model: Model) -> list[str]:
     from opacity_model.review.slips import run_warnings  # It simulates runs, and so loads NumPy.
 
     found = [f"'{name}' is never used. Remove it, or check the formulas that should use it." for name in model.unused]
-    driving = frozenset().union(*variables(model.dynamics))
+    driving = mentioned(model.dynamics)
     if idle := [name for name in model.input_names if name not in driving]:  # One that a state holds is in use.
         found.append(f"No equation uses the input {listing(idle)}. Remove it, or check [dynamics].")
     found += trivialities(model)
@@ -97,7 +97,7 @@ def warnings(model: Model) -> list[str]:
 
 def trivialities(model: Model, has_decoys: bool = False) -> Iterator[str]:
     """The slips that make a verdict say nothing of the plant. `has_decoys` spares the search for one."""
-    if not model.public and not any(variables(list(model.outputs.values()))):
+    if not model.public and not mentioned(model.outputs.values()):
         yield "No output depends on a state, so the observer learns only the length of a run."
     if model.input_condition != EVERYWHERE and PointSearch(ranges_of(model)).find(model.input_condition).empty:
         yield "No input lies in U, so no run takes a step. Check [inputs] and the set `input`."

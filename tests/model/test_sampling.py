@@ -7,17 +7,19 @@ from fractions import Fraction
 import numpy as np
 import pytest
 import scipy.linalg
-from flint import arb_mat, ctx
+from flint import arb_mat, ctx, fmpq_mat
 
 from opacity_model import ModelError, dumps, exact, from_matrices, loads
+from opacity_model.floating.evaluation import coefficients
 from opacity_model.reading.matrices import transition
-from opacity_model.reading.matrices.affine import plain_row
+from opacity_model.trusted.intervals import rational
+from opacity_model.trusted.linear import piecewise
 
 
 def by_ball_arithmetic(generator):
     """How the first release had its digits, which stored certificates depend on."""
     with ctx.workprec(512):
-        rows = arb_mat(transition.rational_matrix(generator)).exp().tolist()
+        rows = arb_mat(generator).exp().tolist()
         units = [[int((ball.mid() * 10**40 + 0.5).mid().floor().unique_fmpz()) for ball in row] for row in rows]
     return [[Fraction(Context(prec=17).divide(count, 10**40)) for count in row] for row in units]
 
@@ -34,7 +36,7 @@ def plants():
 
 def test_the_digits_are_those_of_ball_arithmetic():
     for plant in plants():
-        generator = [list(map(exact, row)) for row in plant.tolist()]
+        generator = fmpq_mat([[rational(exact(entry)) for entry in row] for row in plant.tolist()])
         assert transition.rounded_transition(generator) == by_ball_arithmetic(generator)
 
 
@@ -46,8 +48,7 @@ def held(A, **more):
 
 
 def step_matrix(model):
-    rows = map(plain_row, model.dynamics)
-    return np.array([[float(row.get(name, 0)) for name in model.state_names + model.input_names] for row in rows])
+    return coefficients(piecewise(model.dynamics), model.state_names + model.input_names)
 
 
 def test_a_model_is_the_same_from_any_thread_and_at_any_precision():

@@ -9,13 +9,13 @@ from fractions import Fraction
 from certify.checker.bounds.argument import BoxBounds, Contraction, Strategy
 from certify.checker.bounds.boxes import Claim, check_claim
 from certify.checker.bounds.claims import Claims
-from certify.checker.bounds.motion import BETWEEN, expression, mentioned
+from certify.checker.bounds.motion import BETWEEN, expression
 from certify.checker.certificate import Form, leaves
 from certify.checker.exact.formulas import FALSE, AllOf, Atom, Lifting, Rejected, join
 from certify.checker.exact.obligations import Obligation, domain_obligations, only
 from certify.checker.exact.system import System
 from opacity_model.conditions import Compare
-from opacity_model.expressions import Const, Var
+from opacity_model.expressions import Const, Var, mentioned
 from opacity_model.model import Model
 from opacity_model.notions import INITIAL_STATE
 from opacity_model.trees import sides_of

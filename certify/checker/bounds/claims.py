@@ -13,12 +13,12 @@ import numpy as np
 from certify.checker.bounds.argument import CLOCK, Box, Contraction, Polynomials, Strategy
 from certify.checker.bounds.boxes import Claim, OnBoxes, cancelling, valid
 from certify.checker.bounds.matrices import definiteness, growth, product, transposed
-from certify.checker.bounds.motion import BETWEEN, conjuncts, expression, mentioned, motion, shared, sources
+from certify.checker.bounds.motion import BETWEEN, expression, motion, shared, sources
 from certify.checker.bounds.slopes import ONE, ZERO, Slopes, minus, plus, times
 from certify.checker.bounds.taylor import MAX_MONOMIALS, Taylor
 from certify.checker.exact.formulas import Rejected
-from opacity_model.conditions import Compare, Condition
-from opacity_model.expressions import Apply, Const, Expr, Power, Var, walk
+from opacity_model.conditions import Compare, Condition, conjuncts
+from opacity_model.expressions import Apply, Const, Expr, Power, Var, mentioned, walk
 from opacity_model.model import Model
 from opacity_model.trees import sides_of
 from opacity_model.trusted.affine import Affine

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from fractions import Fraction
 
@@ -10,9 +10,9 @@ from certify.checker.bounds.argument import CLOCK, Contraction, Feedback, error
 from certify.checker.bounds.slopes import ONE, minus, plus, times
 from certify.checker.certificate import hat
 from certify.checker.exact.formulas import Rejected
-from opacity_model.conditions import And, Compare, Condition
-from opacity_model.expressions import Apply, Const, Expr, Var, fold, variables
-from opacity_model.model import Model, Variable, within_ranges
+from opacity_model.conditions import Compare, Condition, conjuncts
+from opacity_model.expressions import Apply, Const, Expr, Var, fold, mentioned
+from opacity_model.model import Model, Variable, closure, within_ranges
 from opacity_model.trees import meaning, sides_of, substitute, substitute_in
 from opacity_model.trusted.intervals import fraction
 from opacity_model.trusted.polynomials import Poly
@@ -52,22 +52,9 @@ def expression(poly: Poly, values: Mapping[str, Expr]) -> Expr:
     return plus(*(times(ONE if c == 1 else Const(c), *factors) for c, factors in terms))
 
 
-def conjuncts(condition: Condition) -> list[Condition]:
-    return [one for part in condition.parts for one in conjuncts(part)] if isinstance(condition, And) else [condition]
-
-
-def mentioned(roots: Sequence[Expr]) -> set[str]:
-    return set().union(*variables(roots))
-
-
 def sources(model: Model, names: Iterable[str]) -> list[str]:
     """The named states, and all that can affect them."""
-    uses = dict(zip(model.state_names, variables(model.dynamics), strict=True))
-    found = {name for name in names if name in uses}
-    queue = list(found)
-    for name in queue:
-        queue += (fresh := uses[name].intersection(uses) - found)
-        found |= fresh
+    found = closure(model.causes, names)
     return [name for name in model.state_names if name in found]
 
 
@@ -88,8 +75,7 @@ def shared(model: Model, start: Mapping[str, Poly], decoy: Contraction | Feedbac
     """The states and inputs in which the decoy equals the secret run for ever."""
     policy = decoy.policy if isinstance(decoy, Feedback) else {name: Poly.var(name) for name in model.input_names}
     same = {name for name, value in (*start.items(), *policy.items()) if value == Poly.var(name)}
-    uses = dict(zip(model.state_names, variables(model.dynamics), strict=True))
-    while parting := {name for name in same if not uses.get(name, frozenset()) <= same}:
+    while parting := {name for name in same if not model.causes.get(name, frozenset()) <= same}:
         same -= parting
     return same
 

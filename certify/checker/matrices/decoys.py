@@ -18,12 +18,12 @@ import numpy as np
 from flint import fmpq
 
 from certify.checker.exact.formulas import Rejected
-from certify.checker.matrices.affine import ONE
 from certify.checker.matrices.argument import Plan
 from certify.checker.matrices.balls import Array, Ball, doubles, joined, length, rationals, up
 from certify.checker.matrices.plant import Mask, Matrix, Plant, spread_by
 from certify.checker.matrices.reach import Secret, Steps, secret_runs
 from certify.checker.matrices.recursion import MAX_READINGS, Recursion, recursion_on
+from opacity_model.trusted.linear import ONE
 
 MAX_CORNER_FEATURES = 6  # Up to here, the norm of several outputs is taken at each corner of the features' box.
 MAX_CUTS = 8

@@ -11,11 +11,12 @@ from flint import fmpq, fmpq_mat
 from numpy.typing import NDArray
 
 from certify.checker.exact.formulas import Rejected
-from certify.checker.matrices.affine import ONE, Affine, Face, Junction, Number, Region, conjuncts, piecewise, region
+from certify.checker.matrices.affine import Face, Junction, Region, conjuncts, region
 from certify.checker.matrices.balls import Array, Ball
-from opacity_model.expressions import variables
+from opacity_model.expressions import mentioned
 from opacity_model.model import Model, Variable
 from opacity_model.trusted.intervals import rational
+from opacity_model.trusted.linear import ONE, Affine, Number, piecewise
 
 Mask = NDArray[np.bool_]
 _ZERO = fmpq(0)
@@ -72,7 +73,7 @@ class Faces:
 def _mentioned(part: Region) -> set[str]:
     if isinstance(part, Junction):
         return set().union(*map(_mentioned, part.parts))
-    return set(part.form) if isinstance(part, Face) else set().union(*variables([part.left, part.right]))
+    return set(part.form) if isinstance(part, Face) else mentioned([part.left, part.right])
 
 
 class Plant:

@@ -8,7 +8,6 @@ from fractions import Fraction
 import numpy as np
 
 from certify.budget import Budget, NoProof
-from certify.checker.bounds.motion import conjuncts
 from certify.methods.bounds.candidates import Candidate, Candidates
 from certify.methods.bounds.cuts import Broken
 from certify.methods.bounds.exploring import Cloud, Mask, Simulator, clock_for
@@ -17,6 +16,7 @@ from certify.methods.bounds.levels import with_best_level, with_least_level
 from certify.methods.bounds.plant import depth
 from certify.methods.bounds.proofs import Piece, Proved
 from certify.polynomials.numeric import Array
+from opacity_model.conditions import conjuncts
 from opacity_model.floating.evaluation import Evaluator
 
 # How far the box may reach beyond the simulated pairs, as a share of their width: with a barrier to shape the

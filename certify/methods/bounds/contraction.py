@@ -12,7 +12,7 @@ import numpy as np
 
 from certify.budget import Budget, NoProof, OutOfTime
 from certify.checker.bounds.argument import CLOCK, Contraction, Polynomials, error
-from certify.checker.bounds.motion import expression, mentioned, shared, sources
+from certify.checker.bounds.motion import expression, shared, sources
 from certify.checker.bounds.slopes import minus
 from certify.methods.bounds.candidates import Candidate, Candidates
 from certify.methods.bounds.cuts import Broken
@@ -22,7 +22,7 @@ from certify.methods.bounds.levels import with_least_level
 from certify.methods.bounds.metrics import Errors, Shape, fit_metric
 from certify.methods.bounds.proofs import Piece, Proved
 from certify.polynomials.numeric import Array
-from opacity_model.expressions import Var
+from opacity_model.expressions import Var, mentioned
 from opacity_model.floating.evaluation import Evaluator
 
 # How far a reach set may stray from the simulated runs, as a share of their width. A loose one is the easiest to

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from certify.budget import Budget, NoProof
-from certify.checker.bounds.motion import mentioned, tracked
+from certify.checker.bounds.motion import tracked
 from certify.checker.bounds.slopes import ONE, minus
 from certify.checker.certificate import Branch
 from certify.polynomials.expansion import at_rest
@@ -18,7 +18,7 @@ from certify.polynomials.numeric import Array
 from certify.sets.pieces import graft, partition, pieces
 from certify.sets.regions import Region
 from opacity_model.conditions import And, Compare, Condition
-from opacity_model.expressions import Apply, Const, Expr, Power
+from opacity_model.expressions import Apply, Const, Expr, Power, mentioned
 from opacity_model.floating.cells import cells
 from opacity_model.floating.evaluation import Evaluator
 from opacity_model.floating.sets import region

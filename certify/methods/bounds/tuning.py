@@ -15,7 +15,7 @@ from flint import fmpq
 
 from certify.budget import Budget
 from certify.checker.bounds.argument import Feedback
-from certify.checker.bounds.motion import conjuncts, expression, mentioned, saturated
+from certify.checker.bounds.motion import expression, saturated
 from certify.checker.bounds.slopes import ZERO, minus, plus, times
 from certify.checker.certificate import hat
 from certify.methods.bounds.exploring import Cloud
@@ -23,8 +23,8 @@ from certify.methods.bounds.plant import Plant, depth, extreme
 from certify.polynomials.numeric import Array, atoms_of, decimal
 from certify.sets.regions import Region
 from certify.strategies.plans import Values
-from opacity_model.conditions import Condition
-from opacity_model.expressions import Apply, Const, Expr, Var
+from opacity_model.conditions import Condition, conjuncts
+from opacity_model.expressions import Apply, Const, Expr, Var, mentioned
 from opacity_model.floating.evaluation import Evaluator
 from opacity_model.floating.tape import Builder
 from opacity_model.runs import Run

@@ -9,9 +9,10 @@ import numpy as np
 
 from certify.checker.cells.covers import cover
 from certify.checker.cells.steps import MAX_VARIABLES
-from opacity_model.conditions import And, Condition, comparisons, complement
-from opacity_model.expressions import variables
-from opacity_model.model import Model
+from opacity_model.conditions import And, complement, conjuncts
+from opacity_model.expressions import mentioned
+from opacity_model.model import Model, closure
+from opacity_model.trees import sides_of
 
 Names = tuple[tuple[str, ...], tuple[str, ...]]
 """States and inputs, in the model's order."""
@@ -19,10 +20,10 @@ Names = tuple[tuple[str, ...], tuple[str, ...]]
 
 def needed(model: Model, exposed: Sequence[int]) -> Names:
     """Those on which it depends whether a decoy is close, and at a later step whether it is secret."""
-    watched = {*model.public}.intersection(model.state_names).union(*variables([*model.outputs.values()]))
+    watched = {*model.public}.intersection(model.state_names) | mentioned(model.outputs.values())
     if any(exposed):
-        watched |= _mentioned(model.secret)
-    return _in_order(model, _with_causes(_causes(model), watched or model.state_names[:1]))
+        watched |= mentioned(sides_of([model.secret]))
+    return _in_order(model, closure(model.causes, watched or model.state_names[:1]))
 
 
 def with_bounded(model: Model, names: Iterable[str]) -> Names:
@@ -34,34 +35,13 @@ def with_bounded(model: Model, names: Iterable[str]) -> Names:
     ):
         low, high = cover(within, kind)
         bounded.update(itertools.compress(kind, map(np.all, np.isfinite(high - low))))
-    ties = map(_mentioned, _conjuncts(And((model.input_condition, model.initial, complement(model.secret)))))
-    known, causes = {*names}, _causes(model)
-    for name in sorted(_mentioned(model.state_set).union(*(tie for tie in ties if len(tie) > 1))):
-        if (more := _with_causes(causes, [name]) - known) <= bounded and len(known) + len(more) <= MAX_VARIABLES:
+    parts = conjuncts(And((model.input_condition, model.initial, complement(model.secret))))
+    ties = [tie for part in parts if len(tie := mentioned(sides_of([part]))) > 1]
+    known = {*names}
+    for name in sorted(mentioned(sides_of([model.state_set])).union(*ties)):
+        if (more := closure(model.causes, [name]) - known) <= bounded and len(known) + len(more) <= MAX_VARIABLES:
             known |= more
     return _in_order(model, known)
-
-
-def _conjuncts(condition: Condition) -> list[Condition]:
-    return [one for part in condition.parts for one in _conjuncts(part)] if isinstance(condition, And) else [condition]
-
-
-def _mentioned(condition: Condition) -> frozenset[str]:
-    sides = [side for compare in comparisons(condition) for side in (compare.left, compare.right)]
-    return frozenset().union(*variables(sides))
-
-
-def _causes(model: Model) -> dict[str, frozenset[str]]:
-    return dict(zip(model.state_names, variables(model.dynamics), strict=True))
-
-
-def _with_causes(causes: dict[str, frozenset[str]], names: Iterable[str]) -> set[str]:
-    found, waiting = set(), [*names]
-    while waiting:
-        if (name := waiting.pop()) not in found:
-            found.add(name)
-            waiting += causes.get(name, ())
-    return found
 
 
 def _in_order(model: Model, names: set[str]) -> Names:

@@ -9,11 +9,12 @@ from itertools import combinations_with_replacement
 import sympy
 
 from certify.checker.bounds import argument as bounds
-from certify.checker.bounds.motion import mentioned, motion, shared, sources
+from certify.checker.bounds.motion import motion, shared, sources
 from certify.checker.certificate import hat, leaves
 from opacert.presenting.symbolic.models import Symbolic, number
 from opacert.presenting.symbolic.polynomials import Polynomials, largest
 from opacert.presenting.symbolic.shapes import STEP_NUMBER, SymbolicCertificate, SymbolicMode, Values
+from opacity_model.expressions import mentioned
 from opacity_model.model import Model
 
 

@@ -10,8 +10,9 @@ from flint import arb_mat, fmpq_mat
 from opacity_model.errors import ModelError
 from opacity_model.limits import MAX_HOLD_VARIABLES
 from opacity_model.reading.matrices import transition
-from opacity_model.reading.matrices.affine import Affine, blocks
+from opacity_model.reading.matrices.affine import blocks
 from opacity_model.trusted import intervals
+from opacity_model.trusted.linear import ONE, Affine
 
 _EXACT_BLOCK = 20  # The exact inverse of a block has entries about as long as one of its rows written out.
 _EXACT_BITS = 700
@@ -23,16 +24,16 @@ _SINGULAR = (
 )
 
 
-def solved(mass: Mapping[str, Affine], sides: Mapping[str, Affine]) -> tuple[dict[str, Affine], bool]:
+def solved(mass: Mapping[str, Affine], sides: Mapping[str, Affine]) -> tuple[dict[str, dict[str, Fraction]], bool]:
     """The rows of E^-1 [A B], and whether they had to be rounded."""
-    rows: dict[str, Affine] = {}
+    rows = {}
     rounded = False
     for block in blocks(mass):
         if len(block) > MAX_HOLD_VARIABLES:
             raise ModelError(f"E couples more states than the limit of {MAX_HOLD_VARIABLES}.")
-        columns = list(dict.fromkeys([None, *(name for x in block for name in sides[x])]))
-        left = transition.rational_matrix([[mass[x].get(name, 0) for name in block] for x in block])
-        right = transition.rational_matrix([[sides[x].get(name, 0) for name in columns] for x in block])
+        columns = list(dict.fromkeys([ONE, *(name for x in block for name in sides[x])]))
+        left = fmpq_mat([[mass[x].get(name, 0) for name in block] for x in block])
+        right = fmpq_mat([[sides[x].get(name, 0) for name in columns] for x in block])
         solution = _exactly(left, right) if len(block) <= _EXACT_BLOCK else None
         rounded |= solution is None
         for x, row in zip(block, solution or _in_decimals(left, right), strict=True):

@@ -7,16 +7,14 @@ and every thread gets the same digits, and a certificate still fits the model el
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from decimal import Context as Rounding
 from fractions import Fraction
 
 from flint import fmpq_mat, fmpz, fmpz_mat
 
 from opacity_model.errors import ModelError
-from opacity_model.trusted.intervals import fraction, rational
+from opacity_model.trusted.intervals import fraction
 
-Matrix = Sequence[Sequence[Fraction | int]]
 DIGITS, PLACES = 17, 40
 
 # Places kept, and spare bits, which make it all but certain that an entry is the true one correctly rounded. A block of
@@ -31,15 +29,14 @@ _TOO_LARGE = "the derivatives are too large to be sampled over this dt. Shorten 
 _ROUNDING = Rounding(prec=DIGITS)
 
 
-def exact_exponential(generator: Matrix) -> list[list[Fraction]] | None:
+def exact_exponential(generator: fmpq_mat) -> list[list[Fraction]] | None:
     """The exponential, where its series soon ends, as it does for chains of integrators."""
-    size = len(generator)
-    if sum(generator[i][i] for i in range(size)):  # Every power of a nilpotent matrix has trace 0.
+    size = generator.nrows()
+    if sum(generator[i, i] for i in range(size)):  # Every power of a nilpotent matrix has trace 0.
         return None
-    factor = rational_matrix(generator)
     total = term = fmpq_mat(_identity(size))
     for order in range(1, _LONGEST_CHAIN + 1):
-        term = term * factor / order
+        term = term * generator / order
         if sum(term[i, i] for i in range(size)):
             return None
         if not any(term.entries()):
@@ -48,12 +45,12 @@ def exact_exponential(generator: Matrix) -> list[list[Fraction]] | None:
     return None
 
 
-def exact_steps(generator: Matrix, order: int, steps: int) -> list[list[Fraction]] | None:
+def exact_steps(generator: fmpq_mat, order: int, steps: int) -> list[list[Fraction]] | None:
     """The matrix of `steps` steps of a Taylor method, if its entries stay short."""
-    if len(generator) > _EXACT_BLOCK:
+    if generator.nrows() > _EXACT_BLOCK:
         return None
-    factor = rational_matrix(generator) / steps
-    step = term = fmpq_mat(_identity(len(generator)))
+    factor = generator / steps
+    step = term = fmpq_mat(_identity(generator.nrows()))
     for power in range(1, order + 1):
         term = term * factor / power
         step = step + term
@@ -65,12 +62,13 @@ def exact_steps(generator: Matrix, order: int, steps: int) -> list[list[Fraction
     return fractions(total)
 
 
-def rounded_transition(generator: Matrix, order: int | None = None, steps: int = 1) -> list[list[Fraction]]:
+def rounded_transition(generator: fmpq_mat, order: int | None = None, steps: int = 1) -> list[list[Fraction]]:
     """`steps` steps of the Taylor method of this order, or with no order the exponential, in short decimals."""
-    size = len(generator)
+    size = generator.nrows()
+    ratios = [[(int(c.p), int(c.q)) for c in row] for row in generator.tolist()]
     places, spare = _FINE if size <= _LARGE_BLOCK else _COARSE
     if order is None:
-        norm = max(sum((abs(c.numerator) << 20) // c.denominator + 1 for c in row if c) for row in generator)
+        norm = max(sum((abs(p) << 20) // q + 1 for p, q in row if p) for row in ratios)
         steps = 1 << max(norm.bit_length() - 20, 0)
     growth = _USUAL_GROWTH
     while True:
@@ -78,7 +76,7 @@ def rounded_transition(generator: Matrix, order: int | None = None, steps: int =
         bits = math.ceil(places * math.log2(10)) + spare + steps.bit_length() + 2 * growth
         if size**3 * steps.bit_length() * bits > _MOST_WORK:
             raise ModelError(_TOO_LARGE)
-        entries = [(c.numerator << bits) // (c.denominator * steps) for row in generator for c in row]
+        entries = [(p << bits) // (q * steps) for row in ratios for p, q in row]
         step = _taylor(fmpz_mat(size, size, entries), order or _enough_terms(bits), bits)
         total, seen = _power(step, steps, bits)
         if seen <= growth:
@@ -93,10 +91,6 @@ def short_decimal(units: int, scale: int) -> Fraction:
     if abs(units) >= _LARGEST_ENTRY * scale:
         raise ModelError(_TOO_LARGE)
     return Fraction(*_ROUNDING.divide(units, scale).as_integer_ratio()) if units else Fraction(0)
-
-
-def rational_matrix(matrix: Matrix) -> fmpq_mat:
-    return fmpq_mat([[rational(entry) for entry in row] for row in matrix])
 
 
 def fractions(matrix: fmpq_mat) -> list[list[Fraction]]:
