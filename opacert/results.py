@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from fractions import Fraction
 
 from certify.checker import Certificate
-from certify.checker.certificate import Form, LeakAlongRun
 from opacity_model.model import Model
 from opacity_model.runs import Run
 
@@ -111,12 +110,9 @@ class Audit:
 
 def witness_in(certificate: Certificate) -> Run | None:
     """The secret run along which a leak is proved, if the proof follows one."""
-    argument = certificate.argument
-    if isinstance(argument, Form):
-        return argument.secret_run
-    return argument.witness if isinstance(argument, LeakAlongRun) else None
+    return certificate.argument.secret_run
 
 
 def exposed_by(certificate: Certificate) -> tuple[int, ...]:
     """The steps in question for a leak. One that marks none gives away the start."""
-    return () if certificate.verdict == "opaque" else tuple(getattr(certificate.argument, "exposed", (0,)))
+    return certificate.argument.exposed

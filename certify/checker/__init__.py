@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterator
 from fractions import Fraction
 
-from certify.checker.certificate import Argument, Certificate, Form
+from certify.checker.certificate import Certificate, Form
 from certify.checker.encoding import Unreadable, dumps, loads
 from certify.checker.exact.facts import Facts
 from certify.checker.exact.formulas import AllOf, Rejected, negation
-from certify.checker.exact.obligations import Obligation, obligations
+from certify.checker.exact.obligations import Obligation
 from certify.checker.exact.rules import refute
 from certify.checker.forms import rules_of
 from opacity_model.model import Model
@@ -28,25 +28,24 @@ def verify(model: Model, certificate: Certificate, delta: Fraction | None = None
         delta < certificate.delta if certificate.verdict == "opaque" else delta > certificate.delta
     ):
         raise Rejected(f"it claims {certificate.verdict} at delta = {certificate.delta}, which says nothing of {delta}")
-    if certificate.delta < 0:
-        raise Rejected("delta is negative")
     argument = certificate.argument
     try:
         with metered(MAX_WORK, MAX_STEP_WORK) as meter:
             for obligation in exact_obligations(model, argument, certificate.delta):
                 _discharge(obligation, certificate)
                 meter.room = MAX_STEP_WORK
-            if isinstance(argument, Form):
-                rules_of(argument).check(model, argument, certificate.delta)
+            if check := rules_of(argument).check:
+                check(model, argument, certificate.delta)
     except (ArithmeticError, RecursionError) as error:
         raise Rejected(f"it is too large to check: {error}") from None
 
 
-def exact_obligations(model: Model, argument: Argument, delta: Fraction) -> Iterator[Obligation]:
+def exact_obligations(model: Model, argument: Form, delta: Fraction) -> Iterator[Obligation]:
     """Those for which a certificate with this argument must hold a proof."""
-    if isinstance(argument, Form):
-        return rules_of(argument).obligations(model, argument, delta)
-    return obligations(model, argument, delta)
+    if delta < 0:
+        raise Rejected("delta is negative")
+    obligations = rules_of(argument).obligations
+    return obligations(model, argument, delta) if obligations else iter(())
 
 
 def _discharge(obligation: Obligation, certificate: Certificate) -> None:

@@ -14,6 +14,8 @@ from opacity_model.runs import Run
 from opacity_model.trusted.polynomials import Monomial, Poly
 
 T = TypeVar("T")
+THE_START: tuple[int, ...] = (0,)
+"""The steps that a leak of the initial state exposes."""
 
 
 def hat(name: str) -> str:
@@ -40,6 +42,47 @@ def leaves(tree: Branch[T] | T, path: tuple[Atom, ...] = ()) -> Iterator[tuple[t
         yield path, tree
 
 
+class Form:
+    """An argument for a verdict. Each form is a frozen dataclass of plain data, which `forms.py` registers."""
+
+    form: ClassVar[str]
+    """Its name in a stored certificate."""
+    verdict: ClassVar[str]
+    format: ClassVar[int] = 2
+    """The first format that has it. It is written in that one, so that older releases can read it."""
+    exposed: tuple[int, ...] = ()
+    """For a leak, the steps in question: no close decoy is outside the secret set at all of them."""
+
+    @property
+    def secret_run(self) -> Run | None:
+        """The run along which a leak is proved, if the proof follows one."""
+        return None
+
+    @property
+    def secret_prefix(self) -> Run | None:
+        """As much of a leak's secret run as the argument gives in numbers."""
+        return self.secret_run
+
+    @property
+    def secret_policy(self) -> Mapping[str, Poly]:
+        """For a leak with no `secret_run`, the inputs that go on from `secret_prefix`, as a feedback."""
+        return {}
+
+
+@dataclass(frozen=True)
+class WitnessedLeak(Form):
+    """A leak along a given run. It gives away the start, unless its form has `exposed` as a field."""
+
+    verdict = "not_opaque"
+    exposed = THE_START
+
+    witness: Run
+
+    @property
+    def secret_run(self) -> Run:
+        return self.witness
+
+
 @dataclass(frozen=True)
 class Move:
     """The decoy's start (by state name) or its input (by input name), and the mode that the pair enters."""
@@ -55,8 +98,12 @@ class Mode:
 
 
 @dataclass(frozen=True)
-class Opacity:
+class Opacity(Form):
     """A decoy for every secret run."""
+
+    form = "modes"
+    verdict = "opaque"
+    format = 1
 
     start: Branch[Move] | Move
     modes: tuple[Mode, ...]
@@ -73,17 +120,24 @@ class Cell:
 
 
 @dataclass(frozen=True)
-class LeakAlongRun:
+class LeakAlongRun(WitnessedLeak):
     """A secret run of T steps, and the cells that hold the close decoys at steps 0 to T - 1. Step T has none."""
 
-    witness: Run
+    form = "run"
+    format = 1
+
     start: Routing
     stages: tuple[tuple[Cell, ...], ...]
 
 
 @dataclass(frozen=True)
-class LeakByDescent:
+class LeakByDescent(Form):
     """A secret start and feedback under which `barrier` falls by `fall` at each step, but stays above `floor`."""
+
+    form = "descent"
+    verdict = "not_opaque"
+    format = 1
+    exposed = THE_START
 
     start: tuple[Fraction, ...]
     policy: Mapping[str, Poly]
@@ -92,22 +146,13 @@ class LeakByDescent:
     fall: fmpq
     floor: fmpq
 
-
-@dataclass(frozen=True)
-class Form:
-    """An argument of format 2. Each is a frozen dataclass of plain data, in a folder that also has its rules."""
-
-    form: ClassVar[str]
-    """The folder, a dot, and a name."""
-    verdict: ClassVar[str]
+    @property
+    def secret_prefix(self) -> Run:
+        return Run(self.start)
 
     @property
-    def secret_run(self) -> Run | None:
-        """The witness of a leak."""
-        return None
-
-
-Argument = Opacity | LeakAlongRun | LeakByDescent | Form
+    def secret_policy(self) -> Mapping[str, Poly]:
+        return self.policy
 
 
 @dataclass(frozen=True)
@@ -180,14 +225,12 @@ class Certificate:
     """An argument for a verdict at `delta`, and a proof for each obligation that the argument gives rise to."""
 
     delta: Fraction
-    argument: Argument
+    argument: Form
     proofs: Mapping[str, Proof]
 
     @property
     def verdict(self) -> str:
-        if isinstance(self.argument, Form):
-            return self.argument.verdict
-        return "opaque" if isinstance(self.argument, Opacity) else "not_opaque"
+        return self.argument.verdict
 
     def __repr__(self) -> str:
         return f"<Certificate: {self.verdict} at delta = {self.delta}, {len(self.proofs)} proofs>"

@@ -5,26 +5,22 @@ from __future__ import annotations
 import base64
 import dataclasses
 import json
-from collections.abc import Callable
 from fractions import Fraction
-from typing import Any, TypeVar
+from typing import Any
 
 from flint import fmpq
 
 from certify.checker import certificate as c
 from certify.checker.exact.formulas import Atom, Rejected
-from certify.checker.forms import form_named
-from certify.checker.records import atom, each, fields, index, monomial, number, point, polynomial, record, typed
-from opacity_model.runs import Run
+from certify.checker.forms import FORMS
+from certify.checker.records import atom, each, fields, index, monomial, number, polynomial, record, typed
 from opacity_model.trusted.intervals import fraction, rational
 from opacity_model.trusted.polynomials import Poly
 
 FORMAT = 2
-"""The latest. The forms of format 1 are still written in it, so that older releases can read them."""
+"""The latest."""
 MAX_CHARACTERS = 500_000_000
 MAX_DELTA_CHARACTERS = 4_000  # Messages quote delta, and Python refuses to print much longer integers.
-_FORMS = {c.Opacity: "modes", c.LeakAlongRun: "run", c.LeakByDescent: "descent"}
-T = TypeVar("T")
 
 
 class Unreadable(Rejected):
@@ -33,8 +29,7 @@ class Unreadable(Rejected):
 
 def dumps(certificate: c.Certificate) -> str:
     argument = certificate.argument
-    version, form = (FORMAT, argument.form) if isinstance(argument, c.Form) else (1, _FORMS[type(argument)])
-    head = {"format": version, "verdict": certificate.verdict, "form": form}
+    head = {"format": argument.format, "verdict": argument.verdict, "form": argument.form}
     return json.dumps(head | vars(certificate), default=_plain, separators=(",", ":")) + "\n"
 
 
@@ -86,54 +81,10 @@ def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return data
 
 
-def _polys(data: Any) -> dict[str, Poly]:
-    return {name: polynomial(poly) for name, poly in typed(data, dict).items()}
-
-
-def _fork(make: Callable[[Poly, Any, Any], T], read: Callable[[Any], Any], data: Any) -> T:
-    test, then, otherwise = fields(data, "test then otherwise")
-    return make(polynomial(test), read(then), read(otherwise))
-
-
-def _moves(data: Any) -> c.Branch[c.Move] | c.Move:
-    if "test" in typed(data, dict):
-        return _fork(c.Branch, _moves, data)
-    values, mode = fields(data, "values mode")
-    return c.Move(_polys(values), index(mode))
-
-
-def _routing(data: Any) -> c.Routing:
-    if isinstance(data, dict):
-        return _fork(c.Branch, _routing, data)
-    return None if data is None else index(data)
-
-
-def _mode(data: Any) -> c.Mode:
-    invariant, policy = fields(data, "invariant policy")
-    return c.Mode(each(atom, invariant), _moves(policy))
-
-
-def _cell(data: Any) -> c.Cell:
-    invariant, following = fields(data, "invariant following")
-    return c.Cell(each(atom, invariant), _routing(following))
-
-
-def _argument(version: int, form: Any, data: Any) -> c.Argument:
-    if form == "modes":
-        start, modes = fields(data, "start modes")
-        return c.Opacity(_moves(start), each(_mode, modes))
-    if form == "run":
-        witness, start, stages = fields(data, "witness start stages")
-        state, inputs = fields(witness, "start inputs")
-        run = Run(point(state), each(point, inputs))
-        return c.LeakAlongRun(run, _routing(start), each(lambda stage: each(_cell, stage), stages))
-    if form == "descent":
-        start, policy, barrier, invariant, fall, floor = fields(data, "start policy barrier invariant fall floor")
-        parts = _polys(policy), polynomial(barrier), each(atom, invariant)
-        return c.LeakByDescent(point(start), *parts, number(fall), number(floor))
-    if version > 1 and (kind := form_named(typed(form, str))):
-        return record(kind, data)
-    raise ValueError(f"its form is not one of format {version}")
+def _argument(version: int, form: Any, data: Any) -> c.Form:
+    if (kind := FORMS.get(typed(form, str))) is None or kind.format > version:
+        raise ValueError(f"its form is not one of format {version}")
+    return record(kind, data)
 
 
 def _multiplier(data: Any) -> fmpq | c.Squares | Poly:
@@ -168,7 +119,8 @@ def _proof(data: Any) -> c.Proof:
         terms, where = fields({"where": []} | data, "terms where")
         return c.Identity(each(_term, terms), each(_trade, where))
     if "test" in data:
-        return _fork(c.Split, _proof, data)
+        test, then, otherwise = fields(data, "test then otherwise")
+        return c.Split(polynomial(test), _proof(then), _proof(otherwise))
     if "fact" in data:
         fact, proofs = fields(data, "fact proofs")
         return c.Cases(index(fact), each(_proof, proofs))

@@ -1,38 +1,47 @@
-"""Where the forms of format 2 live. A folder's `argument.py` lists its `FORMS`, and its `check.py` has their rules.
-
-The rules load only when a certificate needs them, since some of them bring in NumPy.
-"""
+"""The registry of forms. docs/development.md says how to add one."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from fractions import Fraction
+from dataclasses import dataclass
 from importlib import import_module
-from typing import Protocol, cast
 
-from certify.checker.certificate import Form
-from certify.checker.exact.obligations import Obligation
-from opacity_model.model import Model
-
-# The folder for each prefix of a stored name.
-_FOLDERS = {"nonlinear": "bounds", "linear": "matrices", "zonotopes": "cells", "anytime": "crowds"}
-
-
-class Rules(Protocol):
-    """Between them, the two functions establish everything: the model's notion, horizon and domains too."""
-
-    def obligations(self, model: Model, argument: Form, delta: Fraction) -> Iterator[Obligation]:
-        """The part that the certificate's exact `proofs` must settle."""
-
-    def check(self, model: Model, argument: Form, delta: Fraction) -> None:
-        """The rest. Raises `Rejected`."""
+from certify.checker.bounds import argument as bounds
+from certify.checker.cells import argument as cells
+from certify.checker.certificate import Form, LeakAlongRun, LeakByDescent, Opacity
+from certify.checker.crowds import argument as crowds
+from certify.checker.exact.formulas import Rejected
+from certify.checker.exact.obligations import Rules
+from certify.checker.matrices import argument as matrices
 
 
-def form_named(name: str) -> type[Form] | None:
-    if (folder := _FOLDERS.get(name.partition(".")[0])) is None:
-        return None
-    return next((kind for kind in import_module(f"certify.checker.{folder}.argument").FORMS if kind.form == name), None)
+@dataclass(frozen=True)
+class Family:
+    """Forms that share a folder of the checker, whose `check.py` has their `RULES`."""
+
+    folder: str
+    forms: tuple[type[Form], ...]
+    floating: bool
+    """Whether its rules work in floating point. They then need NumPy, so rules load only when they are asked for."""
+
+
+FAMILIES = (
+    Family("exact", (Opacity, LeakAlongRun, LeakByDescent), floating=False),
+    Family("bounds", bounds.FORMS, floating=True),
+    Family("matrices", matrices.FORMS, floating=True),
+    Family("cells", cells.FORMS, floating=True),
+    Family("crowds", crowds.FORMS, floating=False),
+)
+FORMS = {kind.form: kind for family in FAMILIES for kind in family.forms}
+"""By the names that stored certificates give them."""
+
+
+def family_of(argument: Form) -> Family:
+    """By its exact type, since a subclass could change the verdict and keep the rules."""
+    for family in FAMILIES:
+        if any(type(argument) is kind for kind in family.forms):
+            return family
+    raise Rejected(f"its argument is a {type(argument).__name__}, which is not a registered form")
 
 
 def rules_of(argument: Form) -> Rules:
-    return cast(Rules, import_module(f"certify.checker.{_FOLDERS[argument.form.partition('.')[0]]}.check"))
+    return import_module(f"certify.checker.{family_of(argument).folder}.check").RULES[type(argument)]

@@ -11,7 +11,7 @@ from flint import fmpq
 
 from certify.budget import Budget, NoProof, OutOfTime
 from certify.checker import exact_obligations
-from certify.checker.certificate import Argument, Cases, Certificate, Derive, Enclose, Lemma, Proof, Split
+from certify.checker.certificate import Cases, Certificate, Derive, Enclose, Form, Lemma, Proof, Split
 from certify.checker.exact.formulas import AllOf, AnyOf, Atom, Formula, negation
 from certify.checker.exact.obligations import Obligation
 from certify.polynomials.numeric import calls_in, real
@@ -288,7 +288,7 @@ def prove_all(needed: Iterable[Obligation], budget: Budget, known: Mapping[str, 
     return {one.name: known[one.name] if one.name in known else prove(one, budget) for one in needed}
 
 
-def certify(model: Model, argument: Argument, delta: Fraction, budget: Budget) -> Certificate:
+def certify(model: Model, argument: Form, delta: Fraction, budget: Budget) -> Certificate:
     """The argument with its proofs. The checker has not yet seen it."""
     return Certificate(delta, argument, prove_all(exact_obligations(model, argument, delta), budget))
 

@@ -12,7 +12,6 @@ from typing import Any
 import click
 
 import opacert
-from certify.checker import Form
 from opacert import Audit, Bracket, Certificate, Result, api, storage
 from opacert.arguments import MAX_DEGREE, SOLVERS, VERDICTS, as_number
 from opacert.commands import options as shared
@@ -178,9 +177,9 @@ def verify(
                 left_out = forms.not_exported(claimed.argument, source.model)
             opacert.verify(source.model, claimed, delta, timeout and source.remaining(timeout))
         code, reason = 0, "every obligation is proved in exact arithmetic"
-        reason += ", or with every rounding error bounded" * isinstance(claimed.argument, Form)
+        reason += ", or with every rounding error bounded" * forms.in_floating_point(claimed.argument, source.model)
     except opacert.Rejected as error:
-        code, reason = 1, str(error)
+        code, reason = 1, phrases.in_own_names(source.model, str(error))
     except TimeoutError as error:
         code, reason = UNKNOWN, str(error)
     said = wording.claim(claimed.verdict, at) + phrases.scope(source.model.opacity, source.model.horizon)

@@ -15,7 +15,6 @@ from flint import fmpq
 import falsify
 from certify.budget import FAILURES, AttemptLog, Budget, NoProof, OutOfTime
 from certify.checker import Certificate, Rejected, verify
-from certify.checker.certificate import Form, LeakAlongRun, LeakByDescent
 from certify.checker.exact.system import System
 from certify.methods.crowds.finite import automaton
 from certify.methods.domains import undefined
@@ -41,11 +40,7 @@ _GAIN = fmpq(9995, 10000)  # A certificate is of use if it lowers the best delta
 
 def witness_of(certificate: Certificate) -> Run | None:
     """The secret run of a leak. For a leak by descent, whose inputs are a feedback, it is the start alone."""
-    if isinstance(certificate.argument, Form):
-        return certificate.argument.secret_run
-    if isinstance(certificate.argument, LeakByDescent):
-        return Run(certificate.argument.start)
-    return certificate.argument.witness if isinstance(certificate.argument, LeakAlongRun) else None
+    return certificate.argument.secret_prefix
 
 
 class Provers:

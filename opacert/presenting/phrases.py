@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
 from itertools import groupby
@@ -81,11 +82,18 @@ def same_public(model: Model) -> str:
     return f" with the same {listed(public)}" if public else ""
 
 
+def in_own_names(model: Model, text: str) -> str:
+    """With `next(u)` for the input that rewriting adds where a state holds the input u."""
+    for name, following in model.held.items():
+        text = re.sub(rf"\b{re.escape(following)}\b", f"next({name})", text)
+    return text
+
+
 def notation(model: Model) -> list[str]:
     """What a certificate's formulas mean by the names that the model does not have."""
     notes = ["hat(x) is the decoy's x."]
-    for name, following in list(model.held.items())[:1]:
-        notes.append(f"{name} is the input of this step, and {following} that of the next.")
+    for name in list(model.held)[:1]:
+        notes.append(f"{name} is the input of this step, and next({name}) that of the next.")
     return notes
 
 

@@ -7,11 +7,10 @@ from collections.abc import Mapping
 from fractions import Fraction
 
 from certify.checker import Certificate
-from certify.checker.certificate import LeakByDescent
 from opacert.presenting import phrases, unproved
 from opacert.presenting.formulas import polynomial
 from opacert.presenting.phrases import recipe, sentence
-from opacert.results import Audit, Bracket, Result, exposed_by, witness_in
+from opacert.results import Audit, Bracket, Result
 from opacity_model import Model, format_number
 
 
@@ -26,7 +25,7 @@ def explain(answer: Result | Bracket | Audit) -> str:
         lines = [f"UNKNOWN {_at(answer)} ({settled})", *unproved.unknown(answer), *_warnings(answer)]
     else:
         lines = [*_proved(answer, answer.certificate), *_warnings(answer)]
-    return "\n".join([*lines, *sampling_note(answer.model)])
+    return phrases.in_own_names(answer.model, "\n".join([*lines, *sampling_note(answer.model)]))
 
 
 def explain_search(result: Result, widest: bool = False) -> str:
@@ -39,7 +38,7 @@ def explain_search(result: Result, widest: bool = False) -> str:
         headline = words[result.suspected] + ("" if widest else f" {_at(result)}")
         body = unproved.suspicion(result) or [sentence(result.reason)]
     lines = [f"{headline} (not proved)", *filter(None, body), *_warnings(result), *sampling_note(result.model)]
-    return "\n".join(lines)
+    return phrases.in_own_names(result.model, "\n".join(lines))
 
 
 def _scope(model: Model) -> str:
@@ -68,17 +67,16 @@ def claim(verdict: str, delta: Fraction) -> str:
 
 
 def _leak(model: Model, certificate: Certificate) -> str:
-    argument, run = certificate.argument, witness_in(certificate)
-    last = None if run is None else len(run.inputs)
-    story = phrases.given_away(model, certificate.delta, last, exposed_by(certificate))
-    if run is not None:
-        return f"{recipe(model, run)} {story}"
-    if not isinstance(argument, LeakByDescent):
+    argument = certificate.argument
+    last = None if argument.secret_run is None else len(argument.secret_run.inputs)
+    story = phrases.given_away(model, certificate.delta, last, argument.exposed)
+    if argument.secret_run is not None:
+        return f"{recipe(model, argument.secret_run)} {story}"
+    if argument.secret_prefix is None:
         return f"There is a secret run that no decoy can follow. {story}"
-    following = {new: f"the next {name}" for name, new in model.held.items()}
-    feedback = [f"{following.get(u, u)} = {polynomial(value, max_terms=6)}" for u, value in argument.policy.items()]
+    feedback = [f"{u} = {polynomial(value, max_terms=6)}" for u, value in argument.secret_policy.items()]
     applied = f" and apply {phrases.listed(feedback)}" if feedback else ""
-    start = phrases.assignments(dict(zip(model.state_names, argument.start, strict=True)))
+    start = phrases.assignments(dict(zip(model.state_names, argument.secret_prefix.start, strict=True)))
     return f"Start at {start}{applied}. {story}"
 
 

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 
 import numpy as np
 
-from certify.checker.certificate import LeakByDescent
-from certify.polynomials.model import PolynomialModel
+from certify.checker.exact.formulas import Lifting
 from certify.polynomials.numeric import Function, real
 from falsify.decoys.populations import Population
 from falsify.decoys.search import DecoySearch, RunPair
@@ -20,6 +20,7 @@ from opacert.reports.plant import Plant
 from opacity_model.conditions import EVERYWHERE
 from opacity_model.floating.tape import Array
 from opacity_model.runs import Run
+from opacity_model.trusted.polynomials import Poly
 from opacity_model.trusted.simulation import simulate
 
 _SHOWN, _DRAWN = 7, 96  # Decoys in a figure, and those that they are chosen from.
@@ -78,13 +79,14 @@ def _follow(plant: Plant, path: FloatRun) -> Array | None:
     return states if steady and allowed else None
 
 
-def by_descent(plant: Plant, argument: LeakByDescent, delta: Fraction, hint: Run | None) -> LeakRuns:
+def under_feedback(
+    plant: Plant, start: Sequence[Fraction], feedback: Mapping[str, Poly], delta: Fraction, hint: Run | None
+) -> LeakRuns:
     """The secret run under its feedback, until a little after the last decoy is lost."""
-    lifting = PolynomialModel(plant.model).lifting  # The policy is written in its variables.
-    policy = Function([argument.policy[name] for name in plant.inputs], plant.states, lifting)
+    policy = Function([feedback[name] for name in plant.inputs], plant.states, Lifting())
 
     def chase(horizon: int) -> LeakRuns:
-        states = [np.array(argument.start, dtype=float)[:, None]]
+        states = [np.array(start, dtype=float)[:, None]]
         while len(states) <= horizon:
             inputs = policy(states[-1])
             following = plant.advance(states[-1], inputs)

@@ -9,13 +9,12 @@ from itertools import groupby
 from typing import TYPE_CHECKING
 
 from certify.checker import Certificate, Rejected
-from certify.checker.certificate import Form
 from opacert.presenting import forms
-from opacert.presenting.phrases import assignments, notation
+from opacert.presenting.phrases import assignments, in_own_names, notation
 from opacert.presenting.wording import explain
 from opacert.reports.evidence import Answer, Evidence, evidence_in
 from opacert.reports.markup import TONES, badge, banner, element, escape, folded, fragment, table
-from opacert.results import Audit, Bracket, Result, witness_in
+from opacert.results import Audit, Bracket, Result
 from opacity_model import Model, describe, format_number
 from opacity_model.runs import Run
 from opacity_model.written_runs import written_run
@@ -25,11 +24,6 @@ if TYPE_CHECKING:
 
 _MOST_PHASES = 40
 _NOT_SIMULATED = "this could not be worked out in floating point"
-_KEYS = {
-    "opaque": "The start map places the decoy and the policy steers it. The pair then keeps to "
-    "the barrier or invariant, which keeps their outputs within delta.",
-    "not_opaque": "Every decoy that is still within delta meets these conditions, and in the end none can.",
-}
 
 
 def cell(answer: Answer) -> str:
@@ -48,7 +42,7 @@ def body(answer: Answer, brief: bool = False) -> str:
     for evidence in shown:
         parts += _evidence(evidence, fold=brief or isinstance(answer, Bracket))
     if isinstance(answer, Result) and answer.certificate is None and answer.tried:
-        attempts = "".join(element("li", attempt) for attempt in answer.tried)
+        attempts = "".join(element("li", in_own_names(answer.model, attempt)) for attempt in answer.tried)
         parts += [element("h2", "What was tried"), f"<ul>{attempts}</ul>"]
     parts.append(folded("The model", element("pre", describe(answer.model))))
     if shown:
@@ -100,14 +94,15 @@ def _breach(audit: Audit) -> Iterator[str]:
     if audit.point:
         yield element("h2", "The point that breaks it")
         yield element("p", "The values are exact. hat(x) is the decoy's x.", "quiet")
-        yield table(["Variable", "Value"], ([escape(name), format_number(x)] for name, x in audit.point.items()))
+        rows = ([escape(in_own_names(audit.model, name)), format_number(x)] for name, x in audit.point.items())
+        yield table(["Variable", "Value"], rows)
 
 
 def _evidence(shown: Evidence, fold: bool) -> Iterator[str]:
     evidence = shown.evidence
     yield element("h2", shown.title)
     yield _figures(lambda: shown.plots().values(), lambda: _why_no_figure(shown))
-    run = witness_in(evidence) if isinstance(evidence, Certificate) else evidence
+    run = evidence.argument.secret_run if isinstance(evidence, Certificate) else evidence
     if run is not None:
         yield folded("The secret run in numbers", _run(shown.model, run))
     if isinstance(evidence, Certificate):
@@ -116,10 +111,10 @@ def _evidence(shown: Evidence, fold: bool) -> Iterator[str]:
 
 
 def _why_no_figure(shown: Evidence) -> str:
-    argument = shown.evidence.argument if isinstance(shown.evidence, Certificate) else None
-    if isinstance(argument, Form) and argument.verdict == "opaque":
+    if isinstance(shown.evidence, Certificate) and shown.evidence.verdict == "opaque":
+        argument = shown.evidence.argument
         with suppress(ArithmeticError, Rejected):
-            if not forms.held_certificate(argument, shown.model) and not forms.decoy_of(shown.model, argument):
+            if not forms.held_certificate(argument, shown.model) and not forms.decoy_of(shown.model, argument, {}):
                 return "this proof gives a run no single decoy that could be drawn beside it"
     return _NOT_SIMULATED
 
@@ -138,7 +133,7 @@ def _run(model: Model, run: Run) -> str:
 
 
 def _formulas(model: Model, certificate: Certificate) -> str:
-    key = "" if isinstance(certificate.argument, Form) else _KEYS[certificate.verdict]
+    key = forms.view_of(certificate.argument).key
     parts = [element("p", " ".join([*notation(model), key]).strip())]
     for heading, lines in forms.sections(certificate.argument, model):
         parts += [element("h3", heading), element("pre", "\n".join(lines))]

@@ -10,7 +10,7 @@ from front.driving import CASES
 import opacert
 from certify.checker.certificate import Branch, Certificate, LeakByDescent, Mode, Move, Opacity
 from certify.checker.exact.formulas import Atom
-from opacert.presenting import formulas, wording
+from opacert.presenting import forms, formulas, wording
 from opacity_model.trusted.polynomials import Poly
 
 ROOMS = opacert.load(CASES / "two_rooms.toml")
@@ -104,7 +104,7 @@ def test_an_inequality_keeps_its_sense_and_strictness():
 def test_trees_are_shown_and_many_modes_are_summarised():
     policy = Branch(u - 1, Move({"v1": u}, 0), Move({"v1": -u}, 1))
     argument = Opacity(Move({"T1": x - 1}, 0), (Mode((Atom(-x * x + 4),), policy),) * 50)
-    shown = dict(formulas.sections(argument, ROOMS))
+    shown = dict(forms.sections(argument, ROOMS))
     assert len(shown) == 7 and shown["Barrier in mode 49 (of modes 0 to 49)"] == ["T1^2 <= 4"]
     lines = ["if v1 >= 1:", "  go to mode 0", "  hat(v1) = v1", "else:", "  go to mode 1", "  hat(v1) = -v1"]
     assert shown["Policy in mode 0 (of modes 0 to 49)"] == lines
@@ -112,6 +112,6 @@ def test_trees_are_shown_and_many_modes_are_summarised():
 
 def test_a_leak_by_descent():
     argument = LeakByDescent((Fraction(22),) * 2, {"v1": Poly.const(1)}, x_hat - x, (), fmpq(1, 10), fmpq(-50))
-    assert dict(formulas.sections(argument, ROOMS))["Barrier"][0] == "V = hat(T1) - T1"
+    assert dict(forms.sections(argument, ROOMS))["Barrier"][0] == "V = hat(T1) - T1"
     result = opacert.Result(ROOMS, Fraction(1), "not_opaque", "by descent", Certificate(Fraction(1), argument, {}))
     assert "Start at T1 = T2 = 22 and apply v1 = 1. In the end no run" in opacert.explain(result)

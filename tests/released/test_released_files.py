@@ -4,20 +4,19 @@ import json
 import shutil
 import tomllib
 from fractions import Fraction
-from importlib import import_module
 from pathlib import Path
 
 import pytest
-from front.driving import CASES, ROOT, opacert
+from front.driving import CASES, opacert
 from nightly.asking import NO_SOLVER, nightly, rows, sql
 
 import opacert as api
+from certify.checker.forms import FORMS
 from opacert.storage import read_witness
 
 STORED = Path(__file__).with_name("stored")
 SECOND = STORED / "b9bc978"
 MODELS = sorted(STORED.glob("*/*.toml"))
-FORMS_OF_FORMAT_1 = {"modes", "run", "descent"}
 
 
 def test_a_witness_in_format_1_still_proves_its_leak(tmp_path):
@@ -45,10 +44,8 @@ def test_a_saved_model_and_its_certificate_open_whole_and_verify(path, tmp_path)
 
 def test_every_form_of_certificate_has_a_file():
     """A form that no release has written yet gets its model and certificate in `stored/next`."""
-    folders = [path.parent.name for path in ROOT.glob("certify/checker/*/argument.py")]
-    known = {kind.form for folder in folders for kind in import_module(f"certify.checker.{folder}.argument").FORMS}
     stored = {json.loads(path.with_suffix(".json").read_text())["form"] for path in MODELS}
-    assert stored == known | FORMS_OF_FORMAT_1
+    assert stored == FORMS.keys()
 
 
 @pytest.mark.parametrize(

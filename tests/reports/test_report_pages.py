@@ -14,7 +14,7 @@ from xml.etree import ElementTree
 import pytest
 from reports.answers import SCRIPT, case, oddly_named, proved, rooms_bracket, suspected, vehicle_audit
 
-from opacert.presenting import formulas
+from opacert.presenting import forms
 from opacert.reports import markup, page
 from opacert.results import Bracket, Result
 
@@ -112,7 +112,7 @@ def test_the_title_is_the_name(seen):
 
 def test_the_maps_and_the_model_are_on_the_page(seen):
     result = proved("vehicle", "1")
-    for _, lines in formulas.sections(result.certificate.argument, result.model):
+    for _, lines in forms.sections(result.certificate.argument, result.model):
         assert "\n".join(lines) in seen["opaque"]["text"]
     assert "next x2 = x2 + dt*u" in seen["opaque"]["unfolded"]
 

@@ -11,6 +11,7 @@ from reports.answers import case, proved, suspected
 import opacert
 from certify.checker.certificate import Branch, Mode, Move, Opacity
 from certify.checker.exact.formulas import Atom
+from opacert.presenting.forms import decoy_of
 from opacert.reports import decoys, pairs
 from opacert.reports.plant import Plant
 from opacity_model.runs import Run
@@ -118,16 +119,22 @@ def test_a_chaotic_witness_is_the_exact_run():
     assert np.allclose(found.secret.outputs[-2:, 0], [0.8, 0.4])
 
 
+def replay(model, argument):
+    plant = Plant(model)
+    return pairs.follow(plant, decoy_of(model, argument, plant.units), np.inf)
+
+
 def test_a_leak_by_descent_is_followed_until_every_decoy_is_lost():
     result = proved("biased_filter", "0.3", "stationary")
-    found = decoys.by_descent(Plant(result.model), result.certificate.argument, result.delta, None)
+    leak = result.certificate.argument
+    found = decoys.under_feedback(Plant(result.model), leak.start, leak.policy, result.delta, None)
     assert 2 < max(decoy.lasting for decoy in found.decoys) < len(found.secret.states) < 20
 
 
 @pytest.mark.parametrize(("name", "delta"), [("vehicle", "1"), ("corner", "0.51"), ("cascade", "0.135497")])
 def test_certified_pairs_stay_within_delta_and_come_near_it(name, delta):
     result = proved(name, delta)
-    gaps = pairs.replay(Plant(result.model), result.certificate.argument).gaps
+    gaps = replay(result.model, result.certificate.argument).gaps
     assert len(gaps) > 60 and not np.isnan(gaps).any()
     assert 0.9 * float(delta) < gaps.max() <= float(delta) + 1e-9
 
@@ -143,7 +150,7 @@ def test_replay_follows_branches_and_modes():
     x, u = Poly.var("x"), Poly.var("u")
     copy_or_flip = Branch(u, Move({"u": u}, 1), Move({"u": -u}, 1))
     modes = (Mode((), copy_or_flip), Mode((), Move({"u": u * fmpq(1, 2)}, 0)))
-    replayed = pairs.replay(Plant(model), Opacity(Move({"x": -x}, 0), modes))
+    replayed = replay(model, Opacity(Move({"x": -x}, 0), modes))
     secret, decoy = replayed.secret, replayed.decoy
     assert (secret[0] > 0).all() and (secret[1] < 0).any() and (decoy[0] == -secret[0]).all()
     assert (decoy[1::2] == abs(secret[1::2])).all() and (decoy[2::2] == secret[2::2] / 2).all()
@@ -158,5 +165,5 @@ def test_a_pair_ends_before_rounding_drives_it_apart():
     """)
     x, decoy = Poly.var("x"), Poly.var("x'")
     modes = (Mode((Atom(x + decoy - 1, "=="),), Move({}, 1)), Mode((Atom(x - decoy, "=="),), Move({}, 1)))
-    gaps = pairs.replay(Plant(model), Opacity(Move({"x": -x + 1}, 0), modes)).gaps
+    gaps = replay(model, Opacity(Move({"x": -x + 1}, 0), modes)).gaps
     assert not np.isnan(gaps[:15]).any() and np.nanmax(gaps) < 1e-7

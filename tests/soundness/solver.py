@@ -2,7 +2,7 @@
 
 import z3
 
-from opacert.presenting.smt.export import scripts
+from opacert.presenting.forms import scripts
 
 EFFORT = 3_000_000  # z3's own count of steps, which unlike a time limit is the same on every machine.
 

@@ -10,11 +10,10 @@ from front.driving import opacert
 from soundness.replay import nearly
 from soundness.solver import answers, solver_for
 
-from certify.checker import Rejected, verify
+from certify.checker import Rejected, exact_obligations, verify
 from certify.checker.exact.formulas import AllOf, Atom, negation
-from certify.checker.exact.obligations import obligations
+from opacert.presenting.forms import scripts
 from opacert.presenting.smt import script
-from opacert.presenting.smt.export import scripts
 from opacity_model import Variable
 from opacity_model.conditions import Compare
 from opacity_model.expressions import Var
@@ -94,7 +93,7 @@ def test_the_checker_and_the_export_are_broken_at_the_same_points(name, change, 
     subject, claimed = model(name, *change), certificate(name, changes)
     exported = dict(scripts(subject, claimed))
     assert "sat" in answers(subject, claimed).values()
-    for obligation in obligations(subject, claimed.argument, claimed.delta):
+    for obligation in exact_obligations(subject, claimed.argument, claimed.delta):
         denial = as_z3(AllOf((*obligation.premises, negation(obligation.goal))))
         solver = z3.Solver()
         solver.add(denial != z3.And(solver_for(exported[obligation.name]).assertions()))

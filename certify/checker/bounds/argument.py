@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import ClassVar
 
 from certify.checker.certificate import Branch, Form
 from opacity_model.trusted.polynomials import Poly
@@ -66,8 +65,8 @@ class Strategy:
 
 @dataclass(frozen=True)
 class BoxBounds(Form):
-    form: ClassVar[str] = "nonlinear.bounds"
-    verdict: ClassVar[str] = "opaque"
+    form = "nonlinear.bounds"
+    verdict = "opaque"
 
     pieces: Branch[Strategy | None] | Strategy | None
     """By tests on the secret start. None marks a leaf that no secret start reaches."""

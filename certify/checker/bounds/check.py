@@ -10,9 +10,9 @@ from certify.checker.bounds.argument import BoxBounds, Contraction, Strategy
 from certify.checker.bounds.boxes import Claim, check_claim
 from certify.checker.bounds.claims import Claims
 from certify.checker.bounds.motion import BETWEEN, expression
-from certify.checker.certificate import Form, leaves
+from certify.checker.certificate import leaves
 from certify.checker.exact.formulas import FALSE, AllOf, Atom, Lifting, Rejected, join
-from certify.checker.exact.obligations import Obligation, domain_obligations, only
+from certify.checker.exact.obligations import Obligation, Rules, domain_obligations, only
 from certify.checker.exact.system import System
 from opacity_model.conditions import Compare
 from opacity_model.expressions import Const, Var, mentioned
@@ -28,8 +28,8 @@ MAX_WORK = 10**11
 """The boxes of each claim times its width, summed. It is far above what the prover makes, and may take an hour."""
 
 
-def pieces_of(model: Model, argument: Form) -> list[tuple[tuple[Atom, ...], Strategy | None]]:
-    if not isinstance(argument, BoxBounds) or model.opacity != INITIAL_STATE:
+def pieces_of(model: Model, argument: BoxBounds) -> list[tuple[tuple[Atom, ...], Strategy | None]]:
+    if model.opacity != INITIAL_STATE:
         raise Rejected(f"its form says nothing of {model.opacity} opacity")
     return list(leaves(argument.pieces))
 
@@ -40,7 +40,7 @@ def claims_of(model: Model, strategy: Strategy, path: Sequence[Atom], delta: Fra
     return Claims(model, strategy, tests, delta)
 
 
-def obligations(model: Model, argument: Form, delta: Fraction) -> Iterator[Obligation]:
+def obligations(model: Model, argument: BoxBounds, delta: Fraction) -> Iterator[Obligation]:
     """The sets are defined, each start map does its job, and each claim that has no cuts holds."""
     system = System(model)
     # That the dynamics and the outputs are defined wherever the runs go is one of the claims.
@@ -86,7 +86,7 @@ def exact_obligation(claim: Claim) -> Obligation:
     return Obligation(claim.name, (given,), lifting.formula(goal, values), lifting)
 
 
-def check(model: Model, argument: Form, delta: Fraction) -> None:
+def check(model: Model, argument: BoxBounds, delta: Fraction) -> None:
     strategies = [(path, strategy) for path, strategy in pieces_of(model, argument) if strategy is not None]
     if sum(len(cuts) for _, strategy in strategies for cuts in strategy.cuts.values()) > MAX_NODES:
         raise Rejected(f"it has more than {MAX_NODES:,} boxes")
@@ -97,3 +97,6 @@ def check(model: Model, argument: Form, delta: Fraction) -> None:
                 if (work := work + strategy.cuts[claim.name].count(0) * claim.width) > MAX_WORK:
                     raise Rejected("its boxes pass the limit on work")
                 check_claim(claim, strategy.cuts[claim.name])
+
+
+RULES = {BoxBounds: Rules(obligations, check)}

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from certify.checker.certificate import Form
-from opacity_model.runs import Run
+from certify.checker.certificate import WitnessedLeak
 
 EMPTY, REFINED = -1, -2
 """The fates of a piece, besides the number of the cell that its decoys go to."""
@@ -61,24 +60,18 @@ class Symbols:
 
 
 @dataclass(frozen=True)
-class LeakByCells(Form):
+class LeakByCells(WitnessedLeak):
     """Polytopes hold every decoy that is still close to the witness, and the last stage leaves none."""
 
     form = "zonotopes.cells"
-    verdict = "not_opaque"
 
-    witness: Run
-    exposed: tuple[int, ...]
+    exposed: tuple[int, ...] = field()
     """The steps at which a decoy is outside the secret set."""
     states: tuple[str, ...]
     inputs: tuple[str, ...]
     """The variables that are followed. Nothing is assumed of the others."""
     symbols: Symbols
     stages: tuple[Stage, ...]
-
-    @property
-    def secret_run(self) -> Run:
-        return self.witness
 
 
 FORMS = (LeakByCells,)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import zlib
-from collections.abc import Iterator
 from fractions import Fraction
 from typing import Any
 
@@ -14,9 +13,8 @@ from numpy.typing import NDArray
 from certify.checker.cells.argument import EMPTY, REFINED, UNCUT, LeakByCells, Multipliers, Round, Stage
 from certify.checker.cells.pieces import ENTRIES_PER_UNIT, Indices, Pieces, extents, with_facts
 from certify.checker.cells.steps import Enclosed, Steps
-from certify.checker.certificate import Form
 from certify.checker.exact.formulas import Rejected
-from certify.checker.exact.obligations import Obligation
+from certify.checker.exact.obligations import Rules
 from opacity_model.model import Model
 from opacity_model.trusted.affine import MAX_TERMS, Affine
 from opacity_model.trusted.elementary import Array
@@ -27,13 +25,7 @@ NUMBER, WEIGHT, INDEX = "<f8", "<f4", "<i4"
 _MAX_ENTRIES = 20_000_000  # In one array.
 
 
-def obligations(model: Model, argument: Form, delta: Fraction) -> Iterator[Obligation]:
-    return iter(())
-
-
-def check(model: Model, argument: Form, delta: Fraction) -> None:
-    if not isinstance(argument, LeakByCells):
-        raise Rejected("the argument has no form that these rules know")
+def check(model: Model, argument: LeakByCells, delta: Fraction) -> None:
     with np.errstate(all="ignore"):
         steps = Steps(model, argument.witness, argument.exposed, delta, (argument.states, argument.inputs))
         if len(argument.stages) > steps.last + 1:
@@ -115,3 +107,6 @@ def _within(numbers: Indices, first: int, end: int, what: str) -> Indices:
     if ((numbers < first) | (numbers >= end)).any():
         raise Rejected(f"it names a {what} that does not exist")
     return numbers
+
+
+RULES = {LeakByCells: Rules(obligations=None, check=check)}

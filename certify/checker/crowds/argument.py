@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from flint import fmpq
 
-from certify.checker.certificate import Branch, Cell, Form, Routing
+from certify.checker.certificate import Branch, Cell, Form, Routing, WitnessedLeak
 from certify.checker.exact.formulas import Atom
-from opacity_model.runs import Run
 from opacity_model.trusted.polynomials import Poly
 
 OPEN, MARKED, OUTSIDE = "open", "marked", "outside"
@@ -80,20 +79,14 @@ class Crowds(Form):
 
 
 @dataclass(frozen=True)
-class MarkedLeak(Form):
+class MarkedLeak(WitnessedLeak):
     """A leak along a run. Decoys start anywhere, and at an `exposed` step only those that are not secret go on."""
 
     form = "anytime.run"
-    verdict = "not_opaque"
 
-    witness: Run
-    exposed: tuple[int, ...]
+    exposed: tuple[int, ...] = field()
     start: Routing
     stages: tuple[tuple[Cell, ...], ...]
-
-    @property
-    def secret_run(self) -> Run:
-        return self.witness
 
 
 @dataclass(frozen=True)
@@ -128,19 +121,13 @@ class ListedCrowds(Form):
 
 
 @dataclass(frozen=True)
-class ListedLeak(Form):
+class ListedLeak(WitnessedLeak):
     """A leak in a finite model. The checker carries the close decoys forward by evaluating the model."""
 
     form = "anytime.listed_run"
-    verdict = "not_opaque"
 
-    witness: Run
-    exposed: tuple[int, ...]
+    exposed: tuple[int, ...] = field()
     listing: Listing
-
-    @property
-    def secret_run(self) -> Run:
-        return self.witness
 
 
 @dataclass(frozen=True)

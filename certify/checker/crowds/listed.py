@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator
-
-from flint import fmpq
+from fractions import Fraction
 
 from certify.checker.crowds.argument import ALWAYS, NEVER, OUTSIDE, ListedCrowds, ListedLeak, Listing, Point
 from certify.checker.crowds.machine import Machine
@@ -32,9 +31,9 @@ def _one_of(variables: Values, points: tuple[Point, ...]) -> Formula:
     return join(AnyOf, (join(AllOf, atoms) for atoms in equations))
 
 
-def check_crowds(model: Model, argument: ListedCrowds, delta: fmpq) -> None:
+def check_crowds(model: Model, argument: ListedCrowds, delta: Fraction) -> None:
     """Each start, step and mark leads to a mode whose decoys are among the close ones that can be there."""
-    machine, timing = Machine(model, argument.listing), Timing(model, argument.marking)
+    machine, timing, reach = Machine(model, argument.listing), Timing(model, argument.marking), rational(delta)
     numbers = [machine.number(point) for point in argument.states]
     if None in numbers:
         raise Rejected("one of its states is not in X")
@@ -54,31 +53,31 @@ def check_crowds(model: Model, argument: ListedCrowds, delta: fmpq) -> None:
     starts = machine.outside(machine.starts) if argument.marking == NEVER else machine.starts
     for state in machine.starts:
         if argument.marking != NEVER or machine.secret(state):
-            enter("start", state, machine.near(state, starts, delta), timing.at_start())
+            enter("start", state, machine.near(state, starts, reach), timing.at_start())
     for state, here in list(modes.items()):
         for kind, lasts, decoys in here:
             with scratch():
                 if need := timing.after_step(kind, lasts):
                     for move, following in machine.moves(state).items():
-                        enter("step", following, machine.follow(state, decoys, move, delta), need)
+                        enter("step", following, machine.follow(state, decoys, move, reach), need)
                 if (need := timing.after_mark(kind, lasts)) and (argument.marking == ALWAYS or machine.secret(state)):
                     enter("mark", state, machine.outside(decoys), need)
 
 
-def check_leak(model: Model, argument: ListedLeak, delta: fmpq) -> None:
+def check_leak(model: Model, argument: ListedLeak, delta: Fraction) -> None:
     """The witness is a run, and at its end no decoy is left."""
-    machine, witness = Machine(model, argument.listing), argument.witness
+    machine, witness, reach = Machine(model, argument.listing), argument.witness, rational(delta)
     check_exposed(model, argument.exposed, len(witness.inputs))
     state, exposed = machine.number(tuple(map(rational, witness.start))), set(argument.exposed)
     if state is None or state not in machine.starts:
         raise Rejected("the witness is not a run: its start is not an initial state")
-    decoys = machine.near(state, machine.starts, delta)
+    decoys = machine.near(state, machine.starts, reach)
     moves = {u: k for k, u in enumerate(machine.inputs)}
     for step, values in enumerate(witness.inputs):
         if (move := moves.get(tuple(map(rational, values)))) is None or move not in machine.moves(state):
             raise Rejected(f"the witness is not a run: it leaves U or X at step {step + 1}")
         with scratch():
-            decoys = machine.follow(state, machine.outside(decoys) if step in exposed else decoys, move, delta)
+            decoys = machine.follow(state, machine.outside(decoys) if step in exposed else decoys, move, reach)
         state = machine.moves(state)[move]
     if machine.outside(decoys) if len(witness.inputs) in exposed else decoys:
         raise Rejected("a decoy follows the witness to its end")

@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import ClassVar
 
 from flint import fmpq
 
-from certify.checker.certificate import Form
-from opacity_model.runs import Run
+from certify.checker.certificate import Form, WitnessedLeak
 from opacity_model.trusted.polynomials import Poly
 
 Rationals = tuple[tuple[fmpq, ...], ...]
@@ -74,8 +72,9 @@ class Plan:
 class LinearDecoy(Form):
     """A decoy for every secret run: a copy of that run, scaled down, plus a run that depends only on its start."""
 
-    form: ClassVar[str] = "linear.decoy"
-    verdict: ClassVar[str] = "opaque"
+    form = "linear.decoy"
+    verdict = "opaque"
+
     plans: tuple[Plan, ...]
 
 
@@ -90,22 +89,17 @@ class Separation:
 
 
 @dataclass(frozen=True)
-class LinearLeak(Form):
+class LinearLeak(WitnessedLeak):
     """A secret run, and half-spaces that have no decoy start in common."""
 
-    form: ClassVar[str] = "linear.leak"
-    verdict: ClassVar[str] = "not_opaque"
-    witness: Run
+    form = "linear.leak"
+
     separations: tuple[Separation, ...]
     extents: tuple[fmpq | None, ...]
     """For each state, a claimed bound on |x0' - x0| over the decoy starts."""
     forward: Metric
     backward: Metric
     """For the recursion of the witness, and for that of the costates."""
-
-    @property
-    def secret_run(self) -> Run:
-        return self.witness
 
 
 FORMS = (LinearDecoy, LinearLeak)

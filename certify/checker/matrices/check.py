@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
 from flint import fmpq
 
-from certify.checker.certificate import Form
 from certify.checker.exact.formulas import AllOf, AnyOf, Atom, Rejected, join
-from certify.checker.exact.obligations import Obligation, domain_obligations
+from certify.checker.exact.obligations import Obligation, Rules, domain_obligations
 from certify.checker.exact.system import System
 from certify.checker.matrices.argument import LinearDecoy, LinearLeak, Plan, Rationals
 from certify.checker.matrices.decoys import Decoy
@@ -26,21 +26,22 @@ from opacity_model.trusted.polynomials import Poly
 MAX_PARTS = 256  # Plans or half-spaces.
 
 
-def obligations(model: Model, argument: Form, delta: Fraction) -> Iterator[Obligation]:
-    # Affine dynamics and outputs are defined everywhere, so only the sets are left to ask about.
-    yield from domain_obligations(replace(model, dynamics=tuple(map(Var, model.state_names)), outputs={}))
+def _domains(model: Model) -> Iterator[Obligation]:
+    """Affine dynamics and outputs are defined everywhere, so only the sets are left to ask about."""
+    return domain_obligations(replace(model, dynamics=tuple(map(Var, model.state_names)), outputs={}))
+
+
+def _every_start_has_a_plan(model: Model, argument: LinearDecoy, delta: Fraction) -> Iterator[Obligation]:
+    yield from _domains(model)
     system = System(model)
-    if isinstance(argument, LinearDecoy):
-        starts = system.holds(model.secret_starts, system.x)
-        regions = [join(AllOf, (Atom(_of_states(system, p)) for p in plan.region)) for plan in argument.plans]
-        if not any(not plan.region for plan in argument.plans):
-            yield Obligation("cover", (starts,), join(AnyOf, regions), system.lifting)
-        for k, (plan, region) in enumerate(zip(argument.plans, regions, strict=True)):
-            decoy, claims = start_of(system, plan)
-            goal = join(AllOf, (system.holds(model.decoy_starts, decoy), *claims))
-            yield Obligation(f"start {k}", (starts, region), goal, system.lifting)
-    elif isinstance(argument, LinearLeak):
-        yield _no_start_follows(system, argument)
+    starts = system.holds(model.secret_starts, system.x)
+    regions = [join(AllOf, (Atom(_of_states(system, p)) for p in plan.region)) for plan in argument.plans]
+    if not any(not plan.region for plan in argument.plans):
+        yield Obligation("cover", (starts,), join(AnyOf, regions), system.lifting)
+    for k, (plan, region) in enumerate(zip(argument.plans, regions, strict=True)):
+        decoy, claims = start_of(system, plan)
+        goal = join(AllOf, (system.holds(model.decoy_starts, decoy), *claims))
+        yield Obligation(f"start {k}", (starts, region), goal, system.lifting)
 
 
 def start_of(system: System, plan: Plan) -> tuple[dict[str, Poly], list[Atom]]:
@@ -63,16 +64,18 @@ def start_of(system: System, plan: Plan) -> tuple[dict[str, Poly], list[Atom]]:
     return decoy, claims
 
 
-def _no_start_follows(system: System, leak: LinearLeak) -> Obligation:
+def _no_start_follows(model: Model, leak: LinearLeak, delta: Fraction) -> Iterator[Obligation]:
     """Each decoy start is within the extents of the witness's start, and outside one of the half-spaces."""
+    yield from _domains(model)
+    system = System(model)
     if not len(leak.witness.start) == len(leak.extents) == len(system.x):
         raise Rejected("the witness does not fit the model")
     errors = [x - rational(start) for x, start in zip(system.x_hat.values(), leak.witness.start, strict=True)]
     pairs = zip(errors, leak.extents, strict=True)
     near = [Atom(side + extent) for error, extent in pairs if extent is not None for side in (error, -error)]
     outside = join(AnyOf, (Atom(_dot(errors, part.normal) - part.bound) for part in leak.separations))
-    starts = system.holds(system.model.decoy_starts, system.x_hat)
-    return Obligation("start", (starts,), join(AllOf, (*near, outside)), system.lifting)
+    starts = system.holds(model.decoy_starts, system.x_hat)
+    yield Obligation("start", (starts,), join(AllOf, (*near, outside)), system.lifting)
 
 
 def _dot(polys: Sequence[Poly], weights: Sequence[fmpq]) -> Poly:
@@ -87,19 +90,33 @@ def _of_states(system: System, poly: Poly) -> Poly:
     return poly
 
 
-def check(model: Model, argument: Form, delta: Fraction) -> None:
+@contextmanager
+def _in_matrices(model: Model, parts: int) -> Iterator[None]:
     if model.opacity != INITIAL_STATE or model.norm not in ("euclidean", "each"):
         raise Rejected("its form speaks only of initial-state opacity")
+    if parts > MAX_PARTS:
+        raise Rejected("it has too many parts")
     try:
         with np.errstate(all="ignore"):
-            if isinstance(argument, LinearLeak) and len(argument.separations) <= MAX_PARTS:
-                check_leak(plant_of(model), argument, delta)
-            elif isinstance(argument, LinearDecoy) and len(argument.plans) <= MAX_PARTS:
-                for plan in argument.plans:
-                    gap = Decoy(plant_of(model), plan).gap()
-                    if not (np.isfinite(gap) and Fraction(gap) <= delta):
-                        raise Rejected(f"it bounds the gap only by {gap:.9g}")
-            else:
-                raise Rejected("it has too many parts")
+            yield
     except np.linalg.LinAlgError:
         raise Rejected("one of its matrices is singular") from None
+
+
+def _check_plans(model: Model, argument: LinearDecoy, delta: Fraction) -> None:
+    with _in_matrices(model, len(argument.plans)):
+        for plan in argument.plans:
+            gap = Decoy(plant_of(model), plan).gap()
+            if not (np.isfinite(gap) and Fraction(gap) <= delta):
+                raise Rejected(f"it bounds the gap only by {gap:.9g}")
+
+
+def _check_separations(model: Model, argument: LinearLeak, delta: Fraction) -> None:
+    with _in_matrices(model, len(argument.separations)):
+        check_leak(plant_of(model), argument, delta)
+
+
+RULES = {
+    LinearDecoy: Rules(_every_start_has_a_plan, _check_plans),
+    LinearLeak: Rules(_no_start_follows, _check_separations),
+}

@@ -2,57 +2,56 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING
 
-from certify.checker import Certificate
-from certify.checker.certificate import Argument, Form
-from opacert.presenting import formulas
+from certify.checker import Certificate, Rejected
+from certify.checker.certificate import Form
+from certify.checker.forms import family_of
+from opacert.presenting.forms.view import View
+from opacert.presenting.formulas import MAX_LINES, Section, shortened
+from opacert.presenting.phrases import in_own_names
 from opacity_model.files import write_atomically
 from opacity_model.model import Model
 
 if TYPE_CHECKING:
-    from certify.polynomials.numeric import Array
+    from opacert.presenting.decoys import CertifiedDecoy
 
 
-class Decoy(Protocol):
-    """A certificate's start map and policy, on arrays [variable, lane]. Steps come in order, after `start`."""
-
-    def start(self, x: Array) -> Array: ...
-
-    def answer(self, step: int, x: Array, x_hat: Array, u: Array) -> Array: ...
+def view_of(argument: Form) -> View:
+    return import_module(f"opacert.presenting.forms.{family_of(argument).folder}").VIEWS[type(argument)]
 
 
-def _home(argument: Form) -> Any:
-    return import_module(f"opacert.presenting.forms.{type(argument).__module__.split('.')[2]}")
-
-
-def held_certificate(argument: Argument, model: Model) -> tuple[Model, Certificate] | None:
+def held_certificate(argument: Form, model: Model) -> tuple[Model, Certificate] | None:
     """Some forms hold a whole certificate for a model that they derive."""
-    unwrap = getattr(_home(argument), "unwrapped", None) if isinstance(argument, Form) else None
-    return unwrap(argument, model) if unwrap else None
+    held = view_of(argument).held
+    return held(model, argument) if held else None
 
 
-def sections(argument: Argument, model: Model) -> list[formulas.Section]:
+def _layers(argument: Form, model: Model) -> Iterator[tuple[Form, Model]]:
+    yield argument, model
+    if inner := held_certificate(argument, model):
+        yield from _layers(inner[1].argument, inner[0])
+
+
+def sections(argument: Form, model: Model) -> list[Section]:
     """The start map, invariants and policies, in formulas."""
-    own = (
-        _home(argument).sections(argument, model) if isinstance(argument, Form) else formulas.sections(argument, model)
-    )
-    inner = held_certificate(argument, model)
-    return [*own, *(sections(inner[1].argument, inner[0]) if inner else ())]
+    found = (section for layer, its in _layers(argument, model) for section in view_of(layer).sections(its, layer))
+    return [
+        (in_own_names(model, heading), [in_own_names(model, line) for line in shortened(lines, MAX_LINES, "lines")])
+        for heading, lines in found
+        if lines
+    ]
 
 
 def scripts(model: Model, certificate: Certificate) -> Iterator[tuple[str, str]]:
     """The name of each obligation that SMT-LIB can state, with its script."""
-    from opacert.presenting.smt import export
-
-    if not isinstance(argument := certificate.argument, Form):
-        yield from export.scripts(model, certificate)
-        return
-    yield from _home(argument).scripts(model, argument, certificate.delta)
-    if inner := held_certificate(argument, model):
+    if certificate.delta < 0:
+        raise Rejected("delta is negative")
+    yield from view_of(certificate.argument).scripts(model, certificate.argument, certificate.delta)
+    if inner := held_certificate(certificate.argument, model):
         yield from ((f"inner {name}", text) for name, text in scripts(*inner))
 
 
@@ -65,13 +64,17 @@ def export(model: Model, certificate: Certificate, folder: Path) -> list[Path]:
     return written
 
 
-def not_exported(argument: Argument, model: Model) -> str | None:
+def not_exported(argument: Form, model: Model) -> str | None:
     """A sentence or two on what `scripts` leaves out."""
-    own = _home(argument).not_exported(argument) if isinstance(argument, Form) else None
-    inner = held_certificate(argument, model)
-    return " ".join(filter(None, [own, inner and not_exported(inner[1].argument, inner[0])])) or None
+    return " ".join(filter(None, (view_of(layer).not_exported(layer) for layer, _ in _layers(argument, model)))) or None
 
 
-def decoy_of(model: Model, argument: Form) -> Decoy | None:
-    """None for a leak, and for a crowd of decoys."""
-    return _home(argument).strategy(model, argument) if argument.verdict == "opaque" else None
+def in_floating_point(argument: Form, model: Model) -> bool:
+    """Whether the checker judges any of it in floating point."""
+    return any(family_of(layer).floating for layer, _ in _layers(argument, model))
+
+
+def decoy_of(model: Model, argument: Form, units: Mapping[str, float]) -> CertifiedDecoy | None:
+    """None for a leak, and for a crowd of decoys. `units` holds a typical size of each state and input."""
+    decoy = view_of(argument).decoy
+    return decoy(model, argument, units) if decoy else None

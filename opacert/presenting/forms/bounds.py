@@ -1,14 +1,15 @@
-"""Certificates by bounds on boxes, for people and for other tools: in words, as SMT-LIB, and as a decoy to run."""
+"""Certificates by bounds on boxes: in words, in sympy, as SMT-LIB, and as a decoy to run."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from fractions import Fraction
+from itertools import combinations_with_replacement
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from certify.checker import Rejected
 from certify.checker.bounds.argument import (
     CLOCK,
     Box,
@@ -22,19 +23,25 @@ from certify.checker.bounds.argument import (
 from certify.checker.bounds.boxes import Claim
 from certify.checker.bounds.check import claims_of, pieces_of
 from certify.checker.bounds.claims import Claims
-from certify.checker.bounds.motion import BETWEEN, expression, saturated
+from certify.checker.bounds.motion import BETWEEN, expression, motion, saturated, shared, sources
 from certify.checker.bounds.slopes import ONE, ZERO, plus, times
 from certify.checker.certificate import hat, leaves
 from certify.polynomials.numeric import Array
 from opacert.presenting import formulas
-from opacert.presenting.formulas import MAX_LINES, MAX_PARTS, Section
-from opacert.presenting.smt.export import Files, domain_scripts
+from opacert.presenting.decoys import CertifiedDecoy
+from opacert.presenting.forms.view import View
+from opacert.presenting.formulas import Section
+from opacert.presenting.smt.export import Files, set_scripts
 from opacert.presenting.smt.script import Script
+from opacert.presenting.symbolic.shapes import Symbolic, SymbolicCertificate, SymbolicMode, Values
 from opacity_model.conditions import And, Compare, Condition, Or
-from opacity_model.expressions import Const, Expr, Power, Var
+from opacity_model.expressions import Const, Expr, Power, Var, mentioned
 from opacity_model.floating.evaluation import Evaluator
 from opacity_model.model import Model, Variable, within_ranges
 from opacity_model.trees import substitute, substitute_in
+
+if TYPE_CHECKING:
+    from opacert.presenting.symbolic.polynomials import Converter
 
 _Goal = Condition | tuple[Expr, ...]
 """A condition to meet, or expressions that must be defined."""
@@ -44,17 +51,13 @@ def _strategies(argument: BoxBounds) -> list[Strategy]:
     return [strategy for _, strategy in leaves(argument.pieces) if strategy is not None]
 
 
-def sections(argument: BoxBounds, model: Model) -> list[Section]:
+def _sections(model: Model, argument: BoxBounds) -> Iterator[Section]:
     def start(strategy: Strategy | None) -> list[str]:
-        if strategy is None:
-            return ["no secret start"]
-        return [f"hat({name}) = {formulas.polynomial(value)}" for name, value in strategy.start.items()]
+        return ["no secret start"] if strategy is None else formulas.decoy_values(strategy.start)
 
-    found, strategies = [("Start map", formulas.tree(argument.pieces, start))], _strategies(argument)
-    for k, strategy in enumerate(strategies[:MAX_PARTS]):
-        which = f" (piece {k + 1} of {len(strategies)})" * (len(strategies) > 1)
-        found += [(heading + which, lines) for heading, lines in _parts(strategy, model)]
-    return [(heading, formulas.shortened(lines, MAX_LINES, "lines")) for heading, lines in found if lines]
+    yield "Start map", formulas.tree(argument.pieces, start)
+    for which, strategy in formulas.first_parts(_strategies(argument), "piece"):
+        yield from ((heading + which, lines) for heading, lines in _parts(strategy, model))
 
 
 def _parts(strategy: Strategy, model: Model) -> Iterator[Section]:
@@ -65,7 +68,7 @@ def _parts(strategy: Strategy, model: Model) -> Iterator[Section]:
             factor = formulas.number(ratio)
             less = {"1": f" - {name}", "-1": f" + {name}", "0": ""}.get(factor, f" - {factor}*{name}")
             shown[error(name)] = f"hat({name}){less}"
-        policy = [f"hat({name}) = {formulas.polynomial(value, shown)}" for name, value in decoy.policy.items()]
+        policy = formulas.decoy_values(decoy.policy, shown)
         yield "Policy", policy + ["each cut to its range"] * bool(policy)
     else:
         yield "Policy", [f"hat({name}) = {name}" for name in model.input_names]
@@ -87,18 +90,79 @@ def _degree(polynomials: Polynomials, row: Sequence[float]) -> int:
     return max((sum(exponent) for exponent, c in zip(polynomials.exponents, row, strict=True) if c), default=0)
 
 
-def not_exported(argument: BoxBounds) -> str | None:
+def _symbolic(argument: BoxBounds, convert: Converter) -> SymbolicCertificate:
+    """A mode for each piece of the secret starts. A pair stays in the mode that it starts in."""
+    strategies = _strategies(argument)
+    numbers = {id(strategy): convert.number(index) for index, strategy in enumerate(strategies)}
+    start = convert.decoy_values(argument.pieces, convert.model.state_names, lambda strategy: strategy.start)
+    modes = tuple(_symbolic_mode(strategy, numbers[id(strategy)], convert) for strategy in strategies)
+    return SymbolicCertificate(
+        convert.hat, start, modes, convert.tree(argument.pieces, lambda piece: numbers[id(piece)])
+    )
+
+
+def _symbolic_mode(strategy: Strategy, index: Symbolic, convert: Converter) -> SymbolicMode:
+    import sympy
+
+    model, decoy = convert.model, strategy.decoy
+    values = {name: convert.variable(name) for name in model.state_names}
+    values[CLOCK] = convert.variables[CLOCK] = convert.number(strategy.clock or Fraction(0)) ** convert.step
+    policy = {convert.hats[name]: convert.variable(name) for name in model.input_names}
+    if isinstance(decoy, Feedback):
+        for name in model.state_names:
+            ratio = convert.number(decoy.ratios.get(name, Fraction(1)))
+            values[error(name)] = convert.variable(hat(name)) - ratio * values[name]
+        for entry in model.inputs:
+            answer = convert.expression(decoy.policy[entry.name])
+            answer = answer if entry.low is None else sympy.Max(answer, convert.number(entry.low), evaluate=False)
+            answer = answer if entry.high is None else sympy.Min(answer, convert.number(entry.high), evaluate=False)
+            policy[convert.hats[entry.name]] = answer
+    box = {name: strategy.box[name] for name in motion(model, strategy.start, decoy, strategy.clock).following}
+    excesses = [-level for level in _evaluated(strategy.levels, box, values, convert)]
+    for name, (low, high) in box.items():
+        excesses += [convert.number(low) - values[name], values[name] - convert.number(high)]
+    return SymbolicMode(
+        invariant=sympy.And(*(excess <= 0 for excess in excesses)),
+        policy=policy,
+        barrier=convert.largest(excesses) if excesses else None,
+        following=index,
+        metric=_metric(strategy, decoy, box, values, convert) if isinstance(decoy, Contraction) else None,
+    )
+
+
+def _evaluated(rows: Polynomials, box: Box, values: Values, convert: Converter) -> list[Symbolic]:
+    import sympy
+
+    scaled = [
+        (values[name] - convert.number((low + high) / 2)) * convert.number(2 / Fraction(high - low or 2))
+        for name, (low, high) in box.items()
+    ]
+    monomials = [sympy.Mul(*(z**n for z, n in zip(scaled, powers, strict=True))) for powers in rows.exponents]
+    return [
+        sympy.Add(*(convert.number(c) * monomial for c, monomial in zip(row, monomials, strict=True)))
+        for row in rows.coefficients
+    ]
+
+
+def _metric(strategy: Strategy, decoy: Contraction, box: Box, values: Values, convert: Converter) -> Values:
+    model = convert.model
+    same = shared(model, strategy.start, decoy)
+    states = [values[name] for name in sources(model, mentioned([*model.outputs.values()])) if name not in same]
+    return dict(
+        zip(combinations_with_replacement(states, 2), _evaluated(decoy.metric, box, values, convert), strict=True)
+    )
+
+
+def _not_exported(argument: BoxBounds) -> str | None:
     if any(isinstance(strategy.decoy, Contraction) for strategy in _strategies(argument)):
         return "The claims on slopes, which are the metric's and the signs', are not exported. Only verify checks them."
     return None
 
 
-def scripts(model: Model, argument: BoxBounds, delta: Fraction) -> Files:
+def _scripts(model: Model, argument: BoxBounds, delta: Fraction) -> Files:
     """The claims are derived by the checker's own code, so these files test its arithmetic and not its logic."""
-    if delta < 0:
-        raise Rejected("delta is negative")
     pieces = pieces_of(model, argument)
-    yield from domain_scripts(replace(model, dynamics=tuple(map(Var, model.state_names)), outputs={}))
+    yield from set_scripts(model)
     states = {name: Var(name) for name in model.state_names}
     for k, (path, strategy) in enumerate(pieces):
         route = [model.secret_starts, *(Compare(expression(test.poly, states), test.relation, ZERO) for test in path)]
@@ -164,7 +228,7 @@ def _script(
     return script.finish(name, [script.holds(premise, values) for premise in premises], [wanted])
 
 
-class _Decoy:
+class _PiecewiseDecoy(CertifiedDecoy):
     def __init__(self, model: Model, argument: BoxBounds) -> None:
         self._model, self._pieces = model, [(path, one) for path, one in leaves(argument.pieces) if one is not None]
         self._names = [*model.state_names, *map(hat, model.state_names), *model.input_names, CLOCK]
@@ -195,5 +259,8 @@ class _Decoy:
         return np.take_along_axis(np.array(answers), self._chosen[None, None], axis=0)[0]
 
 
-def strategy(model: Model, argument: BoxBounds) -> _Decoy:
-    return _Decoy(model, argument)
+VIEWS = {
+    BoxBounds: View(
+        _sections, _scripts, _not_exported, _symbolic, lambda model, argument, units: _PiecewiseDecoy(model, argument)
+    )
+}

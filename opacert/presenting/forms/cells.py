@@ -3,27 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from fractions import Fraction
 
 from certify.checker.cells.argument import LeakByCells
-from certify.checker.certificate import Form
+from opacert.presenting import formulas
+from opacert.presenting.forms.exact import symbolic_run
+from opacert.presenting.forms.view import View
 from opacert.presenting.formulas import MAX_LINES, Section, shortened
 from opacity_model.model import Model
 
 _STEPS_SHOWN = 6
+_NOT_EXPORTED = (
+    "The cells of this leak are bounded in floating point, and are not exported: `opacert verify` checks them."
+)
 
 
-def sections(argument: Form, model: Model) -> list[Section]:
-    if not isinstance(argument, LeakByCells):
-        return []
-    found: list[Section] = []
+def _sections(model: Model, argument: LeakByCells) -> Iterator[Section]:
     if argument.exposed != (0,):
-        found.append(("Steps at which a decoy must not be secret", [", ".join(map(str, sorted(argument.exposed)))]))
+        yield formulas.exposed(argument.exposed)
     followed = {*argument.states, *argument.inputs}
-    if others := [name for name in model.state_names + model.input_names if name not in followed]:
-        found.append(("Variables that the proof does not need", shortened(others, MAX_LINES, "variables")))
-    found.append(("Cells that hold the decoys that are still close", [*_cells(argument)]))
-    return found
+    others = [name for name in model.state_names + model.input_names if name not in followed]
+    yield "Variables that the proof does not need", shortened(others, MAX_LINES, "variables")
+    yield "Cells that hold the decoys that are still close", [*_cells(argument)]
 
 
 def _cells(argument: LeakByCells) -> Iterator[str]:
@@ -40,9 +40,4 @@ def _cells(argument: LeakByCells) -> Iterator[str]:
     yield f"step {min(len(argument.stages), len(argument.witness.inputs))}: none"
 
 
-def scripts(model: Model, argument: Form, delta: Fraction) -> Iterator[tuple[str, str]]:
-    return iter(())
-
-
-def not_exported(argument: Form) -> str | None:
-    return "The cells of this leak are bounded in floating point, and are not exported: `opacert verify` checks them."
+VIEWS = {LeakByCells: View(_sections, lambda model, leak, delta: (), lambda leak: _NOT_EXPORTED, symbolic_run)}

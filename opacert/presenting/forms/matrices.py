@@ -1,53 +1,62 @@
-"""Certificates in matrices, for people and for other tools: in words, as SMT-LIB, and as a decoy that can be run."""
+"""Certificates in matrices: in words, in sympy, as SMT-LIB, and as a decoy to run."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Iterator, Sequence
 from fractions import Fraction
+from typing import TYPE_CHECKING
 
 import numpy as np
 from flint import fmpq
 
 from certify.checker import Rejected
+from certify.checker.exact.formulas import Atom, Lifting
 from certify.checker.exact.system import System
 from certify.checker.matrices.argument import LinearDecoy, LinearLeak, Plan
 from certify.checker.matrices.check import start_of
 from certify.checker.matrices.decoys import Decoy
 from certify.checker.matrices.plant import plant_of
-from certify.polynomials.numeric import Array, real
+from certify.polynomials.numeric import Array, Function, real
 from opacert.presenting import formulas
-from opacert.presenting.formulas import MAX_LINES, MAX_PARTS, Section
-from opacert.presenting.smt.export import domain_scripts
+from opacert.presenting.decoys import CertifiedDecoy
+from opacert.presenting.forms.exact import symbolic_run
+from opacert.presenting.forms.view import View
+from opacert.presenting.formulas import MAX_LINES, Section
+from opacert.presenting.smt.export import Files, set_scripts
 from opacert.presenting.smt.parts import point
 from opacert.presenting.smt.script import Script, Values, every, number, polynomial
-from opacity_model.expressions import Var
+from opacert.presenting.symbolic.shapes import Symbolic, SymbolicCertificate, SymbolicMode
 from opacity_model.model import Model
 from opacity_model.trusted.polynomials import Monomial, Poly
 
+if TYPE_CHECKING:
+    from opacert.presenting.symbolic.polynomials import Converter
 
-def sections(argument: LinearDecoy | LinearLeak, model: Model) -> list[Section]:
-    if isinstance(argument, LinearLeak):
-        return _leak_sections(argument, model)
-    found = []
-    for k, plan in enumerate(argument.plans[:MAX_PARTS]):
-        which = f" (plan {k + 1} of {len(argument.plans)})" * (len(argument.plans) > 1)
-        found += [(heading + which, _at_most(lines)) for heading, lines in _plan_sections(plan, model) if lines]
-    return found
+_ONLY_THE_STARTS = (
+    "Only the claims about starts are exported. The later steps are bounds on matrices, which only verify checks."
+)
+
+
+def _inputs(plan: Plan, model: Model) -> Iterator[tuple[str, Poly, bool]]:
+    """Each input's name, the decoy's scaled copy of it, and whether a correction is added to that."""
+    decoy = Decoy(plant_of(model), plan)
+    for j, (name, ratio) in enumerate(zip(model.input_names, plan.input_ratios, strict=True)):
+        steered = decoy.feedback[:, j].any() or decoy.feedforward[..., j].any()
+        yield name, Poly.var(name) * ratio + (1 - ratio) * decoy.plant.centre[j], bool(steered)
+
+
+def _decoy_sections(model: Model, argument: LinearDecoy) -> Iterator[Section]:
+    for which, plan in formulas.first_parts(argument.plans, "plan"):
+        yield from ((heading + which, lines) for heading, lines in _plan_sections(plan, model))
 
 
 def _plan_sections(plan: Plan, model: Model) -> Iterator[Section]:
     yield "For the secret starts with", [f"{formulas.polynomial(poly)} >= 0" for poly in plan.region]
     start, _ = start_of(System(model), plan)
-    changed = [f"hat({x}) = {formulas.polynomial(poly)}" for x, poly in start.items() if poly != Poly.var(x)]
+    changed = formulas.decoy_values({x: poly for x, poly in start.items() if poly != Poly.var(x)})
     yield "Decoy's start", ["as the secret start, but for"] * (len(changed) < len(start)) + changed
-    decoy, lines = Decoy(plant_of(model), plan), []
-    for j, (name, ratio) in enumerate(zip(model.input_names, plan.input_ratios, strict=True)):
-        scaled = formulas.polynomial(Poly.var(name) * ratio + (1 - ratio) * decoy.plant.centre[j])
-        steered = decoy.feedback[:, j].any() or decoy.feedforward[..., j].any()
-        lines.append(
-            f"hat({name}) = {scaled}" + " + a correction that depends only on the start and the step" * int(steered)
-        )
+    correction = " + a correction that depends only on the start and the step"
+    lines = [f"hat({u}) = {formulas.polynomial(copy)}{correction * added}" for u, copy, added in _inputs(plan, model)]
     yield "Decoy's input", lines
     difference = "hat(x) - x" if plan.ratio == 1 else f"hat(x) - {formulas.number(plan.ratio)}*x"
     lines = [f"{difference} is followed for {plan.steps:,} steps, with every rounding error bounded."]
@@ -57,7 +66,7 @@ def _plan_sections(plan: Plan, model: Model) -> Iterator[Section]:
     yield "Why it stays close, and in X and U", lines
 
 
-def _leak_sections(leak: LinearLeak, model: Model) -> list[Section]:
+def _leak_sections(model: Model, leak: LinearLeak) -> list[Section]:
     lines = []
     for part in leak.separations:
         terms: dict[Monomial, fmpq] = {(f"{name}'",): c for name, c in zip(model.state_names, part.normal, strict=True)}
@@ -66,24 +75,32 @@ def _leak_sections(leak: LinearLeak, model: Model) -> list[Section]:
         )
         lines.append(f"{formulas.polynomial(Poly(terms), max_terms=8)} < {formulas.number(level)}")
     heading = f"A run that stays close for the witness's {len(leak.witness.inputs):,} steps must start with"
-    return [(heading, [*_at_most(lines), "No start outside the secret set does."])]
+    return [(heading, [*formulas.shortened(lines, MAX_LINES - 1, "lines"), "No start outside the secret set does."])]
 
 
-def _at_most(lines: list[str]) -> list[str]:
-    return lines if len(lines) <= MAX_LINES else [*lines[:MAX_LINES], f"... ({len(lines) - MAX_LINES} more)"]
+def _symbolic(argument: LinearDecoy, convert: Converter) -> SymbolicCertificate:
+    """A mode for each plan. The correction w(k) to an input is worked out step by step, and has no formula."""
+    import sympy
+
+    model, modes = convert.model, []
+    for index, plan in enumerate(argument.plans):
+        policy = {
+            convert.hats[u]: convert.expression(copy) + (sympy.Function(f"w_{u}")(convert.step) if steered else 0)
+            for u, copy, steered in _inputs(plan, model)
+        }
+        modes.append(SymbolicMode(None, policy, following=convert.number(index)))
+    starts = [start_of(System(model), plan)[0] for plan in argument.plans]
+    regions = [convert.all_of(map(Atom, plan.region)) for plan in argument.plans]
+
+    def by_region(values: Iterable[Symbolic]) -> Symbolic:
+        return sympy.Piecewise(*zip(values, regions, strict=True))
+
+    start = {convert.hats[x]: by_region(convert.expression(each[x]) for each in starts) for x in model.state_names}
+    return SymbolicCertificate(convert.hat, start, tuple(modes), by_region(range(len(modes))))
 
 
-def not_exported(argument: LinearDecoy | LinearLeak) -> str | None:
-    return (
-        "Only the claims about starts are exported. The later steps are bounds on matrices, which only verify checks."
-    )
-
-
-def scripts(model: Model, argument: LinearDecoy | LinearLeak, delta: Fraction) -> Iterator[tuple[str, str]]:
-    yield from domain_scripts(replace(model, dynamics=tuple(map(Var, model.state_names)), outputs={}))
-    if isinstance(argument, LinearLeak):
-        yield from _leak_scripts(model, argument)
-        return
+def _decoy_scripts(model: Model, argument: LinearDecoy, delta: Fraction) -> Files:
+    yield from set_scripts(model)
     s = Script(model)
     x = s.states("secret")
     regions = " ".join(_in_region(plan, x) for plan in argument.plans)
@@ -104,7 +121,8 @@ def scripts(model: Model, argument: LinearDecoy | LinearLeak, delta: Fraction) -
         yield s.finish(f"start {k}", [s.starts(x, secret=True), _in_region(plan, x)], goals)
 
 
-def _leak_scripts(model: Model, leak: LinearLeak) -> Iterator[tuple[str, str]]:
+def _leak_scripts(model: Model, leak: LinearLeak, delta: Fraction) -> Files:
+    yield from set_scripts(model)
     s = Script(model)
     yield s.finish("witness 0", [], [s.starts(point(s, leak.witness.start, model.state_names), secret=True)])
     s = Script(model)
@@ -139,9 +157,7 @@ def _times(row: Sequence[str], matrix: Sequence[Sequence[fmpq]], count: int) -> 
     return [_dot(row, [_sized(line, count)[i] for line in matrix]) for i in range(count)]
 
 
-class LinearStrategy:
-    """The decoy of a certificate. Arrays are indexed [variable, lane], and steps must come in order after `start`."""
-
+class _PlannedDecoy(CertifiedDecoy):
     def __init__(self, model: Model, argument: LinearDecoy) -> None:
         self._plant = plant_of(model)
         self._decoys = [Decoy(self._plant, plan) for plan in argument.plans]
@@ -150,11 +166,7 @@ class LinearStrategy:
         """For each plan: its lanes, their s, and their s W."""
 
     def _at(self, polys: Sequence[Poly], x: Array) -> Array:
-        states, values = dict(zip(self._plant.model.state_names, x, strict=True)), np.zeros((len(polys), x.shape[1]))
-        for value, poly in zip(values, polys, strict=True):
-            for monomial, c in poly.terms.items():
-                value += real(c) * np.prod([states[name] for name in monomial], axis=0)
-        return values
+        return Function(polys, self._plant.model.state_names, Lifting())(x)
 
     def start(self, x: Array) -> Array:
         depths = [self._at(decoy.plan.region, x).min(axis=0, initial=np.inf) for decoy in self._decoys]
@@ -178,5 +190,13 @@ class LinearStrategy:
         return answers
 
 
-def strategy(model: Model, argument: LinearDecoy | LinearLeak) -> LinearStrategy | None:
-    return LinearStrategy(model, argument) if isinstance(argument, LinearDecoy) else None
+VIEWS = {
+    LinearDecoy: View(
+        _decoy_sections,
+        _decoy_scripts,
+        lambda argument: _ONLY_THE_STARTS,
+        _symbolic,
+        lambda model, argument, units: _PlannedDecoy(model, argument),
+    ),
+    LinearLeak: View(_leak_sections, _leak_scripts, lambda leak: _ONLY_THE_STARTS, symbolic_run),
+}

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from fractions import Fraction
 from typing import Any
 
-from certify.checker.certificate import Form, LeakAlongRun
+from certify.checker.certificate import LeakAlongRun
 from certify.checker.crowds import argument as forms
 from certify.checker.crowds.argument import (
     CrowdMode,
@@ -26,24 +26,26 @@ from opacity_model.model import Model
 from opacity_model.trusted.intervals import fraction
 
 
-def scripts(model: Model, argument: Form, delta: Fraction) -> Files:
+def marked_leak_scripts(model: Model, argument: MarkedLeak, delta: Fraction) -> Files:
     yield from domain_scripts(model)
-    if isinstance(argument, MarkedLeak):
-        check_exposed(model, argument.exposed, len(argument.witness.inputs))
-        cells = LeakAlongRun(argument.witness, argument.start, argument.stages)
-        yield from leak_scripts(model, cells, number(delta), set(argument.exposed))
-    elif isinstance(argument, Crowds):
-        yield from _CrowdScripts(model, argument, number(delta)).files()
-    elif isinstance(argument, ListedLeak | ListedCrowds):
-        yield from _listing_scripts(model, argument.listing)
-    elif isinstance(argument, NeverSecret) and argument.fences is not None:
+    check_exposed(model, argument.exposed, len(argument.witness.inputs))
+    cells = LeakAlongRun(argument.witness, argument.start, argument.stages)
+    yield from leak_scripts(model, cells, number(delta), set(argument.exposed))
+
+
+def crowd_scripts(model: Model, argument: Crowds, delta: Fraction) -> Files:
+    yield from domain_scripts(model)
+    yield from _CrowdScripts(model, argument, number(delta)).files()
+
+
+def fence_scripts(model: Model, argument: NeverSecret, delta: Fraction) -> Files:
+    yield from domain_scripts(model)
+    if argument.fences is not None:
         s = Script(model)
         x = s.states("secret")
         widened = [Atom(f.side.poly + f.reach, f.side.relation) for f in argument.fences if f.reach is not None]
         yield s.finish("room", [s.in_x(x)], [all_of(widened, x)])
         yield s.finish("outside", [s.in_x(x), all_of((f.side for f in argument.fences), x)], [_outside(s, x)])
-    elif isinstance(argument, SecretAtStart):
-        yield from _reach_scripts(model, argument)
 
 
 def _outside(script: Script, state: Values) -> str:
@@ -54,8 +56,9 @@ def _initial(script: Script, state: Values) -> str:
     return every([script.in_x(state), script.holds(script.model.initial, state)])
 
 
-def _listing_scripts(model: Model, listing: forms.Listing) -> Files:
-    for name, points in (("starts", listing.starts), ("inputs", listing.inputs)):
+def listing_scripts(model: Model, argument: ListedCrowds | ListedLeak, delta: Fraction) -> Files:
+    yield from domain_scripts(model)
+    for name, points in (("starts", argument.listing.starts), ("inputs", argument.listing.inputs)):
         s = Script(model)
         own = s.states("secret") if name == "starts" else s.inputs("secret")
         terms = (point(s, [*map(fraction, values)], [*own]) for values in points)
@@ -63,7 +66,8 @@ def _listing_scripts(model: Model, listing: forms.Listing) -> Files:
         yield s.finish(name, [_initial(s, own) if name == "starts" else s.in_u(own)], [f"(or false false {cases})"])
 
 
-def _reach_scripts(model: Model, argument: SecretAtStart) -> Files:
+def reach_scripts(model: Model, argument: SecretAtStart, delta: Fraction) -> Files:
+    yield from domain_scripts(model)
     for t in range(len(argument.reach) + 1):
         s = Script(model)
         x, u = s.states("secret"), s.inputs("secret")

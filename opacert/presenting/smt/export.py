@@ -7,14 +7,17 @@ witness, and those are claims for the solver to confirm.
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator
+from dataclasses import replace
+from fractions import Fraction
 
-from certify.checker import MAX_STEP_WORK, MAX_WORK, Certificate, Rejected
+from certify.checker import MAX_STEP_WORK, MAX_WORK, Rejected
 from certify.checker.certificate import LeakAlongRun, LeakByDescent, Opacity
 from certify.checker.exact.system import System
 from certify.checker.exact.witness import Witness
 from opacert.presenting.smt.parts import all_of, apply, both, paths, pick, point, route
 from opacert.presenting.smt.script import Script, Values, every, number, polynomial
 from opacity_model.conditions import And
+from opacity_model.expressions import Var
 from opacity_model.model import Model
 from opacity_model.notions import notion
 from opacity_model.trees import sides_of
@@ -25,21 +28,31 @@ Files = Iterator[tuple[str, str]]
 """The name of each obligation, with its script."""
 
 
-def scripts(model: Model, certificate: Certificate) -> Files:
-    if certificate.delta < 0:
-        raise Rejected("delta is negative")
-    argument, delta = certificate.argument, number(certificate.delta)
-    asked = notion(model.opacity)
-    if isinstance(argument, Opacity) and asked.initial:
-        own = _opacity(model, argument, delta)
-    elif isinstance(argument, LeakAlongRun) and (asked.steps is None or len(argument.witness.inputs) <= asked.steps):
-        own = leak_scripts(model, argument, delta)
-    elif isinstance(argument, LeakByDescent) and asked.steps is None and model.horizon is None:
-        own = _leak_by_descent(model, argument, delta)
-    else:
+def modes_scripts(model: Model, argument: Opacity, delta: Fraction) -> Files:
+    return _if_it_applies(model, notion(model.opacity).initial, _opacity(model, argument, number(delta)))
+
+
+def run_scripts(model: Model, argument: LeakAlongRun, delta: Fraction) -> Files:
+    watched = notion(model.opacity).steps
+    applies = watched is None or len(argument.witness.inputs) <= watched
+    return _if_it_applies(model, applies, leak_scripts(model, argument, number(delta)))
+
+
+def descent_scripts(model: Model, argument: LeakByDescent, delta: Fraction) -> Files:
+    applies = notion(model.opacity).steps is None and model.horizon is None
+    return _if_it_applies(model, applies, _leak_by_descent(model, argument, number(delta)))
+
+
+def _if_it_applies(model: Model, applies: bool, own: Files) -> Files:
+    if not applies:
         raise Rejected("its form says nothing of the model's notion of opacity, or of its horizon")
     yield from domain_scripts(model)
     yield from own
+
+
+def set_scripts(model: Model) -> Files:
+    """Those of `domain_scripts` that are on the sets alone."""
+    return domain_scripts(replace(model, dynamics=tuple(map(Var, model.state_names)), outputs={}))
 
 
 def domain_scripts(model: Model) -> Files:

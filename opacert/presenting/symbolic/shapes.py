@@ -4,13 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
-import sympy
-
-from opacert.presenting.symbolic.models import Symbolic
-
+Symbolic = Any  # sympy has no type annotations.
 Values = Mapping[Symbolic, Symbolic]
-STEP_NUMBER = sympy.Symbol("k", integer=True)  # It differs from a plain k.
 
 
 @dataclass(frozen=True)
@@ -20,10 +17,10 @@ class SymbolicMode:
     invariant: Symbolic | None
     """None if the proof follows the pair step by step in its place."""
     policy: Values
+    following: Symbolic
+    """The number of the next mode."""
     barrier: Symbolic | None = None
     """For opacity, a function that is at most 0 on the invariant and only there. For a leak, one that must fall."""
-    following: Symbolic = sympy.Integer(0)
-    """The number of the next mode."""
     parents: Sequence[Symbolic] = ()
     """In a crowd, which decoy of this mode each decoy of the next one continues. -1 is the run itself."""
     metric: Values | None = None
@@ -41,7 +38,7 @@ class SymbolicCertificate:
     """The decoy's symbol for each state and input."""
     start: Values
     modes: Sequence[SymbolicMode]
-    first: Symbolic = sympy.Integer(0)
+    first: Symbolic
     """The number of the first mode."""
     crowd: Sequence[Values] = ()
     """Where several decoys follow a run, the symbols of each. The first is `hat`."""

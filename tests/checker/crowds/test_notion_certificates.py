@@ -13,7 +13,7 @@ from certify import checker
 from certify.budget import Budget
 from certify.checker.crowds.argument import FORMS
 from certify.proving.search import Unproved, prove
-from opacert.presenting.forms import crowds as forms
+from opacert.presenting import forms
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -30,7 +30,7 @@ def test_every_form_is_stored():
 @pytest.mark.parametrize("name", NAMES)
 def test_a_solver_confirms_each_obligation_as_it_is_stated_afresh(name):
     subject, stored = model(name), certificate(name)
-    scripts = dict(forms.scripts(subject, stored.argument, stored.delta))
+    scripts = dict(forms.scripts(subject, stored))
     assert scripts.keys() >= stored.proofs.keys()
     assert {str(solver_for(text).check()) for text in scripts.values()} == {"unsat"}
 
@@ -55,10 +55,10 @@ def test_a_certificate_is_printed(name, line):
 
 def test_a_crowd_of_one_gives_a_decoy_to_simulate_and_a_larger_one_does_not():
     flanks = certificate("flanks").argument
-    assert forms.strategy(model("flanks"), flanks) is None
+    assert forms.decoy_of(model("flanks"), flanks, {}) is None
     start, step = flanks.start.then.then, flanks.modes[0].step.then.then
     lone = replace(flanks, start=replace(start, states=start.states[:1]), modes=(replace(flanks.modes[0], step=step),))
-    decoy, x = forms.strategy(model("flanks"), lone), np.array([[5.0, 10.0]])
+    decoy, x = forms.decoy_of(model("flanks"), lone, {}), np.array([[5.0, 10.0]])
     assert decoy.start(x).tolist() == [[6.0, 10.0]]
     assert decoy.answer(0, x, decoy.start(x), np.array([[1.0, 0.0]])).tolist() == [[0.8, 0.0]]
 
@@ -122,9 +122,7 @@ def test_a_false_obligation_has_no_proof_old_or_new_and_a_solver_refutes_it(name
     assert re.fullmatch(false, str(unproved))
     with pytest.raises(checker.Rejected, match=f"'{unproved}'"):
         checker.verify(subject, replace(corrupted, proofs=dict(corrupted.proofs) | proofs))
-    script = next(
-        text for title, text in forms.scripts(subject, corrupted.argument, corrupted.delta) if title == unproved
-    )
+    script = next(text for title, text in forms.scripts(subject, corrupted) if title == unproved)
     assert str(solver_for(script).check()) == "sat"
 
 
@@ -213,7 +211,7 @@ def test_a_certificate_settles_only_the_notions_that_it_implies(name, horizon):
 def test_the_watch_is_cut_short_only_if_no_run_at_all_is_secret_after_its_start(every_run, horizon):
     subject = replace(model("secret_at_start"), opacity="2-step")
     argument = certificate("secret_at_start", {"argument/every_run": every_run}).argument
-    assert forms.unwrapped(argument, subject)[0].horizon == horizon
+    assert forms.held_certificate(argument, subject)[0].horizon == horizon
 
 
 def test_a_certificate_for_a_horizon_says_nothing_of_a_longer_one():

@@ -9,13 +9,13 @@ from flint import fmpq
 from soundness.solver import answers
 
 from certify.budget import Budget, NoProof
-from certify.checker import Certificate, Rejected, dumps, verify
+from certify.checker import Certificate, Rejected, dumps, exact_obligations, verify
 from certify.checker import loads as read
 from certify.checker.certificate import Branch, Cell, LeakAlongRun, LeakByDescent, Mode, Move, Opacity
+from certify.checker.exact.check import modes_left
 from certify.checker.exact.formulas import Atom
-from certify.checker.exact.obligations import modes_left, obligations
 from certify.proving.search import certify, prove
-from opacert.presenting.smt.export import scripts
+from opacert.presenting.forms import scripts
 from opacity_model import loads
 from opacity_model.expressions import Var
 from opacity_model.runs import Run
@@ -111,7 +111,7 @@ CLAIMS = {
 def false_obligations(model, argument, delta):
     """Those that the prover cannot prove, which must be those that z3 refutes as the export states them."""
     found = set()
-    for obligation in obligations(model, argument, delta):
+    for obligation in exact_obligations(model, argument, delta):
         try:
             prove(obligation, Budget())
         except NoProof:
@@ -145,7 +145,7 @@ def test_a_mode_is_left_if_its_shortest_path_is_within_the_horizon(horizon, left
     argument, model = Opacity(START, tuple(Mode((), policy) for policy in policies)), replace(DRIFT, horizon=horizon)
     exported = {name for name, _ in scripts(model, Certificate(ONE, argument, {}))}
     assert modes_left(argument, horizon) == left
-    assert exported == {obligation.name for obligation in obligations(model, argument, ONE)}
+    assert exported == {obligation.name for obligation in exact_obligations(model, argument, ONE)}
 
 
 def test_a_public_state_that_is_only_enclosed_shuts_out_no_decoy_that_equals_it():

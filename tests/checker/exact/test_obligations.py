@@ -8,9 +8,8 @@ import pytest
 from checker.exact.examples import DROP, NAMES, certificate, document, model
 from flint import fmpq
 
-from certify.checker import Rejected, verify
+from certify.checker import Rejected, exact_obligations, verify
 from certify.checker.exact.formulas import Atom
-from certify.checker.exact.obligations import obligations
 from certify.checker.exact.witness import observations
 from opacity_model import Variable, loads
 from opacity_model.runs import Run
@@ -104,7 +103,7 @@ def test_every_proof_is_needed_and_read(name):
 def test_an_invariant_may_speak_only_of_its_own_states(name, changes):
     claimed = certificate(name, changes)
     with pytest.raises(Rejected, match=STRAY):
-        list(obligations(model(name), claimed.argument, claimed.delta))
+        list(exact_obligations(model(name), claimed.argument, claimed.delta))
 
 
 def test_the_secret_policy_of_a_descent_keeps_to_u_and_may_not_watch_the_decoy():
@@ -113,7 +112,7 @@ def test_the_secret_policy_of_a_descent_keeps_to_u_and_may_not_watch_the_decoy()
         verify(driven, certificate("descent", {"argument/policy/u": {"z'": "1"}}))
     for u, allowed in (("1", True), ("2", False)):
         claimed = certificate("descent", {"argument/policy/u": {"1": u}})
-        go_on = next(o for o in obligations(driven, claimed.argument, claimed.delta) if o.name == "go on")
+        go_on = next(o for o in exact_obligations(driven, claimed.argument, claimed.delta) if o.name == "go on")
         constants = [atom.poly.constant for atom in go_on.goal.parts if not atom.poly.variables]
         assert (min(constants) >= 0) == allowed
 
@@ -152,7 +151,7 @@ def test_a_partial_function_needs_a_proof_of_its_domain(old, new, obligation):
 @pytest.mark.parametrize(("function", "relation"), [("sqrt", ">="), ("log", ">")])
 def test_a_set_is_not_assumed_in_proving_its_own_domain(function, relation):
     narrowed = model("kink", "[sets]", f'[sets]\nstate = "{function}(2 + x) >= 0"')
-    first = next(obligations(narrowed, certificate("kink").argument, Fraction(0)))
+    first = next(exact_obligations(narrowed, certificate("kink").argument, Fraction(0)))
     assert isinstance(first.goal, Atom) and (repr(first.goal.poly), first.goal.relation) == ("2 + 1*x", relation)
     assert "#" not in repr(first.premises)
 
@@ -169,7 +168,7 @@ def test_an_inexact_witness_is_enclosed_and_widens_what_counts_as_close():
             x = 39 * x * (1 - x) / 10
 
     claimed, subject = certificate("run_sin"), model("run_sin")
-    *_, last = obligations(subject, claimed.argument, claimed.delta)
+    *_, last = exact_obligations(subject, claimed.argument, claimed.delta)
     above, below = last.premises[4].parts
     radius = observations(subject, claimed.argument.witness)[-1][1]
     assert radius > 0 and (above.poly + below.poly).terms == {(): 2 * (fmpq(str(claimed.delta)) + radius)}

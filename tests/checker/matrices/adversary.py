@@ -12,7 +12,7 @@ from scipy.optimize import linprog
 from soundness.replay import value
 
 from certify.checker.matrices.argument import LinearDecoy
-from opacert.presenting.forms.matrices import strategy
+from opacert.presenting.forms import decoy_of
 from opacity_model import loads
 
 
@@ -51,7 +51,7 @@ def worst(model, plan, normal, cut, steps=10):
         [value(f, dict(zip(model.state_names + model.input_names, [*x, *u], strict=False))) + 0 * x[0] for f in roots],
         float,
     )
-    decoy, x = strategy(model, LinearDecoy((plan,))), lanes[:n]
+    decoy, x = decoy_of(model, LinearDecoy((plan,)), {}), lanes[:n]
     other = decoy.start(x)
     region = [
         [float(poly.terms.get((name,), 0)) for name in model.state_names] @ x + float(poly.constant)

@@ -92,7 +92,7 @@ def test_the_report_draws_pairs_that_stay_close(name):
 
 def test_the_decoy_that_is_drawn_follows_the_policy_and_saturates():
     model, certificate = proved("feedback")
-    decoy, x = forms.decoy_of(model, certificate.argument), np.array([[0.0, 0.25]])
+    decoy, x = forms.decoy_of(model, certificate.argument, {}), np.array([[0.0, 0.25]])
     assert (x_hat := decoy.start(x)).tolist() == [[0.5, 0.75]]
     assert decoy.answer(0, x, x_hat, np.array([[0.25, -0.375]])).tolist() == [[0.125, -0.4]]
 

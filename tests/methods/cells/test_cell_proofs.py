@@ -14,7 +14,7 @@ from certify import checker
 from certify.budget import Budget, NoProof, OutOfTime
 from certify.methods.cells.prover import CellProver, prove_leak
 from certify.methods.exact.leaks.along_run import Followed
-from opacert.presenting.forms import cells as zonotopes
+from opacert.presenting import forms
 from opacity_model import load, loads
 
 
@@ -119,10 +119,10 @@ def test_no_proved_witness_of_a_random_model_is_followed_by_the_oracle(family):
 def test_a_proof_is_shown_with_its_cells_and_what_it_leaves_out():
     known = KNOWN["an unbounded state that cannot matter"]
     longer = replace(known, witness=run("0 1 0", "", ""))
-    assert dict(zonotopes.sections(longer.prove(0.9).argument, known.model)) == {
+    assert dict(forms.sections(longer.prove(0.9).argument, known.model)) == {
         "Variables that the proof does not need": ["far"],
         "Cells that hold the decoys that are still close": ["step 1: none"],
     }
     known = KNOWN["the current state"]
-    marks, cells = zonotopes.sections(known.prove(0.5).argument, known.model)
+    marks, cells = forms.sections(known.prove(0.5).argument, known.model)
     assert marks[1] == ["3"] and cells[1][0] == "step 1: 1 cell, with x in [1.5, 2]" and cells[1][-1] == "step 3: none"

@@ -19,7 +19,7 @@ from certify.checker.matrices.plant import plant_of
 from certify.methods.matrices.metrics import to_bytes
 from certify.methods.matrices.prover import LinearProver, is_linear
 from certify.strategies.plans import Target
-from opacert.presenting.forms import matrices as form
+from opacert.presenting import forms
 from opacity_model import from_matrices, loads
 from opacity_model.runs import Run
 from opacity_model.trusted.intervals import rational
@@ -163,7 +163,7 @@ def test_z3_confirms_the_claims_about_starts_and_refutes_them_for_another_secret
     z3 = pytest.importorskip("z3")
 
     def answers(plant, certificate):
-        for _, script in form.scripts(plant, certificate.argument, certificate.delta):
+        for _, script in forms.scripts(plant, certificate):
             (solver := z3.Solver()).from_string(script)
             yield str(solver.check())
 
@@ -173,9 +173,9 @@ def test_z3_confirms_the_claims_about_starts_and_refutes_them_for_another_secret
 
 
 def test_a_certificate_reads_in_words():
-    said = dict(form.sections(opaque("spring").argument, model("spring")))
+    said = dict(forms.sections(opaque("spring").argument, model("spring")))
     assert (
         said["Decoy's start"][-1].startswith("hat(p) = ") and "exact" in said["Why it stays close, and in X and U"][1]
     )
-    [(heading, lines)] = form.sections(leaking("drift").argument, model("drift"))
+    [(heading, lines)] = forms.sections(leaking("drift").argument, model("drift"))
     assert "100 steps" in heading and "hat(r)" in lines[0]

@@ -9,9 +9,10 @@ from fractions import Fraction
 import numpy as np
 
 from certify.budget import Budget, NoProof, OutOfTime
+from certify.checker import exact_obligations
 from certify.checker.certificate import Branch, Certificate, Mode, Move, Opacity, hat
 from certify.checker.exact.formulas import Atom, Formula, negation
-from certify.checker.exact.obligations import Obligation, obligations
+from certify.checker.exact.obligations import Obligation
 from certify.checker.exact.system import pair
 from certify.polynomials.model import PolynomialModel
 from certify.polynomials.numeric import Function
@@ -45,7 +46,7 @@ def audit(system: PolynomialModel, candidate: Candidate, delta: Fraction, budget
     policy = {name: _polynomial(system, candidate.policy[name], f"[policy] {name}") for name in system.inputs}
     modes = (Mode((invariant,), Move(policy, 0)),)
     given = {name: _polynomial(system, x, f"[start] {name}") for name, x in (candidate.start or {}).items()}
-    needed = list(obligations(system.model, Opacity(Move(given or system.x, 0), modes), delta))
+    needed = list(exact_obligations(system.model, Opacity(Move(given or system.x, 0), modes), delta))
     needed = [one for one in needed if given or not one.name.startswith("start")]
     # A policy that cannot be carried out is the most basic fault, so steps are looked at first.
     needed.sort(key=lambda one: not one.name.startswith(("domain", "step")))

@@ -8,9 +8,9 @@ from dataclasses import dataclass, field, replace
 from flint import fmpq
 
 from certify.budget import FAILURES, AttemptLog, Budget, OutOfTime
+from certify.checker import exact_obligations
 from certify.checker.certificate import Branch, Certificate, Mode, Move, Opacity, Proof, leaves
 from certify.checker.exact.formulas import Atom, negation
-from certify.checker.exact.obligations import obligations
 from certify.methods.exact.opacity.attempts import Attempts, Restrictions
 from certify.methods.exact.opacity.planner import Hints, Planner
 from certify.polynomials.model import PolynomialModel
@@ -169,7 +169,7 @@ class Cover:
 
     def _prove(self, part: Part, strategy: Strategy, budget: Budget) -> dict[str, Proof]:
         """Prove the strategy as if this piece were the whole secret set."""
-        needed = obligations(
+        needed = exact_obligations(
             self.system.model, Opacity(Move(strategy.start, 0), strategy.modes), fraction(strategy.delta)
         )
         whole = self._tree is part
@@ -226,6 +226,6 @@ class Cover:
 
         start = graft(self._tree, lambda part: enter(None) if part is None else graft(part.tree(), enter))
         argument, delta = Opacity(start, tuple(modes)), fraction(self.delta)
-        proofs = prove_all(obligations(self.system.model, argument, delta), budget, known)
+        proofs = prove_all(exact_obligations(self.system.model, argument, delta), budget, known)
         split = f", with the secret starts in {len(words)} pieces" if len(words) > 1 else ""
         return Certificate(delta, argument, proofs), "; ".join(dict.fromkeys(words)) + split
