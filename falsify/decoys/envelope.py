@@ -14,11 +14,11 @@ from falsify.plants.plant import TapePlant
 from falsify.problem import Problem
 from opacity_model.floating.sets import FloatSet
 from opacity_model.floating.tape import Array, to_float
+from opacity_model.functions import PRIMITIVES, Domain
 from opacity_model.kernels import interpreter as ops
 
 Range = tuple[float, float]
 _WHOLE, _EMPTY = (-math.inf, math.inf), (math.inf, -math.inf)
-_RISING = {ops.SQRT: math.sqrt, ops.ATAN: math.atan, ops.TANH: math.tanh, ops.EXP: math.exp, ops.LOG: math.log}
 _WORK = 10_000  # Instructions in all, which take Python about as long as one serious search for a decoy.
 
 
@@ -97,11 +97,13 @@ def _image(op: int, a: Range, b: Range, same: bool) -> Range:
         case ops.MIN | ops.MAX:
             pick = min if op == ops.MIN else max
             return pick(a[0], b[0]), pick(a[1], b[1])
-        case ops.SIN | ops.COS:
-            wave, crest = (math.sin, math.pi / 2) if op == ops.SIN else (math.cos, 0.0)
-            ends = [wave(end) for end in a]
-            ends += [
-                top for top, at in ((1.0, crest), (-1.0, crest + math.pi)) if (at - a[0]) % math.tau <= a[1] - a[0]
-            ]
-            return min(ends), max(ends)
-    return (_RISING[op](a[0]), _RISING[op](a[1])) if op in _RISING else _WHOLE
+    return _called(ops.CALLED[op], a) if op in ops.CALLED else _WHOLE
+
+
+def _called(name: str, a: Range) -> Range:
+    known, ends = PRIMITIVES[name], [getattr(math, name)(end) for end in a]
+    if known.peak is not None:
+        crest = known.peak * math.pi / 2
+        ends += [top for top, at in ((1.0, crest), (-1.0, crest + math.pi)) if (at - a[0]) % math.tau <= a[1] - a[0]]
+        return min(ends), max(ends)
+    return _WHOLE if known.domain is Domain.BETWEEN_POLES else (ends[0], ends[1])

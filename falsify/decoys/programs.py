@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import inspect
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 
 from opacity_model.floating.tape import Array
 from opacity_model.kernels import simplex
-from opacity_model.kernels.cache import Kernel, compiled
+from opacity_model.kernels.cache import compiled
 
 # A small price on moving keeps what does not matter where it is: decoys stay close to the secret's inputs.
 _RELUCTANCE = 1e-7
@@ -79,16 +77,11 @@ def minimax(rows: Rows, low: Array, high: Array, penalty: float, least: float = 
     return Step(result[:size], max(value, least), excess, multipliers[:aims], multipliers[aims:walls] > 1e-6, work)
 
 
-@cache
-def _kernel() -> Kernel:
-    return compiled(inspect.getsource(simplex), simplex.LAYOUT)
-
-
 def _by_kernel(table: Array, room: Array, variables: Array) -> tuple[bool, float]:
     """Whether it was solved, and the work. The kernel never refactors, so its answer is tested on the given rows."""
     longest, report = max(table.shape), np.zeros((1, 2))
     work, names = np.zeros((simplex.WORK_ROWS, longest)), np.zeros((2, longest), np.int64)
-    _kernel()(table.copy(), room, variables, work, report, names, 50 + 4 * sum(table.shape))
+    compiled(simplex, simplex.LAYOUT)(table.copy(), room, variables, work, report, names, 50 + 4 * sum(table.shape))
     solved, pivots = report[0].tolist()
     if solved:
         size = table.shape[1] - 1

@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
-from functools import cache
-
 import numpy as np
 
 from falsify.plants.plant import StateFunctions, limits_of
@@ -12,7 +9,7 @@ from opacity_model.floating.evaluation import coefficients
 from opacity_model.floating.tape import Array, Builder
 from opacity_model.kernels import interpreter as ops
 from opacity_model.kernels import products
-from opacity_model.kernels.cache import Kernel, compiled
+from opacity_model.kernels.cache import compiled
 from opacity_model.kernels.threads import share
 from opacity_model.model import Model
 from opacity_model.trusted.linear import ONE, piecewise
@@ -35,22 +32,18 @@ def matrices(model: Model) -> Array | None:
     return matrix if np.count_nonzero(matrix) >= max(_FEWEST_ENTRIES, matrix.size / (3 * _SPEED)) else None
 
 
-@cache
-def _kernel() -> Kernel:
-    return compiled(inspect.getsource(products), products.LAYOUT)
-
-
 def _padded(matrix: Array) -> Array:
     return np.ascontiguousarray(np.pad(matrix, ((0, -len(matrix) % products.GROUP), (0, 0))))
 
 
 def _product(vectors: Array, matrix: Array) -> Array:
     out = np.zeros((len(vectors), matrix.shape[1]))
+    kernel = compiled(products, products.LAYOUT)
     threads = None if len(vectors) * matrix.size > _WORTH_THREADS else 1
 
     def work(first: int, last: int) -> None:
         for lane in range(first, last, 4 * _BLOCK):
-            _kernel()(vectors, matrix, out, lane, min(last, lane + 4 * _BLOCK))
+            kernel(vectors, matrix, out, lane, min(last, lane + 4 * _BLOCK))
 
     share(work, len(vectors), _BLOCK, threads)
     return out

@@ -7,6 +7,7 @@ values, so models of one shape share it.
 
 from __future__ import annotations
 
+import inspect
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,13 +23,8 @@ from opacity_model.kernels.threads import share
 BLOCK = 256
 _LARGEST = 250  # Instructions. Beyond it compiling takes longer than the kernel saves.
 _LAYOUT = (("float64", 1), *[("float64", 2)] * 4, ("uint32", 1), ("float64", 1), *[("int64", 0)] * 3)
-_FORMULAS = {
-    ops.ADD: "{a} + {b}", ops.SUB: "{a} - {b}", ops.MUL: "{a} * {b}", ops.DIV: "{a} / {b}", ops.ABS: "abs({a})",
-    ops.MIN: "{a} if {a} < {b} else {b}", ops.MAX: "{a} if {a} > {b} else {b}", ops.SQRT: "math.sqrt({a})",
-    ops.SIN: "math.sin({a})", ops.COS: "math.cos({a})", ops.TAN: "math.tan({a})", ops.ATAN: "math.atan({a})",
-    ops.TANH: "math.tanh({a})", ops.EXP: "math.exp({a})", ops.LOG: "math.log({a})", ops.EITHER: "{a} + {b}",
-    ops.WHEN: "{b} if {a} >= 0.0 else 0.0", ops.UNLESS: "{b} if {a} < 0.0 else 0.0", ops.POW: "{a} ** {b}",
-}  # fmt: skip
+# Unlike the interpreter's, these may drop a NaN. They are quicker, and the runs that the sweep picks are run again.
+_QUICKER = {ops.MIN: "{a} if {a} < {b} else {b}", ops.MAX: "{a} if {a} > {b} else {b}"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +51,7 @@ class Pairs:
 
 def sweep(plant: TapePlant, pairs: Pairs, steps: int, threads: int | None = None) -> Array:
     """For each pair, the largest distance between its outputs while both runs are in X, up to step `steps`."""
-    kernel, squares = compiled(_source(plant.lean), _LAYOUT), np.empty(len(pairs.seeds))
+    kernel, squares = compiled(_source(plant.lean), _LAYOUT, "sweep"), np.empty(len(pairs.seeds))
     arrays = [np.ascontiguousarray(a) for a in (pairs.secrets, pairs.decoys, pairs.centres, pairs.spreads, pairs.seeds)]
 
     def work(first: int, last: int) -> None:
@@ -91,7 +87,7 @@ def divergent(problem: Problem, rng: np.random.Generator, steps: int) -> list[Po
 
 
 def _local(name: str, kind: str) -> str:
-    return f"{name} = on_stack(np.{kind}, {BLOCK})"
+    return f"{name} = on_stack({kind!r}, {BLOCK})"
 
 
 def _source(tape: Tape) -> str:
@@ -106,17 +102,17 @@ def _source(tape: Tape) -> str:
         f"{run}s{i}": f"{source}[{i}, base + j]" for run, source in (("x", "secrets"), ("z", "decoys")) for i in states
     }
     columns |= {f"centre{i}": f"centres[{i}, base + j]" for i in inputs}
-    columns |= {f"spread{i}": f"spreads[{i}, base + j] * 2.0**-31" for i in inputs}
+    columns |= {f"spread{i}": f"spreads[{i}, base + j] * {2.0**-31}" for i in inputs}
     columns |= {"worst": "0.0", "excess": "0.0"}
     # The generator has a loop of its own, in which twice as many lanes fit a vector.
-    shuffle = [f"s = np.uint32(s ^ (s {shift}))" for shift in ("<< 13", ">> 17", "<< 5")]
+    shuffle = [f"s = low_32(s ^ (s {shift}))" for shift in ("<< 13", ">> 17", "<< 5")]
     draw = ["s = state[j]", *(line for i in inputs for line in (*shuffle, f"drawn{i}[j] = s")), "state[j] = s"]
-    step = [f"r{len(states) + i} = centre{i}[j] + spread{i}[j] * np.float64(drawn{i}[j])" for i in inputs]
+    step = [f"r{len(states) + i} = centre{i}[j] + spread{i}[j] * signed_32(drawn{i}[j])" for i in inputs]
     for run in "xz":
         step += [f"{run}{i} = {run}s{i}[j]" for i in states]
-        step += [
-            f"{run}{d} = " + _FORMULAS[op].format(a=name(a, run), b=name(b, run)) for op, d, a, b in tape.code.tolist()
-        ]
+        for op, result, a, b in tape.code.tolist():
+            formula = _QUICKER.get(op, "operate({op}, {a}, {b})")
+            step.append(f"{run}{result} = " + formula.format(op=op, a=name(a, run), b=name(b, run)))
         step += [f"{run}s{i}[j] = {name(register, run)}" for i, register in enumerate(tape.carried.tolist())]
     *outputs, excess = tape.shown.tolist()
     step += [f"e{i} = {name(y, 'x')} - {name(y, 'z')}" for i, y in enumerate(outputs)]
@@ -128,11 +124,10 @@ def _source(tape: Tape) -> str:
         f"worst[j] = max(worst[j], square if out <= {INSIDE} else 0.0) + 0.0",
     ]
     blocks = [
-        (0, ["import math", "import numpy as np"]),
-        (0, ["def kernel(constants, secrets, decoys, centres, spreads, seeds, squares, steps, first, last):"]),
+        (0, ["def sweep(constants, secrets, decoys, centres, spreads, seeds, squares, steps, first, last):"]),
         (1, [f"r{tape.arguments + i} = constants[{i}]" for i in range(len(tape.constants))]),
         (1, [_local(column, "float64") for column in columns] + [_local("state", "uint32")]),
-        (1, [_local(f"drawn{i}", "int32") for i in inputs]),
+        (1, [_local(f"drawn{i}", "uint32") for i in inputs]),
         (1, [f"for base in range(first, last, {BLOCK}):"]),
         (2, [f"width = min({BLOCK}, last - base)", "for j in range(width):"]),
         (3, [f"{column}[j] = {start}" for column, start in columns.items()] + ["state[j] = seeds[base + j]"]),
@@ -142,6 +137,6 @@ def _source(tape: Tape) -> str:
         (3, ["for j in range(width):"]),
         (4, step),
         (2, ["for j in range(width):"]),
-        (3, ["squares[base + j] = worst[j] if worst[j] < np.inf else 0.0"]),
+        (3, ["squares[base + j] = worst[j] if worst[j] < math.inf else 0.0"]),
     ]
-    return "".join("    " * depth + line + "\n" for depth, lines in blocks for line in lines)
+    return inspect.getsource(ops) + "".join("    " * depth + line + "\n" for depth, lines in blocks for line in lines)

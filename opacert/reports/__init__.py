@@ -1,4 +1,4 @@
-"""Pages and figures of results. numpy and matplotlib load only when a figure is drawn; numba never does."""
+"""Pages and figures of results. numpy and matplotlib load only when a figure is drawn."""
 
 from __future__ import annotations
 

@@ -5,33 +5,27 @@ Constants are data. Nothing here looks at a constant's value, so a tape's code d
 
 from __future__ import annotations
 
-import inspect
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import cache, reduce
+from functools import reduce
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from opacity_model.expressions import Apply, Const, Expr, Power, Var, fold
+from opacity_model.functions import PRIMITIVES
 from opacity_model.kernels import interpreter as ops
-from opacity_model.kernels.cache import Kernel, compiled
+from opacity_model.kernels.cache import compiled
 from opacity_model.kernels.threads import share
 
 Array = NDArray[Any]
-_FUNCTIONS = ("sin", "cos", "tan", "atan", "tanh", "exp", "log", "sqrt", "abs", "min", "max")
-_NAMED = {name: getattr(ops, name.upper()) for name in ("add", "mul", "div", "pow", *_FUNCTIONS)}
-_ON_CONSTANTS: dict[int, Callable[..., Any]] = {
-    ops.ADD: np.add, ops.SUB: np.subtract, ops.MUL: np.multiply, ops.DIV: np.divide, ops.MIN: np.minimum,
-    ops.MAX: np.maximum, ops.CHAIN: np.multiply, ops.LESS: np.less, ops.ABS: np.abs, ops.SQRT: np.sqrt,
-    ops.SIN: np.sin, ops.COS: np.cos, ops.TAN: np.tan, ops.ATAN: np.arctan, ops.TANH: np.tanh, ops.EXP: np.exp,
-    ops.LOG: np.log, ops.EITHER: np.add, ops.POW: lambda a, p: np.power(a, p) if a >= 0 else math.nan,
-    ops.WHEN: lambda t, a: a if t >= 0 else 0.0 if t < 0 else t, ops.UNLESS: lambda t, b: b if t < 0 else 0.0,
-}  # fmt: skip
+_NAMED = {name: getattr(ops, name.upper()) for name in ("add", "mul", "div", "pow", "abs", "min", "max")}
+_NAMED |= {name: op for op, name in ops.CALLED.items()}
 _NOTHING = np.empty((0, 0, 1))
+_LEAST_BASE = 1e-100  # Keeps the slope of a root finite at 0.
 _WORTH_THREADS = 4_000_000  # Instructions; fewer take no longer than handing them to the threads.
 
 
@@ -40,11 +34,6 @@ def to_float(value: Fraction) -> float:
         return float(value)
     except OverflowError:
         return math.inf if value > 0 else -math.inf
-
-
-@cache
-def _kernel() -> Kernel:
-    return compiled(inspect.getsource(ops), ops.LAYOUT)
 
 
 def _aligned(rows: int, columns: int) -> Array:
@@ -76,13 +65,14 @@ class Tape:
         if len(carry) + fed.shape[1] + extra.shape[1] != self.arguments or {fed.shape[2], extra.shape[2]} - {1, lanes}:
             raise ValueError("the arrays do not fit the tape")
         out = np.empty((steps, len(self.shown), lanes))
+        kernel = compiled(ops, ops.LAYOUT)
         # A block is the same whatever the threads, and its registers stay in the processor's cache.
         block = max(1, min(lanes, 128 if len(self.code) < 400 else 32))
 
         def work(first: int, last: int) -> None:
             registers = _aligned(known + len(self.code), block)
             registers[self.arguments : known] = self.constants[:, None]
-            _kernel()(self.code, self.carried, self.shown, registers, carry, fed, extra, out, back, first, last)
+            kernel(self.code, self.carried, self.shown, registers, carry, fed, extra, out, back, first, last)
 
         share(work, lanes, block, None if lanes * steps * len(self.code) > _WORTH_THREADS else 1)
         return out, carry
@@ -111,7 +101,8 @@ class Builder:
     def emit(self, op: int, a: int, b: int | None = None) -> int:
         if a in self._constants and (b is None or b in self._constants):
             with np.errstate(all="ignore"):
-                return self.constant(_ON_CONSTANTS[op](*(self._constants[v] for v in (a, b) if v is not None)))
+                x, y = (np.float64(self._constants[value]) for value in (a, a if b is None else b))
+                return self.constant(getattr(np, ops.CALLED[op])(x) if op in ops.CALLED else ops.operate(op, x, y))
         if op == ops.MUL and a in self._constants and b in self._multiples:
             factor, b = self._multiples[b]
             a = self.emit(ops.MUL, a, factor)
@@ -178,7 +169,7 @@ class Builder:
             case ops.WHEN | ops.UNLESS:
                 return emit(op, a, one)
             case ops.POW:
-                lowered = emit(ops.POW, emit(ops.MAX, a, self.constant(1e-100)), emit(ops.SUB, b, one))
+                lowered = emit(ops.POW, emit(ops.MAX, a, self.constant(_LEAST_BASE)), emit(ops.SUB, b, one))
                 return emit(ops.MUL, b, lowered)
             case ops.ADD | ops.SUB | ops.EITHER:
                 return self.constant(-1.0) if op == ops.SUB and side else one
@@ -191,17 +182,9 @@ class Builder:
                 return second if side else emit(ops.SUB, one, second)
             case ops.ABS:
                 return emit(ops.SUB, one, emit(ops.MUL, self.constant(2.0), emit(ops.LESS, a, self.zero)))
-            case ops.SQRT:
-                return emit(ops.DIV, self.constant(0.5), emit(ops.MAX, result, self.constant(1e-100)))
-            case ops.SIN:
-                return emit(ops.COS, a)
-            case ops.COS:
-                return emit(ops.SUB, self.zero, emit(ops.SIN, a))
-            case ops.TAN | ops.TANH:
-                return emit(ops.ADD if op == ops.TAN else ops.SUB, one, emit(ops.MUL, result, result))
-            case ops.ATAN:
-                return emit(ops.DIV, one, emit(ops.ADD, one, emit(ops.MUL, a, a)))
-        return result if op == ops.EXP else emit(ops.DIV, one, a)
+        if ops.CALLED[op] == "sqrt":
+            result = emit(ops.MAX, result, self.constant(_LEAST_BASE))
+        return self.expressions([PRIMITIVES[ops.CALLED[op]].slope(Var("x"), Var("y"))], {"x": a, "y": result})[0]
 
     def uses(self, operations: set[int]) -> bool:
         return any(op in operations for op, _, _ in self._steps)

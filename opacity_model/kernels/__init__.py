@@ -1,1 +1,1 @@
-"""Compiled code: how it is built, stored and shared among cores. numba loads only to compile."""
+"""Compiled code: how it is built, stored and shared among cores."""

@@ -1,7 +1,4 @@
-"""A dense dual simplex method, for the small linear programs of which a search solves thousands.
-
-`opacity_model.kernels.cache` compiles this file's text, so it imports nothing of ours.
-"""
+"""A dense dual simplex method, for the small linear programs of which a search solves thousands."""
 
 import math
 from typing import Any

@@ -26,7 +26,7 @@ def _helpers(process: int, count: int) -> ThreadPoolExecutor:
 def share(work: Callable[[int, int], None], lanes: int, block: int, threads: int | None = None) -> None:
     """Call `work(first, last)` on ranges of whole blocks that cover the lanes.
 
-    Plain threads around kernels that release the GIL survive a `fork`, which numba's OpenMP layer does not.
+    Plain threads around kernels that release the GIL survive a `fork`, which OpenMP's do not.
     """
     blocks, threads = -(-lanes // block), threads or _thread_count()
     if min(threads, blocks) <= 1:

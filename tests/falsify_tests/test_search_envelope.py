@@ -11,6 +11,7 @@ from falsify.plants.plant import TapePlant
 from falsify.posing import pose
 from falsify.problem import lengths
 from falsify.secrets.seeds import patterned
+from falsify.snapping import as_path
 
 
 def posed(system):
@@ -36,13 +37,20 @@ def test_no_decoy_is_outside_the_envelope_and_a_far_run_is(formula):
     assert (envelope.overshoot(np.full((6, 1), 3.0)) >= 1).all()
 
 
-@pytest.mark.parametrize(("name", "delta", "scours"), [("cascade", "0.12", False), ("two_rooms", "0.085", True)])
-def test_the_search_for_decoys_stops_only_at_the_bound(name, delta, scours, monkeypatch):
-    calls, scour = [], DecoySearch._global_search
-    monkeypatch.setattr(DecoySearch, "_probe", lambda _, problem, secret, goal, population, best: (population, False))
-    monkeypatch.setattr(DecoySearch, "_global_search", lambda *given: calls.append(given) or scour(*given))
-    found = falsify.search(case(name), delta)
-    assert found.suspected_leak and bool(calls) == scours
+@pytest.mark.parametrize(("name", "delta", "spared"), [("cascade", "0.12", True), ("two_rooms", "0.085", False)])
+def test_the_search_for_decoys_stops_only_at_the_bound(name, delta, spared, monkeypatch):
+    system = case(name)
+    secret = as_path(falsify.search(system, delta).witness, len(system.inputs))
+
+    def work():
+        problem = posed(system)
+        with np.errstate(all="ignore"):
+            DecoySearch(problem, np.random.default_rng(0)).reply(secret, effort=2)
+        return problem.spent
+
+    with_bound = work()
+    monkeypatch.setattr(Envelope, "overshoot", lambda _, target: np.zeros(target.shape))
+    assert (with_bound < work()) == spared
 
 
 def test_the_bound_changes_no_gap(monkeypatch):

@@ -76,18 +76,37 @@ def test_the_pair_kernel_agrees_with_the_interpreter(plant):
     assert (sweep(plant, pairs, 6, threads=1) == sweep(plant, pairs, 6, threads=3)).all()
 
 
-def test_a_parameter_compiles_nothing_and_a_warm_search_loads_no_compiler():
-    found = falsify.search(case("two_rooms"), 1)
-    script = (
-        "import pickle, sys, falsify, opacity_model\n"
-        "assert pickle.load(sys.stdin.buffer).witness and 'numpy' not in sys.modules\n"
-        "falsify.search(opacity_model.loads(sys.argv[1]), 1)\n"
-        "print(len(opacity_model.kernels.cache._loaded),"
-        "sorted({'numba', 'scipy', 'sympy', 'cvxpy'} & sys.modules.keys()))"
-    )
-    changed = dumps(case("two_rooms", alpha="0.04", Te=0))
-    ended = subprocess.run([sys.executable, "-c", script, changed], input=pickle.dumps(found), capture_output=True)
-    assert ended.stdout.decode().strip() == "3 []", ended.stderr.decode()
+SEARCH = """
+import sys, falsify, opacity_model
+print(falsify.search(opacity_model.loads(sys.argv[1]), 1, rounds=int(sys.argv[2])))
+assert not {"numba", "scipy", "sympy", "cvxpy"} & sys.modules.keys()
+"""
+
+
+def searched(system, folder, rounds, **settings):
+    """What a new process finds, and the kernels that are then stored."""
+    environment = os.environ | {"OPACERT_CACHE": str(folder), **settings}
+    found = subprocess.check_output([sys.executable, "-c", SEARCH, dumps(system), str(rounds)], env=environment)
+    return found, {file.name: (file.read_bytes(), file.stat().st_ino) for file in (folder / "kernels").iterdir()}
+
+
+def test_a_parameter_compiles_nothing(tmp_path):
+    stored = searched(case("two_rooms"), tmp_path, 3)[1]
+    assert len(stored) == 3
+    assert searched(case("two_rooms", alpha="0.04", Te=0), tmp_path, 3)[1] == stored
+
+
+def test_neither_numbas_settings_nor_a_warm_cache_change_a_kernel_or_a_result(tmp_path):
+    settings = {"NUMBA_LOOP_VECTORIZE": "0", "NUMBA_OPT": "0", "NUMBA_CPU_NAME": "generic", "NUMBA_DISABLE_JIT": "1"}
+    found, stored = searched(case("cascade"), tmp_path / "set", 1, **settings)
+    plain_found, plain = searched(case("cascade"), tmp_path / "plain", 1)
+    assert stored.keys() == plain.keys() and all(stored[name][0] == plain[name][0] for name in plain)
+    assert found == plain_found == searched(case("cascade"), tmp_path / "set", 1)[0]
+
+
+def test_a_result_is_unpickled_without_numpy():
+    script = "import pickle, sys; assert pickle.load(sys.stdin.buffer).witness and 'numpy' not in sys.modules"
+    subprocess.run([sys.executable, "-c", script], input=pickle.dumps(falsify.search(case("cascade"))), check=True)
 
 
 @pytest.fixture
@@ -96,7 +115,7 @@ def doubled(monkeypatch, tmp_path):
     monkeypatch.setenv("OPACERT_CACHE", str(tmp_path / "cache"))
 
     def run():
-        monkeypatch.setattr(cache, "_loaded", {})
+        cache.compiled.cache_clear()
         values = np.arange(3.0)
         cache.compiled(DOUBLING, LAYOUT)(values)
         return values.tolist()
@@ -126,9 +145,17 @@ def test_a_cache_that_cannot_be_written_is_done_without(doubled, tmp_path):
 def test_another_users_kernel_is_not_run(doubled, tmp_path, monkeypatch):
     doubled()
     (file,) = (tmp_path / "cache" / "kernels").iterdir()
-    assert cache._linked(file) is not None
-    monkeypatch.setattr(os, "geteuid", lambda: file.stat().st_uid + 1)
-    assert cache._linked(file) is None
+    theirs = file.stat()
+    monkeypatch.setattr(os, "geteuid", lambda: theirs.st_uid + 1)
+    assert doubled() == [0, 2, 4]
+    assert file.stat().st_ino != theirs.st_ino
+
+
+def test_another_llvm_has_another_kernel(doubled, tmp_path, monkeypatch):
+    doubled()
+    monkeypatch.setattr("llvmlite.__version__", "0.1")
+    doubled()
+    assert len(list((tmp_path / "cache" / "kernels").iterdir())) == 2
 
 
 def test_the_cache_folder_follows_the_environment(monkeypatch, tmp_path):

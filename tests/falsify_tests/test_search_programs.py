@@ -1,5 +1,7 @@
 """The compiled simplex method against HiGHS."""
 
+import sys
+
 import numpy as np
 import pytest
 
@@ -20,10 +22,10 @@ def test_the_kernel_and_highs_find_the_same_optimum(monkeypatch):
     for seed in range(60):
         rows, low, high = program(seed)
         with monkeypatch.context() as patch:
-            patch.setattr(programs, "_by_highs", None)
+            patch.setitem(sys.modules, "highspy", None)
             ours = minimax(rows, low, high, 30.0)
         with monkeypatch.context() as patch:
-            patch.setattr(programs, "_by_kernel", lambda *_: (False, 0.0))
+            patch.setattr(programs, "compiled", lambda *_: lambda *_: None)  # A kernel that solves nothing.
             theirs = minimax(rows, low, high, 30.0)
         assert ours.value + 30 * ours.excess == pytest.approx(theirs.value + 30 * theirs.excess, abs=1e-6)
         assert (rows.values + rows.slopes @ ours.move)[: rows.aims].max() == pytest.approx(ours.value, abs=1e-8)

@@ -5,10 +5,9 @@ import sqlite3
 import subprocess
 import sys
 import warnings
-from importlib.metadata import version
 
 import pytest
-from front.driving import CASES, command, linux_only, opacert, wait_for
+from front.driving import CASES, command, linux_only, opacert
 
 from opacert.nightly import store
 from opacert.nightly.rows import Row
@@ -60,35 +59,11 @@ sys.exit(int(values[0]))
 """
 
 
-def test_a_compile_outlives_a_deadline_and_warms_the_cache(tmp_path):
-    environment = os.environ | {"OPACERT_CACHE": str(tmp_path), "NUMBA_DISABLE_JIT": "1"}
-    process = subprocess.Popen([sys.executable, "-c", COMPILE], env=environment, start_new_session=True)
-    wait_for((tmp_path / "compiling.lock").exists, "the compile to begin")
-    os.killpg(process.pid, 9)
-    process.wait()
-    wait_for(lambda: any(file.is_file() for file in (tmp_path / "kernels").iterdir()), "the kernel to be stored")
-    no_compiler = "import sys; sys.modules['numba'] = None; sys.executable = 'false'\n"
-    assert subprocess.run([sys.executable, "-c", no_compiler + COMPILE], env=environment).returncode == 7
-
-
 def test_a_cache_that_cannot_be_written_is_told_of_and_done_without(tmp_path):
     (tmp_path / "file").touch()
-    environment = os.environ | {"OPACERT_CACHE": str(tmp_path / "file"), "NUMBA_DISABLE_JIT": "1"}
+    environment = os.environ | {"OPACERT_CACHE": str(tmp_path / "file")}
     assert subprocess.run([sys.executable, "-c", COMPILE], env=environment).returncode == 7
     assert "cannot be written" in opacert("check absent.toml", tmp_path, env=environment).stderr
-
-
-def test_another_numba_has_another_kernel(tmp_path, monkeypatch):
-    from opacity_model.kernels import cache
-
-    assert version("numba") in cache._numba_release()
-    asked = []
-    monkeypatch.setattr(cache, "_linked", lambda file: asked.append(file) or (1, None))
-    for release in ("0.61", "0.62"):
-        monkeypatch.setattr(cache, "_loaded", {})
-        monkeypatch.setattr(cache, "_numba_release", lambda release=release: release)
-        cache.compiled("source", ())
-    assert len(set(asked)) == 2
 
 
 @pytest.mark.parametrize(

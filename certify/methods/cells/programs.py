@@ -2,15 +2,11 @@
 
 from __future__ import annotations
 
-import inspect
-from functools import cache
-
 import numpy as np
 
 from certify.checker.cells.pieces import Indices, Mask, Weights, with_facts
 from certify.methods.cells import simplex
 from opacity_model.kernels.cache import compiled
-from opacity_model.kernels.kernel import Kernel
 from opacity_model.trusted.affine import Affine
 from opacity_model.trusted.elementary import Array
 
@@ -21,16 +17,8 @@ _THINNEST = 1e-3  # Of a cell's box. Making a cell thinner than this gains littl
 _LEAST_CUT = 1e-4  # Of a cell's width. A side that cuts off less is left out.
 
 _F, _I = "float64", "int64"
-_LAYOUTS = {
-    "maximise": ((_F, 3), (_F, 3), (_I, 0), (_I, 1), (_F, 2), (_I, 1), (_I, 3), (_F, 3), (_F, 3)),
-    "choose": ((_F, 2), (_F, 2), (_I, 1), (_F, 1), (_F, 2), (_I, 1), (_F, 2), (_I, 1), (_F, 2), (_I, 2)),
-}
-
-
-@cache
-def _kernel(name: str) -> Kernel:
-    inlining = "import numba\nsolve = numba.njit(inline='always')(solve)"
-    return compiled(f"{inspect.getsource(simplex)}\n{inlining}\nkernel = {name}\n", _LAYOUTS[name])
+_MAXIMISE = ((_F, 3), (_F, 3), (_I, 0), (_I, 1), (_F, 2), (_I, 1), (_I, 3), (_F, 3), (_F, 3))
+_CHOOSE = ((_F, 2), (_F, 2), (_I, 1), (_F, 1), (_F, 2), (_I, 1), (_F, 2), (_I, 1), (_F, 2), (_I, 2))
 
 
 def _scratch(rows: int, n: int) -> tuple[Indices, Array, Indices]:
@@ -55,7 +43,9 @@ class Programs:
         used, weights = np.zeros((pieces, count, n + 1), np.int64), np.zeros((pieces, count, n + 1))
         points = np.zeros(goals.shape)
         scratch = _scratch(self.rows.shape[1], n)
-        _kernel("maximise")(self.rows, np.ascontiguousarray(goals), rays, *scratch, used, weights, points)
+        compiled(simplex, _MAXIMISE, "maximise")(
+            self.rows, np.ascontiguousarray(goals), rays, *scratch, used, weights, points
+        )
         return used, weights, points
 
     def _multipliers(self, goals: Array, rays: bool) -> tuple[Weights, Array]:
@@ -89,7 +79,7 @@ def best_sides(goals: Array, cloud: Array, doubt: Array, ends: Indices, count: i
     chosen = np.full((len(ends) - 1, count), -1, np.int64)
     rows, scores = np.zeros((len(goals), goals.shape[1] + 1)), np.column_stack([doubt, doubt])
     arrays = (np.ascontiguousarray(array) for array in (goals, cloud, ends.astype(np.int64)))
-    _kernel("choose")(
+    compiled(simplex, _CHOOSE, "choose")(
         *arrays, np.array([_THINNEST, _LEAST_CUT]), rows, *_scratch(count, goals.shape[1]), scores, chosen
     )
     return chosen
