@@ -16,6 +16,7 @@ from certify.proving.points import breaking
 from certify.proving.search import prove
 from opacity_model import ModelError, format_number
 from opacity_model.expressions import Apply, Expr, mentioned, variables, walk
+from opacity_model.functions import Domain, domain_of
 from opacity_model.model import Model
 from opacity_model.trees import sides_of
 from opacity_model.trusted.intervals import fraction
@@ -48,7 +49,7 @@ def _partial_calls(model: Model) -> list[Expr]:
     """Those on a state or an input. The reader has refused any on a constant that is outside its domain."""
     sets = sides_of([model.state_condition, model.input_condition, model.initial, model.secret])
     nodes = [node for node in walk([*model.dynamics, *model.outputs.values(), *sets]) if isinstance(node, Apply)]
-    calls: list[Expr] = [node for node in nodes if node.op in ("sqrt", "log", "tan", "pow")]
+    calls: list[Expr] = [node for node in nodes if domain_of(node.op) is not Domain.LINE]
     calls += [Apply("div", (ONE, node.args[1])) for node in nodes if node.op == "div"]
     return [call for call, names in zip(calls, variables(calls), strict=True) if names]
 

@@ -12,20 +12,14 @@ from numpy.typing import NDArray
 
 from certify.checker.exact.formulas import AllOf, AnyOf, Atom, Formula, Lifting
 from certify.checker.exact.functions import STEP, exponent_of
+from opacity_model.functions import PRIMITIVES
 from opacity_model.trusted.intervals import rational
 from opacity_model.trusted.polynomials import Monomial, Poly
 
 Array = NDArray[np.float64]
 
 _FUNCTIONS: dict[str, Callable[[Array], Array]] = {
-    "sin": np.sin,
-    "cos": np.cos,
-    "tan": np.tan,
-    "atan": np.arctan,
-    "tanh": np.tanh,
-    "exp": np.exp,
-    "log": np.log,
-    "sqrt": np.sqrt,
+    **{name: getattr(np, name) for name in PRIMITIVES},
     "recip": np.reciprocal,
     "ramp": lambda a: np.maximum(a, 0.0),
     STEP: lambda a: np.heaviside(a, 1.0),

@@ -102,8 +102,13 @@ def _image(op: int, a: Range, b: Range, same: bool) -> Range:
 
 def _called(name: str, a: Range) -> Range:
     known, ends = PRIMITIVES[name], [getattr(math, name)(end) for end in a]
+
+    def passes(angle: float, period: float) -> bool:
+        return (angle - a[0]) % period <= a[1] - a[0]
+
+    if known.domain is Domain.BETWEEN_POLES and passes(math.pi / 2, math.pi):
+        return _WHOLE
     if known.peak is not None:
         crest = known.peak * math.pi / 2
-        ends += [top for top, at in ((1.0, crest), (-1.0, crest + math.pi)) if (at - a[0]) % math.tau <= a[1] - a[0]]
-        return min(ends), max(ends)
-    return _WHOLE if known.domain is Domain.BETWEEN_POLES else (ends[0], ends[1])
+        ends += [top for top, angle in ((1.0, crest), (-1.0, crest + math.pi)) if passes(angle, math.tau)]
+    return min(ends), max(ends)

@@ -14,12 +14,13 @@ from typing import NoReturn
 
 from opacity_model.conditions import And, Compare, Condition, Or, complement
 from opacity_model.errors import ModelError
-from opacity_model.expressions import FUNCTIONS, Const, Expr
+from opacity_model.expressions import Const, Expr
 from opacity_model.formulas import derived, mends
 from opacity_model.formulas.derived import DERIVED
 from opacity_model.formulas.numbers import exact
 from opacity_model.formulas.scope import Scope
 from opacity_model.formulas.tokens import Token, tokenize
+from opacity_model.functions import FUNCTIONS
 from opacity_model.limits import MAX_NESTING
 from opacity_model.messages import excerpt, quote, suggestion
 from opacity_model.trees import Argument

@@ -7,10 +7,10 @@ import sys
 from typing import Any
 
 from opacity_model.errors import ModelError
-from opacity_model.expressions import FUNCTIONS
 from opacity_model.formulas.derived import DERIVED
 from opacity_model.formulas.numbers import exact, format_number
 from opacity_model.formulas.tokens import canonical_name
+from opacity_model.functions import FUNCTIONS
 from opacity_model.limits import MAX_DEPTH
 from opacity_model.messages import quote
 

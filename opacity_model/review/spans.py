@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 from flint import fmpz
 
+from opacity_model.functions import PRIMITIVES, Domain, Primitive, domain_of
 from opacity_model.model import Variable
 from opacity_model.trusted import intervals
 
@@ -145,12 +146,11 @@ def _root(value: Value, degree: int) -> tuple[Value, Value]:
     return Fraction(int(floor), scale), Fraction(int(floor) + (floor**degree != target), scale)
 
 
-_IMAGES = {
-    "exp": POSITIVE,
-    "atan": Span((Fraction(-1571, 1000), 1), (Fraction(1571, 1000), -1)),
-    "tanh": Span((Fraction(-1), 1), (Fraction(1), -1)),
-    **dict.fromkeys(("sin", "cos"), Span((Fraction(-1), 0), (Fraction(1), 0))),
-}
+def _whole_image(function: Primitive) -> Span:
+    """A wave reaches its bounds, and a function that rises on the whole line never does."""
+    nudge = int(function.peak is None)
+    low = LINE.low if function.least is None else (function.least, nudge)
+    return Span(low, LINE.high if function.greatest is None else (function.greatest, -nudge))
 
 
 def _enclose(function: str, low: Value, high: Value) -> Span:
@@ -179,12 +179,14 @@ def branches_taken(test: Span) -> list[int]:
 
 def is_defined(op: str, args: Sequence[Span]) -> bool:
     """Whether the operation is certain to be inside its domain."""
-    match op:
-        case "div":
-            return not args[1].has(_ZERO)
-        case "sqrt" | "pow" | "log":
-            return args[0].within(POSITIVE if op == "log" else NOT_NEGATIVE)
-        case "tan":
+    if op == "div":
+        return not args[1].has(_ZERO)
+    match domain_of(op):
+        case Domain.NOT_NEGATIVE:
+            return args[0].within(NOT_NEGATIVE)
+        case Domain.POSITIVE:
+            return args[0].within(POSITIVE)
+        case Domain.BETWEEN_POLES:
             return apply(op, args) != LINE
     return True
 
@@ -209,8 +211,9 @@ def apply(op: str, args: Sequence[Span]) -> Span:
             return hull([args[branch] for branch in branches_taken(a)])
         case "pow":
             return _real_power(a.meet(NOT_NEGATIVE), args[1])
-        case "sin" | "cos" | "tan":
-            return _enclose(op, a.low[0], a.high[0]).meet(_IMAGES.get(op, LINE))
+    function = PRIMITIVES[op]
+    if function.peak is not None or function.domain is Domain.BETWEEN_POLES:
+        return _enclose(op, a.low[0], a.high[0]).meet(_whole_image(function))
     # The rest increase, so each end stands alone and the other may be infinite.
     low, high = (_enclose(op, end[0], end[0]) for end in a)
-    return Span(low.low, high.high).meet(_IMAGES.get(op, LINE))
+    return Span(low.low, high.high).meet(_whole_image(function))

@@ -14,6 +14,7 @@ from opacity_model.conditions import EVERYWHERE, And, Compare, Condition
 from opacity_model.errors import ModelError
 from opacity_model.expressions import Apply, Const, Expr, Power, children, fold
 from opacity_model.formulas.printing import abridged, format_condition, format_expression, format_point
+from opacity_model.functions import Domain, domain_of
 from opacity_model.messages import at
 from opacity_model.model import Model
 from opacity_model.notions import INITIAL_STATE
@@ -97,7 +98,7 @@ def _doubtful(formulas: Mapping[str, Sequence[Expr]], box: Mapping[str, spans.Sp
     partial: list[Apply] = []
 
     def collect(node: Expr, _: list[int]) -> int:
-        if isinstance(node, Apply) and node.op in _FAULTS:
+        if isinstance(node, Apply) and (node.op == "div" or domain_of(node.op) is not Domain.LINE):
             partial.append(node)
         return len(partial)
 
@@ -117,7 +118,8 @@ def _check_defined(node: Apply, use: _Use, domain: Condition, search: PointSearc
         shown = {name: point[name] for name in search.ranges if name in point}
         where = f"at {format_point(shown)}" if exactly else f"next to {format_point(shown, digits=10)}"
         culprit = format_expression(use.call or node)
-        fault, guard = _DOMAINS[use.call.name] if use.call else _FAULTS[node.op]
+        plain = (f"needs {domain_of(node.op).value} of its argument x", f"{node.op}(clip(...))")
+        fault, guard = _DOMAINS[use.call.name] if use.call else _FAULTS.get(node.op, plain)
         mend = f"Narrow the ranges or the sets, or guard it, as in {guard}." if shown else "Check its constants."
         raise ModelError(f"{abridged(culprit)} {fault}{' ' + where if shown else ''}. {mend}")
 
@@ -128,12 +130,15 @@ def _faults(node: Apply, domain: Condition, search: PointSearch) -> Iterator[tup
     def where(expression: Expr, op: str) -> Condition:
         return And((Compare(expression, op, _ZERO), domain))
 
-    argument = node.args[1 if node.op == "div" else 0]
-    if node.op in ("sqrt", "pow", "log") and (point := search.find(where(argument, "<")).point) is not None:
+    argument, needed = node.args[1 if node.op == "div" else 0], domain_of(node.op)
+    if (
+        needed in (Domain.NOT_NEGATIVE, Domain.POSITIVE)
+        and (point := search.find(where(argument, "<")).point) is not None
+    ):
         yield point, True
-    if node.op in ("sqrt", "pow"):
+    if needed is Domain.NOT_NEGATIVE:
         return
-    for factor in _factors(Apply("cos", node.args) if node.op == "tan" else argument):
+    for factor in _factors(Apply("cos", node.args) if needed is Domain.BETWEEN_POLES else argument):
         zero = search.find(where(factor, "=="))
         if zero.point is not None:
             yield zero.point, True

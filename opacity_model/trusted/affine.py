@@ -159,41 +159,22 @@ def _near_tangent(a: Affine, value: Array, slope: Array, bend: Array, doubt: Arr
     return _rounded(value + bend / 2, a.terms if a.terms is _NO_TERMS else slope * a.terms, rest, size)
 
 
-def _convex_or_concave(name: str, a: Affine) -> Affine:
+def _convex_or_concave(function: elementary.Convex, a: Affine) -> Affine:
     """Such a function keeps to one side of its tangent, and is furthest from it at an end."""
     points = np.stack(np.broadcast_arrays(a.centre, a.low, a.high))
-    if name == "exp":
-        values = elementary.exp(points)
-        slope = values[0]
-    elif name == "log":
-        values, slope = elementary.log(points), 1 / a.centre
-    elif name == "sqrt":
-        values = np.sqrt(points)
-        slope = 0.5 / values[0]
-    else:
-        values = np.where((points[1] > 0) | (points[2] < 0), 1 / points, np.nan)
-        slope = -values[0] * values[0]
+    values = function.values(points)
+    slope = function.slope(a.centre, values[0])
     first, last = values[1:] - values[0] - slope * (points[1:] - a.centre)
     bend = np.where(np.abs(first) > np.abs(last), first, last)
-    scale = np.abs(values).sum(axis=0) + (name == "log")
+    scale = np.abs(values).sum(axis=0) + function.least_scale
     return _near_tangent(a, values[0], slope, bend, np.zeros(1), scale)
 
 
-def _bounded(name: str, a: Affine) -> Affine:
+def _smooth(function: elementary.Smooth, a: Affine) -> Affine:
     """By Taylor's theorem to second order, or by the function's whole range where that is narrower."""
     x, nearest = a.centre, np.maximum(np.maximum(a.low, -a.high), 0)
-    if name in ("sin", "cos"):
-        sine, cosine = elementary.sin(x), elementary.cos(x)
-        value, slope = (sine, cosine) if name == "sin" else (cosine, -sine)
-        second, third = -value, np.ones(1)
-    elif name == "atan":
-        value, slope = elementary.atan(x), 1 / (1 + x * x)
-        second, third = -2 * x * slope * slope, 2 / (1 + nearest * nearest)
-    else:
-        value = elementary.tanh(x)
-        slope = 1 - value * value
-        second, third = -2 * value * slope, 4 / (1 + nearest * nearest)
-    reach, whole = a.radius, 1.6 if name == "atan" else 1.001
+    (value, slope, second), third = function.derivatives(x), function.third(nearest)
+    reach, whole = a.radius, function.size
     scale = (2 + np.abs(x)) * (1 + reach) * (1 + reach)
     near = _near_tangent(a, value, slope, second * reach * reach / 2, third * reach * reach * reach / 6, scale)
     wide = ~(near.rest < whole) & np.isfinite(a.size)
@@ -203,10 +184,10 @@ def _bounded(name: str, a: Affine) -> Affine:
 
 def apply(name: str, a: Affine) -> Affine:
     """A function of one argument. `recip` is 1/x."""
-    if name in ("exp", "log", "sqrt", "recip"):
-        return _convex_or_concave(name, a)
-    if name in ("sin", "cos", "atan", "tanh"):
-        return _bounded(name, a)
+    if name in elementary.CONVEX:
+        return _convex_or_concave(elementary.CONVEX[name], a)
+    if name in elementary.SMOOTH:
+        return _smooth(elementary.SMOOTH[name], a)
     if name == "tan":
         return apply("sin", a) * apply("recip", apply("cos", a))
     if name == "abs":

@@ -2,12 +2,14 @@
 
 Each reduces its argument and sums a Taylor series whose tail is below 2^-55. The error that each docstring states is
 at least eight times what the roundings can add up to. An argument out of reach gives NaN.
+The tables at the end give affine arithmetic what it needs of each function.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -71,3 +73,64 @@ def atan(x: Array) -> Array:
 def tanh(x: Array) -> Array:
     """Within ERROR."""
     return 1 - 2 / (exp(2 * np.clip(x, -30, 30)) + 1)
+
+
+class Convex(NamedTuple):
+    """A function that is convex or concave on each interval of its domain, and NaN where a range leaves that."""
+
+    values: Callable[[Array], Array]
+    """At the centres, low ends and high ends of ranges, which come as three rows."""
+    slope: Callable[[Array, Array], Array]
+    """From x and the value there."""
+    least_scale: float = 0.0
+    """A value is within ERROR times the sum of this and its size."""
+
+
+class Smooth(NamedTuple):
+    """A function on the whole line. Its value and first two derivatives at x are within ERROR times (2 + |x|)."""
+
+    derivatives: Callable[[Array], tuple[Array, Array, Array]]
+    """The value, the slope and the second derivative."""
+    third: Callable[[Array], Array]
+    """A bound on the size of the third derivative, wherever |x| is at least the argument."""
+    size: float
+    """Above the size of every value. It may be infinite."""
+
+
+def _reciprocals(x: Array) -> Array:
+    return np.where((x[1] > 0) | (x[2] < 0), 1 / x, np.nan)
+
+
+def _sin_derivatives(x: Array) -> tuple[Array, Array, Array]:
+    value = sin(x)
+    return value, cos(x), -value
+
+
+def _cos_derivatives(x: Array) -> tuple[Array, Array, Array]:
+    value = cos(x)
+    return value, -sin(x), -value
+
+
+def _atan_derivatives(x: Array) -> tuple[Array, Array, Array]:
+    slope = 1 / (1 + x * x)
+    return atan(x), slope, -2 * x * slope * slope
+
+
+def _tanh_derivatives(x: Array) -> tuple[Array, Array, Array]:
+    value = tanh(x)
+    slope = 1 - value * value
+    return value, slope, -2 * value * slope
+
+
+CONVEX = {
+    "exp": Convex(exp, lambda x, y: y),
+    "log": Convex(log, lambda x, y: 1 / x, least_scale=1.0),
+    "sqrt": Convex(np.sqrt, lambda x, y: 0.5 / y),
+    "recip": Convex(_reciprocals, lambda x, y: -y * y),
+}
+SMOOTH = {
+    "sin": Smooth(_sin_derivatives, np.ones_like, 1.001),
+    "cos": Smooth(_cos_derivatives, np.ones_like, 1.001),
+    "atan": Smooth(_atan_derivatives, lambda x: 2 / (1 + x * x), 1.6),
+    "tanh": Smooth(_tanh_derivatives, lambda x: 4 / (1 + x * x), 1.001),
+}

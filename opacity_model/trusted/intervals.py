@@ -16,7 +16,8 @@ from typing import NamedTuple
 from flint import arb, ctx, fmpq
 
 from opacity_model.conditions import And, Compare, Condition
-from opacity_model.expressions import Apply, Const, Expr, Named, Power, Var, children, walk
+from opacity_model.expressions import Apply, Const, Expr, Named, Power, Var, children, fold, walk
+from opacity_model.functions import PRIMITIVES, Domain
 from opacity_model.trusted.metering import spend
 
 BITS = 128
@@ -151,45 +152,49 @@ def image(function: str, a: Interval, bits: int = BITS) -> Interval:
         if a.low <= 0 <= a.high:
             raise Undefined("division by zero")
         return Interval(1 / a.high, 1 / a.low)
-    if (function == "sqrt" and a.low < 0) or (function == "log" and a.low <= 0):
+    if (known := PRIMITIVES.get(function)) is None:
+        raise Undefined(f"nothing is known of {function}")
+    if (known.domain is Domain.NOT_NEGATIVE and a.low < 0) or (known.domain is Domain.POSITIVE and a.low <= 0):
         raise Undefined(f"{function} outside its domain")
-    if function == "tan" and _quarter_turns(a, bits) & {1, 3}:
-        raise Undefined("tan at a pole")
-    # Every function left is monotone between the turning points of sin and cos.
+    if known.domain is Domain.BETWEEN_POLES and _quarter_turns(a, bits) & {1, 3}:
+        raise Undefined(f"{function} at a pole")
+    # The function is monotone, but for the peaks and troughs of a wave.
     low, high = hull(*(_at(function, end, bits) for end in (a[:1] if a.low == a.high else a)))
-    if function in ("sin", "cos"):
-        turns, peak = _quarter_turns(a, bits), 1 if function == "sin" else 0
-        low, high = -ONE if peak + 2 in turns else low, ONE if peak in turns else high
-    if function in ("sin", "cos", "tanh"):
-        low, high = max(low, -ONE), min(high, ONE)
-    return Interval(low, high)
+    if known.peak is not None:
+        turns = _quarter_turns(a, bits)
+        low, high = -ONE if known.peak + 2 in turns else low, ONE if known.peak in turns else high
+    return Interval(
+        low if known.least is None else max(low, rational(known.least)),
+        high if known.greatest is None else min(high, rational(known.greatest)),
+    )
 
 
 def slopes(function: str, a: Interval, bits: int = BITS) -> Interval:
     """An interval that holds (function(x) - function(z))/(x - z) for all distinct x and z in `a`."""
-    value, one = image(function, a, bits), Interval(ONE, ONE)
-    match function:
-        case "ramp":
-            return Interval(ONE if a.low >= 0 else ZERO, ONE if a.low >= 0 or a.high > 0 else ZERO)
-        case "exp":
-            return value
-        case "sin":
-            return image("cos", a, bits)
-        case "cos":
-            return negate(image("sin", a, bits))
-        case "tan":
-            return add(one, power(value, 2))
-        case "tanh":
-            return add(one, negate(power(value, 2)))
-        case "atan":
-            return image("recip", add(one, power(a, 2)))
-        case "log":
-            return image("recip", a)
-        case "sqrt":
-            return image("recip", add(value, value))
-        case "recip":
-            return negate(power(value, 2))
-    raise Undefined(f"no slope for {function}")
+    value = image(function, a, bits)
+    if function == "ramp":
+        return Interval(ONE if a.low >= 0 else ZERO, ONE if a.low >= 0 or a.high > 0 else ZERO)
+    if function == "recip":
+        return negate(power(value, 2))
+    if function not in PRIMITIVES:
+        raise Undefined(f"no slope for {function}")
+
+    def unrounded(node: Expr, args: list[Interval]) -> Interval:
+        """Proofs use the ends of a slope as exact numbers, so they must not move as `evaluate` would move them."""
+        match node:
+            case Const(number):
+                return point(number)
+            case Var(name):
+                return a if name == "x" else value
+            case Power(_, exponent):
+                return power(args[0], exponent)
+            case Apply("add"):
+                return reduce(add, args)
+            case Apply("div", (Const(), _)):
+                return Interval(*sorted(args[0].low * end for end in image("recip", args[1])))
+        return _apply(getattr(node, "op", ""), args, bits)
+
+    return fold([PRIMITIVES[function].slope(Var("x"), Var("y"))], unrounded)[0]
 
 
 def real_power(a: Interval, exponent: Fraction, bits: int = BITS) -> Interval:

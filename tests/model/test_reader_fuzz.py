@@ -15,7 +15,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from opacity_model import TEMPLATE, ModelError, describe, differences, dumps, load, loads, warnings
-from opacity_model.expressions import FUNCTIONS
+from opacity_model.functions import FUNCTIONS
 
 fuzz = settings(
     derandomize=True,

@@ -12,6 +12,7 @@ from certify.checker.certificate import hat
 from certify.checker.exact.formulas import Rejected
 from opacity_model.conditions import Compare, Condition, conjuncts
 from opacity_model.expressions import Apply, Const, Expr, Var, fold, mentioned
+from opacity_model.functions import Domain, domain_of
 from opacity_model.model import Model, Variable, closure, within_ranges
 from opacity_model.trees import meaning, sides_of, substitute, substitute_in
 from opacity_model.trusted.intervals import fraction
@@ -64,7 +65,7 @@ def tracked(model: Model) -> list[str]:
     def partial(node: Expr, below: list[bool]) -> bool:
         if isinstance(node, Apply) and node.op == "div":
             return any(below) or not (isinstance(divisor := meaning(node.args[1]), Const) and divisor.value)
-        return any(below) or (isinstance(node, Apply) and node.op in ("sqrt", "log", "tan", "pow"))
+        return any(below) or (isinstance(node, Apply) and domain_of(node.op) is not Domain.LINE)
 
     risky = [name for name, flag in zip(model.state_names, fold(model.dynamics, partial), strict=True) if flag]
     seen = mentioned([*model.outputs.values(), *sides_of([model.state_set])])

@@ -9,6 +9,7 @@ from functools import reduce
 
 from certify.checker.exact.formulas import Rejected
 from opacity_model.expressions import Apply, Const, Expr, Power, Var, children, fold
+from opacity_model.functions import PRIMITIVES
 
 Gradient = dict[str, Expr]
 """A variable is left out if the expression does not mention it."""
@@ -84,22 +85,8 @@ class Slopes:
                 return [inverse, Apply("neg", (times(node, inverse),))]
             case "abs":
                 return [minus(times(Const(Fraction(2)), self._kink(a)), ONE)]
-            case "sin":
-                return [Apply("cos", (a,))]
-            case "cos":
-                return [Apply("neg", (Apply("sin", (a,)),))]
-            case "tan":
-                return [plus(ONE, Power(node, 2))]
-            case "tanh":
-                return [minus(ONE, Power(node, 2))]
-            case "atan":
-                return [Apply("div", (ONE, plus(ONE, Power(a, 2))))]
-            case "exp":
-                return [node]
-            case "log":
-                return [Apply("div", (ONE, a))]
-            case "sqrt":
-                return [Apply("div", (Const(Fraction(1, 2)), node))]
+            case _ if op in PRIMITIVES:
+                return [PRIMITIVES[op].slope(a, node)]
             case "pow" if isinstance(args[1], Const):
                 return [Apply("div", (times(args[1], node), a)), ZERO]
         raise Rejected(f"no slope is known for {op}")

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from certify.checker.exact.formulas import AllOf, AnyOf, Atom, Call, Formula, Lifting, join, negation
 from certify.checker.exact.functions import exponent_of
 from opacity_model.expressions import Apply, Expr, fold
+from opacity_model.functions import Domain, domain_of
 from opacity_model.trusted.metering import spend
 from opacity_model.trusted.polynomials import Poly
 
@@ -30,11 +31,12 @@ def domains(lifting: Lifting, roots: Sequence[Expr] = (), values: Mapping[str, P
 
 
 def _domain(lifting: Lifting, call: Call) -> Formula | None:
-    if call.function == "sqrt" or exponent_of(call.function) is not None:
+    domain = domain_of(call.function)
+    if domain is Domain.NOT_NEGATIVE or exponent_of(call.function) is not None:
         return Atom(call.argument)
-    if call.function == "log":
+    if domain is Domain.POSITIVE:
         return Atom(call.argument, ">")
-    if call.function in ("recip", "tan"):
+    if domain is Domain.BETWEEN_POLES or call.function == "recip":
         divisor = call.argument if call.function == "recip" else lifting.call("cos", call.argument)
         return negation(Atom(divisor, "=="))
     return None

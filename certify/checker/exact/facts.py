@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,6 +13,7 @@ from certify.checker.certificate import Enclose
 from certify.checker.exact.bernstein import Span
 from certify.checker.exact.formulas import AllOf, AnyOf, Atom, Formula, Lifting, Rejected, direction
 from certify.checker.exact.functions import STEP, image, slopes
+from opacity_model.functions import PRIMITIVES
 from opacity_model.trusted.intervals import Interval, Undefined, hull, widen
 from opacity_model.trusted.metering import spend
 from opacity_model.trusted.polynomials import Poly
@@ -19,9 +21,12 @@ from opacity_model.trusted.polynomials import Poly
 _BITS = 64
 # The value and the slope of the functions for which they are bounded on the whole line.
 _EVERYWHERE = {
-    "value": {"sin": (-1, 1), "cos": (-1, 1), "tanh": (-1, 1), "atan": (-2, 2), STEP: (0, 1)},
-    "slope": {"sin": (-1, 1), "cos": (-1, 1), "tanh": (0, 1), "atan": (0, 1), "ramp": (0, 1)},
-}
+    "value": {STEP: (0, 1)} | {
+        name: (math.floor(known.least), math.ceil(known.greatest))
+        for name, known in PRIMITIVES.items() if known.least is not None and known.greatest is not None
+    },
+    "slope": {"ramp": (0, 1)} | {name: known.slopes for name, known in PRIMITIVES.items() if known.slopes},
+}  # fmt: skip
 
 
 class Facts:

@@ -13,12 +13,13 @@ from flint import fmpq
 from certify.checker.exact.functions import STEP, image, power_function
 from opacity_model.conditions import And, Compare, Condition
 from opacity_model.expressions import Const, Expr, Power, Var, fold
+from opacity_model.functions import PRIMITIVES
 from opacity_model.trusted.intervals import Interval, Undefined, rational
 from opacity_model.trusted.metering import spend
 from opacity_model.trusted.polynomials import Poly
 
 # `step` has none: step(-a) is 1 - step(a) everywhere but at a = 0, which is where a strict test differs.
-_PARITY = {"sin": -1, "tan": -1, "atan": -1, "tanh": -1, "recip": -1, "cos": 1, "ramp": 1}
+_PARITY = {"recip": -1, "ramp": 1} | {name: known.parity for name, known in PRIMITIVES.items() if known.parity}
 _LONGEST_REASON = 400
 _ZERO = fmpq(0)
 

@@ -45,6 +45,8 @@ PAIR_LAWS = {
     "log": "(=> (and (> {a} 0.0) (> {b} 0.0)) (<= (* {b} (- {w} {v})) (- {a} {b}) (* {a} (- {w} {v}))))",
 }
 """The same, with v = function(b)."""
+_ABOVE_ZERO = {"sqrt": ">=", "pow": ">=", "log": ">"}
+"""How the argument must compare with 0, for each function that asks for it."""
 POWER_LAW = "(=> (>= {a} 0.0) (and (>= {w} 0.0) (= (> {a} 0.0) (> {w} 0.0)) (= (> {a} 1.0) (> {w} 1.0))))"
 POWER_PAIR_LAW = "(=> (and (>= {a} 0.0) (>= {b} 0.0)) (and (= (< {a} {b}) (< {w} {v})) (= (> {a} {b}) (> {w} {v}))))"
 _EXACT_POWER = 100  # The largest numerator or denominator of an exponent whose equation is written out.
@@ -110,6 +112,8 @@ class Script:
         return self._defined[term]
 
     def _call(self, function: str, a: str) -> str:
+        if function not in LAWS:
+            raise Rejected(f"the export knows no law of {function}")
         calls = self._calls.setdefault(function, {})
         if a not in calls:
             w = f"{function}.{len(calls)}"
@@ -170,8 +174,8 @@ class Script:
             op = node.op if isinstance(node, Apply) else ""
             if op == "if" and needs[1:] != ["true", "true"]:
                 needs = [needs[0], f"(ite (>= {args[0]} 0.0) {needs[1]} {needs[2]})"]
-            elif op in ("sqrt", "pow", "log"):
-                needs.append(f"({'>' if op == 'log' else '>='} {args[0]} 0.0)")
+            elif op in _ABOVE_ZERO:
+                needs.append(f"({_ABOVE_ZERO[op]} {args[0]} 0.0)")
             elif op in ("div", "tan"):
                 needs.append(f"(distinct {args[1] if op == 'div' else self._call('cos', args[0])} 0.0)")
             need = every(dict.fromkeys(needs))

@@ -14,6 +14,7 @@ import sympy
 
 from opacity_model.errors import ModelError
 from opacity_model.formulas.numbers import exact
+from opacity_model.functions import PRIMITIVES
 
 Function = Callable[[Any, Any, Any], Any]
 """Of the time, the states and the inputs."""
@@ -26,9 +27,9 @@ _OPERATORS = {
     "less": sympy.Lt, "less_equal": sympy.Le, "greater": sympy.Gt, "greater_equal": sympy.Ge,
     "equal": sympy.Eq, "not_equal": sympy.Ne,
 }  # fmt: skip
+_NAMED_ALIKE = (*PRIMITIVES, "sinh", "cosh", "asin", "acos", "atan2", "asinh", "acosh", "atanh")
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
-    **{name: getattr(sympy, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "sqrt")},
-    **{f"arc{name}": getattr(sympy, f"a{name}") for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")},
+    **{getattr(np, name).__name__: getattr(sympy, name) for name in _NAMED_ALIKE},
     **dict.fromkeys(("absolute", "fabs"), sympy.Abs),
     **dict.fromkeys(("maximum", "fmax"), sympy.Max),
     **dict.fromkeys(("minimum", "fmin"), sympy.Min),

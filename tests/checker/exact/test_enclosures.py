@@ -17,7 +17,8 @@ from certify.checker.exact.domains import domains
 from certify.checker.exact.facts import Facts
 from certify.checker.exact.formulas import AllOf, Atom, Lifting, Rejected, negation
 from opacity_model.conditions import Compare
-from opacity_model.expressions import FUNCTIONS, Apply, Const, Power, Var
+from opacity_model.expressions import Apply, Const, Power, Var
+from opacity_model.functions import FUNCTIONS
 from opacity_model.trusted import intervals
 from opacity_model.trusted.intervals import Interval, Undefined, rational
 from opacity_model.trusted.polynomials import Poly
