@@ -27,6 +27,11 @@ _WRITTEN_OUT = {
     "acosh": "log({0} + sqrt({0}^2 - 1))",
     "atanh": "(log((1 + {0})/(1 - {0}))/2)",
     "UnevaluatedExpr": "{0}",
+    # sympy takes a plain symbol for complex, and so brings these in. A formula that is not real is still refused.
+    "re": "{0}",
+    "conjugate": "{0}",
+    "im": "(0*{0})",
+    "arg": "atan2(0, {0})",
 }
 _UNDEFINED = "1/0"  # The reader refuses it, with a point, if it is a branch that can be taken.
 

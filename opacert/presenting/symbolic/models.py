@@ -77,13 +77,26 @@ def _jump(condition: Symbolic, then: Symbolic, otherwise: Symbolic) -> Symbolic:
     return sympy.Piecewise((then, condition), (otherwise, True))
 
 
+def _atan2(y: Symbolic, x: Symbolic) -> Symbolic:
+    """0 at the origin, where sympy's has no value."""
+    if y == 0:
+        return _jump(x < 0, sympy.pi, 0)
+    return _jump(sympy.Ne(y, 0) | sympy.Ne(x, 0), _real(sympy.atan2, y, x), 0)
+
+
+def _real(function: Symbolic, *args: Symbolic) -> Symbolic:
+    """The function's value, but left as it is written where sympy would spell it out for complex symbols."""
+    value = function(*args)
+    return function(*args, evaluate=False) if value.has(sympy.re, sympy.im, sympy.conjugate, sympy.I) else value
+
+
 # Whatever is in neither table has the same name in sympy.
 OPERATIONS: dict[str, Callable[..., Symbolic]] = {
     "add": sympy.Add,
     "mul": sympy.Mul,
     "neg": lambda a: -a,
     "div": lambda a, b: a / b,
-    "abs": sympy.Abs,
+    "abs": lambda a: _real(sympy.Abs, a),
     "min": sympy.Min,
     "max": sympy.Max,
     "pow": sympy.Pow,
@@ -95,6 +108,7 @@ _CALLS: dict[str, Callable[..., Symbolic]] = {
     "if": _jump,
     "clip": lambda x, low, high: sympy.Min(sympy.Max(x, low), high),
     "interp": _table,
+    "atan2": _atan2,
     "log10": lambda x: sympy.log(x, 10),
     "hypot": lambda x, y: sympy.sqrt(x**2 + y**2),
 }
