@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from fractions import Fraction
@@ -9,6 +10,11 @@ from functools import cached_property
 
 from opacity_model.conditions import EVERYWHERE, And, Compare, Condition, complement
 from opacity_model.expressions import Const, Expr, Named, Var, same, variables, walk
+
+SAMPLING_WORDS = re.compile(
+    r"sampled with dt = \S+ by (zero-order hold|\w+ (Euler|fourth-order Runge-Kutta) steps?)(, its matrices .*)?"
+)
+"""What every release has said of a model that it sampled."""
 
 
 @dataclass(frozen=True)
@@ -55,7 +61,7 @@ class Model:
     sampling: str | None = None
     """For a model built from derivatives, how it was sampled, in words that a verdict can quote."""
     unused: tuple[str, ...] = field(default=(), compare=False)
-    """Parameters and definitions that its file never mentions. The trees cannot tell, since a range keeps no names."""
+    """Parameters and definitions that the model never uses. The trees cannot tell, since a range keeps no names."""
     opacity: str = "initial-state"
     """When the secret matters, in one of the spellings that `opacity_model.notions` reads."""
     horizon: int | None = None

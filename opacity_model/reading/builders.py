@@ -10,7 +10,7 @@ from opacity_model.errors import ModelError
 from opacity_model.formulas.symbolic import as_name, is_variable
 from opacity_model.messages import at
 from opacity_model.model import Model
-from opacity_model.reading.documents import check_keys
+from opacity_model.reading.documents import KEYS, check_keys
 from opacity_model.reading.entries import (
     Ranges,
     entries_of,
@@ -89,7 +89,7 @@ def from_matrices(
         if is_one_range(states):
             states = [states] * (columns_of("A", matrices, None) or 0)
         if is_one_range(inputs):
-            inputs = [inputs] * (columns_of("B", matrices, None) or 0)
+            inputs = [inputs] * (columns_of("B", matrices, None) or 1)
         document = _document(states, inputs, secret, settings) | {"linear": matrices}
         return _built(document, settings, [states, inputs, matrices, secret])
 
@@ -118,8 +118,10 @@ def _document(states: Ranges, inputs: Ranges, secret: Any, settings: Settings) -
     def entries(place: str, *keys: str) -> dict[str, Any]:
         return entries_of({key: given[key] for key in keys if key in given}, place)
 
+    if not isinstance(given.get("parameters", {}), Mapping):
+        raise ModelError('parameters: expected names with their values, as in {"gain": 2}.')
     document = entries("settings", "delta", "expect", "name", "opacity")
-    document["sets"] = sets = entries("sets", "initial", "state", "input", "secret")
+    document["sets"] = sets = entries("sets", *KEYS["sets"])
     document["parameters"], narrower = ranges_of(settings.get("parameters") or {}, "parameters")
     document["states"], of_states = ranges_of(states, "states")
     document["inputs"], of_inputs = ranges_of(inputs, "inputs")
@@ -131,7 +133,7 @@ def _document(states: Ranges, inputs: Ranges, secret: Any, settings: Settings) -
     if "public" in given:
         with at("public"):
             document["public"] = list(map(as_name, items_of(given["public"])))
-    if continuous := entries("continuous", "dt", "method", "substeps"):
+    if continuous := entries("continuous", *KEYS["continuous"]):
         document["continuous"] = continuous
     return document
 

@@ -14,7 +14,15 @@ from opacity_model.formulas.parser import Context
 from opacity_model.formulas.scope import Scope
 from opacity_model.messages import at
 from opacity_model.model import Model
-from opacity_model.reading.documents import Table, check_format, check_keys, expression, expressions, parse_document
+from opacity_model.reading.documents import (
+    KEYS,
+    Table,
+    check_format,
+    check_keys,
+    expression,
+    expressions,
+    parse_document,
+)
 
 
 @dataclass(frozen=True)
@@ -41,7 +49,7 @@ def _build(document: Table, model: Model) -> Candidate:
     check_format(document, latest=1)
     if "states" in document:
         raise ModelError("top level: this is a model, not a candidate. Give the model first and the candidate second.")
-    check_keys(document, ("format", "barrier", "level", "policy", "start"), "top level")
+    check_keys(document, KEYS["candidate"], "top level")
     for key in ("barrier", "level"):
         if key not in document:
             raise ModelError(f"top level: there is no {key}. Add a line {key} = ... above the first [table].")

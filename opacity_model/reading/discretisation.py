@@ -16,7 +16,7 @@ from opacity_model.formulas.scope import Scope
 from opacity_model.limits import MAX_HOLD_VARIABLES
 from opacity_model.messages import at, quote, suggestion
 from opacity_model.model import Continuous
-from opacity_model.reading.documents import Table, check_keys, expression
+from opacity_model.reading.documents import KEYS, SETTINGS, Table, check_keys, expression
 from opacity_model.reading.matrices import transition
 from opacity_model.reading.matrices.affine import affine_rows, blocks, row_formula
 from opacity_model.trees import substitute
@@ -51,7 +51,7 @@ def sampling_time(entries: Table, constant: Context) -> Fraction:
 
 
 def sample(entries: Table, rates: Mapping[str, Expr], constant: Context) -> Sampled:
-    check_keys(entries, ("dt", "method", "substeps"), "[continuous]", ("delta", "expect"))
+    check_keys(entries, KEYS["continuous"], "[continuous]", SETTINGS)
     scope, period, substeps = constant.scope, sampling_time(entries, constant), _substeps(entries, constant)
     lead = f"sampled with dt = {format_number(period)} by"
     with at("[continuous] method"):

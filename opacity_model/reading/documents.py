@@ -21,6 +21,15 @@ from opacity_model.messages import at, excerpt, quote, suggestion
 FORMAT = 2
 """The latest. A model that needs nothing new is still written in format 1, so that older releases can read it."""
 SETTINGS = ("format", "name", "delta", "expect", "sampled", "opacity", "horizon", "public")
+DECLARING = ("parameters", "states", "inputs", "definitions")
+KEYS = {
+    "top level": (*SETTINGS, *DECLARING, "dynamics", "outputs", "precision", "linear", "continuous", "sets"),
+    "linear": ("A", "B", "C", "D", "E", "file", "outputs"),
+    "continuous": ("dt", "method", "substeps"),
+    "sets": ("secret", "initial", "state", "input"),
+    "candidate": ("format", "barrier", "level", "policy", "start"),
+}
+"""Every key that is not a name of the user's. Any other is refused."""
 Table = Mapping[str, Any]
 
 # Strings and comments are matched whole, so that only what lies between them is mended.

@@ -18,7 +18,7 @@ from opacity_model.formulas.tokens import canonical_name
 from opacity_model.limits import MAX_COEFFICIENTS
 from opacity_model.messages import at, quote
 from opacity_model.reading.discretisation import sampling_time
-from opacity_model.reading.documents import Table, check_keys, expression
+from opacity_model.reading.documents import KEYS, SETTINGS, Table, check_keys, expression
 from opacity_model.reading.matrices.affine import affine_rows, row_formula
 from opacity_model.reading.matrices.arrays import from_array
 from opacity_model.reading.matrices.descriptor import solved
@@ -42,7 +42,7 @@ class Layout:
 
 def read_linear(entries: Table, layout: Layout, constant: Context) -> tuple[tuple[Expr, ...], dict[str, Expr]]:
     """The right-hand sides, and the outputs, of which there are none without C."""
-    check_keys(entries, (*SIDES, "file", "outputs"), "[linear]", ("delta", "expect"))
+    check_keys(entries, KEYS["linear"], "[linear]", SETTINGS)
     with at("[linear] outputs"):
         names = {"state": layout.states, "input": layout.inputs, "output": _output_names(entries.get("outputs", []))}
     found, scope = gather(entries, names, layout.folder), constant.scope
@@ -81,7 +81,8 @@ def _feedthrough(value: Any, names: Names, outputs: int, constant: Context) -> l
     if not any(rows):
         return nothing
     if len(rows) != outputs:
-        raise ModelError(f"expected a row for each of the {outputs} rows of C, found {len(rows)}.")
+        shape, found = f"{outputs} x {len(names['input'])}", len(rows) * len(names["input"])
+        raise ModelError(f"expected {shape} entries (a row for each row of C, a column for each input), found {found}.")
     return rows
 
 
@@ -137,9 +138,13 @@ def _explicit(mass: Sequence[Row], sides: Sequence[Expr], states: Sequence[str],
 def _unread(found: Gathered, layout: Layout, constant: Context) -> list[str]:
     """What the files say that the model does not."""
     notes = []
-    place, value = found.beside.get("D", ("", None))
-    if any(_flat(value)) and value is not None:
-        notes.append(f'{place} is not zero, but was left out. Write D = "{place}" under [linear], or else D = 0.')
+    for kind, key, neutral in (("D", "D", 0), ("other E", "E", 1)):
+        place, value = found.beside.get(kind, ("", None))
+        if any(_flat(value)):
+            mend = f'Write {key} = "{place}" under [linear], or else {key} = {neutral}.'
+            notes.append(f"{place} is not zero, but was left out. {mend}")
+    if layout.continuous is not None and found.time_unit:
+        notes.append(f"{found.time_unit} is not seconds. The matrices were not converted, so dt is in that unit too.")
     place, value = found.beside.get("Ts", ("", None))
     try:
         [time] = map(exact, _flat(value))
@@ -148,11 +153,14 @@ def _unread(found: Gathered, layout: Layout, constant: Context) -> list[str]:
     said = f"{place} is {format_number(time)}, which says that the matrices are"
     if layout.continuous is None and not time:
         notes.append(f"{said} in continuous time, but they were read as a discrete step. Add [continuous], with a dt.")
-    elif layout.continuous is not None and time and time != (dt := sampling_time(layout.continuous, constant)):
-        notes.append(
-            f"{said} a discrete step, but they were read as derivatives and sampled with dt = {format_number(dt)}. "
-            "Remove [continuous], or check dt."
-        )
+    elif layout.continuous is not None and time:
+        # A workspace may hold the time at which to sample. A system's own says that it is sampled already.
+        dt, is_of_struct = sampling_time(layout.continuous, constant), "." in place.rpartition(":")[2]
+        if time != dt or is_of_struct:
+            notes.append(
+                f"{said} a discrete step, but they were read as derivatives and sampled with dt = {format_number(dt)}. "
+                "Remove [continuous], or check dt."
+            )
     return notes
 
 
@@ -189,8 +197,10 @@ def _rows(value: Any, key: str, names: Names, constant: Context) -> list[Row]:
     if len(widths) > 1:
         raise ModelError("its rows differ in length. Give every row the same number of entries.")
     shape = len(value), max(widths, default=0)
-    if shape != (height or len(value), len(columns)):
-        turned = shape == (len(columns), height or 1)
+    if shape != (height or shape[0], len(columns)):
+        turned = shape == (len(columns), height or shape[1])
+        if turned and 1 in shape:  # savemat stores a flat array as a row, and savetxt as a column.
+            return _coefficients(list(zip(*value, strict=True)), columns, constant)
         mend = "Is it transposed?" if turned else "Check it against [states] and [inputs]."
         raise ModelError(
             f"expected {height or shape[0]} x {len(columns)} entries (a row for each {down}, a column for each "

@@ -9,6 +9,7 @@ from fractions import Fraction
 from opacity_model.errors import ModelError
 from opacity_model.formulas.numbers import exact, format_number
 from opacity_model.formulas.parser import Context
+from opacity_model.formulas.scope import Scope
 from opacity_model.formulas.tokens import canonical_name
 from opacity_model.limits import MAX_HORIZON
 from opacity_model.messages import at, quote, suggestion
@@ -54,14 +55,21 @@ def read_precision(document: Table, outputs: Collection[str], constant: Context)
     return precision
 
 
-def read_public(document: Table, variables: Collection[str], fixed: Collection[str]) -> tuple[str, ...]:
-    """The names among `variables` that the observer knows. It knows the `fixed` parameters in any case."""
+def read_public(document: Table, scope: Scope, variables: Collection[str], fixed: Collection[str]) -> tuple[str, ...]:
+    """The names among `variables` that the observer knows. A `fixed` parameter must follow from them."""
     written = document.get("public", [])
     with at("public"):
         if not isinstance(written, list | tuple | str):
             raise ModelError(f'expected a list of inputs, such as ["weather"], found {quote(written)}.')
         names = dict.fromkeys(map(canonical_name, [written] if isinstance(written, str) else written))
+        public = tuple(name for name in variables if name in names)
+        known = scope.mask(public)
         for name in names:
             if name not in variables and name not in fixed:
                 raise ModelError(f"{quote(name)} is not an input or a state. {suggestion(name, variables)}")
-    return tuple(name for name in variables if name in names)
+            if hidden := scope.outsider(scope.names[name], known):
+                raise ModelError(
+                    f"{quote(name)} is a formula in {quote(hidden)}, which has a range and is not public. Make "
+                    f"{hidden} public too, or give {name} the range and write {hidden} as a formula in it."
+                )
+    return public

@@ -11,22 +11,22 @@ from typing import Any
 from opacity_model.errors import ModelError
 from opacity_model.formulas.tokens import Token, tokenize
 from opacity_model.limits import MAX_FILE_BYTES, MAX_VARIABLES
-from opacity_model.messages import listing
-from opacity_model.reading.documents import Table, named_table, table
+from opacity_model.messages import listing, quote
+from opacity_model.reading.documents import DECLARING, Table, named_table, table
 from opacity_model.reading.matrices.sources import columns_of
 
 OTHERS = "others"
 _SIDES = {"states": ("A", "x"), "inputs": ("B", "u")}
-_DECLARING = (*_SIDES, "parameters", "definitions")
 
 
 def spelled_out(document: Table, folder: Path | None) -> Table:
     """The document with every name written out. Where `others` makes sense as a plain name, it is one."""
     document = {**document, **{key: _ranges(document, key, folder) for key in _SIDES if OTHERS in table(document, key)}}
-    if "sets" in document and not any(OTHERS in table(document, key) for key in _DECLARING):
+    if "sets" in document and not any(OTHERS in table(document, key) for key in DECLARING):
         sets = table(document, "sets").items()
+        declared = {name for key in DECLARING for name in named_table(document, key)}
         document["sets"] = {
-            key: _conditions(value, named_table(document, "inputs" if key == "input" else "states"))
+            key: _conditions(value, named_table(document, "inputs" if key == "input" else "states"), declared)
             for key, value in sets
         }
     return document
@@ -52,7 +52,7 @@ def _ranges(document: Table, key: str, folder: Path | None) -> Table:
 
 def _is_a_name(document: Table, key: str) -> bool:
     """With a range for every column, `others` is the name of one, unless the rest of the model cannot be read so."""
-    declared = [name for part in _DECLARING for name in table(document, part)]
+    declared = [name for part in DECLARING for name in table(document, part)]
     words = {
         (token.text, "inputs" if place == "input" else "states")
         for place, value in table(document, "sets").items()
@@ -79,7 +79,7 @@ def _placed(written: Sequence[str], count: int, stem: str, key: str) -> list[str
     return names
 
 
-def _conditions(value: Any, variables: Mapping[str, object]) -> Any:
+def _conditions(value: Any, variables: Mapping[str, object], declared: set[str]) -> Any:
     """A condition on `others` once for each variable that no condition of the set names."""
     texts = _texts(value)
     if not any(OTHERS in text for text in texts):
@@ -93,6 +93,9 @@ def _conditions(value: Any, variables: Mapping[str, object]) -> Any:
         raise ModelError(f"[sets]: written out, a set passes the limit of {MAX_FILE_BYTES:,} characters.")
     written = []
     for text, found in zip(texts, tokens, strict=True):
+        words = {token.text for token in found}
+        if not rest and OTHERS in words and words & declared:  # What it says of those would be lost.
+            raise ModelError(f"[sets]: `{OTHERS}` stands for nothing in {quote(text)}, since all are named. Remove it.")
         cuts = [0, *(end for token in found if token.text == OTHERS for end in (token.start, token.end)), len(text)]
         pieces = [text[start:end] for start, end in zip(cuts[::2], cuts[1::2], strict=True)]
         written += [name.join(pieces) for name in rest] if len(pieces) > 1 else [text]

@@ -17,10 +17,12 @@ from opacity_model.formulas.scope import Scope
 from opacity_model.formulas.tokens import canonical_name, tokenize
 from opacity_model.limits import MAX_VARIABLES
 from opacity_model.messages import at, listing, quote, suggestion
-from opacity_model.model import Model
+from opacity_model.model import SAMPLING_WORDS, Model, closure
 from opacity_model.notions import INITIAL_STATE
 from opacity_model.reading.discretisation import sample
 from opacity_model.reading.documents import (
+    DECLARING,
+    KEYS,
     SETTINGS,
     Table,
     check_format,
@@ -38,8 +40,6 @@ from opacity_model.reading.ranges import read_ranges
 from opacity_model.review.wellposed import check_secret, check_wellposed
 from opacity_model.rewriting import Written, rewritten
 
-_DECLARING = ("parameters", "states", "inputs", "definitions")
-_TABLES = (*_DECLARING, "dynamics", "outputs", "precision", "linear", "continuous", "sets")
 _EXPECTATIONS = ("opaque", "not_opaque")
 Overrides = Mapping[str, object]
 
@@ -90,7 +90,7 @@ def build(document: Table, name: str, overrides: Overrides | None = None, folder
     check_format(document)
     if "barrier" in document and "states" not in document:
         raise ModelError("top level: this is a candidate for `opacert audit`, not a model. Give the model first.")
-    check_keys(document, SETTINGS + _TABLES, "top level")
+    check_keys(document, KEYS["top level"], "top level")
     document, scope = spelled_out(document, folder), Scope()
     try:
         return _read(document, name, overrides, folder, scope)
@@ -103,7 +103,8 @@ def build(document: Table, name: str, overrides: Overrides | None = None, folder
 
 def _read(document: Table, name: str, overrides: Overrides | None, folder: Path | None, scope: Scope) -> Model:
     declared = _declarations(document)
-    parameters = _overridden(declared["parameters"], overrides)
+    changed = _changes(declared["parameters"], overrides)
+    parameters = {**declared["parameters"], **changed}
     ranged = {key: value for key, value in parameters.items() if isinstance(value, list | tuple)}
     fixed = {key: value for key, value in parameters.items() if key not in ranged}
     variables = dict.fromkeys((*declared["states"], *ranged, *declared["inputs"]))
@@ -118,23 +119,21 @@ def _read(document: Table, name: str, overrides: Overrides | None, folder: Path 
     of_inputs = Context(scope, scope.mask(declared["inputs"]), "the set of inputs depends on inputs alone")
     formulas = {key: ("parameters", value, of_parameters) for key, value in fixed.items()}
     formulas |= {key: ("definitions", value, Context(scope)) for key, value in declared["definitions"].items()}
-    bodies = _declare_formulas(formulas, scope, staged="sampled" in document)
+    bodies, needs = _declare_formulas(formulas, scope, staged="sampled" in document)
     states, inputs = (read_ranges(declared[key], key, constant) for key in ("states", "inputs"))
 
     sampler = table(document, "continuous") if "continuous" in document else None
     layout = Layout(list(declared["states"]), list(declared["inputs"]), folder, sampler)
     dynamics, outputs = _equations(document, layout, of_parameters)
-    definitions, sampling = {key: bodies[key] for key in declared["definitions"]}, _text(document, "sampled")
+    definitions, sampling = {key: bodies[key] for key in declared["definitions"]}, _earlier_sampling(document, scope)
     continuous = None
     if sampler is not None:
-        if sampling is not None:
-            raise ModelError("[continuous]: `sampled` says that the dynamics are sampled already. Remove one of them.")
         sampled = sample(sampler, dict(zip(layout.states, dynamics, strict=True)), constant)
         dynamics, sampling, definitions = sampled.dynamics, sampled.words, {**definitions, **sampled.definitions}
         continuous = sampled.continuous
 
     sets = table(document, "sets")
-    check_keys(sets, ("secret", "initial", "state", "input"), "[sets]", SETTINGS)
+    check_keys(sets, KEYS["sets"], "[sets]", SETTINGS)
     if "secret" not in sets:
         raise ModelError('[sets]: there is no secret. Add the table, with a line such as secret = "x > 0".')
     written = Written(
@@ -144,7 +143,7 @@ def _read(document: Table, name: str, overrides: Overrides | None, folder: Path 
         dynamics=dict(zip(layout.states, dynamics, strict=True)),
         outputs=outputs,
         precision=read_precision(document, outputs, constant),
-        public=read_public(document, variables, fixed),
+        public=read_public(document, scope, variables, fixed),
         secret=_set(sets, "secret", Context(scope)),
         initial=_set(sets, "initial", of_states),
         state_condition=_set(sets, "state", of_states),
@@ -161,23 +160,43 @@ def _read(document: Table, name: str, overrides: Overrides | None, folder: Path 
         opacity=read_opacity(document.get("opacity", INITIAL_STATE)),
         horizon=read_horizon(document["horizon"]) if "horizon" in document else None,
         continuous=continuous,
-        # Last, once every formula has been read.
-        unused=tuple(key for key in (*ranged, *formulas) if key not in scope.used),
-        notes=(*scope.notes, *_misplaced(formulas, outputs, scope)),
     )
+    # Last, once every formula has been read.
+    used = closure(needs, scope.used)
+    unused = tuple(key for key in (*ranged, *formulas) if key not in used)
+    if idle := [key for key in changed if key in unused]:
+        raise ModelError(
+            f"--set: the model never uses {quote(idle[0])}, so its value changes nothing. If the file was written by "
+            "`save`, its ranges, delta and sampled matrices are numbers: set the parameter in the original."
+        )
     check_wellposed(model)
-    return model
+    return replace(model, unused=unused, notes=(*scope.notes, *_misplaced(unused, outputs, scope)))
 
 
-def _misplaced(formulas: Iterable[str], outputs: Mapping[str, Expr], scope: Scope) -> list[str]:
+def _misplaced(unused: Iterable[str], outputs: Mapping[str, Expr], scope: Scope) -> list[str]:
     """TOML puts a line into the table above it, so a setting added at the end of a file lands in the last one."""
-    idle = [name for name in formulas if name not in scope.used]
-    idle += [name for name, output in outputs.items() if not scope.size(output).mentions]
+    idle = [*unused, *(name for name, output in outputs.items() if not scope.size(output).mentions)]
     return [
         f"'{name}' is inside a table, where it is only a name and has no effect. Move it above the first [table]."
         for name in idle
-        if name in ("delta", "horizon")
+        if name in ("delta", "horizon", "public")
     ]
+
+
+def _earlier_sampling(document: Table, scope: Scope) -> str | None:
+    """The record that `save` leaves of how it sampled the dynamics. Other words would pass for an order to sample."""
+    words = _text(document, "sampled")
+    if words is not None and "continuous" in document:
+        raise ModelError("[continuous]: `sampled` says that the dynamics are sampled already. Remove one of them.")
+    if words is not None and not SAMPLING_WORDS.fullmatch(words):
+        fault = (
+            f"sampled: {quote(words)} has no effect, since this key only records how a saved model was sampled. "
+            "Remove it. To sample derivatives, add [continuous] with a dt."
+        )
+        if not {"format", "name", "expect"} <= document.keys():  # A saved file has these, and must always open.
+            raise ModelError(fault)
+        scope.notes.append(fault)
+    return words
 
 
 def _equations(document: Table, layout: Layout, constant: Context) -> tuple[tuple[Expr, ...], dict[str, Expr]]:
@@ -200,7 +219,7 @@ def _equations(document: Table, layout: Layout, constant: Context) -> tuple[tupl
 
 
 def _declarations(document: Table) -> dict[str, Table]:
-    declared: dict[str, Table] = {key: named_table(document, key) for key in _DECLARING}
+    declared: dict[str, Table] = {key: named_table(document, key) for key in DECLARING}
     homes: dict[str, str] = {}
     for key, entries in declared.items():
         for name in entries:
@@ -213,14 +232,16 @@ def _declarations(document: Table) -> dict[str, Table]:
     return declared
 
 
-def _overridden(parameters: Table, overrides: Overrides | None) -> dict[str, object]:
-    values = dict(parameters)
+def _changes(parameters: Table, overrides: Overrides | None) -> dict[str, object]:
+    values: dict[str, object] = {}
     for written, value in (overrides or {}).items():
         with at("--set"):
             name = canonical_name(written)
             if name not in parameters:
                 mend = "Use --delta." if name == "delta" else suggestion(name, parameters)
                 raise ModelError(f"{quote(name)} is not in [parameters]. {mend}")
+            if name in values:
+                raise ModelError(f"{quote(name)} is given twice. Keep one value.")
         ranged = isinstance(value, str) and value.startswith("[") and value.endswith("]")
         values[name] = str(value)[1:-1].split(",") if ranged else value
     return values
@@ -228,12 +249,15 @@ def _overridden(parameters: Table, overrides: Overrides | None) -> dict[str, obj
 
 def _declare_formulas(
     formulas: Mapping[str, tuple[str, object, Context]], scope: Scope, staged: bool
-) -> dict[str, Expr]:
-    """Read parameters and definitions, each after those that it uses. `staged` definitions are a sampling method's."""
+) -> tuple[dict[str, Expr], dict[str, list[str]]]:
+    """Read parameters and definitions, each after those that it uses. Gives each one's formula, and the names in it.
+
+    `staged` definitions are a sampling method's.
+    """
     needs: dict[str, list[str]] = {}
     for name, (key, value, _) in formulas.items():
         with at(f"[{key}] {name}"):
-            needs[name] = [word for word in _names_in(value) if word in formulas] if isinstance(value, str) else []
+            needs[name] = _names_in(value) if isinstance(value, str) else []
     try:
         order = list(graphlib.TopologicalSorter(needs).static_order())
     except graphlib.CycleError as error:
@@ -241,12 +265,13 @@ def _declare_formulas(
         cause = f"it is defined through itself ({listing(circle)}). Give one of these a value."
         raise ModelError(f"[{formulas[circle[0]][0]}] {circle[0]}: {cause}") from None
     bodies = {}
-    for name in order:
+    for name in filter(formulas.__contains__, order):
         key, value, context = formulas[name]
         with at(f"[{key}] {name}"):
             bodies[name] = expression(value, context)
             (scope.declare_stage if staged and key == "definitions" else scope.declare)(name, bodies[name])
-    return bodies
+    scope.used.clear()  # From here on it holds the names that the rest of the model uses.
+    return bodies, needs
 
 
 def _names_in(text: str) -> list[str]:

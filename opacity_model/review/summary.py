@@ -9,7 +9,7 @@ from opacity_model.expressions import Expr, Named, mentioned, walk
 from opacity_model.formulas.numbers import format_number
 from opacity_model.formulas.printing import abridged, format_condition, format_expression, format_range
 from opacity_model.messages import listing
-from opacity_model.model import Model, Variable
+from opacity_model.model import SAMPLING_WORDS, Model, Variable
 from opacity_model.notions import INITIAL_STATE, notion
 from opacity_model.review.points import PointSearch
 from opacity_model.review.wellposed import ranges_of
@@ -28,7 +28,7 @@ def describe(model: Model) -> str:
         lines.append(f"{model.opacity.capitalize()} opacity: {notion(model.opacity).question}")
     if model.horizon is not None:
         lines.append(f"Runs have at most {model.horizon:,} step{'s' * (model.horizon != 1)}")
-    if model.sampling:
+    if SAMPLING_WORDS.fullmatch(model.sampling or ""):
         lines.append(f"A continuous-time model, {model.sampling}")
     seen = [
         equation + (f", to within {format_number(written.precision[name])} times delta" if written.precision else "")

@@ -35,10 +35,17 @@ def hdf5(variables):
                 node.attrs["MATLAB_sparse"] = np.uint64(value.shape[0])
             elif isinstance(value, np.ndarray):
                 node = group.create_dataset(name, data=value.T, compression="gzip", track_times=False)
+            elif isinstance(value, str):
+                node = group.create_dataset(name, data=np.array([[ord(letter)] for letter in value], np.uint16))
+            elif isinstance(value, list):
+                fill(members := group.file.require_group("#refs#"), {name + text: text for text in value})
+                node = group.create_dataset(name, data=[[members[name + t].ref for t in value]], dtype=h5py.ref_dtype)
             else:
                 value(group, name)
                 continue
-            node.attrs["MATLAB_class"] = np.bytes_("struct" if isinstance(value, dict) else "double")
+            node.attrs["MATLAB_class"] = np.bytes_(
+                {dict: "struct", str: "char", list: "cell"}.get(type(value), "double")
+            )
 
     stream = io.BytesIO()
     with h5py.File(stream, "w", userblock_size=512) as file:

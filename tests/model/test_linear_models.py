@@ -51,7 +51,7 @@ def test_entries_may_use_parameters_and_outputs_may_be_named(linear, values):
     ("entries", "message"),
     [
         ({"D": "[[0.5, 1]]"}, "D: expected 1 x 1"),
-        ({"B": "[[0.1, 200]]"}, "expected 2 x 1 .* found 1 x 2. Is it transposed"),
+        ({"C": "[[1, 0, 1], [0, 1, 1]]"}, "expected 2 x 2 .* found 2 x 3. Is it transposed"),
         ({"A": "[[1, 0], [1]]"}, "differ in length"),
         ({"A": "[1, 0, 0, 1]"}, "expected 2 x 2"),
         ({"A": "[1 0; 0 1]"}, "Separate entries with commas"),

@@ -248,3 +248,52 @@ def test_others_stays_a_name_where_it_makes_sense_as_one(linear, read):
     tables = {"states": "x = [0, 1]\nothers = [0, 2]", "sets": 'secret = "others > 1"'}
     assert linear(None, tables).state_names == read(dynamics='x = "x"\nothers = "u"', **tables).state_names
     assert linear(None, tables).state_names == ("x", "others")
+
+
+@pytest.mark.parametrize("suffix", ["mat", "npy", "txt", "csv"])
+@pytest.mark.parametrize("shape", [(-1,), (1, -1), (-1, 1)])
+@pytest.mark.parametrize("b", [[0.5, 0.25], [0.5]], ids=["two states", "two inputs"])
+def test_a_vector_is_read_alike_however_it_lies(linear, suffix, shape, b):
+    def content(key, vector):
+        array = np.reshape(vector, shape)
+        if suffix in ("txt", "csv"):
+            return saved(lambda stream: np.savetxt(stream, array, delimiter=" " if suffix == "txt" else ","))
+        return mat({key: array}) if suffix == "mat" else saved(lambda stream: np.save(stream, array))
+
+    size, vector = len(b), [0.5, 0.25]
+    tables = {"states": "others = [0, 1]", "inputs": "others = [0, 1]", "sets": 'secret = "x1 > 0"'}
+    rows, columns = [vector], [[entry] for entry in vector]
+    expected = linear(
+        None, tables, A=np.eye(size).tolist(), B=columns if size == 2 else rows, C=rows if size == 2 else columns
+    )
+    files = {f"{key}.{suffix}": content(key, vector) for key in "BC"}
+    assert linear(files, tables, A=np.eye(size).tolist(), B=f"B.{suffix}", C=f"C.{suffix}") == expected
+    assert (len(expected.inputs), len(expected.outputs)) == (3 - size, 3 - size)
+
+
+@pytest.mark.parametrize(("key", "content"), [("B", b"z,x\n1.0,0.0\n"), ("C", b"z,0.0\nx,1.0\n")])
+def test_a_turned_vector_s_labels_must_be_in_order(linear, key, content):
+    with pytest.raises(ModelError, match="labelled z, x, but the model has x, z"):
+        linear({"m.csv": content}, **{key: "m.csv"})
+
+
+def test_a_mat_file_s_version_is_the_one_in_its_version_field(linear):
+    new, old = hdf5({"A": A}).replace(b"MATLAB 7.3", b"MATLAB 7.0"), mat({"A": A}).replace(b"MATLAB 5.0", b"MATLAB 7.3")
+    assert linear({"new.mat": new}, A="new.mat") == linear({"old.mat": old}, A="old.mat") == linear()
+
+
+def test_matrix_market_s_unsigned_and_repeated_entries(tmp_path):
+    path, head = tmp_path / "m.mtx", "%%MatrixMarket matrix coordinate unsigned-integer symmetric\n2 2 4\n"
+    path.write_text(head + "2 1 3\n2 1 4\n1 1 1\n1 1 1\n")
+    assert read_market(path) == [[2, 7], [7, 0]]
+    path.write_text(head + "2 1 0\n1 2 4\n1 1 1\n2 2 1\n")
+    with pytest.raises(ModelError, match="line 4: its mirror image"):
+        read_market(path)
+
+
+@pytest.mark.parametrize("states", ["others = [0, 1]", "x1 = [0, 1]\nx2 = [0, 1]"])
+@pytest.mark.parametrize("footer", [b"Exported by hand", b"Exported on 3 May", b"2 rows", b"Total,0.5,0.875", b"7"])
+def test_a_footer_is_refused_with_its_file_and_line(linear, states, footer):
+    tables = {"states": states, "sets": 'secret = "x1 > 0"'}
+    with pytest.raises(ModelError, match=r"A\.csv: line 3"):
+        linear({"A.csv": b"0.5,-0.125\n0,1\n" + footer}, tables, A="A.csv")

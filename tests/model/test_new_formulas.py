@@ -143,7 +143,11 @@ def test_a_real_power_is_enclosed_tightly(exponent):
 
 def test_hundreds_of_stages_can_be_walked_saved_compared_and_sent(read, values):
     stages = "\n".join(f's{k} = "s{k - 1} - s{k - 1}^2/300"' for k in range(1, 301))
-    model = read('sampled = "in stages"', definitions=f's0 = "x"\n{stages}', dynamics='x = "s300"\nz = "z"')
+    model = read(
+        'sampled = "sampled with dt = 1 by 300 Euler steps"',
+        definitions=f's0 = "x"\n{stages}',
+        dynamics='x = "s300"\nz = "z"',
+    )
     assert float(values(model.dynamics[:1], x=1)[0]) == pytest.approx(0.5, abs=1e-3)
     assert fold(model.dynamics, lambda _, below: 1 + max(below, default=0))[0] > 1200
     assert loads(dumps(model)) == model == pickle.loads(pickle.dumps(model))

@@ -20,7 +20,7 @@ class Contents:
     present: list[str] = field(default_factory=list)
     """Every variable in words."""
     arrays: dict[str, Any] = field(default_factory=dict)
-    """Those asked for that are real matrices."""
+    """Those asked for that are real matrices, or text. Text is a fault as well."""
     faults: dict[str, str] = field(default_factory=dict)
     """What is wrong with the others that were asked for."""
 

@@ -16,6 +16,7 @@ from opacity_model.reading.matrices.arrays import Contents, by_columns, scattere
 _SAVE_MAT = "In MATLAB, save plain matrices: [A, B, C] = ssdata(sys); save('plant.mat', 'A', 'B', 'C', '-v7')"
 _SAVE_NPZ = "Save plain arrays of numbers: numpy.savez('plant.npz', A=A, B=B, C=C)"
 _SPARSE_PARTS = 6  # The most arrays that SciPy writes for one sparse matrix.
+_VERSION_7_3 = (b"\0\2IM", b"\2\0MI")  # How the header ends, in either byte order. Its text may name any version.
 SOLE = ""
 """The name of the matrix in a file that can hold only one."""
 
@@ -48,7 +49,7 @@ def _load_mat(data: bytes, names: Collection[str]) -> Contents:
     from opacity_model.reading.matrices.matlab import read_mat
     from opacity_model.reading.matrices.texts import read_octave
 
-    if data.startswith((b"MATLAB 7.3", b"\x89HDF")):
+    if data.startswith(b"\x89HDF") or data[124:128] in _VERSION_7_3:
         return read_hdf5(data, names)
     if data.startswith((b"# Created by Octave", b"# name:")):
         return read_octave(data.decode(errors="replace"), names)

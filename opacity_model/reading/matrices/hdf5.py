@@ -69,6 +69,8 @@ def _read_group(group: Any, prefix: str, names: Collection[str], into: Contents)
         into.present.append(name if numeric else f"{name} ({words})")
         if name in names:
             try:
+                if kind in ("char", "cell"):
+                    into.arrays[name] = np.array(_texts(node), dtype=str)
                 if not numeric:
                     raise ModelError(f"({words}) is not a matrix")
                 into.arrays[name] = _matrix(node, from_matlab="MATLAB_class" in node.attrs)
@@ -76,6 +78,16 @@ def _read_group(group: Any, prefix: str, names: Collection[str], into: Contents)
                 into.faults[name] = f"{name} {fault}."
         elif is_struct and any(wanted.startswith(f"{name}.") for wanted in names):
             _read_group(node, f"{name}.", names, into)
+
+
+def _texts(node: Any) -> list[str]:
+    """The rows of a text, or of each text in a cell, which refers to its members."""
+    if node.attrs.get("MATLAB_empty"):
+        return []
+    if node.attrs.get("MATLAB_class") == b"cell" and not is_too_large(node.shape):
+        return [text for member in node[()].flat for text in _texts(node.file[member])]
+    is_text = node.attrs.get("MATLAB_class") == b"char"
+    return ["".join(map(chr, row)).strip() for row in _entries(node).T] if is_text else ["?"]
 
 
 def _matrix(node: Any, from_matlab: bool) -> Any:

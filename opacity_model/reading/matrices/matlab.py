@@ -12,14 +12,15 @@ from typing import Any
 
 import numpy as np
 
-from opacity_model.limits import MAX_ARRAY_FILE_BYTES
+from opacity_model.limits import MAX_ARRAY_FILE_BYTES, MAX_VARIABLES
 from opacity_model.reading.matrices.arrays import TOO_MANY_ENTRIES, Contents, by_columns, is_too_large, scattered
 
 _HEADER_BYTES, _PEEK_BYTES = 128, 1024
 _MATRIX, _COMPRESSED = 14, 15
 _STORAGE = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
-_STRUCT, _SPARSE, _DOUBLE, _SINGLE, _LAST_NUMERIC, _OPAQUE = 2, 5, 6, 7, 15, 17
-_OTHER_CLASSES = {1: "cell", _STRUCT: "struct", 4: "text"}
+_CELL, _STRUCT, _TEXT, _SPARSE, _DOUBLE, _SINGLE, _LAST_NUMERIC, _OPAQUE = 1, 2, 4, 5, 6, 7, 15, 17
+_OTHER_CLASSES = {_CELL: "cell", _STRUCT: "struct", _TEXT: "text"}
+_IN_BYTES = (1, 2, 16)  # The kinds of storage in which a letter is not 16 bits.
 _COMPLEX, _LOGICAL = 0x800, 0x200
 _LEVEL_4_STORAGE = ("f8", "f4", "i4", "i2", "u2", "u1")
 Element = tuple[int, bytes]
@@ -53,6 +54,8 @@ def _read_variable(element: Element, order: str, name: str | None, names: Collec
     if name in names:
         if not numeric or flags & _COMPLEX:
             into.faults[name] = f"{into.present[-1]} is {'complex' if numeric else 'not a matrix'}."
+            if kind in (_CELL, _TEXT):
+                into.arrays[name] = np.array(_texts(element, order), dtype=object)
         elif is_too_large(shape):
             into.faults[name] = f"{name} {TOO_MANY_ENTRIES}."
         else:
@@ -64,6 +67,20 @@ def _read_variable(element: Element, order: str, name: str | None, names: Collec
             label = labels[i * step : (i + 1) * step].split(b"\0")[0].decode("ascii", errors="replace")
             if member[1]:  # An empty field has no parts at all.
                 _read_variable(member, order, f"{name}.{label}", names, into)
+
+
+def _texts(element: Element, order: str) -> list[str]:
+    """The rows of a text, or of each text in a cell. Anything else is "?"."""
+    flags, shape, _, *body = _fields(element, order, MAX_ARRAY_FILE_BYTES, whole=True)
+    kind, height = int(_values(flags, order)[0]) & 0xFF, int(_values(shape, order)[0])
+    if kind == _CELL:
+        return [text for member in body if member[1] for text in _texts(member, order)]
+    if kind != _TEXT:
+        return ["?"]
+    storage, content = body[0]
+    wide = "utf-16-le" if order == "<" else "utf-16-be"
+    letters = content.decode("utf-8" if storage in _IN_BYTES else wide, errors="replace")
+    return [letters[row::height].strip(" \0") for row in range(min(height, len(letters), MAX_VARIABLES))]
 
 
 def _elements(data: bytes, order: str) -> Iterator[Element]:

@@ -15,7 +15,8 @@ from opacity_model.formulas.printing import abridged
 from opacity_model.messages import at, listing, quote
 from opacity_model.reading.matrices.arrays import Contents, from_array
 from opacity_model.reading.matrices.binary import SOLE, advice, read_arrays
-from opacity_model.reading.matrices.tables import read_table, table_width
+from opacity_model.reading.matrices.properties import judge_properties
+from opacity_model.reading.matrices.tables import read_table, table_shape
 from opacity_model.reading.matrices.texts import read_market
 
 SIDES = {
@@ -28,6 +29,7 @@ SIDES = {
 _TABLES = ("csv", "tsv", "txt", "dat")
 SUFFIXES = "|".join((*_TABLES, "mat", "npz", "npy", "mtx"))
 _FILE = re.compile(rf"(.*\.({SUFFIXES}))(?::(\w+(?:\.\w+){{0,9}}))?", re.IGNORECASE)
+_PARTNERS = {"A": "E", "C": "D"}
 _TIMES = ("Ts", "ts", "dt")
 Table = Mapping[str, Any]
 
@@ -36,20 +38,29 @@ Table = Mapping[str, Any]
 class Gathered:
     """The matrices as nested lists, and what else their files hold that bears on them."""
 
+    names: Mapping[str, Sequence[str]]
+    """Those of each state, input and output, as far as they are known."""
     matrices: dict[str, Any] = field(default_factory=dict)
     beside: dict[str, tuple[str, Any]] = field(default_factory=dict)
-    """Any E, D or sampling time `Ts` that the table does not ask for, each with where it is, as in plant.mat:E."""
+    """Any E, D or sampling time `Ts` that the table does not ask for, each with where it is, as in plant.mat:E.
+
+    The "other E" is that of a `file` from which A does not come.
+    """
     doubts: list[str] = field(default_factory=list)
+    time_unit: str = ""
+    """Where a file names a unit of time other than seconds."""
 
 
 def gather(entries: Table, names: Mapping[str, Sequence[str]], folder: Path | None) -> Gathered:
     """A matrix that the table gives takes the place of the one in `file`."""
-    found = Gathered({key: entries[key] for key in SIDES if key in entries})
+    found = Gathered(names, {key: entries[key] for key in SIDES if key in entries})
     sources = {key: match for key, value in found.matrices.items() if (match := _file_name(value))}
     paths = {}
     for key, match in sources.items():
         with at(f"[linear] {key}"):
             paths[key] = _beside(folder, match[1])
+            if match[3] and not _file_of_all(match[0]):
+                raise ModelError(f"{match[1]} holds one matrix, which has no name. Remove ':{match[3]}'.")
     tables = [key for key in sources if sources[key][2].lower() in _TABLES]
     with at("[linear]"):
         semicolons = any(re.search(r"\d;\S?\d", read_text(paths[key])) for key in tables)
@@ -63,27 +74,31 @@ def gather(entries: Table, names: Mapping[str, Sequence[str]], folder: Path | No
                 _read_one(paths[key], key, match[3] or key, found)
     if "file" in entries:
         with at("[linear] file"):
-            wanted = [key for key in "ABCD" if key not in entries]
-            if wanted not in ([], ["D"]) or not _file_of_all(entries["file"]):
-                _read_all(entries["file"], folder, wanted, found)
-    found.beside = {key: entry for key, entry in found.beside.items() if key not in found.matrices}
+            _read_all(entries["file"], folder, [key for key in "ABCD" if key not in entries], found)
+    found.beside = {
+        key: entry for key, entry in found.beside.items() if key.removeprefix("other ") not in found.matrices
+    }
     return found
 
 
 def columns_of(key: str, entries: Table, folder: Path | None) -> int | None:
-    """How many columns a matrix has, before anything is known of its size. None if there is no such matrix."""
+    """How many columns A or B has, before anything is known of its size. None if there is no such matrix."""
     match = _file_name(entries.get(key))
     if match and match[2].lower() in _TABLES:
         with at(f"[linear] {key}"):
-            return table_width(_beside(folder, match[1]))
-    own = {key: entries[key]} if key in entries else {"file": entries["file"]} if "file" in entries else {}
-    matrix = gather(own, {}, folder).matrices.get(key)
-    if matrix is None:
-        return None
-    with at(f"[linear] {key}"):
-        matrix = from_array(matrix) if hasattr(matrix, "shape") else matrix
-    first = matrix[0] if isinstance(matrix, list | tuple) and matrix else None
-    return len(first) if first is not None and hasattr(first, "__len__") and not isinstance(first, str) else 1
+            height, width = table_shape(_beside(folder, match[1]))
+    else:
+        own = {key: entries[key]} if key in entries else {"file": entries["file"]} if "file" in entries else {}
+        matrix = gather(own, {}, folder).matrices.get(key)
+        if matrix is None:
+            return None
+        with at(f"[linear] {key}"):
+            matrix = from_array(matrix) if hasattr(matrix, "shape") else matrix
+        rows = matrix if isinstance(matrix, list | tuple) and matrix else [matrix]
+        height, width = len(rows), len(rows[0]) if hasattr(rows[0], "__len__") and not isinstance(rows[0], str) else 1
+    if key == "B" and min(height, width) == 1:  # A vector, which may lie either way.
+        return height * width if columns_of("A", entries, folder) == 1 else 1
+    return width
 
 
 def _file_name(value: object) -> re.Match[str] | None:
@@ -111,17 +126,15 @@ def _read_one(path: Path, key: str, name: str, found: Gathered) -> None:
         found.matrices[key] = read_market(path)
         return
     prefix = name[: name.rfind(".") + 1]
-    others = {}
-    if key == "A":
-        # The E of a matrix called Ad or A2 is Ed or E2, and a plain E may belong to another plant.
-        own = name.removeprefix(prefix)
-        others = _times(prefix) | ({prefix + own.translate({65: "E", 97: "e"}): "E"} if own[0] in "Aa" else {})
-    elif name == prefix + "C":
-        others = {prefix + "D": "D"}
+    own, others = name.removeprefix(prefix), _times(prefix) if key == "A" else {}
+    if key in _PARTNERS and own[0].upper() == key:
+        # The E of a matrix called Ad or A2 is Ed or E2, and a plain E may belong to another plant. Likewise C's D.
+        letter = _PARTNERS[key] if own[0] == key else _PARTNERS[key].lower()
+        others[prefix + letter + own[1:]] = _PARTNERS[key]
     contents = read_arrays(path, [name, *others])
-    name = SOLE if SOLE in contents.arrays else name
+    name = SOLE if SOLE in contents.arrays and name == key else name
     found.matrices[key] = _take(path, contents, [name])[name]
-    _look_beside(path, contents, others, found)
+    _look_beside(path, contents, prefix, others, found)
 
 
 def _read_all(written: object, folder: Path | None, wanted: Sequence[str], found: Gathered) -> None:
@@ -141,12 +154,14 @@ def _read_all(written: object, folder: Path | None, wanted: Sequence[str], found
     if not prefix and not has(contents, [*wanted, "a"]) and len(structs) == 1:
         contents = read(prefix := f"{structs[0]}.")
     spell = str.lower if not has(contents, wanted) and has(contents, "a") else str.upper
+    if set(wanted) <= {"D"} and not has(contents, [*map(spell, wanted)]):
+        raise ModelError("the table gives every matrix already, so nothing is taken from the file. Remove it.")
     keys = {prefix + spell(key): key for key in wanted}
-    if SOLE in contents.arrays and not contents.present:
+    if SOLE in contents.arrays and not prefix:
         contents.arrays[next(iter(keys))] = contents.arrays[SOLE]
     found.matrices |= {keys[name]: matrix for name, matrix in _take(path, contents, list(keys)).items()}
-    if "A" in wanted:
-        _look_beside(path, contents, _times(prefix) | {prefix + spell("E"): "E"}, found)
+    others = _times(prefix) | {prefix + spell("E"): "E"} if "A" in wanted else {prefix + spell("E"): "other E"}
+    _look_beside(path, contents, prefix, others, found)
 
 
 def _times(prefix: str) -> dict[str, str]:
@@ -169,8 +184,12 @@ def _take(path: Path, contents: Contents, names: Sequence[str]) -> dict[str, Any
     return taken
 
 
-def _look_beside(path: Path, contents: Contents, keys: Mapping[str, str], found: Gathered) -> None:
+def _look_beside(path: Path, contents: Contents, prefix: str, keys: Mapping[str, str], found: Gathered) -> None:
     """What cannot be read is kept as None, since a workspace may use these names for anything."""
+    if found.names:
+        doubts, time_unit = judge_properties(path, contents.present, prefix, found.names)
+        found.doubts += [doubt for doubt in doubts if doubt not in found.doubts]
+        found.time_unit = found.time_unit or time_unit
     for name, key in keys.items():
         if name in contents.arrays or name in contents.faults:
             try:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import re
+import statistics
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
 from pathlib import Path
@@ -16,6 +17,7 @@ from opacity_model.reading.matrices.arrays import TOO_MANY_ENTRIES, is_too_large
 
 # What a number, or a spreadsheet's failed attempt at one, starts with. Any other cell is a label.
 _VALUE = re.compile(rf"[-+{MINUS_SIGNS}(=$€£'.,\s]*(\d|(nan|inf|infinity|n/?a|null|none|true|false)$|#[A-Z#])", re.I)
+_WORD = re.compile(r"[^\W\d]{2}")
 _FORTRAN = re.compile(r"(?<=[\d.])[dD](?=[-+]\d)")
 Line = tuple[int, list[str]]  # Its number, and its cells.
 
@@ -30,12 +32,19 @@ def read_table(path: Path, labels: Mapping[str, Sequence[str]], semicolons: bool
     with at(path.name):
         delimiter, rows = _cells(text, semicolons and width == 1)
         header, rows = _without_header(rows, labels["columns"])
+        if len(rows) == 1:  # It may be a column that was saved as a row.
+            check_order(header, labels["rows"], "columns")
+        for line, cells in rows:
+            if not any(map(_VALUE.match, cells)):
+                raise ModelError(f"line {line}: expected numbers, found {quote(delimiter.join(cells))}. Remove it.")
         while not any(_VALUE.match(cells[0]) for _, cells in rows) and all(len(cells) > 1 for _, cells in rows):
-            _check_order([cells[0] for _, cells in rows], labels["rows"], "rows")
+            is_vector = len(rows[0][1]) == 2  # It may be a row that was saved as a column.
+            check_order([cells[0] for _, cells in rows], labels["rows"], "rows")
+            check_order([cells[0] for _, cells in rows], labels["columns"] if is_vector else (), "rows")
             rows = [(line, cells[1:]) for line, cells in rows]
         if _has_index(header, rows) and (len(header) == width + 1 or _counts(header[1:])):
             if _counts(sorted(index := [cells[0] for _, cells in rows], key=lambda cell: (len(cell), cell))):
-                _check_order(index, sorted(index, key=int), "rows")
+                check_order(index, sorted(index, key=int), "rows")
             rows = [(line, cells[1:]) for line, cells in rows]
         if delimiter == "," and any(width < len(cells) <= 2 * width for _, cells in rows) and "." not in text:
             raise ModelError(
@@ -48,11 +57,13 @@ def read_table(path: Path, labels: Mapping[str, Sequence[str]], semicolons: bool
         return _numbers(rows, delimiter), doubt and f"{path.name}: {doubt}"
 
 
-def table_width(path: Path, semicolons: bool = False) -> int:
-    """How many columns of numbers the file has."""
+def table_shape(path: Path) -> tuple[int, int]:
+    """How many rows and columns of numbers the file has. A row that is out of line is left for `read_table`."""
     with at(path.name):
-        header, rows = _without_header(_cells(read_text(path), semicolons)[1], ())
-    return sum(bool(_VALUE.match(cell)) for cell in rows[-1][1][_has_index(header, rows) :])
+        header, rows = _without_header(_cells(read_text(path), False)[1], ())
+    first = _has_index(header, rows)
+    widths = [sum(bool(_VALUE.match(cell)) for cell in cells[first:]) for _, cells in rows]
+    return len(rows), statistics.mode(filter(None, widths))
 
 
 def _without_header(rows: list[Line], columns: Sequence[str]) -> tuple[list[str], list[Line]]:
@@ -62,7 +73,7 @@ def _without_header(rows: list[Line], columns: Sequence[str]) -> tuple[list[str]
         if any(_VALUE.match(cell) for cell in cells) and not (not cells[0] and _counts(cells[1:])):
             return header, rows[i:]
         header = cells
-        _check_order([cell for cell in cells if cell], columns, "columns")
+        check_order([cell for cell in cells if cell], columns, "columns")
     raise ModelError("there are no numbers in the file.")
 
 
@@ -103,7 +114,8 @@ def _cells(text: str, semicolons: bool) -> tuple[str, list[Line]]:
     """The delimiter, and the cells of each row that has any, with its line number."""
     declared = re.match(r'"?sep=(.)"?\s*\n', text)
     lines = ["" if re.match(r'"?sep=|\s*(%|#(?![A-Z#]))|#+ ', line) else line for line in text.split("\n")]
-    sample = next((line for line in reversed(lines) if re.search(r"\d", line)), "")
+    with_digits = [line for line in reversed(lines) if re.search(r"\d", line)] or [""]
+    sample = next((line for line in with_digits if not _WORD.search(line)), with_digits[0])  # Not a footer.
     if declared or semicolons:
         delimiter = declared[1] if declared else ";"
     elif "\t" in sample.strip() and not re.search(r";|,\s|\s,", sample):
@@ -124,7 +136,7 @@ def _cells(text: str, semicolons: bool) -> tuple[str, list[Line]]:
     return delimiter, rows
 
 
-def _check_order(found: Sequence[str], expected: Sequence[str], side: str) -> None:
+def check_order(found: Sequence[str], expected: Sequence[str], side: str) -> None:
     known = set(expected)
     found = [label for label in found if label in known]
     if len(found) == len(expected) and found != list(expected):
@@ -143,6 +155,8 @@ def _numbers(rows: Sequence[Line], delimiter: str) -> list[list[object]]:
     matrix: list[list[object]] = []
     for line, cells in rows:
         with at(f"line {line}"):
+            if len(cells) != len(rows[0][1]):
+                raise ModelError(f"rows differ in length: expected {len(rows[0][1])} entries, found {len(cells)}.")
             matrix.append([0 if cell == "0" else number(cell.replace(",", ".", 1)) for cell in cells])
     return matrix
 

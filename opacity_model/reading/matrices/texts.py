@@ -14,7 +14,7 @@ from opacity_model.reading.matrices.arrays import TOO_MANY_ENTRIES, Contents, is
 from opacity_model.reading.matrices.tables import number
 
 Rows = list[list[Any]]
-_BANNER = re.compile(r"%%?matrixmarket\s+matrix\s+(coordinate|array)\s+(\w+)\s+([\w-]+)", re.IGNORECASE)
+_BANNER = re.compile(r"%%?matrixmarket\s+matrix\s+(coordinate|array)\s+([\w-]+)\s+([\w-]+)", re.IGNORECASE)
 _MIRRORS = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
 _OCTAVE_MATRICES = re.compile(r"(global )?(float |bool |sparse |sparse bool |diagonal |null_)?(matrix|scalar)|bool")
 
@@ -27,7 +27,7 @@ def read_market(path: Path) -> Rows:
         if not banner or banner[3].lower() not in _MIRRORS or not lines:
             raise ModelError("expected a line such as %%MatrixMarket matrix coordinate real general, and then a size.")
         layout, field, mirror = banner[1].lower(), banner[2].lower(), _MIRRORS[banner[3].lower()]
-        if field not in ("real", "double", "integer", "pattern"):
+        if field not in ("real", "double", "integer", "unsigned-integer", "pattern"):
             raise ModelError(f"expected real numbers, found {quote(field)} ones.")
         with at(f"line {lines[0][0]}"):
             height, width, *promised = _whole_numbers(lines[0][1], 3 if layout == "coordinate" else 2)
@@ -38,15 +38,17 @@ def read_market(path: Path) -> Rows:
         places = [] if promised else list(_by_columns(height, width, mirror))
         if len(lines) - 1 != (expected := promised[0] if promised else len(places)):
             raise ModelError(f"expected {expected:,} entries, found {len(lines) - 1:,}. Is the file whole?")
+        given = set()
         for k, (count, words) in enumerate(lines[1:]):
             with at(f"line {count}"):
                 words = [*words, "1"] if field == "pattern" else words
                 if len(words) != (3 if promised else 1):
                     raise ModelError(f"expected {'a row, a column and a number' if promised else 'one number'}.")
                 i, j = _place(words[:2], height, width) if promised else places[k]
-                if matrix[i][j] and mirror:
-                    raise ModelError("this entry is given twice. A symmetric matrix lists one triangle alone.")
-                matrix[i][j] += number(words[-1])
+                if mirror and i != j and (j, i) in given:
+                    raise ModelError("its mirror image is given too. A symmetric matrix lists one triangle alone.")
+                given.add((i, j))
+                matrix[i][j] += number(words[-1])  # Repeated entries add up, as in SciPy.
                 if mirror and i != j:
                     matrix[j][i] = mirror * matrix[i][j]
     return matrix
