@@ -230,7 +230,7 @@ class Certificate:
 
     @property
     def verdict(self) -> str:
-        return self.argument.verdict
+        return type(self.argument).verdict
 
     def __repr__(self) -> str:
         return f"<Certificate: {self.verdict} at delta = {self.delta}, {len(self.proofs)} proofs>"

@@ -29,8 +29,9 @@ class Unreadable(Rejected):
 
 def dumps(certificate: c.Certificate) -> str:
     argument = certificate.argument
-    head = {"format": argument.format, "verdict": argument.verdict, "form": argument.form}
-    return json.dumps(head | vars(certificate), default=_plain, separators=(",", ":")) + "\n"
+    head = {"format": argument.format, "verdict": certificate.verdict, "form": argument.form}
+    body = {"delta": certificate.delta, "argument": argument, "proofs": certificate.proofs}
+    return json.dumps(head | body, default=_plain, separators=(",", ":")) + "\n"
 
 
 def _plain(value: Any) -> Any:

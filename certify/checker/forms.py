@@ -40,7 +40,7 @@ def family_of(argument: Form) -> Family:
     for family in FAMILIES:
         if any(type(argument) is kind for kind in family.forms):
             return family
-    raise Rejected(f"its argument is a {type(argument).__name__}, which is not a registered form")
+    raise Rejected(f"its argument has the type {type(argument).__name__}, which is not a registered form")
 
 
 def rules_of(argument: Form) -> Rules:

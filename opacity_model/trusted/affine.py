@@ -28,11 +28,16 @@ MAX_TERMS = 2_000
 _NO_TERMS = np.zeros((1, 1))
 
 
+def limit_sum(count: int) -> None:
+    """To be called before a sum of this many products, unless something else keeps it short."""
+    if count > MAX_TERMS:
+        raise OverflowError(f"a sum has {count:,} terms, and rounding is bounded for at most {MAX_TERMS:,}")
+
+
 class Affine:
     def __init__(self, centre: Array, terms: Array, rest: Array) -> None:
         """`terms` has one more axis than the others, in front. The arrays are never changed in place."""
-        if len(terms) > MAX_TERMS:
-            raise OverflowError(f"an affine form has more than {MAX_TERMS} terms")
+        limit_sum(len(terms))
         if terms is not _NO_TERMS and terms.ndim != centre.ndim + 1:
             raise ValueError("the axes of an affine form do not fit")
         self.centre, self.terms, self.rest = centre, terms, rest
@@ -88,7 +93,8 @@ class Affine:
         return Affine(self.centre[place], self.terms[(slice(None), *place)], self.rest[place])
 
     def sum(self, axis: int) -> Affine:
-        """Along an axis, counted from the front, of a vector or matrix of at most MAX_TERMS forms."""
+        """Along an axis, counted from the front, of a vector or matrix of forms."""
+        limit_sum(self.centre.shape[axis])
         terms = self.terms.sum(axis=axis + 1)
         return _rounded(self.centre.sum(axis=axis), terms, self.rest.sum(axis=axis), self.size.sum(axis=axis))
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from opacity_model.trusted.affine import ROUNDING, TINY, Affine
+from opacity_model.trusted.affine import ROUNDING, TINY, Affine, limit_sum
 from opacity_model.trusted.elementary import Array
 
 _WEIGHINGS = 3  # Steps of the power method, after which the weights gain little.
@@ -15,6 +15,7 @@ def transposed(a: Affine) -> Affine:
 
 
 def _times(a: Array, b: Array) -> Array:
+    limit_sum(a.shape[-2])
     return np.einsum("...ijn,...jkn->...ikn", a, b)
 
 
@@ -64,6 +65,7 @@ def _congruent(p: Array, symmetric: Affine) -> Affine:
 
 def _nearness(white: Affine) -> Array:
     """A symmetric matrix within D of the identity, entry by entry, is positive definite if D v < v for some v > 0."""
+    limit_sum(len(white.centre))
     identity = np.eye(len(white.centre))[:, :, None]
     doubt = np.maximum(white.high - identity, identity - white.low)
     doubt = np.maximum(doubt, doubt.swapaxes(0, 1))

@@ -26,26 +26,25 @@ _MAX_ENTRIES = 20_000_000  # In one array.
 
 
 def check(model: Model, argument: LeakByCells, delta: Fraction) -> None:
-    with np.errstate(all="ignore"):
-        steps = Steps(model, argument.witness, argument.exposed, delta, (argument.states, argument.inputs))
-        if len(argument.stages) > steps.last + 1:
-            raise Rejected("it has more stages than the witness has steps")
-        offsets = steps.starts()
-        normals = np.zeros((len(steps.states), 0, offsets.shape[1]))
-        for t, stage in enumerate(argument.stages):
-            with scratch():
-                pieces = steps.entering(t, normals, offsets)
-                views = unpacked(stage.directions, NUMBER, len(model.outputs), stage.views)
-                normals, offsets = cells_of(stage, len(steps.states))
-                if t == steps.last and stage.cells:
-                    raise Rejected("it has cells beyond the witness's last step")
-                for turn in stage.rounds:
-                    with scratch():
-                        pieces = _round(
-                            t, pieces, steps.enclose(t, pieces, views, argument.symbols), turn, (normals, offsets)
-                        )
-            if len(pieces):
-                raise Rejected(f"at step {t}, it does not say what becomes of some decoys")
+    steps = Steps(model, argument.witness, argument.exposed, delta, (argument.states, argument.inputs))
+    if len(argument.stages) > steps.last + 1:
+        raise Rejected("it has more stages than the witness has steps")
+    offsets = steps.starts()
+    normals = np.zeros((len(steps.states), 0, offsets.shape[1]))
+    for t, stage in enumerate(argument.stages):
+        with scratch():
+            pieces = steps.entering(t, normals, offsets)
+            views = unpacked(stage.directions, NUMBER, len(model.outputs), stage.views)
+            normals, offsets = cells_of(stage, len(steps.states))
+            if t == steps.last and stage.cells:
+                raise Rejected("it has cells beyond the witness's last step")
+            for turn in stage.rounds:
+                with scratch():
+                    pieces = _round(
+                        t, pieces, steps.enclose(t, pieces, views, argument.symbols), turn, (normals, offsets)
+                    )
+        if len(pieces):
+            raise Rejected(f"at step {t}, it does not say what becomes of some decoys")
     if offsets.shape[1]:
         raise Rejected("some decoys are left after its last stage")
 

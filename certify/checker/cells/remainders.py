@@ -39,6 +39,8 @@ class Remainders:
         self._like, self._pairs = self.variables[0], np.array(pairs, int).reshape(-1, 2).T
         self._free = {number: len(low) + len(pairs) + k for k, number in enumerate(symbols.operations)}
         self._named: dict[str, list[tuple[Affine, ...]]] = {op: [] for op in _WITH_FACTS}
+        self.constants: dict[tuple[int, int], Affine] = {}
+        """One form for each number, by numerator and denominator. Switches with one test are known by that."""
         self.curved = 0
         """How many curved operations have been met."""
 

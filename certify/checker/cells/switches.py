@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
 from fractions import Fraction
-from functools import lru_cache, reduce
+from functools import reduce
 from operator import add
 
 import numpy as np
@@ -54,7 +54,9 @@ class Switched(Enclosures):
         if isinstance(node, Power):
             return self._power(self(node.base), node.exponent)
         if isinstance(node, Const):
-            form = self._forms.setdefault(ratio := node.value.as_integer_ratio(), _number(*ratio))
+            if (ratio := node.value.as_integer_ratio()) not in self._remainders.constants:
+                self._remainders.constants[ratio] = affine.constant(node.value)
+            form = self._remainders.constants[ratio]
             self._constants.add(form)
             if node.value >= 0:
                 self.never_negative.add(form)
@@ -96,7 +98,7 @@ class Switched(Enclosures):
             case "abs":
                 return self._larger(args[0], -args[0])
             case "sqrt":
-                value = self._from_zero(affine.apply(op, args[0]), args[0], _number(1, 2))
+                value = self._from_zero(affine.apply(op, args[0]), args[0], affine.constant(Fraction(1, 2)))
             case "pow":
                 value = self._from_zero(_real_power(*args), *args)
             case _:
@@ -155,11 +157,6 @@ class Switched(Enclosures):
         if not all(parts):
             return []
         return [reduce(self._larger, (reduce(self._smaller, part) for part in parts))] if parts else [-ONE]
-
-
-@lru_cache(maxsize=4096)
-def _number(numerator: int, denominator: int) -> Affine:
-    return affine.constant(Fraction(numerator, denominator))
 
 
 def _real_power(base: Affine, exponent: Affine) -> Affine:

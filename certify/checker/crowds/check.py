@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from fractions import Fraction
 
-from certify.checker import Certificate, loads, verify
+from certify.checker import Certificate, loads, verify_loaded
 from certify.checker.crowds import listed
 from certify.checker.crowds.argument import Crowds, ListedCrowds, ListedLeak, MarkedLeak, NeverSecret, SecretAtStart
 from certify.checker.crowds.crowds import crowd_obligations
@@ -42,7 +42,7 @@ def _fences(model: Model, argument: NeverSecret, delta: Fraction) -> Iterator[Ob
 def _check_inner(model: Model, argument: NeverSecret | SecretAtStart, delta: Fraction) -> None:
     if argument.inner is not None:
         # The derived model asks for initial-state opacity, for which `derived` refuses: so nesting ends there.
-        verify(derived(model, argument), inner_certificate(argument.inner), delta)
+        verify_loaded(derived(model, argument), inner_certificate(argument.inner), delta)
 
 
 def inner_certificate(text: str) -> Certificate:

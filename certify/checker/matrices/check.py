@@ -16,14 +16,15 @@ from certify.checker.exact.system import System
 from certify.checker.matrices.argument import LinearDecoy, LinearLeak, Plan, Rationals
 from certify.checker.matrices.decoys import Decoy
 from certify.checker.matrices.leaks import check_leak
-from certify.checker.matrices.plant import plant_of
+from certify.checker.matrices.plant import Plant
 from opacity_model.expressions import Var
 from opacity_model.model import Model
 from opacity_model.notions import INITIAL_STATE
-from opacity_model.trusted.intervals import rational
+from opacity_model.trusted.intervals import rational, working_precision
 from opacity_model.trusted.polynomials import Poly
 
 MAX_PARTS = 256  # Plans or half-spaces.
+_BITS = 53  # Of the coefficients that are not rational. They end up as doubles.
 
 
 def _domains(model: Model) -> Iterator[Obligation]:
@@ -91,29 +92,30 @@ def _of_states(system: System, poly: Poly) -> Poly:
 
 
 @contextmanager
-def _in_matrices(model: Model, parts: int) -> Iterator[None]:
+def _as_matrices(model: Model, parts: int) -> Iterator[Plant]:
+    """The plant is read anew, since the one that `plant_of` keeps has been in the hands of the provers."""
     if model.opacity != INITIAL_STATE or model.norm not in ("euclidean", "each"):
         raise Rejected("its form speaks only of initial-state opacity")
     if parts > MAX_PARTS:
         raise Rejected("it has too many parts")
     try:
-        with np.errstate(all="ignore"):
-            yield
+        with working_precision(_BITS):
+            yield Plant(model)
     except np.linalg.LinAlgError:
         raise Rejected("one of its matrices is singular") from None
 
 
 def _check_plans(model: Model, argument: LinearDecoy, delta: Fraction) -> None:
-    with _in_matrices(model, len(argument.plans)):
+    with _as_matrices(model, len(argument.plans)) as plant:
         for plan in argument.plans:
-            gap = Decoy(plant_of(model), plan).gap()
+            gap = Decoy(plant, plan).gap()
             if not (np.isfinite(gap) and Fraction(gap) <= delta):
                 raise Rejected(f"it bounds the gap only by {gap:.9g}")
 
 
 def _check_separations(model: Model, argument: LinearLeak, delta: Fraction) -> None:
-    with _in_matrices(model, len(argument.separations)):
-        check_leak(plant_of(model), argument, delta)
+    with _as_matrices(model, len(argument.separations)) as plant:
+        check_leak(plant, argument, delta)
 
 
 RULES = {

@@ -15,6 +15,7 @@ from flint import fmpq
 from certify import checker
 from certify.budget import Budget, NoProof
 from certify.checker import Rejected
+from certify.checker.floating import standard_arithmetic
 from certify.checker.forms import rules_of
 from certify.checker.matrices.argument import LinearDecoy, Metric, Reach
 from certify.methods.matrices.metrics import to_bytes
@@ -28,7 +29,8 @@ STORED = Path(__file__).parent / "stored"
 
 def check(plant, argument, delta):
     """The rules in floating point, without the exact obligations."""
-    rules_of(argument).check(plant, argument, delta)
+    with standard_arithmetic():
+        rules_of(argument).check(plant, argument, delta)
 
 
 def edited(name, old, new):
