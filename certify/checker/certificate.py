@@ -114,7 +114,7 @@ Routing = Branch[int | None] | int | None
 
 
 @dataclass(frozen=True)
-class Cell:
+class StageCell:
     invariant: tuple[Atom, ...]
     following: Routing
 
@@ -127,7 +127,7 @@ class LeakAlongRun(WitnessedLeak):
     format = 1
 
     start: Routing
-    stages: tuple[tuple[Cell, ...], ...]
+    stages: tuple[tuple[StageCell, ...], ...]
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from falsify.plants.plant import INSIDE
 from falsify.problem import FloatRun, Problem, lengths
 from falsify.secrets.marks import marked
 from falsify.snapping import as_path
-from opacert.reports.plant import Plant
+from opacert.reports.plant import DrawnPlant
 from opacity_model.conditions import EVERYWHERE
 from opacity_model.floating.tape import Array
 from opacity_model.runs import Run
@@ -38,7 +38,7 @@ class Trace:
 
 
 @dataclass(frozen=True)
-class Decoy(Trace):
+class DecoyTrace(Trace):
     """Its states and outputs end with its last step in X."""
 
     lasting: int
@@ -51,14 +51,14 @@ class Decoy(Trace):
 class LeakRuns:
     secret: Trace
     delta: float
-    decoys: tuple[Decoy, ...]
+    decoys: tuple[DecoyTrace, ...]
     """The first is the best: of those that stay longest in X, the one whose largest gap is least."""
     exposed: tuple[int, ...] = ()
     """The steps in question, unless the secret is the start."""
 
 
 def along_run(
-    plant: Plant, witness: Run, delta: Fraction, hint: Run | None, exposed: tuple[int, ...] | None = None
+    plant: DrawnPlant, witness: Run, delta: Fraction, hint: Run | None, exposed: tuple[int, ...] | None = None
 ) -> LeakRuns:
     """Without `exposed`, the steps in question are those found to give the widest gap."""
     path = as_path(witness, len(plant.inputs))
@@ -69,7 +69,7 @@ def along_run(
     return _chase(plant, Trace(states.T, path.inputs, plant.observe(states).T), float(delta), hint, exposed)
 
 
-def _follow(plant: Plant, path: FloatRun) -> Array | None:
+def _follow(plant: DrawnPlant, path: FloatRun) -> Array | None:
     """The states, or None if it takes slow ball arithmetic to tell them, as for a chaotic run."""
     start, units = path.start[:, None], plant.problem.scale[:, None]
     nudge = 1e-14 * (np.abs(start) + units) * np.random.default_rng(0).uniform(1, 2, units.shape)
@@ -80,7 +80,7 @@ def _follow(plant: Plant, path: FloatRun) -> Array | None:
 
 
 def under_feedback(
-    plant: Plant, start: Sequence[Fraction], feedback: Mapping[str, Poly], delta: Fraction, hint: Run | None
+    plant: DrawnPlant, start: Sequence[Fraction], feedback: Mapping[str, Poly], delta: Fraction, hint: Run | None
 ) -> LeakRuns:
     """The secret run under its feedback, until a little after the last decoy is lost."""
     policy = Function([feedback[name] for name in plant.inputs], plant.states, Lifting())
@@ -103,7 +103,9 @@ def under_feedback(
     return chase(lasting and lasting + 1 + lasting // 8)
 
 
-def _chase(plant: Plant, secret: Trace, delta: float, hint: Run | None, exposed: tuple[int, ...] | None) -> LeakRuns:
+def _chase(
+    plant: DrawnPlant, secret: Trace, delta: float, hint: Run | None, exposed: tuple[int, ...] | None
+) -> LeakRuns:
     problem, path = plant.problem, FloatRun(secret.states[0], secret.inputs)
     search = DecoySearch(problem, np.random.default_rng(0))
     hints = [] if hint is None else [as_path(hint, len(plant.inputs))]
@@ -149,7 +151,7 @@ def _assorted(search: DecoySearch, path: FloatRun, good: list[FloatRun]) -> Popu
     return kept.joined(Population(starts, which, inputs).taken(np.flatnonzero(which >= 0)))
 
 
-def _as_decoys(problem: Problem, path: FloatRun, crowd: Population, secret: Trace, delta: float) -> list[Decoy]:
+def _as_decoys(problem: Problem, path: FloatRun, crowd: Population, secret: Trace, delta: float) -> list[DecoyTrace]:
     """Those of the runs that, while they are in X, share what is public and are not secret when they must not be."""
     states, channels = problem.facing(path).plant.trace(crowd.starts, crowd.inputs)
     count, edges = problem.plant.outputs, problem.plant.outputs + problem.plant.limits
@@ -161,7 +163,7 @@ def _as_decoys(problem: Problem, path: FloatRun, crowd: Population, secret: Trac
     lasting = np.logical_and.accumulate(close).sum(axis=0)
     valid = (lives > 0) & ~(alive[:, None] & (channels[:, edges:] > INSIDE)).any(axis=(0, 1))
     return [
-        Decoy(
+        DecoyTrace(
             states[:life, :, lane],
             crowd.inputs[: life - 1, :, lane],
             outputs[:life, :, lane],
@@ -172,18 +174,18 @@ def _as_decoys(problem: Problem, path: FloatRun, crowd: Population, secret: Trac
     ]
 
 
-def _varied(plant: Plant, decoys: list[Decoy], secret: Trace, delta: float) -> tuple[Decoy, ...]:
+def _varied(plant: DrawnPlant, decoys: list[DecoyTrace], secret: Trace, delta: float) -> tuple[DecoyTrace, ...]:
     """The closest, the one that lasts longest, and good ones that look least like those already chosen."""
     if not decoys:
         return ()
 
-    def gaps(decoy: Decoy) -> Array:
+    def gaps(decoy: DecoyTrace) -> Array:
         return plant.distance(decoy.outputs - secret.outputs[: len(decoy.outputs)], axis=1)
 
-    def last_gap(decoy: Decoy) -> float:
+    def last_gap(decoy: DecoyTrace) -> float:
         return float(gaps(decoy)[: decoy.lasting + 1][-1])
 
-    def unlikeness(one: Decoy, other: Decoy) -> float:
+    def unlikeness(one: DecoyTrace, other: DecoyTrace) -> float:
         steps = min(one.lasting + 1, len(one.outputs), len(other.outputs))
         return float(plant.distance(one.outputs[:steps] - other.outputs[:steps], axis=1).max())
 

@@ -11,7 +11,7 @@ from certify.checker.certificate import Form
 from opacert.presenting.forms import decoy_of, held_certificate
 from opacert.reports import decoys, leak_plots, opacity_plots, pairs
 from opacert.reports.canvas import Plot
-from opacert.reports.plant import Plant
+from opacert.reports.plant import DrawnPlant
 from opacity_model import Model
 from opacity_model.runs import Run
 from opacity_model.trusted.simulation import NotARun
@@ -24,7 +24,7 @@ def plots(model: Model, delta: Fraction, evidence: Certificate | Run, hint: Run 
         with np.errstate(all="ignore"):
             if isinstance(evidence, Certificate):
                 return _of_argument(model, delta, evidence.argument, hint)
-            plant = Plant(model)
+            plant = DrawnPlant(model)
             return leak_plots.plots(plant, decoys.along_run(plant, evidence, delta, hint))
     except (ArithmeticError, NotARun, Rejected):
         return {}
@@ -34,7 +34,7 @@ def _of_argument(model: Model, delta: Fraction, argument: Form, hint: Run | None
     # The decoy of a derived model is the decoy of this one, and has the same outputs.
     if inner := held_certificate(argument, model):
         return _of_argument(inner[0], delta, inner[1].argument, None)
-    plant = Plant(model)
+    plant = DrawnPlant(model)
     if run := argument.secret_run:
         return leak_plots.plots(plant, decoys.along_run(plant, run, delta, hint, argument.exposed))
     if prefix := argument.secret_prefix:

@@ -9,13 +9,13 @@ import numpy as np
 from opacert.reports import canvas
 from opacert.reports.canvas import QUIET, SECRET, Plot
 from opacert.reports.decoys import LeakRuns
-from opacert.reports.plant import Plant
+from opacert.reports.plant import DrawnPlant
 from opacity_model.floating.tape import Array
 
 _MOST_INPUTS, _MOST_TICKS = 4, 8
 
 
-def _as_written(plant: Plant, runs: LeakRuns) -> tuple[list[str], Array]:
+def _as_written(plant: DrawnPlant, runs: LeakRuns) -> tuple[list[str], Array]:
     """The user's inputs, with a row of values each. One that a state holds is read from that state."""
     holders = {following: name for name, following in plant.model.held.items()}
     values = runs.secret.inputs.T
@@ -27,7 +27,7 @@ def _as_written(plant: Plant, runs: LeakRuns) -> tuple[list[str], Array]:
     return [holders.get(name, name) for name in plant.inputs], values
 
 
-def plot(plant: Plant, runs: LeakRuns) -> Plot:
+def plot(plant: DrawnPlant, runs: LeakRuns) -> Plot:
     """A panel for each input. Of many, those that are alike share one, and failing that they become a map."""
     written, values = _as_written(plant, runs)
     rows = np.hstack([plant.input_set.low, plant.input_set.high, values])
@@ -56,7 +56,7 @@ def _input_lines(names: Sequence[str], rows: Array) -> Plot:
     return Plot(figure, f"Each input is held from one step to the next.{dotted}")
 
 
-def _input_map(plant: Plant, runs: LeakRuns) -> Plot:
+def _input_map(plant: DrawnPlant, runs: LeakRuns) -> Plot:
     (written, values), count = _as_written(plant, runs), len(plant.inputs)
     low = np.where(np.isfinite(plant.input_set.low), plant.input_set.low, np.nanmin(values, axis=1, keepdims=True))
     high = np.where(np.isfinite(plant.input_set.high), plant.input_set.high, np.nanmax(values, axis=1, keepdims=True))

@@ -11,8 +11,8 @@ from matplotlib.patches import Circle, Rectangle
 
 from opacert.reports import canvas, input_plots
 from opacert.reports.canvas import BAD, BAD_WASH, BAND, DECOY, INK, OTHER, QUIET, SECRET, ZONE, Plot
-from opacert.reports.decoys import Decoy, LeakRuns
-from opacert.reports.plant import Plant
+from opacert.reports.decoys import DecoyTrace, LeakRuns
+from opacert.reports.plant import DrawnPlant
 from opacity_model.conditions import comparisons
 from opacity_model.expressions import variables
 from opacity_model.floating.tape import Array
@@ -21,7 +21,7 @@ _MOST_OUTPUTS, _MOST_DOTS, _LEVELS = 3, 30, 400
 _MARK: dict[str, Any] = {"linestyle": "none", "zorder": 5}
 
 
-def plots(plant: Plant, runs: LeakRuns) -> dict[str, Plot]:
+def plots(plant: DrawnPlant, runs: LeakRuns) -> dict[str, Plot]:
     if len(runs.secret.states) == 1:
         return {"outputs": _at_start(plant, runs)}
     found = {"outputs": _outputs(plant, runs)}
@@ -47,7 +47,7 @@ def _frame(axes: Axes, drawn: Array, bottom: Array | float, top: Array | float, 
     axes.set_ylim(canvas.limits(drawn, bottom, top) if delta < 3 * (high - low) else (low, high))
 
 
-def _errors(runs: LeakRuns, decoy: Decoy) -> Array:
+def _errors(runs: LeakRuns, decoy: DecoyTrace) -> Array:
     return decoy.outputs - runs.secret.outputs[: len(decoy.outputs)]
 
 
@@ -57,7 +57,7 @@ def _telling_outputs(runs: LeakRuns, most: int) -> list[int]:
     return sorted(np.argsort(-off, kind="stable")[:most].tolist())
 
 
-def _ends_outside(decoy: Decoy) -> bool:
+def _ends_outside(decoy: DecoyTrace) -> bool:
     return decoy.beyond is not None and decoy.lasting == len(decoy.states)
 
 
@@ -100,7 +100,7 @@ def _when(runs: LeakRuns) -> str:
     return f"at step {first}" if first == last else f"at every step from {first} to {last}"
 
 
-def _precision(plant: Plant, row: int) -> float:
+def _precision(plant: DrawnPlant, row: int) -> float:
     """What an output has been divided by, to be undone in its figure."""
     return float(plant.model.precision.get(list(plant.model.outputs)[row], 1))
 
@@ -115,7 +115,7 @@ def _fate(runs: LeakRuns) -> str:
     return f"The last of the decoys drawn {how} at step {longest.lasting}."
 
 
-def _outputs(plant: Plant, runs: LeakRuns) -> Plot:
+def _outputs(plant: DrawnPlant, runs: LeakRuns) -> Plot:
     names, rows, delta = list(plant.model.outputs), _telling_outputs(runs, _MOST_OUTPUTS), runs.delta
     figure, stack = canvas.panels("What the observer sees", len(rows), 2.8 + 0.8 * len(rows))
     for axes, row in zip(stack, rows, strict=True):
@@ -138,7 +138,7 @@ def _outputs(plant: Plant, runs: LeakRuns) -> Plot:
     return Plot(figure, f"{caption} {_fate(runs)}")
 
 
-def _gap(plant: Plant, runs: LeakRuns) -> Plot:
+def _gap(plant: DrawnPlant, runs: LeakRuns) -> Plot:
     (name, *more), delta = plant.model.outputs, runs.delta
     figure, (axes,) = canvas.panels("How far off the decoys are")
     floor = 0.0 if more else -delta
@@ -159,11 +159,11 @@ def _gap(plant: Plant, runs: LeakRuns) -> Plot:
     return Plot(figure, f"{caption}{ending}, where δ is {delta:.6g}.")
 
 
-def _largest_gap(plant: Plant, runs: LeakRuns) -> float:
+def _largest_gap(plant: DrawnPlant, runs: LeakRuns) -> float:
     return float(plant.distance(_errors(runs, runs.decoys[0]), axis=1).max())
 
 
-def _secret_state(plant: Plant, runs: LeakRuns) -> int | None:
+def _secret_state(plant: DrawnPlant, runs: LeakRuns) -> int | None:
     """Of the states that the secret mentions, the one in which the best decoy differs most when it matters."""
     sides = [side for part in comparisons(plant.model.secret) for side in (part.left, part.right)]
     named = frozenset().union(*variables(sides))
@@ -174,7 +174,7 @@ def _secret_state(plant: Plant, runs: LeakRuns) -> int | None:
     return max(rows, key=lambda row: off[row] / plant.problem.scale[row], default=None)
 
 
-def _secret(plant: Plant, runs: LeakRuns, row: int) -> Plot:
+def _secret(plant: DrawnPlant, runs: LeakRuns, row: int) -> Plot:
     figure, (axes,) = canvas.panels("The secret set")
     states, name = runs.secret.states, plant.states[row]
     _draw_secret(axes, runs, states[:, row])
@@ -195,7 +195,7 @@ def _secret(plant: Plant, runs: LeakRuns, row: int) -> Plot:
     return Plot(figure, caption + others)
 
 
-def _leaving_state(plant: Plant, runs: LeakRuns) -> int | None:
+def _leaving_state(plant: DrawnPlant, runs: LeakRuns) -> int | None:
     """The state by which the longest-lasting decoy that ends while still close passes its range."""
     for decoy in sorted(runs.decoys, key=lambda decoy: -decoy.lasting)[:2]:
         if decoy.beyond is not None and _ends_outside(decoy):
@@ -204,7 +204,7 @@ def _leaving_state(plant: Plant, runs: LeakRuns) -> int | None:
     return None
 
 
-def _state(plant: Plant, runs: LeakRuns, row: int) -> Plot:
+def _state(plant: DrawnPlant, runs: LeakRuns, row: int) -> Plot:
     figure, (axes,) = canvas.panels("Where the decoys leave X")
     drawn = [runs.secret.states[:, row]]
     _draw_secret(axes, runs, drawn[0])
@@ -226,7 +226,7 @@ def _state(plant: Plant, runs: LeakRuns, row: int) -> Plot:
     return Plot(figure, f"{caption} while the secret run goes on, and the observer can see that it does.")
 
 
-def _at_start(plant: Plant, runs: LeakRuns) -> Plot:
+def _at_start(plant: DrawnPlant, runs: LeakRuns) -> Plot:
     """With no step to draw, the outputs of the starts: on a line, or in a plane."""
     names, rows, delta = list(plant.model.outputs), _telling_outputs(runs, 2), runs.delta
     flat = len(rows) == 1

@@ -8,20 +8,20 @@ from opacert.presenting.phrases import steps
 from opacert.reports import canvas
 from opacert.reports.canvas import BAD, BAD_WASH, DECOY, INK, Plot
 from opacert.reports.pairs import Pairs
-from opacert.reports.plant import Plant
+from opacert.reports.plant import DrawnPlant
 from opacity_model.notions import INITIAL_STATE
 
 _RUNAWAY = 200  # Runs that spread over this many times the size of the starts would shrink them to a dot.
 
 
-def plots(plant: Plant, pairs: Pairs, delta: float) -> dict[str, Plot]:
+def plots(plant: DrawnPlant, pairs: Pairs, delta: float) -> dict[str, Plot]:
     """The plane of the output that differs most, that of the next if there is one, and the gap."""
     apart = np.nan_to_num(np.abs(pairs.decoy - pairs.secret)).max(axis=(0, 2))
     rows = zip(("pairs", "pairs_2"), np.argsort(-apart, kind="stable").tolist(), strict=False)
     return {key: _plane(plant, pairs, delta, row) for key, row in rows} | {"gap": _gap(plant, pairs, delta)}
 
 
-def _plane(plant: Plant, pairs: Pairs, delta: float, row: int) -> Plot:
+def _plane(plant: DrawnPlant, pairs: Pairs, delta: float, row: int) -> Plot:
     names = list(plant.model.outputs)
     # The model divides each output by its precision. It is drawn in the user's own units.
     unit = float(plant.model.precision.get(names[row], 1))
@@ -56,12 +56,12 @@ def _plane(plant: Plant, pairs: Pairs, delta: float, row: int) -> Plot:
     return Plot(figure, caption)
 
 
-def _runs(plant: Plant) -> str:
+def _runs(plant: DrawnPlant) -> str:
     """For a secret at any time, every run needs a decoy, wherever it starts."""
     return "secret run" if plant.model.opacity == INITIAL_STATE else "run"
 
 
-def _gap(plant: Plant, pairs: Pairs, delta: float) -> Plot:
+def _gap(plant: DrawnPlant, pairs: Pairs, delta: float) -> Plot:
     figure, (axes,) = canvas.panels("The gap stays within δ", height=4.4)
     low, high = canvas.limits(pairs.secret)
     # At delta = 0 the gap is rounding error, which must not fill the plot.

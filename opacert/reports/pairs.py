@@ -8,7 +8,7 @@ import numpy as np
 
 from certify.polynomials.numeric import Array
 from opacert.presenting.decoys import DRIFT, CertifiedDecoy
-from opacert.reports.plant import Plant
+from opacert.reports.plant import DrawnPlant
 
 _STARTS, _RUNS, _SPARE_INPUTS = 400, 24, 20
 _LEAST_STEPS, _MOST_STEPS = 60, 400
@@ -26,7 +26,7 @@ class Pairs:
     """The distance within each pair in the model's norm, indexed by step and pair."""
 
 
-def follow(plant: Plant, strategy: CertifiedDecoy, delta: float) -> Pairs | None:
+def follow(plant: DrawnPlant, strategy: CertifiedDecoy, delta: float) -> Pairs | None:
     """None if no secret start can be sampled."""
     generator = np.random.default_rng(0)
     secret = plant.secret_starts.sample(generator, _STARTS)
@@ -53,7 +53,7 @@ def follow(plant: Plant, strategy: CertifiedDecoy, delta: float) -> Pairs | None
 class _Driver:
     """Inputs for the secret runs: some held, some switching, and changed where they would lead out of X."""
 
-    def __init__(self, plant: Plant, generator: np.random.Generator) -> None:
+    def __init__(self, plant: DrawnPlant, generator: np.random.Generator) -> None:
         self._plant, self._generator = plant, generator
         self._stock = plant.input_set.sample(generator, 64)
         self._held = np.arange(_RUNS) % max(1, self._stock.shape[1])

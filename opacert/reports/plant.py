@@ -35,7 +35,7 @@ class Set:
         return np.asarray((which >= 0) & (np.abs(nearest - points) <= slack).all(axis=0))
 
 
-class Plant:
+class DrawnPlant:
     def __init__(self, model: Model) -> None:
         self.model, self.problem = model, pose(model)
         self.states, self.inputs = list(model.state_names), list(model.input_names)

@@ -9,7 +9,7 @@ from front.driving import CASES
 import opacert
 from opacert.presenting.forms import held_certificate
 from opacert.reports import decoys, drawing, leak_plots, page
-from opacert.reports.plant import Plant
+from opacert.reports.plant import DrawnPlant
 from opacity_model.runs import Run
 
 TANK = """
@@ -26,7 +26,7 @@ FILLED_AND_DRAINED = Run((Fraction(0),), tuple((Fraction(feed),) for feed in (1,
 
 @pytest.mark.parametrize(("given", "step"), [(None, 4), ((3,), 3)])
 def test_the_decoys_drawn_are_not_secret_at_the_step_in_question(given, step):
-    plant = Plant(opacert.loads(TANK))
+    plant = DrawnPlant(opacert.loads(TANK))
     with np.errstate(all="ignore"):
         runs = decoys.along_run(plant, FILLED_AND_DRAINED, Fraction(5), None, given)
         plots = leak_plots.plots(plant, runs)

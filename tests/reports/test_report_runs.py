@@ -13,7 +13,7 @@ from certify.checker.certificate import Branch, Mode, Move, Opacity
 from certify.checker.exact.formulas import Atom
 from opacert.presenting.forms import decoy_of
 from opacert.reports import decoys, pairs
-from opacert.reports.plant import Plant
+from opacert.reports.plant import DrawnPlant
 from opacity_model.runs import Run
 from opacity_model.trusted.polynomials import Poly
 
@@ -34,7 +34,7 @@ def plane(secret, initial="x >= -5", scale=1):
 
 
 def chase(result):
-    return decoys.along_run(Plant(result.model), result.witness, result.delta, result.best_decoy)
+    return decoys.along_run(DrawnPlant(result.model), result.witness, result.delta, result.best_decoy)
 
 
 def best_gap(found):
@@ -52,7 +52,7 @@ def best_gap(found):
     ],
 )
 def test_samples_of_thin_and_curved_sets_lie_in_them(secret, holds):
-    points = Plant(plane(secret)).secret_starts.sample(np.random.default_rng(0), 200)
+    points = DrawnPlant(plane(secret)).secret_starts.sample(np.random.default_rng(0), 200)
     assert len(np.unique(points.round(6), axis=1).T) >= 10
     assert holds(*points).all()
 
@@ -120,14 +120,14 @@ def test_a_chaotic_witness_is_the_exact_run():
 
 
 def replay(model, argument):
-    plant = Plant(model)
+    plant = DrawnPlant(model)
     return pairs.follow(plant, decoy_of(model, argument, plant.units), np.inf)
 
 
 def test_a_leak_by_descent_is_followed_until_every_decoy_is_lost():
     result = proved("biased_filter", "0.3", "stationary")
     leak = result.certificate.argument
-    found = decoys.under_feedback(Plant(result.model), leak.start, leak.policy, result.delta, None)
+    found = decoys.under_feedback(DrawnPlant(result.model), leak.start, leak.policy, result.delta, None)
     assert 2 < max(decoy.lasting for decoy in found.decoys) < len(found.secret.states) < 20
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 from flint import fmpq
 
-from certify.checker.certificate import Branch, Cell, Form, Routing, WitnessedLeak
+from certify.checker.certificate import Branch, Form, Routing, StageCell, WitnessedLeak
 from certify.checker.exact.formulas import Atom
 from opacity_model.trusted.polynomials import Poly
 
@@ -86,7 +86,7 @@ class MarkedLeak(WitnessedLeak):
 
     exposed: tuple[int, ...] = field()
     start: Routing
-    stages: tuple[tuple[Cell, ...], ...]
+    stages: tuple[tuple[StageCell, ...], ...]
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any, TypeVar
 
-from certify.checker.certificate import Cell, Routing, hat, leaves
+from certify.checker.certificate import Routing, StageCell, hat, leaves
 from certify.checker.exact.domains import domains
 from certify.checker.exact.formulas import FALSE, TRUE, AllOf, Atom, Formula, Lifting, Rejected, join
 from certify.checker.exact.system import System, Values, at, pair
@@ -67,7 +67,7 @@ def cell_obligations(
     witness: Witness,
     decoy_starts: Condition,
     start: Routing,
-    stages: Sequence[Sequence[Cell]],
+    stages: Sequence[Sequence[StageCell]],
     also: Callable[[int, Values], Formula] = lambda _step, _state: TRUE,
 ) -> Iterator[Obligation]:
     """Each decoy that is still close lies in a cell, and the last step has no cell.
@@ -87,7 +87,7 @@ def cell_obligations(
         return join(AllOf, (witness.close(t, state, outputs), also(t, state)))
 
     def arrive(
-        name: str, premises: tuple[Formula, ...], state: Values, routing: Routing, cells: Sequence[Cell]
+        name: str, premises: tuple[Formula, ...], state: Values, routing: Routing, cells: Sequence[StageCell]
     ) -> Iterator[Obligation]:
         arrival = pair({}, state)
         for k, (path, index) in enumerate(leaves(routing)):

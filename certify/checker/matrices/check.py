@@ -14,9 +14,9 @@ from certify.checker.exact.formulas import AllOf, AnyOf, Atom, Rejected, join
 from certify.checker.exact.obligations import Obligation, Rules, domain_obligations
 from certify.checker.exact.system import System
 from certify.checker.matrices.argument import LinearDecoy, LinearLeak, Plan, Rationals
-from certify.checker.matrices.decoys import Decoy
+from certify.checker.matrices.decoys import BoundedDecoy
 from certify.checker.matrices.leaks import check_leak
-from certify.checker.matrices.plant import Plant
+from certify.checker.matrices.plant import LinearPlant
 from opacity_model.expressions import Var
 from opacity_model.model import Model
 from opacity_model.notions import INITIAL_STATE
@@ -92,7 +92,7 @@ def _of_states(system: System, poly: Poly) -> Poly:
 
 
 @contextmanager
-def _as_matrices(model: Model, parts: int) -> Iterator[Plant]:
+def _as_matrices(model: Model, parts: int) -> Iterator[LinearPlant]:
     """The plant is read anew, since the one that `plant_of` keeps has been in the hands of the provers."""
     if model.opacity != INITIAL_STATE or model.norm not in ("euclidean", "each"):
         raise Rejected("its form speaks only of initial-state opacity")
@@ -100,7 +100,7 @@ def _as_matrices(model: Model, parts: int) -> Iterator[Plant]:
         raise Rejected("it has too many parts")
     try:
         with working_precision(_BITS):
-            yield Plant(model)
+            yield LinearPlant(model)
     except np.linalg.LinAlgError:
         raise Rejected("one of its matrices is singular") from None
 
@@ -108,7 +108,7 @@ def _as_matrices(model: Model, parts: int) -> Iterator[Plant]:
 def _check_plans(model: Model, argument: LinearDecoy, delta: Fraction) -> None:
     with _as_matrices(model, len(argument.plans)) as plant:
         for plan in argument.plans:
-            gap = Decoy(plant, plan).gap()
+            gap = BoundedDecoy(plant, plan).gap()
             if not (np.isfinite(gap) and Fraction(gap) <= delta):
                 raise Rejected(f"it bounds the gap only by {gap:.9g}")
 

@@ -20,7 +20,7 @@ from flint import fmpq
 from certify.checker.exact.formulas import Rejected
 from certify.checker.matrices.argument import Plan
 from certify.checker.matrices.balls import Array, Ball, doubles, joined, length, rationals, up
-from certify.checker.matrices.plant import Mask, Matrix, Plant, spread_by
+from certify.checker.matrices.plant import LinearPlant, Mask, Matrix, spread_by
 from certify.checker.matrices.reach import Secret, Steps, secret_runs
 from certify.checker.matrices.recursion import MAX_READINGS, Recursion, recursion_on
 from opacity_model.trusted.linear import ONE
@@ -41,7 +41,7 @@ class Rows:
     """Of the faces."""
 
     @staticmethod
-    def of(plant: Plant, moved: Mask) -> Rows:
+    def of(plant: LinearPlant, moved: Mask) -> Rows:
         seen = plant.c.columns_from(moved)
         faces = plant.x.normals.columns_from(moved) & ~plant.kept
         c, normals, limits = plant.c.values[:, seen], plant.x.normals, plant.x.limits[faces]
@@ -83,10 +83,10 @@ def corners(width: int) -> Array:
     return np.array([(1.0, *signs) for signs in itertools.product((-1.0, 1.0), repeat=width - 1)]).T
 
 
-class Decoy:
+class BoundedDecoy:
     """A plan, read against a plant. It knows from the exact zeros which states and inputs the decoy simply copies."""
 
-    def __init__(self, plant: Plant, plan: Plan) -> None:
+    def __init__(self, plant: LinearPlant, plan: Plan) -> None:
         self.plant, self.plan, self.width = plant, plan, 1 + len(plan.features)
         inputs, size = plant.b.pattern.shape
         if len(plan.input_ratios) != inputs or not all(0 <= r <= 1 for r in (plan.ratio, *plan.input_ratios)):

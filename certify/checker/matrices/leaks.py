@@ -20,14 +20,14 @@ from certify.checker.exact.formulas import Rejected
 from certify.checker.matrices.affine import Face
 from certify.checker.matrices.argument import LinearLeak
 from certify.checker.matrices.balls import Array, Ball, doubles, joined, length, rationals, up
-from certify.checker.matrices.plant import Mask, Matrix, Plant, spread_by
+from certify.checker.matrices.plant import LinearPlant, Mask, Matrix, spread_by
 from certify.checker.matrices.recursion import MAX_READINGS, Recursion
 from opacity_model.runs import Run
 from opacity_model.trusted.intervals import Undefined, holds, point, rational
 from opacity_model.trusted.simulation import NotARun, simulate
 
 
-def watched(plant: Plant) -> tuple[Matrix, Mask]:
+def watched(plant: LinearPlant) -> tuple[Matrix, Mask]:
     """L, and the states that can reach it. The faces are those of X that a step can cross."""
     public, normals = np.eye(len(plant.still))[:, plant.public_states], plant.x.normals
     values = joined([plant.c.values, Ball.exact(public), normals.values[:, ~plant.kept]], 1)
@@ -38,7 +38,7 @@ def watched(plant: Plant) -> tuple[Matrix, Mask]:
 class Witness:
     """Raises `Rejected` unless the leak's witness is a secret run."""
 
-    def __init__(self, plant: Plant, leak: LinearLeak) -> None:
+    def __init__(self, plant: LinearPlant, leak: LinearLeak) -> None:
         self.plant, self.leak, model, run = plant, leak, plant.model, leak.witness
         self.rows, self.states = watched(plant)
         self.steps, size = len(run.inputs), len(model.states)
@@ -108,7 +108,7 @@ class Witness:
         return float(Ball.exact(bound).widened(error).upper)
 
 
-def check_leak(plant: Plant, leak: LinearLeak, delta: Fraction) -> None:
+def check_leak(plant: LinearPlant, leak: LinearLeak, delta: Fraction) -> None:
     witness = Witness(plant, leak)
     for k, separation in enumerate(leak.separations):
         needed = witness.needed(*witness.half_space(separation.weights, delta), separation.normal)

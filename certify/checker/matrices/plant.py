@@ -76,7 +76,7 @@ def _mentioned(part: Region) -> set[str]:
     return set(part.form) if isinstance(part, Face) else mentioned([part.left, part.right])
 
 
-class Plant:
+class LinearPlant:
     """Raises `Rejected` unless the model's dynamics and outputs are affine."""
 
     def __init__(self, model: Model) -> None:
@@ -172,13 +172,13 @@ def spread_by(links: Mask, seeds: Mask) -> Mask:
     return found
 
 
-_LATEST: list[Plant] = []
+_LATEST: list[LinearPlant] = []
 
 
-def plant_of(model: Model) -> Plant:
+def plant_of(model: Model) -> LinearPlant:
     """Reading a dense model takes as long as checking it, so the latest is kept. A `Model` never changes."""
     for plant in _LATEST:
         if plant.model is model:
             return plant
-    _LATEST[:] = [plant := Plant(model)]
+    _LATEST[:] = [plant := LinearPlant(model)]
     return plant

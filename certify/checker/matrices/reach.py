@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from certify.checker.exact.formulas import Rejected
 from certify.checker.matrices.argument import Reach, Track
 from certify.checker.matrices.balls import Array, Ball, joined, rationals, up
-from certify.checker.matrices.plant import Mask, Matrix, Plant, spread_by
+from certify.checker.matrices.plant import LinearPlant, Mask, Matrix, spread_by
 from certify.checker.matrices.recursion import MAX_READINGS, MAX_STEPS, Recursion, recursion_on
 
 Steps = NDArray[np.intp]
@@ -31,7 +31,7 @@ class Secret:
         return Secret(self.swings[times], self.free[times])
 
 
-def secret_runs(plant: Plant, rows: Matrix, reach: Reach, width: int) -> Secret:
+def secret_runs(plant: LinearPlant, rows: Matrix, reach: Reach, width: int) -> Secret:
     """Each row is bounded by the first track that has all of its states."""
     steps, count = [track.steps for track in reach.tracks], rows.pattern.shape[1]
     if len(steps) > MAX_TRACKS or not all(
@@ -54,7 +54,7 @@ def secret_runs(plant: Plant, rows: Matrix, reach: Reach, width: int) -> Secret:
     return Secret(swings, free)
 
 
-def _swings(plant: Plant, states: Mask, recursion: Recursion, track: Track) -> Array:
+def _swings(plant: LinearPlant, states: Mask, recursion: Recursion, track: Track) -> Array:
     """The sum of the sizes of the response to a pulse, over the steps so far.
 
     No input enters a state that is still, so a pulse has no forcing, and its last bound goes on changing at the rate.
@@ -69,7 +69,7 @@ def _swings(plant: Plant, states: Mask, recursion: Recursion, track: Track) -> A
     return up(sums.swapaxes(1, 2) * plant.radius)
 
 
-def _free(plant: Plant, states: Mask, recursion: Recursion, track: Track, start: Ball, reach: Reach) -> Ball:
+def _free(plant: LinearPlant, states: Mask, recursion: Recursion, track: Track, start: Ball, reach: Reach) -> Ball:
     """The spread of each state is one more start, whose response is then counted in the radius."""
     width, spread = len(start.mid), rationals([reach.spread], (1, len(states)), "spread").size[0]
     start = joined([start, Ball.exact(np.diag(spread)[np.array([x != 0 for x in reach.spread]) & states])])

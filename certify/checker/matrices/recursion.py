@@ -16,7 +16,7 @@ from flint import fmpq, fmpq_mat
 from certify.checker.exact.formulas import Rejected
 from certify.checker.matrices.argument import Metric, Rationals
 from certify.checker.matrices.balls import FLOOR, Array, Ball, doubles, joined, length, rationals, up
-from certify.checker.matrices.plant import Mask, Plant
+from certify.checker.matrices.plant import LinearPlant, Mask
 
 MAX_STEPS = 200_000
 MAX_READINGS = 20_000_000  # Steps, times rows, times recursions.
@@ -162,7 +162,7 @@ class Recursion:
         return up(errors, 2 * len(errors))
 
 
-def recursion_on(plant: Plant, states: Mask, flow: Ball | None, rows: Ball, metric: Metric) -> Recursion:
+def recursion_on(plant: LinearPlant, states: Mask, flow: Ball | None, rows: Ball, metric: Metric) -> Recursion:
     """The recursion on some states, under A if no other flow is given."""
     exact = plant.exactly(states & ~plant.still) if metric.lossless is not None and flow is None else None
     flow = plant.a.values if flow is None else flow

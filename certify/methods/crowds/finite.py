@@ -12,7 +12,7 @@ from flint import fmpq
 
 from certify.budget import Budget, NoProof
 from certify.checker import Certificate, Rejected, exact_obligations
-from certify.checker.certificate import Branch, Cell, LeakAlongRun, Mode, Move, Opacity, Routing, hat
+from certify.checker.certificate import Branch, LeakAlongRun, Mode, Move, Opacity, Routing, StageCell, hat
 from certify.checker.crowds.argument import ListedCrowds, ListedLeak, Listing, Point
 from certify.checker.crowds.machine import Machine
 from certify.checker.exact.formulas import Atom
@@ -116,7 +116,7 @@ def _along(machine: Machine, witness: Run, delta: fmpq) -> LeakAlongRun:
         return _tree(names, {points[z]: survivors[time].index(z) for z in arrivals if z in survivors[time]}, None)
 
     stages = tuple(
-        tuple(Cell(_at(names, points[z]), routing(list(machine.moves(z).values()), time + 1)) for z in cells)
+        tuple(StageCell(_at(names, points[z]), routing(list(machine.moves(z).values()), time + 1)) for z in cells)
         for time, cells in enumerate(survivors[:-1])
     )
     return LeakAlongRun(witness, routing(decoys, 0), stages)

@@ -18,7 +18,7 @@ from certify.budget import FAILURES, Budget, NoProof, OutOfTime
 from certify.checker import Certificate
 from certify.checker.matrices.argument import LinearLeak, Separation
 from certify.checker.matrices.leaks import Witness
-from certify.checker.matrices.plant import Plant
+from certify.checker.matrices.plant import LinearPlant
 from certify.methods.matrices.cells import Cell, Chart
 from certify.methods.matrices.highs import MARGIN, Infeasible, Sum, peaks
 from certify.methods.matrices.metrics import brief_metric, radius, to_bytes
@@ -64,7 +64,7 @@ class _Leak:
 class LeakFinder:
     """Keeps its leaks from one call to the next."""
 
-    def __init__(self, plant: Plant, secrets: Sequence[Cell], decoys: Sequence[Cell]) -> None:
+    def __init__(self, plant: LinearPlant, secrets: Sequence[Cell], decoys: Sequence[Cell]) -> None:
         self.plant, self.view = plant, Watched(plant, units_of(plant, *secrets, *decoys))
         self._secrets, self._decoys = [*map(Chart, secrets)], [*map(Chart, decoys)]
         self._rate = radius(self.view.flow)

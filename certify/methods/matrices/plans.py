@@ -10,7 +10,7 @@ from flint import fmpq
 from certify.budget import Budget, NoProof
 from certify.checker import Rejected
 from certify.checker.matrices.argument import Metric, Plan, Rationals
-from certify.checker.matrices.decoys import Decoy
+from certify.checker.matrices.decoys import BoundedDecoy
 from certify.checker.matrices.recursion import MAX_STEPS
 from certify.methods.matrices.highs import TOLERANCE
 from certify.methods.matrices.metrics import MARGINAL, fit_metric, to_bytes
@@ -43,7 +43,7 @@ def plan_of(program: DecoyProgram, solution: Solution, enough: float, budget: Bu
     offset, blank = _offset(setting, solution, ratio), Metric(b"")
     plan = Plan((), features, setting.cuts, ratio, tuple(ratios), offset, *matrices, steps, blank, setting.reach)
 
-    decoy, horizon = Decoy(plant, plan), plant.model.horizon
+    decoy, horizon = BoundedDecoy(plant, plan), plant.model.horizon
     moving = decoy.followed & ~plant.still
     work = setting.width * max(moving.sum(), 1) * (moving.sum() + len(decoy.rows.tops) + 1)
     most = int(
@@ -62,7 +62,7 @@ def plan_of(program: DecoyProgram, solution: Solution, enough: float, budget: Bu
     while True:
         budget.check()
         try:
-            gap = Decoy(plant, plan).gap()
+            gap = BoundedDecoy(plant, plan).gap()
             # With no decay, more steps change nothing.
             stalled = gap > best[1] * (1 - _NEAR / 10) and plan.steps > 4 * program.steps
             best = min(best, (plan, gap), key=lambda pair: pair[1])

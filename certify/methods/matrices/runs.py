@@ -9,7 +9,7 @@ from fractions import Fraction
 import numpy as np
 
 from certify.checker.matrices.leaks import watched
-from certify.checker.matrices.plant import Plant
+from certify.checker.matrices.plant import LinearPlant
 from certify.methods.matrices.cells import Chart, dense
 from certify.methods.matrices.highs import MARGIN, Program, Sum, peaks
 from certify.polynomials.numeric import Array, decimal, real
@@ -36,7 +36,7 @@ class Path:
 class Watched:
     """The plant, cut down to the states that can reach an output, a public state or a face of X."""
 
-    def __init__(self, plant: Plant, units: Array) -> None:
+    def __init__(self, plant: LinearPlant, units: Array) -> None:
         self.plant, self.units, (rows, self.states) = plant, units, watched(plant)
         self.rows, self.flow = rows.values.mid[self.states], plant.a.values.mid[self.states][:, self.states]
         self.pushes, self.drift = plant.b.values.mid[:, self.states], plant.drift.values.mid[0, self.states]

@@ -11,7 +11,7 @@ from flint import fmpq
 from certify.checker.matrices.argument import Reach, Track
 from certify.checker.matrices.balls import Ball
 from certify.checker.matrices.decoys import MAX_CUTS, Rows, supremum
-from certify.checker.matrices.plant import Mask, Plant, spread_by
+from certify.checker.matrices.plant import LinearPlant, Mask, spread_by
 from certify.checker.matrices.reach import secret_runs
 from certify.methods.matrices.cells import Cell, Chart
 from certify.methods.matrices.metrics import MARGINAL, fit_metric, radius
@@ -51,7 +51,7 @@ def settling(rate: float, longest: int) -> int:
     return min(8 + math.ceil(1.2 * math.log(_SETTLED) / math.log(max(rate, 1e-9))), longest)
 
 
-def stable_states(plant: Plant) -> Mask:
+def stable_states(plant: LinearPlant) -> Mask:
     """Those that no marginal or unstable part of the plant drives. A state that never changes counts as stable."""
     from scipy.sparse.csgraph import connected_components
 
@@ -60,7 +60,7 @@ def stable_states(plant: Plant) -> Mask:
     return ~spread_by(plant.a.pattern, (rates[labels] >= 1 - MARGINAL) & ~plant.still)
 
 
-def units_of(plant: Plant, *cells: Cell) -> Array:
+def units_of(plant: LinearPlant, *cells: Cell) -> Array:
     """A size for each state: its width among the starts, or else in X, or else how far the others move it."""
     ends = np.array([[[real(x) if x is not None else np.nan for x in (s.low, s.high)] for s in c.box] for c in cells])
     units = np.fmax.reduce(ends, axis=(0, 2)) - np.fmin.reduce(ends, axis=(0, 2))
@@ -75,7 +75,7 @@ def units_of(plant: Plant, *cells: Cell) -> Array:
 class Setting:
     """For the secret starts of one chart, and decoy starts in one cell."""
 
-    def __init__(self, plant: Plant, stable: Mask, chart: Chart, decoys: Cell, style: Style) -> None:
+    def __init__(self, plant: LinearPlant, stable: Mask, chart: Chart, decoys: Cell, style: Style) -> None:
         self.plant, self.chart, self.decoys, self.style = plant, chart, decoys, style
         self.units, links = units_of(plant, chart.cell, decoys), plant.a.pattern
         horizon, size = plant.model.horizon, len(plant.still)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
 
-from certify.checker.certificate import Cell, LeakAlongRun, LeakByDescent, Mode, Move, Opacity, WitnessedLeak
+from certify.checker.certificate import LeakAlongRun, LeakByDescent, Mode, Move, Opacity, StageCell, WitnessedLeak
 from opacert.presenting.forms.view import View, nothing_left_out
 from opacert.presenting.formulas import MAX_PARTS, Section, atoms, decoy_values, number, polynomial, tree
 from opacert.presenting.smt import export
@@ -42,7 +42,7 @@ def _modes_sections(model: Model, argument: Opacity) -> Iterator[Section]:
         yield "Policy" + where, tree(mode.policy, move)
 
 
-def stage_sections(stages: Sequence[Sequence[Cell]]) -> Iterator[Section]:
+def stage_sections(stages: Sequence[Sequence[StageCell]]) -> Iterator[Section]:
     for step in _ends(len(stages)):
         lines: list[str] = []
         for index, cell in enumerate(stages[step]):
@@ -74,7 +74,7 @@ def _symbolic_modes(argument: Opacity, convert: Converter) -> SymbolicCertificat
 
 
 def symbolic_run(
-    argument: WitnessedLeak, convert: Converter, stages: Sequence[Sequence[Cell]] | None = None
+    argument: WitnessedLeak, convert: Converter, stages: Sequence[Sequence[StageCell]] | None = None
 ) -> SymbolicCertificate:
     """A mode for each step, whose invariant holds the decoys that are still close. At the last there is none."""
     modes = [

@@ -14,7 +14,7 @@ from certify.checker.exact.formulas import Atom, Lifting
 from certify.checker.exact.system import System
 from certify.checker.matrices.argument import LinearDecoy, LinearLeak, Plan
 from certify.checker.matrices.check import start_of
-from certify.checker.matrices.decoys import Decoy
+from certify.checker.matrices.decoys import BoundedDecoy
 from certify.checker.matrices.plant import plant_of
 from certify.polynomials.numeric import Array, Function, real
 from opacert.presenting import formulas
@@ -39,7 +39,7 @@ _ONLY_THE_STARTS = (
 
 def _inputs(plan: Plan, model: Model) -> Iterator[tuple[str, Poly, bool]]:
     """Each input's name, the decoy's scaled copy of it, and whether a correction is added to that."""
-    decoy = Decoy(plant_of(model), plan)
+    decoy = BoundedDecoy(plant_of(model), plan)
     for j, (name, ratio) in enumerate(zip(model.input_names, plan.input_ratios, strict=True)):
         steered = decoy.feedback[:, j].any() or decoy.feedforward[..., j].any()
         yield name, Poly.var(name) * ratio + (1 - ratio) * decoy.plant.centre[j], bool(steered)
@@ -160,9 +160,9 @@ def _times(row: Sequence[str], matrix: Sequence[Sequence[fmpq]], count: int) -> 
 class _PlannedDecoy(CertifiedDecoy):
     def __init__(self, model: Model, argument: LinearDecoy) -> None:
         self._plant = plant_of(model)
-        self._decoys = [Decoy(self._plant, plan) for plan in argument.plans]
+        self._decoys = [BoundedDecoy(self._plant, plan) for plan in argument.plans]
         self._centre = np.array([*map(real, self._plant.centre)])
-        self._lanes: list[tuple[Decoy, np.ndarray, Array, Array]] = []
+        self._lanes: list[tuple[BoundedDecoy, np.ndarray, Array, Array]] = []
         """For each plan: its lanes, their s, and their s W."""
 
     def _at(self, polys: Sequence[Poly], x: Array) -> Array:

@@ -11,7 +11,7 @@ from soundness.solver import answers
 from certify.budget import Budget, NoProof
 from certify.checker import Certificate, Rejected, dumps, exact_obligations, verify
 from certify.checker import loads as read
-from certify.checker.certificate import Branch, Cell, LeakAlongRun, LeakByDescent, Mode, Move, Opacity
+from certify.checker.certificate import Branch, LeakAlongRun, LeakByDescent, Mode, Move, Opacity, StageCell
 from certify.checker.exact.check import modes_left
 from certify.checker.exact.formulas import Atom
 from certify.proving.search import certify, prove
@@ -62,7 +62,7 @@ EDGE = Opacity(
 )
 AT_ONCE = LeakAlongRun(Run((ONE,)), None, ())
 LAGGING = LeakAlongRun(
-    Run((Fraction(0), ONE), ((Fraction(0),),)), 0, ((Cell((Atom(x_hat, "=="), Atom(-k_hat + 9 * TENTH)), None),),)
+    Run((Fraction(0), ONE), ((Fraction(0),),)), 0, ((StageCell((Atom(x_hat, "=="), Atom(-k_hat + 9 * TENTH)), None),),)
 )
 FALLING = LeakByDescent(
     (Fraction(0), ONE), {"u": Poly({})}, x_hat - x, (Atom(k - 1), Atom(-k_hat + 9 * TENTH)), TENTH, fmpq(-1)
@@ -151,7 +151,7 @@ def test_a_mode_is_left_if_its_shortest_path_is_within_the_horizon(horizon, left
 def test_a_public_state_that_is_only_enclosed_shuts_out_no_decoy_that_equals_it():
     text = '[states]\nx = [0, 3]\nk = [0, 1]\n[dynamics]\nx = "sqrt(x)"\nk = "k"\n[outputs]\ny = "x"\n'
     model = replace(loads(text + '[sets]\nsecret = "k > 0.9"'), public=("x",))
-    argument = LeakAlongRun(Run((Fraction(2), ONE), ((),)), 0, ((Cell((Atom(x_hat - 2, "=="),), None),),))
+    argument = LeakAlongRun(Run((Fraction(2), ONE), ((),)), 0, ((StageCell((Atom(x_hat - 2, "=="),), None),),))
     assert false_obligations(model, argument, ONE) == {"step 0.0.0"}
 
 

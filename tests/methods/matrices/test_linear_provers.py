@@ -14,7 +14,7 @@ from soundness.oracles import linear
 
 from certify.budget import Budget, NoProof
 from certify.checker import Rejected
-from certify.checker.matrices.decoys import Decoy
+from certify.checker.matrices.decoys import BoundedDecoy
 from certify.checker.matrices.plant import plant_of
 from certify.methods.matrices.metrics import to_bytes
 from certify.methods.matrices.prover import LinearProver, is_linear
@@ -132,7 +132,7 @@ def trial(seed, steps=5):
     accepted = 0
     for plan in mutants(certificate.argument.plans[0], rng):
         with suppress(Rejected), np.errstate(all="ignore"):
-            bound = Decoy(plant_of(plant), plan).gap()
+            bound = BoundedDecoy(plant_of(plant), plan).gap()
             excess, gap = worst(plant, plan, normal, cut, steps)
             assert excess < 1e-7 and gap < bound + 1e-7
             accepted += 1

@@ -11,7 +11,7 @@ from itertools import product
 from flint import fmpq
 
 from certify.budget import Budget
-from certify.checker.certificate import Branch, Cell, LeakAlongRun, Routing, hat, leaves
+from certify.checker.certificate import Branch, LeakAlongRun, Routing, StageCell, hat, leaves
 from certify.checker.crowds.argument import MarkedLeak
 from certify.checker.exact.bernstein import supremum
 from certify.checker.exact.formulas import FALSE, TRUE, AllOf, Atom, Formula, direction
@@ -202,7 +202,7 @@ class Stages:
 
     def argument(self, start: Branch[Node | None] | Node | None) -> LeakAlongRun | MarkedLeak:
         """Number the cells, and cut the witness after the last of them."""
-        stages: list[tuple[Cell, ...]] = []
+        stages: list[tuple[StageCell, ...]] = []
         level: list[Node] = []
 
         def number(node: Node | None) -> Routing:
@@ -215,7 +215,7 @@ class Stages:
         while level:
             nodes = level.copy()
             level.clear()
-            stages.append(tuple(Cell(node.invariant, graft(node.following, number)) for node in nodes))
+            stages.append(tuple(StageCell(node.invariant, graft(node.following, number)) for node in nodes))
         witness = Run(self.witness.start, self.witness.inputs[: len(stages)])
         if not self.exposed:
             return LeakAlongRun(witness, routing, tuple(stages))
