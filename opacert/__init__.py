@@ -1,59 +1,20 @@
-"""Proved verdicts on approximate opacity. docs/api.md describes these names."""
+"""Proved verdicts on approximate opacity. The names are listed in `opacert.api`, and described in docs/api.md.
 
-from certify.checker import Certificate, Rejected
-from opacert.api import audit, certificate_to_sympy, certify, check, threshold, to_sympy, verify
-from opacert.notebooks import show_in_notebooks
-from opacert.presenting.wording import explain
-from opacert.processes.parent import InternalError
-from opacert.results import Audit, Bracket, Result
-from opacert.storage import as_json, load_certificate, save_certificate
-from opacity_model import (
-    Model,
-    ModelError,
-    describe,
-    dumps,
-    from_matrices,
-    from_statespace,
-    from_sympy,
-    load,
-    load_candidate,
-    loads,
-    save,
-    warnings,
-)
-from opacity_model.runs import Run
+They load on first use, so that the command can prepare for Ctrl-C before the slow imports.
+"""
 
-__all__ = [
-    "Audit",
-    "Bracket",
-    "Certificate",
-    "InternalError",
-    "Model",
-    "ModelError",
-    "Rejected",
-    "Result",
-    "Run",
-    "as_json",
-    "audit",
-    "certificate_to_sympy",
-    "certify",
-    "check",
-    "describe",
-    "dumps",
-    "explain",
-    "from_matrices",
-    "from_statespace",
-    "from_sympy",
-    "load",
-    "load_candidate",
-    "load_certificate",
-    "loads",
-    "save",
-    "save_certificate",
-    "threshold",
-    "to_sympy",
-    "verify",
-    "warnings",
-]
+from importlib import import_module
+from importlib.machinery import PathFinder
 
-show_in_notebooks()
+TYPE_CHECKING = False  # Importing `typing` takes longer than the rest of this file.
+if TYPE_CHECKING:
+    from opacert.api import *  # noqa: F403
+else:
+
+    def __getattr__(name):
+        if PathFinder.find_spec(name, __path__):  # noqa: F405
+            return import_module(f"opacert.{name}")
+        return getattr(import_module("opacert.api"), name)
+
+    def __dir__():
+        return __getattr__("__all__")

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numbers
 import os
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
 from fractions import Fraction
 
 from opacity_model import Model, ModelError, exact, format_number, load, with_question
@@ -17,18 +18,38 @@ VERDICTS = ("opaque", "not_opaque")
 SOLVERS = ("clarabel", "scs")
 MAX_SEED = 2**32 - 1
 MAX_DEGREE = 40
+TIMEOUT = 60
+TOLERANCE = 0.01
 
 
-def as_model(model: Model | StrPath, opacity: str | None = None, horizon: int | None = None) -> Model:
-    """`opacity` and `horizon` take the place of the model's own."""
+@dataclass(frozen=True)
+class ModelFile:
+    """A model that is yet to be read, with what takes the place of its own settings."""
+
+    path: str
+    overrides: Mapping[str, str] | None = None
+    opacity: str | None = None
+    horizon: int | None = None
+
+
+def as_source(
+    model: Model | ModelFile | StrPath, opacity: str | None = None, horizon: int | None = None
+) -> Model | ModelFile:
+    """`opacity` and `horizon` take the place of the model's own. No file is read, since that may take long."""
     if isinstance(model, str | os.PathLike):
-        return load(model, opacity=opacity, horizon=horizon)
-    if not isinstance(model, Model):
+        return ModelFile(os.fspath(model), None, opacity, horizon)
+    if not isinstance(model, Model | ModelFile):
         raise ModelError(
             f"model: expected a Model or the path of a model file, found {type(model).__name__}. "
             "Only a model written as formulas can be proved; falsify.search also takes a simulator."
         )
-    return with_question(model, opacity, horizon)
+    return with_question(model, opacity, horizon) if isinstance(model, Model) else model
+
+
+def read(source: Model | ModelFile) -> Model:
+    if isinstance(source, Model):
+        return source
+    return load(source.path, source.overrides, opacity=source.opacity, horizon=source.horizon)
 
 
 def as_number(name: str, value: object) -> Fraction:
@@ -38,6 +59,10 @@ def as_number(name: str, value: object) -> Fraction:
     if number < 0:
         raise ModelError(f"{name}: expected a number that is at least 0, found {format_number(number)}.")
     return number
+
+
+def as_optional_delta(delta: Number | None) -> Fraction | None:
+    return None if delta is None else as_number("delta", delta)
 
 
 def as_delta(model: Model, delta: Number | None) -> Fraction:

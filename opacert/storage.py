@@ -1,4 +1,4 @@
-"""Certificates and witnesses as files, and results as JSON."""
+"""Certificates and witnesses as files, and exact numbers and runs as JSON."""
 
 from __future__ import annotations
 
@@ -14,9 +14,9 @@ from typing import Any
 from certify import checker
 from certify.checker.encoding import MAX_CHARACTERS
 from opacert.arguments import StrPath
-from opacert.results import Audit, Bracket, Result, exposed_by, witness_in
+from opacert.results import exposed_by, witness_in
 from opacity_model import Model, ModelError, exact, format_number, read_text, write_atomically
-from opacity_model.messages import quote
+from opacity_model.messages import at, quote
 from opacity_model.notions import INITIAL_STATE
 from opacity_model.runs import Run
 from opacity_model.written_runs import WrittenRun, rewritten_run, written_names, written_run
@@ -33,127 +33,110 @@ def save_certificate(certificate: checker.Certificate, path: StrPath) -> None:
 
 def load_certificate(path: StrPath) -> checker.Certificate:
     """Read a certificate without checking its proofs. Raises `ModelError` if the file is not one."""
+    text = read_text(path, MAX_CHARACTERS)
+    with at(os.fspath(path)):
+        return _certificate_in(text)
+
+
+def _certificate_in(text: str) -> checker.Certificate:
     try:
-        return checker.loads(read_text(path, MAX_CHARACTERS))
+        return checker.loads(text)
     except checker.Unreadable as error:
-        raise ModelError(f"{os.fspath(path)}: {error}. Give a file that --certificate wrote.") from None
+        cause = error.__context__
+        said = f"not a certificate: {_broken(cause)}" if isinstance(cause, json.JSONDecodeError) else error
+        raise ModelError(f"{said}. Give a file that --certificate wrote.") from None
 
 
-def save_witness(witness: Run, model: Model, path: StrPath, exposed: Sequence[int] = ()) -> None:
+def _broken(error: json.JSONDecodeError) -> str:
+    """Where and why a text is not JSON."""
+    text = error.doc.rstrip()
+    if not text:
+        return "the file is empty"
+    if text.startswith("{") and (error.pos >= len(text) or error.msg.startswith("Unterminated")):
+        return f"the file is cut short, and stops after {len(text):,} characters at {text[-20:]!r}"
+    found = text[error.pos : error.pos + 20]
+    return f"it is not JSON at line {error.lineno}, column {error.colno} ({error.msg}), where it has {found!r}"
+
+
+def witness_text(witness: Run, model: Model, exposed: Sequence[int] = ()) -> str:
     marks = {"exposed": list(exposed)} if model.opacity != INITIAL_STATE else {}
-    write_atomically(path, json.dumps({"format": FORMAT, "witness": _plain_run(witness, model)} | marks) + "\n")
-
-
-def load_witness(path: StrPath, model: Model) -> Run:
-    """The secret run in a witness file, in saved `--json` output, or in the certificate of a leak along a run."""
-    return read_witness(path, model)[0]
+    return json.dumps({"format": FORMAT, "witness": plain_run(witness, model)} | marks) + "\n"
 
 
 def read_witness(path: StrPath, model: Model) -> tuple[Run, tuple[int, ...]]:
-    """The same run, and the steps in question if the file gives them."""
+    """The secret run in a witness file, saved `--json` output or a leak's certificate, and its steps in question."""
     text = read_text(path, MAX_CHARACTERS)
-    try:
-        data = json.loads(text, parse_float=str)
-        if "argument" in data:
-            return _in_certificate(checker.loads(text), model)
-        if data.get("format", FORMAT) != FORMAT:
-            raise ModelError(f"it has format {data['format']}, and this release reads format {FORMAT}.")
-        (states, inputs), run = written_names(model), data["witness"]
-        written = WrittenRun(_point(run["start"], states), [_point(step, inputs) for step in run["inputs"]])
-        if model.held and not written.inputs:
-            raise ModelError("in this model every step has inputs, the last one too. Give those of step 0.")
-        exposed = tuple(data.get("exposed") or ())
-        if not all(type(step) is int for step in exposed):
-            raise ModelError(f"expected whole numbers as the exposed steps, found {quote(data['exposed'])}.")
-        return rewritten_run(model, written), exposed
-    except ModelError as error:
-        raise ModelError(f"{os.fspath(path)}, witness: {error}") from None
-    except (ValueError, TypeError, KeyError, AttributeError, RecursionError, checker.Unreadable):
-        mend = "Give a file from `opacert falsify --witness`, or the certificate or --json output of a leak."
-        raise ModelError(f"{os.fspath(path)}: it holds no witness. {mend}") from None
+    with at(os.fspath(path)):
+        try:
+            data = json.loads(text, parse_float=str)
+        except (ValueError, RecursionError) as error:
+            raise _no_witness(
+                _broken(error) if isinstance(error, json.JSONDecodeError) else "it is too large"
+            ) from None
+        if not isinstance(data, dict):
+            raise _no_witness("it is not a JSON object")
+        return _in_certificate(_certificate_in(text), model) if "argument" in data else _in_object(data, model)
+
+
+def _no_witness(cause: str) -> ModelError:
+    mend = "Give a file from `opacert falsify --witness`, or the certificate or --json output of a leak."
+    return ModelError(f"it holds no witness, since {cause}. {mend}")
+
+
+def _in_object(data: Mapping[str, Any], model: Model) -> tuple[Run, tuple[int, ...]]:
+    if data.get("format", FORMAT) != FORMAT:
+        raise ModelError(f"it has format {data['format']}, and this release reads format {FORMAT}.")
+    run, exposed = data.get("witness"), data.get("exposed") or []
+    if not isinstance(run, dict) or "start" not in run or not isinstance(run.get("inputs"), list):
+        raise _no_witness(f"'witness' should hold a 'start' and a list of 'inputs', and is {json.dumps(run):.60}")
+    if model.held and not run["inputs"]:
+        raise ModelError("in this model every step has inputs, the last one too. Give those of step 0.")
+    if not isinstance(exposed, list) or not all(type(step) is int for step in exposed):
+        raise ModelError(f"expected whole numbers as the exposed steps, found {quote(exposed)}.")
+    return rewritten_run(model, _run(run["start"], run["inputs"], *written_names(model))), tuple(exposed)
 
 
 def _in_certificate(certificate: checker.Certificate, model: Model) -> tuple[Run, tuple[int, ...]]:
     if (run := witness_in(certificate)) is None:
-        raise KeyError("witness")
-    _point(list(run.start), model.state_names)
-    for step in run.inputs:
-        _point(list(step), model.input_names)
+        raise _no_witness("its proof follows no secret run")
+    _run(run.start, run.inputs, model.state_names, model.input_names)
     return run, exposed_by(certificate)
 
 
-def _point(values: object, names: Sequence[str]) -> dict[str, Fraction]:
-    if isinstance(values, dict) and values.keys() == set(names):
-        return {name: exact(values[name]) for name in names}
-    if isinstance(values, list) and len(values) == len(names):
-        return dict(zip(names, map(exact, values), strict=True))
-    expected = ", ".join(names) or "no input"
-    found = f"{len(values)} values" if isinstance(values, list) else str(values)
-    raise ModelError(f"expected values for {expected:.200}, found {found:.200}. Is it for another model?")
+def _run(start: object, steps: Sequence[object], states: Sequence[str], inputs: Sequence[str]) -> WrittenRun:
+    first = _point("the start", start, states)
+    return WrittenRun(first, [_point(f"the inputs of step {k}", step, inputs) for k, step in enumerate(steps)])
+
+
+def _point(place: str, values: object, names: Sequence[str]) -> dict[str, Fraction]:
+    with at(place):
+        if isinstance(values, dict) and values.keys() == set(names):
+            return {name: exact(values[name]) for name in names}
+        if isinstance(values, list | tuple) and len(values) == len(names):
+            return dict(zip(names, map(exact, values), strict=True))
+        expected = ", ".join(names) or "no input"
+        found = f"{len(values)} values" if isinstance(values, list | tuple) else str(values)
+        raise ModelError(f"expected values for {expected:.200}, found {found:.200}. Is it for another model?")
 
 
 def plain_number(value: Fraction | None) -> str | None:
     return None if value is None else format_number(value)
 
 
-def _plain_point(point: Mapping[str, Fraction]) -> dict[str, str]:
+def plain_point(point: Mapping[str, Fraction]) -> dict[str, str]:
     return {name: format_number(value) for name, value in point.items()}
 
 
-def _plain_run(run: Run | None, model: Model) -> dict[str, Any] | None:
+def plain_run(run: Run | None, model: Model) -> dict[str, Any] | None:
     if run is None:
         return None
     written = written_run(model, run)
-    return {"start": _plain_point(written.start), "inputs": list(map(_plain_point, written.inputs))}
+    return {"start": plain_point(written.start), "inputs": list(map(plain_point, written.inputs))}
 
 
-def _plain_float(value: float | None) -> float | str | None:
+def plain_float(value: float | None) -> float | str | None:
     """JSON has no infinity."""
     return value if value is None or math.isfinite(value) else str(value)
-
-
-def as_json(answer: Result | Bracket | Audit) -> dict[str, Any]:
-    """The object that `--json` prints. Exact numbers are strings."""
-    own: dict[str, Any]
-    if isinstance(answer, Bracket):
-        own = {
-            "lower": plain_number(answer.lower),
-            "upper": plain_number(answer.upper),
-            "estimate": _plain_float(answer.estimate),
-            "warnings": list(answer.warnings),
-            "seed": answer.seed,
-        }
-    elif isinstance(answer, Audit):
-        own = {
-            "verdict": answer.verdict,
-            "delta": plain_number(answer.delta),
-            "obligation": answer.obligation,
-            "point": None if answer.point is None else _plain_point(answer.point),
-        }
-    else:
-        own = {
-            "verdict": answer.verdict,
-            "delta": plain_number(answer.delta),
-            "suspected": answer.suspected,
-            "gap": _plain_float(answer.gap),
-            "witness": _plain_run(answer.witness, answer.model),
-            "best_decoy": _plain_run(answer.best_decoy, answer.model),
-            "exposed": list(answer.exposed),
-            "doubts": list(answer.doubts),
-            "opaque_from": plain_number(answer.opaque_from),
-            "leaks_up_to": plain_number(answer.leaks_up_to),
-            "opaque_for": answer.opaque_for,
-            "advice": list(answer.advice),
-            "tried": list(answer.tried),
-            "warnings": list(answer.warnings),
-            "seed": answer.seed,
-        }
-    ending = {"reason": answer.reason, "sampling": answer.model.sampling, "seconds": round(answer.seconds, 3)}
-    return {"format": FORMAT, "model": answer.model.name} | own | question_of(answer.model) | ending
-
-
-def question_of(model: Model) -> dict[str, Any]:
-    return {"opacity": model.opacity, "horizon": model.horizon}
 
 
 def check_outputs(outputs: Sequence[str | None], inputs: Sequence[str | None] = ()) -> None:

@@ -13,7 +13,7 @@ from flint import fmpq
 from certify.checker import certificate as c
 from certify.checker.exact.formulas import Atom, Rejected
 from certify.checker.forms import FORMS
-from certify.checker.records import atom, each, fields, index, monomial, number, polynomial, record, typed
+from certify.checker.records import atom, each, fields, index, monomial, number, polynomial, record, typed, within
 from opacity_model.trusted.intervals import fraction, rational
 from opacity_model.trusted.polynomials import Poly
 
@@ -64,14 +64,17 @@ def loads(text: str) -> c.Certificate:
         version, verdict, form, delta, argument, named = fields(data, "format verdict form delta argument proofs")
         if len(typed(delta, str)) > MAX_DELTA_CHARACTERS:
             raise ValueError(f"its delta has more than {MAX_DELTA_CHARACTERS:,} characters")
-        proofs = {name: _proof(proof) for name, proof in typed(named, dict).items()}
+        proofs = {}
+        for name, proof in typed(named, dict).items():
+            with within("proofs"), within(name):
+                proofs[name] = _proof(proof)
         result = c.Certificate(fraction(number(delta)), _argument(version, form, argument), proofs)
         if verdict != result.verdict:
             raise ValueError(f"its form can only prove {result.verdict}")
-    except KeyError as error:
-        raise Unreadable(f"not a certificate: the key {error} is missing") from None
-    except (ValueError, TypeError, RecursionError) as error:
-        raise Unreadable(f"not a certificate: {error}") from None
+    except (KeyError, ValueError, TypeError, RecursionError) as error:
+        place = "".join(reversed(getattr(error, "__notes__", ())))[1:200]
+        cause = f"the key {error} is missing" if isinstance(error, KeyError) else error
+        raise Unreadable(f"not a certificate: {place and f'at {place}, '}{cause}") from None
     return result
 
 
@@ -85,7 +88,8 @@ def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 def _argument(version: int, form: Any, data: Any) -> c.Form:
     if (kind := FORMS.get(typed(form, str))) is None or kind.format > version:
         raise ValueError(f"its form is not one of format {version}")
-    return record(kind, data)
+    with within("argument"):
+        return record(kind, data)
 
 
 def _multiplier(data: Any) -> fmpq | c.Squares | Poly:

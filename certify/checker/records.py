@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import base64
+import binascii
 import dataclasses
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from fractions import Fraction
 from functools import cache
 from types import UnionType
@@ -21,6 +23,16 @@ from opacity_model.trusted.polynomials import MAX_DEGREE, Monomial, Poly
 
 _NUMBER = re.compile(r"-?[0-9]{1,100000}(/[1-9][0-9]{0,100000})?")
 T = TypeVar("T")
+
+
+@contextmanager
+def within(key: str | int) -> Iterator[None]:
+    """An error in the block gets the key as a note. Its notes then lead from the fault up to the top of the file."""
+    try:
+        yield
+    except (TypeError, ValueError, KeyError) as error:
+        error.add_note(f"[{key}]" if isinstance(key, int) else f".{key[:40]}")
+        raise
 
 
 def typed(value: Any, kind: type[T]) -> T:
@@ -77,9 +89,16 @@ def _finite(value: Any) -> float:
     return float(value)
 
 
+def _packed(text: Any) -> bytes:
+    try:
+        return base64.b64decode(typed(text, str), validate=True)
+    except binascii.Error:
+        raise ValueError("the packed numbers are not base64: a character was lost, added or changed") from None
+
+
 _READERS: dict[Any, Callable[[Any], Any]] = {
     float: _finite,
-    bytes: lambda text: base64.b64decode(typed(text, str), validate=True),
+    bytes: _packed,
     fmpq: number,
     Fraction: lambda text: fraction(number(text)),
     Poly: polynomial,
@@ -100,15 +119,22 @@ def record(hint: Any, data: Any) -> Any:
         return _READERS[hint](data)
     if origin is tuple:
         kinds = [parts[0]] * len(typed(data, list)) if parts[-1] is ... else parts
-        return tuple(record(kind, value) for kind, value in zip(kinds, typed(data, list), strict=True))
+        if len(typed(data, list)) != len(kinds):
+            raise ValueError(f"expected {len(kinds)} entries, found {len(data)}")
+        return tuple(map(_part, range(len(data)), kinds, data))
     if origin in (Mapping, dict):
-        return {key: record(parts[1], value) for key, value in typed(data, dict).items()}
+        return {key: _part(key, parts[1], value) for key, value in typed(data, dict).items()}
     if origin in (Union, UnionType):
         return _one_of(hint, data)
     if dataclasses.is_dataclass(hint) and isinstance(hint, type):
         kinds_of = _hints(hint)
-        return hint(*map(record, kinds_of.values(), fields(data, " ".join(kinds_of))))
+        return hint(*map(_part, kinds_of, kinds_of.values(), fields(data, " ".join(kinds_of))))
     return typed(data, hint)
+
+
+def _part(key: str | int, hint: Any, data: Any) -> Any:
+    with within(key):
+        return record(hint, data)
 
 
 def _one_of(hint: Any, data: Any) -> Any:
@@ -118,7 +144,11 @@ def _one_of(hint: Any, data: Any) -> Any:
     if data is None and type(None) in get_args(hint):
         return None
     if keys == {"test", "then", "otherwise"} and any(get_origin(option) is Branch for option in options):
-        return Branch(polynomial(data["test"]), _one_of(hint, data["then"]), _one_of(hint, data["otherwise"]))
+        branches = []
+        for key in ("then", "otherwise"):
+            with within(key):  # Not `_part`, whose frames would lower the depth of tree that can be read.
+                branches.append(_one_of(hint, data[key]))
+        return Branch(_part("test", Poly, data["test"]), *branches)
     options = [option for option in options if get_origin(option) is not Branch]
     fitting = [option for option in options if set(getattr(option, "__dataclass_fields__", ())) == keys]
     return record((fitting or options[-1:])[0], data)

@@ -1,99 +1,18 @@
-"""The `opacert` command: parse, call, print, exit."""
+"""Where the command starts. It imports next to nothing, so that Ctrl-C is quiet from the first moment."""
 
-from __future__ import annotations
-
-import errno
 import os
 import signal
 import sys
-import traceback
-from contextlib import suppress
-from typing import NoReturn
-
-import click
-
-from opacert import InternalError, ModelError
-from opacert.commands import models, nightly, questions
-from opacert.commands.terminal import BAD_INPUT, INTERNAL_ERROR, warn
-from opacert.processes.child import prepare_process
-from opacity_model.files import what_to_check
-from opacity_model.kernels.folder import trouble
-
-_CLOSED_PIPE = 141  # What a shell reports of a program that SIGPIPE ended.
-_SEARCHING = ("check", "falsify", "threshold", "nightly")
-
-
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
-@click.version_option(package_name="opacert", message="opacert %(version)s")
-def opacert() -> None:
-    """Can an observer of the outputs tell that a run started in a secret state? Get a proved answer.
-
-    \b
-    Start with:  opacert init model.toml
-                 opacert show model.toml
-                 opacert check model.toml
-    """
-    if click.get_current_context().invoked_subcommand in _SEARCHING and (message := trouble()):
-        warn(f"Warning: {message}")
-
-
-for _command in (*questions.COMMANDS, nightly.nightly, *models.COMMANDS):
-    opacert.add_command(_command)
-
-
-def _interrupt(number: int, _: object) -> NoReturn:
-    raise SystemExit(128 + number)
-
-
-def _run() -> int:
-    """Not `opacert()`: click ends on 1 after Ctrl-C or a closed pipe, and here 1 means a leak."""
-    try:
-        with opacert.make_context("opacert", sys.argv[1:]) as context:
-            return opacert.invoke(context) or 0
-    except click.exceptions.Exit as done:
-        return done.exit_code
-    except click.ClickException as error:
-        error.show()
-        return BAD_INPUT
-    except ModelError as error:
-        warn(str(error))
-        return BAD_INPUT
-    except BrokenPipeError:
-        return _CLOSED_PIPE
-    except OSError as error:
-        if error.errno == errno.EBADF and not error.filename:  # Standard output is open, but not for writing.
-            return _CLOSED_PIPE
-        warn(f"{error.filename or 'opacert'}: {error.strerror or error}. {what_to_check(error)}")
-        return BAD_INPUT
-    except Exception as error:
-        trace = str(error) if isinstance(error, InternalError) else traceback.format_exc()
-        warn(f"{trace}Internal error: this is a fault in opacert, and says nothing of the model. Please report it.")
-        return INTERNAL_ERROR
-
-
-def _fill_closed_streams() -> None:
-    """What goes to a closed stream is dropped. Left closed, its number would go to the next file that is opened."""
-    for number, name in enumerate(("stdin", "stdout", "stderr")):
-        try:
-            os.fstat(number)
-        except OSError:
-            os.dup2(os.open(os.devnull, os.O_RDWR), number)
-        if getattr(sys, name) is None:
-            setattr(sys, name, os.fdopen(number, "w" if number else "r", closefd=False))
 
 
 def main() -> None:
-    _fill_closed_streams()
-    prepare_process()
-    for number in (signal.SIGINT, signal.SIGTERM):
-        if signal.getsignal(number) != signal.SIG_IGN:
-            signal.signal(number, _interrupt)
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")
-    code = _run()
-    for stream in (sys.stdout, sys.stderr):
-        with suppress(OSError, AttributeError):
-            stream.flush()
+    heeded = [number for number in (signal.SIGINT, signal.SIGTERM) if signal.getsignal(number) != signal.SIG_IGN]
+    # An exception that is raised inside an import may be swallowed, or printed.
+    for number in heeded:
+        signal.signal(number, lambda number, _: os._exit(128 + number))
+    from opacert.commands.running import run
+
+    for number in heeded:
+        signal.signal(number, lambda number, _: sys.exit(128 + number))
     # Freeing a large certificate piece by piece would only keep the user waiting.
-    os._exit(code)
+    os._exit(run())

@@ -7,12 +7,12 @@ from typing import Any
 
 import click
 
-from opacert.api import TIMEOUT
+from opacert.arguments import TIMEOUT
 from opacert.commands import options as shared
 from opacert.commands.terminal import print_json, progress_line, tell, warn
 
 
-@click.command()
+@click.command(cls=shared.Command)
 @click.argument("paths", metavar="PATH...", nargs=-1, required=True)
 @click.option("--state", metavar="DIR", default=".opacert", show_default=True, help="Where the history is kept.")
 @click.option("--jobs", type=int, metavar="N", help="Local processes at a time.  [default: one for each core]")

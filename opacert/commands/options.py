@@ -2,21 +2,18 @@
 
 from __future__ import annotations
 
-import shlex
-import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, field
-from functools import wraps
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import click
 
-import opacert
-from opacert import Model, ModelError
-from opacert.api import TOLERANCE
-from opacert.arguments import as_number, as_positive
+from opacert.arguments import TOLERANCE, as_number, as_positive
+from opacert.commands.terminal import warn
+from opacity_model import ModelError
+from opacity_model.formulas.tokens import canonical_name
+from opacity_model.kernels.folder import trouble
 from opacity_model.limits import MAX_HORIZON
+from opacity_model.messages import at
 from opacity_model.reading.observer import read_opacity
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
@@ -39,6 +36,9 @@ tolerance_option = positive_option("--tolerance", "R", TOLERANCE, "Stop once upp
 delta_option = click.option(
     "--delta", metavar="D", callback=checked(as_number), help="The observer's precision, in place of the model's."
 )
+set_option = click.option(
+    "--set", "settings", multiple=True, metavar="NAME=VALUE", help="Give a parameter another value."
+)
 opacity_option = click.option(
     "--opacity",
     metavar="NOTION",
@@ -52,59 +52,34 @@ horizon_option = click.option(
 seed_option = click.option("--seed", type=int, default=0, show_default=True, metavar="N", help="Seed of the search.")
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 certificate_option = click.option("--certificate", metavar="FILE", help="Save the certificate of a proved verdict.")
+verbose_option = click.option("--verbose", is_flag=True, help="List each proof that was tried.")
 report_option = click.option("--report", metavar="FILE.html", help="Write a self-contained page with plots.")
 
 
-def search_options(timeout: int) -> Decorator:
-    """Those of every command that searches."""
-    return lambda command: timeout_option(timeout)(seed_option(json_option(report_option(command))))
+class Command(click.Command):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """Refuse an option that is given twice, of which click would keep the last."""
+        *_, given = self.make_parser(ctx).parse_args(list(args))
+        for option in given:
+            if isinstance(option, click.Option) and given.count(option) > 1 and not (option.multiple or option.is_flag):
+                raise ModelError(f"{option.opts[0]}: it is given {given.count(option)} times. Give it once.")
+        return super().parse_args(ctx, args)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        searches = "seed" in ctx.params
+        if searches and (message := trouble()):
+            warn(f"Warning: {message}")
+        return super().invoke(ctx)
 
 
-@dataclass(frozen=True)
-class Source:
-    """A model, with the words that named it on the command line."""
-
-    path: str
-    options: Sequence[str]
-    model: Model
-    started: float = field(default_factory=time.monotonic)
-
-    def remaining(self, timeout: float) -> float:
-        """Reading the model counts against the deadline."""
-        return max(timeout - (time.monotonic() - self.started), 0.001)
-
-    def command(self, name: str, *more: str) -> str:
-        """Another command on the same model, ready to paste."""
-        return shlex.join(["opacert", name, self.path, *more, *self.options])
-
-    @contextmanager
-    def blamed(self) -> Iterator[None]:
-        """Name the file in an error that was found after it was read."""
-        try:
-            yield
-        except ModelError as error:
-            raise ModelError(f"{self.path}, {error}") from None
-
-
-def model_argument(command: Callable[..., int]) -> Callable[..., int]:
-    """Give the command a `Source`, made from MODEL, `--set`, `--opacity` and `--horizon`."""
-
-    @click.argument("path", metavar="MODEL")
-    @click.option("--set", "settings", multiple=True, metavar="NAME=VALUE", help="Give a parameter another value.")
-    @opacity_option
-    @horizon_option
-    @wraps(command)
-    def loading(path: str, settings: Sequence[str], opacity: str | None, horizon: int | None, **others: Any) -> int:
-        started = time.monotonic()
-        overrides = {}
-        for setting in settings:
-            name, _, value = (part.strip() for part in setting.partition("="))
+def overrides_in(settings: Sequence[str]) -> dict[str, str]:
+    """The values that `--set` gives, by name."""
+    overrides: dict[str, str] = {}
+    for setting in settings:
+        name, _, value = (part.strip() for part in setting.partition("="))
+        with at("--set"):
             if not name or not value:
-                raise ModelError(f"--set: expected NAME=VALUE, as in --set alpha=0.05, found {setting!r}.")
-            overrides[name] = value
-        given = [*(("--set", setting) for setting in settings), ("--opacity", opacity), ("--horizon", horizon)]
-        options = [word for name, value in given if value is not None for word in (name, str(value))]
-        model = opacert.load(path, overrides, opacity=opacity, horizon=horizon)
-        return command(Source(path, options, model, started), **others)
-
-    return loading
+                raise ModelError(f"expected NAME=VALUE, as in --set alpha=0.05, found {setting!r}.")
+            if (earlier := overrides.setdefault(canonical_name(name), value)) != value:
+                raise ModelError(f"'{name}' is set to both {earlier} and {value}. Give it one value.")
+    return overrides

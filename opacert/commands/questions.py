@@ -1,48 +1,43 @@
-"""The commands that ask a question of one model."""
+"""The commands on one model. Each gives the exit code."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+import shlex
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
 import click
 
-import opacert
-from opacert import Audit, Bracket, Certificate, Result, api, storage
 from opacert.arguments import MAX_DEGREE, SOLVERS, VERDICTS, as_number
 from opacert.commands import options as shared
-from opacert.commands.options import Source, checked, model_argument
-from opacert.commands.terminal import EXIT_CODES, UNKNOWN, print_json, progress_line, tell
-from opacert.presenting import forms, phrases, wording
+from opacert.commands.calls import Call, on_a_model
+from opacert.commands.terminal import EXIT_CODES, UNKNOWN
+from opacert.presenting import forms, phrases
+from opacert.presenting.wording import harmless
+from opacert.questions import audits, certificates, models, thresholds, verdicts
+from opacert.questions.answers import as_json
 from opacert.results import FORMS
-from opacert.storage import check_outputs
-from opacity_model import format_number, write_atomically
+from opacert.storage import check_outputs, witness_text
+from opacity_model import TEMPLATE, ModelError, format_number, write_atomically
 
 
-@click.command()
-@model_argument
+@on_a_model(searches=True)
 @shared.delta_option
 @shared.certificate_option
-@shared.search_options(api.TIMEOUT)
-def check(source: Source, delta: Fraction | None, timeout: float, seed: int, **output: Any) -> int:
+def check(call: Call, certificate: str | None, **asked: Any) -> int:
     """Prove a model opaque or not opaque.
 
     Searches for a leak, then attempts the matching proof, then the other. Exits 0 if the model is opaque, 1 if it
     is not, and 3 if neither was proved.
     """
-    check_outputs([output["certificate"], output["report"]], [source.path])
-    with _working(source) as progress:
-        result = opacert.check(source.model, delta, source.remaining(timeout), seed, progress=progress)
-    advice = [f"Next: {source.command('threshold')}"] * (result.verdict != "opaque")
-    return _conclude(result, advice, **output)
+    result = call.ask(verdicts.check, writes=[certificate], **asked)
+    advice = [f"Next: {call.command('threshold')}"] * (result.verdict != "opaque")
+    return call.conclude(result, EXIT_CODES[result.verdict], advice, {certificate: result.certificate})
 
 
-@click.command()
-@model_argument
+@on_a_model(searches=True)
 @click.option("--claim", type=click.Choice(VERDICTS), help="Try only this verdict.")
 @click.option("--form", type=click.Choice(FORMS), help="Try only this kind of argument.")
 @click.option("--degree", type=click.IntRange(1, MAX_DEGREE), metavar="N", help="Degree of the barrier.")
@@ -50,205 +45,121 @@ def check(source: Source, delta: Fraction | None, timeout: float, seed: int, **o
 @click.option("--witness", metavar="FILE", help="Prove that the secret run in this file leaks.")
 @shared.delta_option
 @shared.certificate_option
-@shared.search_options(api.TIMEOUT)
-def certify(source: Source, timeout: float, witness: str | None, **asked: Any) -> int:
+def certify(call: Call, certificate: str | None, **asked: Any) -> int:
     """Run the provers alone, and print the argument.
 
     Exits as `check` does.
     """
-    output = {key: asked.pop(key) for key in ("as_json", "certificate", "report")}
-    check_outputs([output["certificate"], output["report"]], [source.path, witness])
-    if witness is not None:
-        storage.load_witness(witness, source.model)  # Here, so that a fault in it is not laid at the model's door.
-    with _working(source) as progress:
-        result = opacert.certify(
-            source.model, timeout=source.remaining(timeout), witness=witness, progress=progress, **asked
-        )
+    result = call.ask(verdicts.certify, reads=[asked["witness"]], writes=[certificate], **asked)
     shown = []
     if result.certificate:
-        for heading, lines in forms.sections(result.certificate.argument, source.model):
+        for heading, lines in forms.sections(result.certificate.argument, result.model):
             shown += [f"{heading}:", *(f"  {line}" for line in lines)]
-        shown.append(
-            " ".join([*phrases.notation(source.model), "Numbers are rounded here, and exact in the certificate."])
-        )
-    return _conclude(result, shown, **output)
+        rounding = "Numbers are rounded here, and exact in the certificate."
+        shown.append(" ".join([*phrases.notation(result.model), rounding]))
+    return call.conclude(result, EXIT_CODES[result.verdict], shown, {certificate: result.certificate})
 
 
-@click.command()
-@model_argument
+@on_a_model(searches=True)
 @shared.delta_option
 @click.option("--widest", is_flag=True, help="Go on past a leak, to maximise the gap. It needs no delta.")
 @click.option("--witness", metavar="FILE", help="Save the worst secret run, for `certify --witness`.")
-@shared.search_options(api.TIMEOUT)
-def falsify(
-    source: Source, timeout: float, witness: str | None, widest: bool, as_json: bool, report: str | None, **asked: Any
-) -> int:
+def falsify(call: Call, witness: str | None, **asked: Any) -> int:
     """Search for a leak, and prove nothing.
 
     Exits 1 if a leak is suspected, 0 if none was found or there is no delta, and 3 if the search was cut short.
     """
-    check_outputs([witness, report], [source.path])
-    with _working(source, "searching for a leak"):
-        result = api.suspect(source.model, timeout=source.remaining(timeout), widest=widest, **asked)
-    code = EXIT_CODES[result.suspected or "unknown"]
-    proving = ["--delta", format_number(result.delta)]
-    advice = source.command("check", *proving)
-    if witness and result.witness and code == 1:
-        advice = source.command("certify", *proving, "--witness", witness)
-    data = opacert.as_json(result) | {"suspected_leak": code == 1}
-    if asked["delta"] is None and source.model.delta is None:
-        code = UNKNOWN if result.gap is None or "timeout" in result.doubts else 0
-        data |= {"delta": None, "suspected": None, "suspected_leak": None}
-        advice = source.command("threshold")
-    _print(data, [wording.explain_search(result, widest), f"Next: {advice}"], code, as_json)
-    if witness and result.witness:
-        storage.save_witness(result.witness, source.model, witness, result.exposed)
-    _write_report(result, report)
-    return code
+    found = call.ask(verdicts.suspect, writes=[witness], **asked)
+    code, at = EXIT_CODES[found.suspected or "unknown"], ["--delta", format_number(found.delta)]
+    if not found.has_delta:
+        code = UNKNOWN if found.gap is None or "timeout" in found.doubts else 0
+        advice = call.command("threshold")
+    elif witness and found.witness and code == 1:
+        advice = call.command("certify", *at, "--witness", witness)
+    else:
+        advice = call.command("check", *at)
+    text = witness_text(found.witness, found.model, found.exposed) if found.witness else None
+    return call.conclude(found, code, [f"Next: {advice}"], {witness: text}, "witness")
 
 
-@click.command()
-@model_argument
+@on_a_model(thresholds.TIMEOUT, searches=True)
 @shared.tolerance_option
 @click.option("--certificate", metavar="NAME.json", help="Save the two as NAME.lower.json and NAME.upper.json.")
-@shared.search_options(api.THRESHOLD_TIMEOUT)
-def threshold(
-    source: Source, timeout: float, as_json: bool, certificate: str | None, report: str | None, **asked: Any
-) -> int:
+def threshold(call: Call, certificate: str | None, **asked: Any) -> int:
     """Bracket the delta at which a model turns opaque.
 
-    Each end of the bracket is proved. Exits 0.
+    Each end of the bracket is proved. Exits 0. Ctrl-C gives the bracket so far.
     """
     check_outputs([certificate])
     stem, suffix = os.path.splitext(certificate or "")
-    paths = [f"{stem}.{end}{suffix}" for end in ("lower", "upper") if certificate]
-    check_outputs([*paths, report], [source.path])
-    with _working(source) as progress:
-        bracket = opacert.threshold(source.model, timeout=source.remaining(timeout), progress=progress, **asked)
-    saving = dict(zip(paths, (bracket.lower_certificate, bracket.upper_certificate), strict=False))
-    with _saved(saving) as notes:
-        _print(opacert.as_json(bracket), [opacert.explain(bracket), *notes], 0, as_json)
-    _write_report(bracket, report)
-    return 0
+    lower, upper = (certificate and f"{stem}.{end}{suffix}" for end in ("lower", "upper"))
+    bracket = call.ask(thresholds.threshold, writes=[lower, upper], keep_interim=True, **asked)
+    return call.conclude(bracket, 0, files={lower: bracket.lower_certificate, upper: bracket.upper_certificate})
 
 
-@click.command()
-@model_argument
+@on_a_model()
 @click.argument("candidate")
 @shared.delta_option
-@shared.timeout_option(api.TIMEOUT)
-@shared.json_option
 @shared.certificate_option
 @shared.report_option
-def audit(source: Source, candidate: str, delta: Fraction | None, timeout: float, **output: Any) -> int:
+def audit(call: Call, certificate: str | None, **asked: Any) -> int:
     """Prove or refute a barrier and policy from elsewhere.
 
     Exits 0 if they are proved, 1 if an exact point refutes them, and 3 if neither.
     """
-    check_outputs([output["certificate"], output["report"]], [source.path, candidate])
-    claimed = opacert.load_candidate(candidate, source.model)
-    with _working(source, "auditing"):
-        answer = opacert.audit(source.model, claimed, delta, source.remaining(timeout))
-    return _conclude(answer, [], **output)
+    answer = call.ask(audits.audit, reads=[asked["candidate"]], writes=[certificate], **asked)
+    return call.conclude(answer, EXIT_CODES[answer.verdict], files={certificate: answer.certificate})
 
 
-@click.command()
-@model_argument
+@on_a_model(timeout=None)
 @click.argument("certificate")
-@click.option("--delta", metavar="D", callback=checked(as_number), help="The verdict must also follow at D.")
-@shared.timeout_option(None)
-@shared.json_option
+@click.option("--delta", metavar="D", callback=shared.checked(as_number), help="The verdict must also follow at D.")
 @click.option("--smt2", metavar="DIR", help="Write each obligation as SMT-LIB, for a second opinion.")
-def verify(
-    source: Source, certificate: str, delta: Fraction | None, timeout: float | None, as_json: bool, smt2: str | None
-) -> int:
+def verify(call: Call, certificate: str, delta: Fraction | None, smt2: str | None) -> int:
     """Check a certificate rigorously, with no solver.
 
     Exits 0 if it is valid, 1 if it is not, and 3 if --timeout ended the check.
     """
-    claimed = opacert.load_certificate(certificate)
-    if smt2 is not None:
-        Path(smt2).mkdir(parents=True, exist_ok=True)
-    at, left_out = claimed.delta if delta is None else delta, None
-    try:
-        with _working(source, "checking"):
-            if smt2 is not None:
-                forms.export(source.model, claimed, Path(smt2))
-                left_out = forms.not_exported(claimed.argument, source.model)
-            opacert.verify(source.model, claimed, delta, timeout and source.remaining(timeout))
-        code, reason = 0, "every obligation is proved in exact arithmetic"
-        reason += ", or with every rounding error bounded" * forms.in_floating_point(claimed.argument, source.model)
-    except opacert.Rejected as error:
-        code, reason = 1, phrases.in_own_names(source.model, str(error))
-    except TimeoutError as error:
-        code, reason = UNKNOWN, str(error)
-    said = wording.claim(claimed.verdict, at) + phrases.scope(source.model.opacity, source.model.horizon)
-    headline = {0: f"VALID: {said}", 1: f"INVALID: it does not prove {said}", UNKNOWN: "NOT CHECKED"}[code]
-    lines = [headline, wording.sentence(reason), *wording.sampling_note(source.model)]
-    lines += [f"SMT-LIB: {left_out}"] if left_out else []
-    own = source.model.delta
-    if code == 0 and own is not None and delta is None and (own < at if claimed.verdict == "opaque" else own > at):
-        lines.append(f"It says nothing of the model's own delta, {format_number(own)}.")
-    if code == 1 and delta is None:
-        options = "--set, " * bool(source.model.parameters or source.model.ranged) + "--opacity or --horizon"
-        lines.append(f"If it was made with {options}, give the same here.")
-    valid = None if code == UNKNOWN else code == 0
-    data = {"format": storage.FORMAT, "valid": valid, "claim": claimed.verdict, "delta": format_number(at)}
-    _print(
-        data | storage.question_of(source.model) | {"reason": reason, "not_exported": left_out}, lines, code, as_json
-    )
-    return code
+    folder = None if smt2 is None else Path(smt2)
+    answer = call.ask(certificates.verification, certificate=certificate, delta=delta, smt2=folder)
+    model, at, hints = answer.model, answer.delta, []
+    if answer.valid and delta is None and model.delta is not None and at is not None:
+        if model.delta < at if answer.claim == "opaque" else model.delta > at:
+            hints.append(f"It says nothing of the model's own delta, {format_number(model.delta)}.")
+    elif answer.valid is False and delta is None:
+        options = "--set, " * bool(model.parameters or model.ranged) + "--opacity or --horizon"
+        hints.append(f"If it was made with {options}, give the same here.")
+    return call.conclude(answer, {True: 0, False: 1, None: UNKNOWN}[answer.valid], hints)
 
 
-COMMANDS = (check, certify, falsify, threshold, audit, verify)
+@on_a_model()
+def show(call: Call) -> int:
+    """Print a model as it was understood, and warn of likely slips.
+
+    Exits 0, or 3 if --timeout came before the model was read.
+    """
+
+    def print_at_once(interim: models.Review) -> None:
+        click.echo(harmless(str(interim.description).rstrip()))
+
+    review = models.review(call.source, call.timeout, None if call.as_json else print_at_once)
+    if call.as_json or review.description is None:
+        return call.conclude(review, UNKNOWN if review.description is None else 0)
+    if slips := as_json(review)["warnings"]:
+        click.echo(harmless("".join(f"\nWarning: {slip}" for slip in slips)))
+    return 0
 
 
-@contextmanager
-def _working(source: Source, status: str = "starting") -> Iterator[Any]:
-    """Show progress, and give the function that interim answers are passed to."""
-    with source.blamed(), progress_line(status) as update:
-        yield lambda now: update(
-            f"threshold {wording.span(now.lower, now.upper)}" if isinstance(now, Bracket) else now.reason
-        )
+@click.command()
+@click.argument("path", metavar="FILE")
+def init(path: str) -> int:
+    """Write a commented model to start from."""
+    if os.path.lexists(path):
+        raise ModelError(f"{path}: it exists already, and init never overwrites. Give another name.")
+    check_outputs([path])
+    write_atomically(path, TEMPLATE)
+    click.echo(harmless(f"Wrote {path}.\nNext: edit it, then run {shlex.join(['opacert', 'check', path])}"))
+    return 0
 
 
-def _print(data: Mapping[str, Any], lines: Sequence[str], code: int, as_json: bool) -> None:
-    if as_json:
-        print_json(data)
-    else:
-        tell("\n".join(lines), code)
-
-
-@contextmanager
-def _saved(certificates: Mapping[str, Certificate | None]) -> Iterator[list[str]]:
-    """Save before printing, lest a closed pipe lose a proof; but fail after, lest a full disk lose the verdict."""
-    notes, failure = [], None
-    for path, certificate in certificates.items():
-        if certificate is None:
-            notes.append(f"There is no certificate, so {path} was not written.")
-            continue
-        try:
-            opacert.save_certificate(certificate, path)
-            notes.append(f"Certificate: {path}")
-        except OSError as error:
-            failure = error
-    yield notes
-    if failure:
-        raise failure
-
-
-def _write_report(answer: Result | Bracket | Audit, path: str | None) -> None:
-    if path is not None:
-        from opacert.reports import page
-
-        write_atomically(path, page(answer))
-
-
-def _conclude(
-    answer: Result | Audit, more: Sequence[str], as_json: bool, certificate: str | None, report: str | None
-) -> int:
-    code = EXIT_CODES[answer.verdict]
-    with _saved({certificate: answer.certificate} if certificate else {}) as notes:
-        _print(opacert.as_json(answer), [opacert.explain(answer), *notes, *more], code, as_json)
-    _write_report(answer, report)
-    return code
+COMMANDS = (check, certify, falsify, threshold, audit, verify, show, init)

@@ -32,8 +32,7 @@ def index(night: Night, links: Links) -> str:
         parts += [element("h3", row.path) + element("pre", row.explanation) for row in troubled]
     parts.append(element("h2", "History"))
     parts += [folded(row.path, _history(night.history.get(row.path, ()))) for row in night.rows]
-    reused = sum(row.reused for row in night.rows)
-    ending = f"Stored certificates settled {reused} of {len(night.rows)}. The run took {night.seconds:.1f} s."
+    ending = f"Stored certificates settled {night.reused} of {len(night.rows)}. The run took {night.seconds:.1f} s."
     return document(f"Opacity: {night.tally}", "\n".join([*parts, element("footer", ending)]))
 
 

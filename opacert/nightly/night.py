@@ -11,14 +11,15 @@ from datetime import UTC, datetime
 from typing import Any
 
 from opacert import arguments as given
-from opacert.api import cut_short
 from opacert.arguments import StrPath
 from opacert.nightly import cluster, outputs, steps
 from opacert.nightly.discovery import commit_of, discover, stamp
 from opacert.nightly.rows import Night, Row, Settings, importance, turns
 from opacert.nightly.steps import Packed, Reading, Stored
 from opacert.nightly.store import Entry, Store
+from opacert.presenting.phrases import sentence
 from opacert.processes.parent import InternalError, Outcome, Task, run_all
+from opacert.questions.asking import READING, cut_short
 from opacert.results import Bracket, Result
 from opacity_model import ModelError
 from opacity_model.kernels.cores import cores
@@ -64,13 +65,16 @@ def _listed(paths: StrPath | Iterable[StrPath]) -> list[str]:
 
 
 def _checked(settings: Settings) -> Settings:
+    tolerance = given.as_positive("tolerance", settings.tolerance)
+    if tolerance != given.TOLERANCE and not settings.thresholds:
+        raise ModelError("tolerance: it is for thresholds, which are not asked for. Ask for them, or leave it out.")
     return replace(
         settings,
         jobs=min(cores(), _MAX_JOBS) if settings.jobs is None else given.as_whole("jobs", settings.jobs, 1, _MAX_JOBS),
         timeout=given.as_positive("timeout", settings.timeout),
         memory=given.as_positive("memory", settings.memory),
-        tolerance=given.as_positive("tolerance", settings.tolerance),
-        delta=None if settings.delta is None else given.as_number("delta", settings.delta),
+        tolerance=tolerance,
+        delta=given.as_optional_delta(settings.delta),
         seed=given.as_seed(settings.seed),
         opacity=None if settings.opacity is None else read_opacity(settings.opacity),
         horizon=None if settings.horizon is None else read_horizon(settings.horizon),
@@ -86,6 +90,8 @@ class _Case:
     seed: int
     reading: Reading | None = None
     error: str | None = None
+    unread: str | None = None
+    """What stopped the reading of a model that may well be sound."""
     verdict: Packed[Result] | None = None
     bracket: Packed[Bracket] | None = None
     seconds: float = 0.0
@@ -93,6 +99,9 @@ class _Case:
     def row(self) -> Row:
         reading = self.reading
         row = Row(self.path, "error", self.error or "", explanation=self.error or "", seconds=self.seconds)
+        if self.unread:
+            reason = f"{self.unread}; the last step was: {READING}"
+            row = replace(row, verdict="unknown", reason=reason, explanation=f"UNKNOWN\n{sentence(reason)}")
         if reading:
             row = replace(row, name=reading.model.name, expect=reading.model.expect, delta=reading.delta)
             row = replace(row, opacity=reading.model.opacity, horizon=reading.model.horizon)
@@ -101,7 +110,8 @@ class _Case:
             row = replace(row, verdict=result.verdict, reason=result.reason, explanation=self.verdict.explanation)
             row = replace(row, reused=reused, seed=self.seed, warnings=result.warnings)
         if self.bracket:
-            row = replace(row, lower=self.bracket.answer.lower, upper=self.bracket.answer.upper)
+            bracket = self.bracket.answer
+            row = replace(row, lower=bracket.lower, upper=bracket.upper, threshold_reason=bracket.reason)
         return replace(row, changes=(*turns(self.stored.last, row), *(reading.differences if reading else ())))
 
 
@@ -189,15 +199,17 @@ class _Run:
         for path, outcome in self._each("checking stored certificates", paths, task):
             case = self.cases[path]
             case.seconds = outcome.seconds
-            if reading := outcome.value:
+            if isinstance(reading := outcome.value, Reading):
                 case.reading, case.verdict, case.bracket = reading, reading.verdict, reading.bracket
             elif isinstance(outcome.error, ModelError):
                 case.error = str(outcome.error)
+            elif outcome.stopped:
+                case.unread = outcome.stopped
             elif cause := _cause(outcome):
                 case.error = f"{path}: it could not be read, since {cause}."
             else:
                 self.skipped.append(self.cases.pop(path).path)
-            if case.verdict or case.error:
+            if case.verdict or case.error or case.unread:
                 self._save(case)
 
     def _decide(self) -> None:

@@ -36,20 +36,20 @@ class Page:
         return f"{stem}-{sha256(os.fsencode(self.path)).hexdigest()[:8]}-{self.kind}.html"
 
     @cached_property
-    def mark(self) -> bytes:
+    def mark(self) -> str:
         answer = self.packed.answer
         shown = [dumps(answer.model), str(getattr(answer, "delta", "")), *self.packed.certificates.values()]
         shown += [self.packed.explanation] * (not self.packed.certificates)
-        return f"<!-- page format 1, {sha256(ascii(shown).encode()).hexdigest()} -->\n".encode()
+        return f"<!-- page format 1, {sha256(ascii(shown).encode()).hexdigest()} -->\n"
 
     def is_current(self) -> bool:
         try:
-            return Path(self.folder, self.name).read_bytes().endswith(self.mark)
+            return Path(self.folder, self.name).read_bytes().endswith(self.mark.encode())
         except OSError:
             return False
 
     def write(self, html: str) -> list[str]:
-        return _attempt(Path(self.folder, self.name), _encoded(html) + self.mark)
+        return _attempt(Path(self.folder, self.name), html + self.mark)
 
 
 def prepare(settings: Settings) -> None:
@@ -68,23 +68,19 @@ def write(night: Night, settings: Settings, links: Mapping[tuple[str, str], str]
     """Write each summary that is asked for, and say which could not be."""
     problems = []
     if settings.junit:
-        problems += _attempt(settings.junit, _encoded(summaries.junit(night)))
+        problems += _attempt(settings.junit, summaries.junit(night))
     if settings.markdown:
-        problems += _attempt(settings.markdown, _encoded(summaries.markdown(night)))
+        problems += _attempt(settings.markdown, summaries.markdown(night))
     if settings.report:
         from opacert.nightly.index import index
 
-        problems += _attempt(Path(settings.report, INDEX), _encoded(index(night, links)))
+        problems += _attempt(Path(settings.report, INDEX), index(night, links))
     return problems
 
 
-def _encoded(text: str) -> bytes:
-    return text.encode(errors="backslashreplace")
-
-
-def _attempt(path: StrPath, content: bytes) -> list[str]:
+def _attempt(path: StrPath, text: str) -> list[str]:
     try:
-        write_atomically(path, content)
+        write_atomically(path, text.encode(errors="backslashreplace"))
     except OSError as error:
         return [f"{path}: cannot be written ({error.strerror}). {what_to_check(error)}"]
     return []

@@ -6,8 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from fractions import Fraction
 
-from opacert.api import TIMEOUT, TOLERANCE
-from opacert.arguments import Number, StrPath
+from opacert.arguments import TIMEOUT, TOLERANCE, Number, StrPath
 from opacert.presenting.phrases import scope
 from opacert.presenting.wording import claim, span
 from opacity_model.notions import INITIAL_STATE
@@ -65,6 +64,8 @@ class Row:
     opacity: str = INITIAL_STATE
     horizon: int | None = None
     warnings: tuple[str, ...] = ()
+    threshold_reason: str = ""
+    """Why the search for the threshold stopped, if there was one."""
 
     @property
     def status(self) -> str:
@@ -84,16 +85,18 @@ class Row:
 
     @property
     def summary(self) -> str:
-        if self.verdict == "error" or self.delta is None:
+        if self.verdict == "error":
             return "unreadable"
+        if self.delta is None:
+            return self.verdict
         expected = f", but expected {(self.expect or '').replace('_', ' ')}" * (self.status == "fail")
         return claim(self.verdict, self.delta) + scope(self.opacity, self.horizon) + expected
 
     @property
     def threshold(self) -> str:
-        """The bracket and the margin in words, or nothing if there is no bracket."""
+        """The bracket and the margin in words, or why neither end is proved, or nothing if none was sought."""
         if self.lower is None and self.upper is None:
-            return ""
+            return self.threshold_reason and f"unknown: {self.threshold_reason}"
         return span(self.lower, self.upper) + ("" if self.margin is None else f", margin {self.margin:.1%}")
 
 
@@ -129,6 +132,10 @@ class Night:
     def exit_code(self) -> int:
         statuses = {row.status for row in self.rows} | ({"error"} if self.problems else set())
         return next((code for status, code in _EXIT_CODES.items() if status in statuses), 0)
+
+    @property
+    def reused(self) -> int:
+        return sum(row.reused for row in self.rows)
 
     @property
     def tally(self) -> str:

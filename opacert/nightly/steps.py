@@ -11,12 +11,14 @@ from typing import Any, Generic, TypeVar
 
 from certify import checker
 from opacert.arguments import as_delta
-from opacert.deciding import in_child
 from opacert.nightly.discovery import is_something_else
 from opacert.nightly.rows import Row, Settings
 from opacert.presenting.wording import explain
+from opacert.questions import thresholds, verdicts
+from opacert.questions.answers import draw
 from opacert.results import Bracket, Options, Result, exposed_by, witness_in
 from opacity_model import Model, ModelError, differences, dumps, load, loads
+from opacity_model.messages import at
 
 Answer = TypeVar("Answer", Result, Bracket)
 ENDS = {"lower": "not_opaque", "upper": "opaque"}
@@ -86,7 +88,7 @@ def digest(model: Model) -> str:
 
 
 def read(
-    path: str, skippable: bool, stored: Stored, settings: Settings, _: float, report: Callable[[Reading], None]
+    path: str, skippable: bool, stored: Stored, settings: Settings, _: float, report: Callable[..., None]
 ) -> Reading | None:
     """None if the file is no model. The interim answers outlast a certificate that takes the checker too long."""
     try:
@@ -95,10 +97,9 @@ def read(
         if skippable and is_something_else(path):
             return None
         raise
-    try:
+    with at(path, ", "):
         delta = as_delta(model, settings.delta)
-    except ModelError as error:
-        raise ModelError(f"{path}, {error}") from None
+    report(model)
     text = dumps(replace(model, delta=delta))
     reading = Reading(model, delta, text, _differences(stored.text, text))
     report(reading)
@@ -130,12 +131,19 @@ def _readable(texts: Iterable[str]) -> Iterator[tuple[str, checker.Certificate]]
             yield text, checker.loads(text)
 
 
+def _accepted(model: Model, certificate: checker.Certificate, delta: Fraction | None) -> bool:
+    with suppress(checker.Rejected):
+        checker.verify(model, certificate, delta)
+        return True
+    return False
+
+
 def _settled(
     model: Model, delta: Fraction, texts: Iterable[str], reason: str, slips: tuple[str, ...]
 ) -> Packed[Result] | None:
     """The verdict of the first certificate that the checker accepts."""
     for text, certificate in _readable(texts):
-        if in_child.rejection(model, certificate, delta) is None:
+        if _accepted(model, certificate, delta):
             result = Result(model, delta, certificate.verdict, reason, certificate, witness=witness_in(certificate))
             result = replace(result, exposed=exposed_by(certificate), warnings=slips)
             return pack(result, {certificate.verdict: text})
@@ -148,7 +156,7 @@ def _ends(model: Model, texts: Mapping[str, str], claimed: Bracket) -> Packed[Br
         end: certificate
         for end, verdict in ENDS.items()
         for _, certificate in _readable([texts[end]] if end in texts else [])
-        if certificate.verdict == verdict and in_child.rejection(model, certificate, None) is None
+        if certificate.verdict == verdict and _accepted(model, certificate, None)
     }
     lower, upper = held.get("lower"), held.get("upper")
     ends = (lower.delta if lower else None), (upper.delta if upper else None)
@@ -165,13 +173,13 @@ def _options(seed: int, earlier: Iterable[str]) -> Options:
 def decide(
     model: Model, delta: Fraction, seed: int, earlier: Iterable[str], deadline: float, report: Callable[..., None]
 ) -> Packed:
-    return pack(in_child.decide(model, delta, _options(seed, earlier), deadline, lambda now: report(pack(now))))
+    return pack(verdicts.decide(model, delta, _options(seed, earlier), deadline, lambda now: report(pack(now))))
 
 
 def bracket(
     model: Model, tolerance: float, seed: int, earlier: Iterable[str], deadline: float, report: Callable[..., None]
 ) -> Packed:
-    return pack(in_child.bracket(model, tolerance, _options(seed, earlier), deadline, lambda now: report(pack(now))))
+    return pack(thresholds.bracket(model, tolerance, _options(seed, earlier), deadline, lambda now: report(pack(now))))
 
 
 def confirm(model: Model, delta: Fraction, claimed: Packed, *_: object) -> Packed:
@@ -186,6 +194,4 @@ def confirm(model: Model, delta: Fraction, claimed: Packed, *_: object) -> Packe
 
 
 def page(packed: Packed, *_: object) -> str:
-    from opacert.reports import page
-
-    return page(unpack(packed))
+    return draw(unpack(packed))

@@ -36,8 +36,7 @@ def _details(row: Row) -> list[str]:
 
 
 def text(night: Night) -> str:
-    reused = sum(row.reused for row in night.rows)
-    lines = [f"{night.tally} in {night.seconds:.1f} s; {reused} settled by a stored certificate"]
+    lines = [f"{night.tally} in {night.seconds:.1f} s; {night.reused} settled by a stored certificate"]
     for row in night.rows:
         lines.append(f"{row.status.upper():8}{row.path}: {row.summary}")
         lines += [f"        {line}" for line in _details(row)]

@@ -57,10 +57,10 @@ def worst_run(result: Result) -> str:
     return story
 
 
-def unknown(result: Result) -> list[str]:
+def unknown(result: Result, verbose: bool) -> list[str]:
     """The lines under the headline of an `unknown`."""
     lines = [phrases.sentence(result.reason), *proved_instead(result), *suspicion(result)]
-    if result.tried:
+    if verbose and result.tried:
         lines += ["Tried:", *(f"  {attempt}" for attempt in shortened(result.tried, _MAX_TRIED, "attempts"))]
     ways = _help(result)
     return [*lines, *result.advice, *([f"What might help: {ways}."] if ways else [])]

@@ -14,15 +14,15 @@ from opacert.results import Audit, Bracket, Result
 from opacity_model import Model, format_number
 
 
-def explain(answer: Result | Bracket | Audit) -> str:
-    """A headline, and then a few lines of one paragraph each."""
+def explain(answer: Result | Bracket | Audit, *, verbose: bool = False) -> str:
+    """A headline, and then a few lines of one paragraph each. `verbose` adds the proofs that were tried."""
     if isinstance(answer, Bracket):
         lines = [*_bracket(answer), *_warnings(answer)]
     elif isinstance(answer, Audit):
         lines = _audit(answer)
     elif answer.certificate is None:
         settled = "not proved" if unproved.proved_instead(answer) else "nothing is proved"
-        lines = [f"UNKNOWN {_at(answer)} ({settled})", *unproved.unknown(answer), *_warnings(answer)]
+        lines = [f"UNKNOWN {_at(answer)} ({settled})", *unproved.unknown(answer, verbose), *_warnings(answer)]
     else:
         lines = [*_proved(answer, answer.certificate), *_warnings(answer)]
     return phrases.in_own_names(answer.model, "\n".join([*lines, *sampling_note(answer.model)]))

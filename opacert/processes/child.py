@@ -66,13 +66,22 @@ class _Reader(pickle.Unpickler):
         return self.known.__getitem__ if is_index else super().find_class(module, name)
 
 
-def unpack(received: bytearray, known: Sequence[object]) -> Iterator[tuple[str, Any]]:
-    """Take each whole message off the front of the buffer."""
+def unpack(received: bytearray, known: list[object]) -> Iterator[tuple[str, Any]]:
+    """Take each whole message off the front of the buffer. A model that comes alone is `known` from then on."""
     while len(received) >= (end := _HEADER + int.from_bytes(received[:_HEADER])):
         reader = _Reader(io.BytesIO(received[_HEADER:end]))
         reader.known = known
         del received[:end]
-        yield reader.load()
+        collecting = gc.isenabled()
+        gc.disable()  # Collections would take most of the time, and a dense model would hold up the deadline.
+        try:
+            kind, value = reader.load()
+        finally:
+            if collecting:
+                gc.enable()
+        if isinstance(value, Model):
+            known.append(value)
+        yield kind, value
 
 
 def bind_to(parent: int) -> None:
@@ -106,10 +115,13 @@ def serve(order: Order, answering: int) -> NoReturn:
     prepare_process()
     if order.threads:
         os.environ["NUMBA_NUM_THREADS"] = str(order.threads)
+    known = list(order.arguments)
     with open(answering, "wb") as stream:
 
         def send(kind: str, value: object) -> None:
-            data = pickled((kind, value), order.arguments)
+            data = pickled((kind, value), known)
+            if isinstance(value, Model):
+                known.append(value)
             stream.write(len(data).to_bytes(_HEADER) + data)
             stream.flush()
 

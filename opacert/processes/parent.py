@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import selectors
 import signal
@@ -36,10 +37,11 @@ class Task:
     function: Callable[..., Any]
     arguments: tuple[Any, ...]
     seconds: float
+    """With no limit, `run` needs no child."""
     memory: int | None = None
     """In bytes, resident."""
     progress: Callable[[Any], None] | None = None
-    """Called in this process with each interim value."""
+    """Called in this process with each interim value. A `Model` that is reported alone is never sent again."""
     threads: int | None = None
     """For the falsifier's kernels. None is every core."""
     may_run_here: bool = False
@@ -58,7 +60,7 @@ class Outcome:
 
 def run(task: Task) -> Outcome:
     """Carry out one task, and raise its error if it has one."""
-    if task.may_run_here and not _has_children():
+    if task.seconds == math.inf or task.may_run_here and not _has_children():
         started = time.monotonic()
         value = task.function(*task.arguments, started + task.seconds, task.progress or (lambda _: None))
         return Outcome(value, seconds=time.monotonic() - started)
@@ -129,6 +131,7 @@ class _Child:
         self.deadline = self.started + task.seconds
         self.received = bytearray()
         self.printed = bytearray()
+        self.known = list(task.arguments)
         self.interim: Any = None
         self.status: int | None = None
         order = Order(task.function, task.arguments, self.deadline - min(1, task.seconds / 20), task.threads)
@@ -151,7 +154,7 @@ class _Child:
         ended = _drain(self.answers, self.received)
         _drain(self.output, self.printed)
         del self.printed[:-_KEPT_OUTPUT]
-        for kind, value in unpack(self.received, self.task.arguments):
+        for kind, value in unpack(self.received, self.known):
             if kind == "value":
                 return Outcome(value)
             if kind == "stopped":
@@ -218,7 +221,7 @@ def _can_fork() -> bool:
         return False
     if "numpy" not in sys.modules:
         return True
-    # The command loads NumPy for a matrix file, but with one thread. A fork then saves sending a large model.
+    # NumPy is safe with one thread. A fork then saves sending a large model.
     with suppress(OSError):
         return all(os.environ.get(name) == "1" for name in BLAS_THREADS) and len(os.listdir("/proc/self/task")) == 1
     return False

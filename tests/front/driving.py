@@ -18,9 +18,9 @@ HEAVY = ("numpy", "scipy", "numba", "cvxpy", "sympy", "matplotlib", "highspy", "
 # A stand-in for the provers, whose behaviour is chosen by the model's name. A forked child inherits it.
 UNRULY = """
 import ctypes, os, pathlib, signal, time
-from opacert.deciding import in_child
+from opacert.questions import verdicts
 from opacert.results import Result
-real = in_child.decide
+real = verdicts.decide
 
 def decide(model, delta, options, deadline, report):
     report(Result(model, delta, "unknown", "solving a large program"))
@@ -40,7 +40,7 @@ def decide(model, delta, options, deadline, report):
         return Result(model, delta, "unknown", f"seed {options.seed}, {len(options.earlier)} earlier")
     return real(model, delta, options, deadline, report)
 
-in_child.decide = decide
+verdicts.decide = decide
 """
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs fork and /proc")

@@ -1,10 +1,12 @@
 """What each command prints, writes and exits with."""
 
 import json
+import os
+import subprocess
 from fractions import Fraction
 
 import pytest
-from front.driving import CASES, HEAVY, edit, forbid, opacert
+from front.driving import CASES, HEAVY, UNRULY, command, edit, forbid, opacert
 
 
 def test_an_opaque_model_as_json(proved):
@@ -56,12 +58,20 @@ def test_help_needs_no_numerical_library(tmp_path):
         ("check two_rooms.toml --delta -1", "--delta: expected a number that is at least 0"),
         ("check two_rooms.toml --timeout nan", "--timeout: expected a finite number"),
         ("check two_rooms.toml --set alpha", "--set: expected NAME=VALUE"),
+        ("check two_rooms.toml --set alpha=0.1 --set alpha=0.2", "--set: 'alpha' is set to both 0.1 and 0.2"),
+        ("check two_rooms.toml --delta 1 --delta=2", "--delta: it is given 2 times"),
+        ("threshold two_rooms.toml --report a.html --report b.html", "--report: it is given 2 times"),
+        ("nightly two_rooms.toml --horizon 1 --horizon 2", "--horizon: it is given 2 times"),
+        ("nightly two_rooms.toml --tolerance 0.1", "tolerance: it is for thresholds"),
         ("check two_rooms.toml --set alpah=1", "Did you mean 'alpha'"),
         ("check two_rooms.toml --certificate no/c.json", "no/c.json: cannot be written"),
         ("check two_rooms.toml --report ./two_rooms.toml", "already reads or writes"),
         ("check two_rooms.toml --certificate leak.json --report leak.json", "already reads or writes"),
         ("check two_rooms.toml --colour", "No such option"),
-        ("certify two_rooms.toml --witness opaque.json", "opaque.json: it holds no witness"),
+        (
+            "certify two_rooms.toml --witness opaque.json",
+            "opaque.json: it holds no witness, since its proof follows no",
+        ),
         ("certify two_rooms.toml --claim not_opaque --form boxes", "can only prove opacity"),
         ("verify two_rooms.toml two_rooms.toml", "two_rooms.toml: not a certificate"),
         ("init two_rooms.toml", "never overwrites"),
@@ -109,8 +119,8 @@ def test_a_search_that_finds_nothing_never_says_opaque(rooms):
 
 def test_a_verdict_outlasts_a_full_disk(rooms):
     limit = "import resource\nresource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))"
-    stored = "import opacert\nfrom opacert.deciding import in_child\nc = opacert.load_certificate('opaque.json')\n"
-    stored += "in_child.decide = lambda m, d, *_: opacert.Result(m, d, 'opaque', 'as before', c)\n"
+    stored = "import opacert\nfrom opacert.questions import verdicts\nc = opacert.load_certificate('opaque.json')\n"
+    stored += "verdicts.decide = lambda m, d, *_: opacert.Result(m, d, 'opaque', 'as before', c)\n"
     before = (rooms / "leak.json").read_bytes()
     done = opacert("check two_rooms.toml --certificate leak.json", rooms, stored + limit)
     assert done.returncode == 2 and done.stdout.startswith("OPAQUE") and "leak.json: File too large" in done.stderr
@@ -133,3 +143,25 @@ def test_a_refuted_audit_names_the_obligation_and_the_point(tmp_path):
     assert (done.returncode, answer["verdict"]) == (1, "refuted") and answer["obligation"]
     assert "hat(x1)" in answer["point"] and all(isinstance(value, str) for value in answer["point"].values())
     assert answer["obligation"] in (tmp_path / "a.html").read_text()
+
+
+@pytest.mark.parametrize(
+    ("words", "files"),
+    [
+        ("check --certificate c.json --report r.html", "c.json r.html"),
+        ("falsify --delta 0.05 --witness w.json --json", "w.json"),
+    ],
+)
+def test_a_closed_pipe_loses_no_file(rooms, words, files):
+    reading, writing = os.pipe()
+    os.close(reading)
+    done = subprocess.run(command(f"{words} two_rooms.toml"), cwd=rooms, stdout=writing, stderr=subprocess.PIPE)
+    os.close(writing)
+    assert (done.returncode, done.stderr) == (141, b"")
+    assert all((rooms / name).stat().st_size > 100 for name in files.split())
+
+
+def test_verbose_lists_the_attempts(rooms):
+    failing = UNRULY + "verdicts.decide = lambda m, d, *_: Result(m, d, 'unknown', 'none', tried=('a hunch',))"
+    told = [opacert(f"check two_rooms.toml {flag}", rooms, failing).stdout for flag in ("", "--verbose")]
+    assert ["a hunch" in text for text in told] == [False, True]

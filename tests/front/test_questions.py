@@ -11,8 +11,8 @@ from front.driving import opacert as command
 import falsify
 import opacert
 from opacert import nightly, storage
-from opacert.deciding import in_child
 from opacert.presenting import phrases, wording
+from opacert.questions import asking, verdicts
 from opacert.reports import pages
 
 TANK = opacert.load(CASES / "tank_now.toml")
@@ -94,8 +94,8 @@ def test_a_search_that_is_cut_short_keeps_its_best_run(monkeypatch):
     monkeypatch.setitem(vars(falsify), "search", search)
     interim = []
     with pytest.raises(TimeoutError):
-        in_child.suspect(opacert.loads(DRIFT), Fraction(1), 0, True, 0.0, interim.append)
-    result = opacert.api.cut_short(interim[-1], "the time ran out")
+        verdicts.search(opacert.loads(DRIFT), Fraction(1), 0, True, 0.0, interim.append)
+    result = asking.cut_short(interim[-1], "the time ran out")
     told = wording.explain_search(result, widest=True)
     assert result.suspected is None and told.startswith("WIDEST GAP FOUND 0.2 (not proved)")
     assert all(words in told for words in ("rate = 1", "still grew", "cut the search short"))

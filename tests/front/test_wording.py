@@ -56,7 +56,7 @@ def test_unknown_says_what_was_suspected_what_was_tried_and_what_might_help():
         gap=0.0901,
         tried=("barriers along the witness",),
     )
-    told = opacert.explain(result)
+    told = opacert.explain(result, verbose=True)
     for words in ("UNKNOWN at delta = 0.09", "suspects a leak", "0.0901", "  barriers along", "close to the threshold"):
         assert words in told
     assert "sampled every 0.1 by Euler's method" in told.splitlines()[-1]

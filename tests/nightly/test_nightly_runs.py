@@ -143,3 +143,12 @@ def test_watch_notices_each_kind_of_matrix_file(tmp_path, name):
     before = stamp(str(tmp_path / "m.toml"))
     (tmp_path / name).write_text("2.0")
     assert stamp(str(tmp_path / "m.toml")) != before
+
+
+@linux_only
+def test_a_model_with_no_proved_threshold_shows_the_reason(project):
+    failing = "from opacert import Bracket\nfrom opacert.questions import thresholds\n"
+    failing += "thresholds.bracket = lambda model, *_: Bracket(model, reason='every method was tried')"
+    done = opacert("nightly models --thresholds --markdown summary.md", project, failing)
+    assert done.returncode == 0 and "Threshold: unknown: every method was tried" in done.stdout
+    assert "| unknown: every method was tried |" in (project / "summary.md").read_text()

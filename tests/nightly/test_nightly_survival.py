@@ -16,10 +16,10 @@ pytestmark = linux_only
 PROVER = """
 import pathlib
 from certify import checker
-from opacert.deciding import in_child
+from opacert.questions import verdicts
 from opacert.results import Result
 proof = checker.loads(pathlib.Path("proof.json").read_text())
-in_child.decide = lambda model, delta, *_: Result(model, delta, "opaque", "afresh", proof)
+verdicts.decide = lambda model, delta, *_: Result(model, delta, "opaque", "afresh", proof)
 """
 # Dies at the given SQL statement of the run, which may be in the middle of a transaction.
 KILLER = """

@@ -1,0 +1,121 @@
+"""Does this certificate prove its claim?"""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from certify import checker
+from certify.checker import Certificate, Rejected
+from opacert import arguments as given
+from opacert.arguments import StrPath
+from opacert.presenting import forms, phrases, wording
+from opacert.questions import answers
+from opacert.questions.asking import Report, ask
+from opacert.storage import load_certificate, plain_number
+from opacity_model import Model, ModelError
+from opacity_model.files import what_to_check
+
+if TYPE_CHECKING:
+    from opacert.presenting.symbolic.shapes import SymbolicCertificate
+
+
+@dataclass(frozen=True)
+class Verification:
+    """Whether a certificate proves `claim` at `delta`. What the deadline kept from being known is None."""
+
+    model: Model
+    claim: str | None = None
+    delta: Fraction | None = None
+    valid: bool | None = None
+    reason: str = ""
+    not_exported: str | None = None
+    seconds: float = 0.0
+
+
+def verify(
+    model: Model | StrPath,
+    certificate: Certificate | StrPath,
+    delta: given.Number | None = None,
+    timeout: float | None = None,
+    *,
+    opacity: str | None = None,
+    horizon: int | None = None,
+) -> Certificate:
+    """Return the certificate if it proves its verdict for the model, at `delta` if given, or else raise `Rejected`.
+
+    With a `timeout`, a check that does not finish raises `TimeoutError`.
+    """
+    source, certificate = given.as_source(model, opacity, horizon), _as_certificate(certificate, Rejected)
+    answer = verification(source, certificate, given.as_optional_delta(delta), timeout)
+    if not answer.valid:
+        raise TimeoutError(answer.reason) if answer.valid is None else Rejected(answer.reason)
+    return certificate
+
+
+def verification(
+    source: Model | given.ModelFile,
+    certificate: Certificate | str,
+    delta: Fraction | None,
+    timeout: float | None,
+    smt2: Path | None = None,
+    progress: Report | None = None,
+) -> Verification:
+    """`smt2` is a folder, to which the obligations are written first."""
+    asked = certificate, delta, smt2
+    return ask(_verify, source, asked, timeout, Verification, progress, may_run_here=timeout is None)
+
+
+def _verify(
+    model: Model, certificate: Certificate | str, delta: Fraction | None, smt2: Path | None, _: float, report: Report
+) -> Verification:
+    certificate = _as_certificate(certificate, Rejected)
+    answer = Verification(model, certificate.verdict, certificate.delta if delta is None else delta)
+    try:
+        if smt2 is not None:
+            report(replace(answer, reason="writing SMT-LIB"))
+            smt2.mkdir(parents=True, exist_ok=True)
+            forms.export(model, certificate, smt2)
+            answer = replace(answer, not_exported=forms.not_exported(certificate.argument, model))
+        report(replace(answer, reason="checking"))
+        checker.verify(model, certificate, delta)
+    except OSError as error:
+        raise ModelError(f"{error.filename}: {error.strerror}. {what_to_check(error)}") from None
+    except Rejected as error:
+        return replace(answer, valid=False, reason=phrases.in_own_names(model, str(error)))
+    rounded = ", or with every rounding error bounded" * forms.in_floating_point(certificate.argument, model)
+    return replace(answer, valid=True, reason=f"every obligation is proved in exact arithmetic{rounded}")
+
+
+def _as_certificate(certificate: object, refusal: type[Exception]) -> Certificate:
+    if isinstance(certificate, str | os.PathLike):
+        return load_certificate(certificate)
+    if not isinstance(certificate, Certificate):
+        raise refusal(f"certificate: expected a certificate or its path, found {type(certificate).__name__}.")
+    return certificate
+
+
+@answers.words.register
+def _words(answer: Verification, verbose: bool) -> str:
+    headline, model = "NOT CHECKED", answer.model
+    if answer.valid is not None and answer.claim and answer.delta is not None:
+        said = wording.claim(answer.claim, answer.delta) + phrases.scope(model.opacity, model.horizon)
+        headline = f"VALID: {said}" if answer.valid else f"INVALID: it does not prove {said}"
+    lines = [headline, phrases.sentence(answer.reason), *wording.sampling_note(model)]
+    return "\n".join([*lines, f"SMT-LIB: {answer.not_exported}"] if answer.not_exported else lines)
+
+
+@answers.own_keys.register
+def _keys(answer: Verification) -> dict[str, Any]:
+    delta = plain_number(answer.delta)
+    return {"valid": answer.valid, "claim": answer.claim, "delta": delta, "not_exported": answer.not_exported}
+
+
+def certificate_to_sympy(model: Model | StrPath, certificate: Certificate | StrPath) -> SymbolicCertificate:
+    """The certificate's start map, policies, invariants and barriers as sympy expressions. It is not checked."""
+    from opacert.presenting.symbolic.certificates import symbolic_certificate
+
+    return symbolic_certificate(given.read(given.as_source(model)), _as_certificate(certificate, ModelError))
