@@ -58,7 +58,7 @@ def minimax(rows: Rows, low: Array, high: Array, penalty: float, least: float = 
     table[:, :size] = rows.slopes[kept]
     first_limit, first_wall = kept.searchsorted((aims, walls))
     table[:first_limit, size] = table[first_limit:first_wall, size + 1] = -1
-    variables = np.zeros((4, size + 2 + len(kept)))
+    variables = np.zeros((simplex.VARIABLE_ROWS, size + 2 + len(kept)))
     variables[simplex.LOW, :size], variables[simplex.HIGH, :size], variables[simplex.HIGH, size:] = low, high, np.inf
     variables[simplex.PRICE, :size] = _RELUCTANCE * np.minimum(sizes.max(axis=0), 1)
     variables[simplex.PRICE, size : size + 2] = 1, penalty
@@ -79,10 +79,11 @@ def minimax(rows: Rows, low: Array, high: Array, penalty: float, least: float = 
 
 def _by_kernel(table: Array, room: Array, variables: Array) -> tuple[bool, float]:
     """Whether it was solved, and the work. The kernel never refactors, so its answer is tested on the given rows."""
-    longest, report = max(table.shape), np.zeros((1, 2))
-    work, names = np.zeros((simplex.WORK_ROWS, longest)), np.zeros((2, longest), np.int64)
-    compiled(simplex, simplex.LAYOUT)(table.copy(), room, variables, work, report, names, 50 + 4 * sum(table.shape))
-    solved, pivots = report[0].tolist()
+    work, names = np.zeros((simplex.WORK_ROWS, max(table.shape))), np.zeros((2, max(table.shape)), np.int64)
+    work[simplex.ROOM, : len(room)] = room
+    solve = compiled(simplex, simplex.LAYOUT, "solve")
+    passes = solve(table.copy(), len(room), variables, work, names, 50 + 4 * sum(table.shape))
+    solved, pivots = passes > 0, abs(passes) - 1
     if solved:
         size = table.shape[1] - 1
         x, y = variables[simplex.RESULT, :size], variables[simplex.RESULT, size:]

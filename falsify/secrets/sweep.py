@@ -7,7 +7,6 @@ values, so models of one shape share it.
 
 from __future__ import annotations
 
-import inspect
 from dataclasses import dataclass
 
 import numpy as np
@@ -51,7 +50,7 @@ class Pairs:
 
 def sweep(plant: TapePlant, pairs: Pairs, steps: int, threads: int | None = None) -> Array:
     """For each pair, the largest distance between its outputs while both runs are in X, up to step `steps`."""
-    kernel, squares = compiled(_source(plant.lean), _LAYOUT, "sweep"), np.empty(len(pairs.seeds))
+    kernel, squares = compiled(_source(plant.lean), _LAYOUT), np.empty(len(pairs.seeds))
     arrays = [np.ascontiguousarray(a) for a in (pairs.secrets, pairs.decoys, pairs.centres, pairs.spreads, pairs.seeds)]
 
     def work(first: int, last: int) -> None:
@@ -124,7 +123,8 @@ def _source(tape: Tape) -> str:
         f"worst[j] = max(worst[j], square if out <= {INSIDE} else 0.0) + 0.0",
     ]
     blocks = [
-        (0, ["def sweep(constants, secrets, decoys, centres, spreads, seeds, squares, steps, first, last):"]),
+        (0, [f"from {ops.__name__} import operate"]),
+        (0, ["def kernel(constants, secrets, decoys, centres, spreads, seeds, squares, steps, first, last):"]),
         (1, [f"r{tape.arguments + i} = constants[{i}]" for i in range(len(tape.constants))]),
         (1, [_local(column, "float64") for column in columns] + [_local("state", "uint32")]),
         (1, [_local(f"drawn{i}", "uint32") for i in inputs]),
@@ -139,4 +139,4 @@ def _source(tape: Tape) -> str:
         (2, ["for j in range(width):"]),
         (3, ["squares[base + j] = worst[j] if worst[j] < math.inf else 0.0"]),
     ]
-    return inspect.getsource(ops) + "".join("    " * depth + line + "\n" for depth, lines in blocks for line in lines)
+    return "".join("    " * depth + line + "\n" for depth, lines in blocks for line in lines)

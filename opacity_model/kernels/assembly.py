@@ -61,7 +61,8 @@ class Body:
         return f"%v{next(self._numbers)}"
 
     def emit(self, kind: str, instruction: str, shape: tuple[Value, ...] | None = None) -> Value:
-        self.lines.append(f"{(name := self.fresh())} = {instruction}")
+        name = self.fresh()
+        self.lines.append(instruction if kind == "void" else f"{name} = {instruction}")
         return Value(kind, name, shape)
 
     def reserve(self, kind: str, size: int | None = None) -> Value:

@@ -39,7 +39,8 @@ def compiled(source: str | ModuleType, layout: Layout, name: str = "kernel") -> 
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
     words = [word for _, axes in layout for word in [ctypes.c_void_p] * bool(axes) + [ctypes.c_int64] * (axes or 1)]
-    return Kernel(layout, ctypes.CFUNCTYPE(None, *words)(engine.get_function_address(ENTRY)), engine)
+    result = ctypes.c_int64 if f"i64 @{ENTRY}(" in assembly else None
+    return Kernel(layout, ctypes.CFUNCTYPE(result, *words)(engine.get_function_address(ENTRY)), engine)
 
 
 def _processor() -> tuple[str, str]:

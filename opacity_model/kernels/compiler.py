@@ -4,7 +4,7 @@ A kernel is plain Python on whole numbers, floats and contiguous arrays. It may 
 
 - assignments, `if`, `while`, `for` over a rising `range`, `break` and `return`;
 - `+ - * / **`, shifts, `^`, comparisons, `and`, `or`, `not` and `a if test else b`;
-- `len`, `.shape[k]`, `abs`, `min`, `max`, the functions of `math`, and the constants and functions of its own module;
+- `len`, `.shape[k]`, `abs`, `min`, `max`, the functions of `math`, and the constants and functions in its module;
 - `on_stack(type, size)` for an array of its own, and `low_32` and `signed_32` for a generator of random numbers.
 
 Anything else is refused. An index is never negative and never checked, and arithmetic follows IEEE 754 and never
@@ -14,9 +14,11 @@ raises. A variable keeps the type of its first value, and a name for an array is
 from __future__ import annotations
 
 import ast
+import inspect
 import math
+import sys
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import cache, reduce
 from typing import Any
 
 from opacity_model.kernels.assembly import KINDS, REAL, TRUTH, WHOLE, Body, Value, number, words
@@ -27,20 +29,24 @@ ENTRY = "entry"
 
 def translate(source: str, layout: Layout, name: str) -> str:
     """A module whose function `ENTRY` is the source's `name`. It takes each array as its address and then its shape."""
-    module = _Module(source)
+    module, texts = _Module(source, "kernel"), dict[str, str]()
     arguments = [Value(KINDS[kind], "", (number(0),) * axes or None) for kind, axes in layout]
-    module.texts[ENTRY] = _Function(module).text(module.functions[name], ENTRY, arguments)
-    return "\n".join(module.texts.values())
+    texts[ENTRY] = _Function(module, texts).text(module.functions[name], ENTRY, arguments)
+    return "\n".join(texts.values())
 
 
 class _Module:
-    def __init__(self, source: str) -> None:
-        tree = ast.parse(source)
+    def __init__(self, source: str, name: str) -> None:
+        self.name, tree = name, ast.parse(source)
         self.functions = {node.name: node for node in tree.body if isinstance(node, ast.FunctionDef)}
         tree.body = [node for node in tree.body if not isinstance(node, ast.FunctionDef)]
         self.constants: dict[str, Any] = {}
-        exec(compile(tree, "<kernel>", "exec"), self.constants)
-        self.texts: dict[str, str] = {}
+        exec(compile(tree, name, "exec"), self.constants)
+
+
+@cache
+def _imported(name: str) -> _Module:
+    return _Module(inspect.getsource(sys.modules[name]), name)
 
 
 def _result(function: ast.FunctionDef) -> str:
@@ -52,8 +58,9 @@ def _negated(nodes: Sequence[ast.expr]) -> bool:
 
 
 class _Function:
-    def __init__(self, module: _Module) -> None:
-        self._module, self._body = module, Body()
+    def __init__(self, module: _Module, texts: dict[str, str]) -> None:
+        """`texts` gets the declaration or definition of each function that this one calls."""
+        self._module, self._texts, self._body = module, texts, Body()
         self._names: dict[str, Value] = {}
         self._loop_ends: list[str] = []
         self._result = "void"
@@ -212,7 +219,7 @@ class _Function:
         return body.load(answer)
 
     def _call(self, function: ast.expr, arguments: list[Value]) -> Value:
-        body, module = self._body, self._module
+        body = self._body
         match function, arguments:
             case ast.Name("len"), [Value(shape=(length, *_))]:
                 return length
@@ -228,20 +235,22 @@ class _Function:
                 return self._of_c(name, arguments)
             case ast.Subscript(ast.Name(table), index), _:  # One of a tuple of functions from `math`.
                 result, chosen = body.reserve(REAL), self._value(index)
-                for k, entry in enumerate(module.constants[table]):
+                for k, entry in enumerate(self._module.constants[table]):
                     body.go_unless(body.operate("Eq", chosen, number(k)), skipped := body.fresh())
                     body.store(result, self._of_c(entry.__name__, arguments))
                     body.place(skipped)
                 return body.load(result)
-        own = module.functions[ast.unparse(function)]
-        name = ".".join([own.name, *(f"{value.kind}_{len(value.shape or ())}" for value in arguments)])
-        if name not in module.texts:
-            module.texts[name] = _Function(module).text(own, name, arguments)
-        call = f"call {_result(own)} @{name}({words(arguments)})"
-        if _result(own) == "void":
-            body.lines.append(call)
-            return Value("void", "")
-        return body.emit(_result(own), call)
+        return self._of_ours(ast.unparse(function), arguments)
+
+    def _of_ours(self, name: str, arguments: Sequence[Value]) -> Value:
+        """A call of a function that the module defines or imports. It is written once for each list of types."""
+        if name not in (module := self._module).functions:
+            module, name = _imported(module.constants[name].__module__), module.constants[name].__name__
+        function = module.functions[name]
+        symbol = ".".join([module.name, name, *(f"{value.kind}_{len(value.shape or ())}" for value in arguments)])
+        if symbol not in self._texts:
+            self._texts[symbol] = _Function(module, self._texts).text(function, symbol, arguments)
+        return self._body.emit(_result(function), f"call {_result(function)} @{symbol}({words(arguments)})")
 
     def _better(self, comparison: str, a: Value, b: Value) -> Value:
         return self._body.emit(a.kind, f"select {self._body.operate(comparison, b, a)}, {b}, {a}")
@@ -249,5 +258,5 @@ class _Function:
     def _of_c(self, name: str, arguments: Sequence[Value]) -> Value:
         """A call of the C library."""
         kinds = ", ".join([REAL] * len(arguments))
-        self._module.texts[name] = f"declare double @{name}({kinds}) nounwind readnone willreturn"
+        self._texts[name] = f"declare double @{name}({kinds}) nounwind readnone willreturn"
         return self._body.emit(REAL, f"call double @{name}({words([self._body.cast(a, REAL) for a in arguments])})")

@@ -18,10 +18,10 @@ class Kernel:
     owner: object
     """What keeps the code in memory."""
 
-    def __call__(self, *arguments: Any) -> None:
+    def __call__(self, *arguments: Any) -> Any:
         words = []
         for (kind, axes), value in zip(self.layout, arguments, strict=True):
             if axes and not (value.ndim == axes and value.dtype == kind and value.flags.c_contiguous):
                 raise TypeError(f"a kernel needs a contiguous array of {kind} with {axes} axes")
             words += [value.ctypes.data, *value.shape] if axes else [int(value)]
-        self.function(*words)
+        return self.function(*words)

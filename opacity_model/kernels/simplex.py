@@ -1,31 +1,42 @@
-"""A dense dual simplex method, for the small linear programs of which a search solves thousands."""
+"""A dense dual simplex method, for the small linear programs of which a search or a proof by cells solves thousands."""
 
 import math
 from typing import Any
 
-LAYOUT = (("float64", 2), ("float64", 1), *[("float64", 2)] * 3, ("int64", 2), ("int64", 0))
-LOW, HIGH, PRICE, RESULT = range(4)  # The rows of `variables`.
-_AT, _SLOPE, _RATIO, _VALUE, _FLOOR, _CEILING, _WEIGHT = range(7)  # The rows of `work`: for columns, then for rows.
-WORK_ROWS = 7
+LAYOUT = (("float64", 2), ("int64", 0), *[("float64", 2)] * 2, ("int64", 2), ("int64", 0))
+VARIABLE_ROWS, WORK_ROWS = 5, 7
+LOW, HIGH, PRICE, RESULT, RAY = range(VARIABLE_ROWS)
+ROOM, _FLOOR, _CEILING, _WEIGHT, _AT, _SLOPE, _RATIO = range(WORK_ROWS)  # Four for rows, and then three for columns.
+_VALUE = ROOM  # Of each row's basic variable, which is at first its slack.
 _FEASIBLE = 2e-10
 _LEAST_PIVOT = 1e-10
 _TIE = 1e-12  # Added to each reduced cost, so that of nearly equal ratios the one with the larger pivot wins.
 
 
-def kernel(table: Any, room: Any, variables: Any, work: Any, report: Any, names: Any, most_pivots: int) -> None:
-    """Minimise the sum of PRICE * |x| over LOW <= x <= HIGH with `table @ x <= room`. Each range holds 0.
+def solve(table: Any, rows: int, variables: Any, work: Any, names: Any, most_pivots: int) -> int:
+    """Minimise the sum of PRICE * |x| over LOW <= x <= HIGH with `table[:rows] @ x <= work[ROOM]`. Each range holds 0.
 
     `table` has a spare last column of zeros, and is overwritten. `variables` has a column for each x and then for
-    each row's slack. Its RESULT gets each x and each row's multiplier. `report[0]` gets 1 if solved, and the pivots.
+    each row's slack. Its RESULT gets each x and each row's multiplier, and those bound the minimum even if it is not
+    reached. If no x meets the rows, RAY gets multipliers that show it. Returns the passes made, negated unless solved.
     """
-    rows, spare = table.shape[0], table.shape[1] - 1
-    outside, basic = names[0], names[1]
+    spare, outside, basic = table.shape[1] - 1, names[0], names[1]
     for j in range(spare):
-        outside[j] = j
+        outside[j], work[_AT, j], work[_SLOPE, j] = j, 0.0, 0.0
     for i in range(rows):
-        basic[i], work[_VALUE, i], work[_CEILING, i], work[_WEIGHT, i] = spare + i, room[i], math.inf, 1.0
-    for pivots in range(most_pivots):
-        report[0, 1] = pivots
+        basic[i], work[_FLOOR, i], work[_CEILING, i], work[_WEIGHT, i] = spare + i, 0.0, math.inf, 1.0
+        variables[HIGH, spare + i], variables[RAY, spare + i] = math.inf, 0.0
+    passes = _pivot(table, rows, variables, work, outside, basic, most_pivots)
+    for j in range(spare):
+        variables[RESULT, outside[j]] = work[_AT if outside[j] < spare else _SLOPE, j]
+    for i in range(rows):
+        variables[RESULT, basic[i]] = work[_VALUE, i] if basic[i] < spare else 0.0
+    return passes
+
+
+def _pivot(table: Any, rows: int, variables: Any, work: Any, outside: Any, basic: Any, most_pivots: int) -> int:
+    spare = table.shape[1] - 1
+    for passes in range(1, most_pivots + 1):
         # The row that is furthest out of its range leaves, by the weights of Harris's Devex rule.
         r, worst = -1, 0.0
         for i in range(rows):
@@ -33,8 +44,7 @@ def kernel(table: Any, room: Any, variables: Any, work: Any, report: Any, names:
             if miss > _FEASIBLE and miss * miss > worst * work[_WEIGHT, i]:
                 r, worst = i, miss * miss / work[_WEIGHT, i]
         if r < 0:
-            report[0, 0] = 1.0
-            break
+            return passes
         # It waits in the spare column. From there it may come back on the other side of 0, at the other price.
         want = 1.0 if work[_VALUE, r] < work[_FLOOR, r] else -1.0
         outside[spare], table[r, spare] = basic[r], 1.0
@@ -55,7 +65,10 @@ def kernel(table: Any, room: Any, variables: Any, work: Any, report: Any, names:
                 if work[_RATIO, j] < least:
                     q, least = j, work[_RATIO, j]
             if least == math.inf:
-                return
+                for j in range(spare + 1):
+                    variables[RAY, outside[j]] = want * table[r, j]
+                work[_VALUE, r] += work[_AT, spare]
+                return -passes
             way, at = (-1.0 if want * table[r, q] > 0 else 1.0), work[_AT, q]
             end = 0.0 if way * at < 0 else variables[HIGH if way > 0 else LOW, outside[q]]
             needed = work[_VALUE, r] / table[r, q]
@@ -84,7 +97,4 @@ def kernel(table: Any, room: Any, variables: Any, work: Any, report: Any, names:
             table[i, spare] = 0.0
         work[_WEIGHT, r], basic[r], outside[q] = max(weight, 1.0), outside[q], outside[spare]
         work[_AT, q], work[_SLOPE, q] = work[_AT, spare], work[_SLOPE, spare]
-    for j in range(spare):
-        variables[RESULT, outside[j]] = work[_AT if outside[j] < spare else _SLOPE, j]
-    for i in range(rows):
-        variables[RESULT, basic[i]] = work[_VALUE, i] if basic[i] < spare else 0.0
+    return -most_pivots

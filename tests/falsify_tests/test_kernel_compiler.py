@@ -120,4 +120,4 @@ def test_each_operation_of_the_interpreter_is_as_in_python(op):
 
 def test_an_array_of_another_kind_is_refused():
     with pytest.raises(TypeError, match="contiguous array of float64 with 2 axes"):
-        compiled(simplex, simplex.LAYOUT)(*[np.zeros(3)] * 6, 0)
+        compiled(simplex, simplex.LAYOUT, "solve")(*[np.zeros(3)] * 6)

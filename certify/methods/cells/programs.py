@@ -7,6 +7,7 @@ import numpy as np
 from certify.checker.cells.pieces import Indices, Mask, Weights, with_facts
 from certify.methods.cells import simplex
 from opacity_model.kernels.cache import compiled
+from opacity_model.kernels.simplex import VARIABLE_ROWS, WORK_ROWS
 from opacity_model.trusted.affine import Affine
 from opacity_model.trusted.elementary import Array
 
@@ -17,12 +18,14 @@ _THINNEST = 1e-3  # Of a cell's box. Making a cell thinner than this gains littl
 _LEAST_CUT = 1e-4  # Of a cell's width. A side that cuts off less is left out.
 
 _F, _I = "float64", "int64"
-_MAXIMISE = ((_F, 3), (_F, 3), (_I, 0), (_I, 1), (_F, 2), (_I, 1), (_I, 3), (_F, 3), (_F, 3))
-_CHOOSE = ((_F, 2), (_F, 2), (_I, 1), (_F, 1), (_F, 2), (_I, 1), (_F, 2), (_I, 1), (_F, 2), (_I, 2))
+_SCRATCH = ((_I, 1), (_F, 2), (_F, 2), (_F, 2), (_I, 2))
+_MAXIMISE = ((_F, 3), (_F, 3), (_I, 0), (_I, 3), (_F, 3), (_F, 3), *_SCRATCH)
+_CHOOSE = ((_F, 2), (_F, 2), (_I, 1), (_F, 1), (_F, 2), (_F, 2), (_I, 2), *_SCRATCH)
 
 
-def _scratch(rows: int, n: int) -> tuple[Indices, Array, Indices]:
-    return np.zeros(rows, np.int64), np.zeros((n + 3, n)), np.zeros(n, np.int64)
+def _scratch(rows: int, n: int) -> tuple[Indices, Array, Array, Array, Indices]:
+    variables, work = np.zeros((VARIABLE_ROWS, n + rows)), np.zeros((WORK_ROWS, n + rows + 1))
+    return np.zeros(rows, np.int64), np.zeros((rows, n + 1)), variables, work, np.zeros((2, n + rows + 1), np.int64)
 
 
 class Programs:
@@ -43,9 +46,8 @@ class Programs:
         used, weights = np.zeros((pieces, count, n + 1), np.int64), np.zeros((pieces, count, n + 1))
         points = np.zeros(goals.shape)
         scratch = _scratch(self.rows.shape[1], n)
-        compiled(simplex, _MAXIMISE, "maximise")(
-            self.rows, np.ascontiguousarray(goals), rays, *scratch, used, weights, points
-        )
+        maximise = compiled(simplex, _MAXIMISE, "maximise")
+        maximise(self.rows, np.ascontiguousarray(goals), rays, used, weights, points, *scratch)
         return used, weights, points
 
     def _multipliers(self, goals: Array, rays: bool) -> tuple[Weights, Array]:
@@ -79,7 +81,6 @@ def best_sides(goals: Array, cloud: Array, doubt: Array, ends: Indices, count: i
     chosen = np.full((len(ends) - 1, count), -1, np.int64)
     rows, scores = np.zeros((len(goals), goals.shape[1] + 1)), np.column_stack([doubt, doubt])
     arrays = (np.ascontiguousarray(array) for array in (goals, cloud, ends.astype(np.int64)))
-    compiled(simplex, _CHOOSE, "choose")(
-        *arrays, np.array([_THINNEST, _LEAST_CUT]), rows, *_scratch(count, goals.shape[1]), scores, chosen
-    )
+    choose = compiled(simplex, _CHOOSE, "choose")
+    choose(*arrays, np.array([_THINNEST, _LEAST_CUT]), rows, scores, chosen, *_scratch(count, goals.shape[1]))
     return chosen
