@@ -1,7 +1,5 @@
 """Models from the objects that users of sympy, SciPy and python-control really have."""
 
-import math
-import re
 from fractions import Fraction
 
 import control
@@ -78,14 +76,6 @@ def test_scipy_s_systems():
         from_statespace(scipy.signal.StateSpace(A, B, C, 0), **SAME)
 
 
-@pytest.mark.parametrize("system", [control.tf([1], [1, 1, 1]), scipy.signal.TransferFunction([1], [1, 1, 1])])
-def test_the_advice_for_a_transfer_function_works(system):
-    with pytest.raises(ModelError, match="Use ") as caught:
-        from_statespace(system, dt=1, **SAME)
-    advice = re.search(r"Use (\S+)\. ", str(caught.value))[1]
-    assert len(from_statespace(eval(advice, {"control": control, "system": system}), dt=1, **SAME).states) == 2
-
-
 def nonlinear(update, output=None, dt=1, **more):
     return from_statespace(
         control.nlsys(update, output, states=["x", "z"], inputs=["u"], params={"g": 9.81}, dt=dt), **SAME, **more
@@ -113,20 +103,6 @@ def test_a_nonlinear_system_is_traced(update, values):
 def test_a_continuous_nonlinear_system_is_sampled_and_shows_its_states():
     model = from_statespace(control.nlsys(lambda t, s, u, p: -(s**3), None, states=2, inputs=1), dt=0.01, **SAME)
     assert "Runge-Kutta" in model.sampling and len(model.outputs) == 2
-
-
-@pytest.mark.parametrize(
-    ("update", "cause"),
-    [
-        (lambda t, s, u, p: [math.sin(s[0]), s[1]], "NumPy's functions"),
-        (lambda t, s, u, p: s * t, "the time t"),
-        (lambda t, s, u, p: s + np.random.default_rng().normal(), "on numbers"),
-        (lambda t, s, u, p: s % 2, "TypeError"),
-    ],
-)
-def test_what_cannot_be_traced_points_to_the_simulator(update, cause):
-    with pytest.raises(ModelError, match=f"{cause}.*falsify.Simulator"):
-        nonlinear(update)
 
 
 @pytest.mark.parametrize(

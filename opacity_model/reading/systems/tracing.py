@@ -1,194 +1,192 @@
 """The formulas behind a Python function, found by calling it with symbols in place of numbers.
 
-Where it branches on a symbol it is called once for each outcome. The formulas are then tested against it on numbers.
+Where it branches on a symbol it is called once for each outcome. The formulas are then compared with it on numbers, in
+each branch: it may keep a state, draw random numbers, or do to a float what it does not do to a symbol.
 """
 
 from __future__ import annotations
 
-import operator
-from collections.abc import Callable, Sequence
+import traceback
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from fractions import Fraction
+from itertools import permutations
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import sympy
 
+from opacity_model.conditions import And
 from opacity_model.errors import ModelError
-from opacity_model.formulas.numbers import exact
-from opacity_model.functions import PRIMITIVES
+from opacity_model.formulas.parser import Context, parse_condition
+from opacity_model.formulas.scope import Scope
+from opacity_model.formulas.symbolic import as_entry
+from opacity_model.messages import listing
+from opacity_model.reading.systems.values import BRANCH, Branch, Stopped, array_of, expression
+from opacity_model.review.points import PointSearch
+from opacity_model.review.spans import LINE, Span
 
-Function = Callable[[Any, Any, Any], Any]
-"""Of the time, the states and the inputs."""
+Function = Callable[[Any], Any]
+"""Of one array, with a value for each variable."""
+Windows = Mapping[Any, tuple[float, float]]
+"""Each variable's symbol, with a finite part of its range."""
+Point = dict[int, float]
+"""A value for some of the variables, by position."""
 
-_MOST_PATHS = 256
-_AGREEMENT = 1e-7
-_OPERATORS = {
-    "add": operator.add, "subtract": operator.sub, "multiply": operator.mul, "divide": operator.truediv,
-    "power": operator.pow, "float_power": operator.pow, "negative": operator.neg, "positive": operator.pos,
-    "less": sympy.Lt, "less_equal": sympy.Le, "greater": sympy.Gt, "greater_equal": sympy.Ge,
-    "equal": sympy.Eq, "not_equal": sympy.Ne,
-}  # fmt: skip
-_NAMED_ALIKE = (*PRIMITIVES, "sinh", "cosh", "asin", "acos", "atan2", "asinh", "acosh", "atanh")
-_FUNCTIONS: dict[str, Callable[..., Any]] = {
-    **{getattr(np, name).__name__: getattr(sympy, name) for name in _NAMED_ALIKE},
-    **dict.fromkeys(("absolute", "fabs"), sympy.Abs),
-    **dict.fromkeys(("maximum", "fmax"), sympy.Max),
-    **dict.fromkeys(("minimum", "fmin"), sympy.Min),
-    **dict.fromkeys(("radians", "deg2rad"), lambda x: x * sympy.pi / 180),
-    **dict.fromkeys(("degrees", "rad2deg"), lambda x: x * 180 / sympy.pi),
-    "sign": sympy.sign,
-    "heaviside": sympy.Heaviside,
-    "square": lambda x: x**2,
-    "conjugate": lambda x: x,
-    "log10": lambda x: sympy.log(x) / sympy.log(10),
-    "hypot": lambda x, y: sympy.sqrt(x**2 + y**2),
-    "clip": lambda x, low, high: sympy.Min(sympy.Max(x, low), high),
-}
+_MOST_BRANCHES = 256
+_TRIALS = 32  # Points drawn from the whole of the windows.
+_PULLS = (
+    0,
+    0,
+    1e-6,
+    1e-3,
+    1e-3,
+    0.1,
+    0.1,
+)  # A branch's point is often 0 or 1, so it is also moved towards a random one.
+_AGREEMENT = 1e-7  # Relative. It lets a constant be in single precision.
+_ROUNDING = 1e-12  # How far rounding may move a switch, or a sum that cancels, relative to the sizes about it.
+_NUDGES = 12  # Random moves by that much, of which one all but surely crosses a switch that the point is on.
+_LIBRARIES = (str(Path(np.__file__).parents[1]), str(Path(__file__).parents[2]))
 
 
-def traced(function: Function, states: Sequence[Any], inputs: Sequence[Any], trials: Any) -> list[Any]:
-    """A sympy expression for each value that the function returns. `trials` are points, as [point, variable]."""
-    time = sympy.Dummy("t", real=True)
-    calls = 0
-
-    def explore(outcomes: list[bool]) -> list[Any]:
-        nonlocal calls
-        if (calls := calls + 1) > 2 * _MOST_PATHS:
-            raise ModelError(f"it branches in more than {_MOST_PATHS} ways")
-        path = _Path(outcomes)
-        arrays = (np.array([_Value(s, path) for s in group], object).view(_Array) for group in (states, inputs))
-        try:
-            return [_expression(value) for value in np.asarray(function(_Value(time, path), *arrays), object).flat]
-        except _Undecided as fork:
-            branches = zip(explore([*outcomes, True]), explore([*outcomes, False]), strict=True)
-            return [a if a == b else sympy.Piecewise((a, fork.condition), (b, True)) for a, b in branches]
-
+def traced(function: Function, copy: Function, windows: Windows) -> list[Any]:
+    """A sympy expression for each value that the function returns. The `copy` is traced if the function cannot be."""
+    trial = _random_points(windows)[0]
+    before = _values(function, trial)
     try:
-        formulas = explore([])
-        if any(formula.has(time) for formula in formulas):
-            raise ModelError("it depends on the time t, which a model must count in a state")
-        _compare(function, formulas, [*states, *inputs], len(states), trials)
+        formulas = _attempt(function, function, windows)
     except ModelError:
-        raise
-    except Exception as error:  # The function is the user's, and may raise anything.
-        raise ModelError(f"it raised {type(error).__name__}: {str(error)[:200]}") from None
+        formulas = _attempt(copy, function, windows)
+    if not np.array_equal(before, _values(function, trial), equal_nan=True):
+        raise ModelError("it gives other values when called again, so it keeps a state or draws random numbers")
     return formulas
 
 
-def _compare(function: Function, formulas: list[Any], symbols: list[Any], count: int, trials: Any) -> None:
-    """A function may keep a state, draw random numbers, or look at the type of what it is given."""
-    for point in trials:
-        try:
-            with np.errstate(all="ignore"):
-                values = np.asarray(function(0.0, point[:count].copy(), point[count:].copy()), float).ravel()
-        except (ArithmeticError, ValueError):
-            continue  # The point may be outside the model's sets.
-        at_point = {symbol: _expression(value) for symbol, value in zip(symbols, point, strict=True)}
-        for formula, value in zip(formulas, values, strict=True):
-            found = complex(formula.subs(at_point)) if np.isfinite(value) else value
-            if abs(found - value) > _AGREEMENT * (abs(value) + 1e-6 * np.abs(point).max()):
-                raise ModelError(f"it gives {value:.9g} on numbers where its formula gives {found.real:.9g}")
+def _attempt(version: Function, function: Function, windows: Windows) -> list[Any]:
+    branches: list[tuple[list[Any], list[Any]]] = []
+
+    def explore(outcomes: list[bool], conditions: list[Any]) -> list[Any]:
+        if max(len(branches) + 1, len(outcomes)) > _MOST_BRANCHES:
+            raise ModelError(f"it branches in more than {_MOST_BRANCHES} ways")
+        branch = Branch(outcomes)
+        formulas = _call(version, list(windows), branch)
+        if not branch.questions:
+            branches.append((conditions, formulas))
+            return formulas
+        question = branch.questions[0]
+        yes = explore([*outcomes, True], [*conditions, question])
+        no = explore([*outcomes, False], [*conditions, ~question])
+        if len(yes) != len(no):
+            raise ModelError(f"it returns {len(yes)} values if {question}, and {len(no)} if not")
+        return [a if a == b else sympy.Piecewise((a, question), (b, True)) for a, b in zip(yes, no, strict=True)]
+
+    formulas = explore([], [])
+    compare(function, formulas, windows, _points_of(branches, windows))
+    return formulas
 
 
-class _Undecided(BaseException):
-    """The function asks something new. This is no `Exception`, lest the function catch it."""
-
-    def __init__(self, condition: Any) -> None:
-        self.condition = condition
-
-
-class _Path:
-    """The answers that one call gets, in the order of its questions."""
-
-    def __init__(self, outcomes: Sequence[bool]) -> None:
-        self._outcomes = iter(outcomes)
-        self._known: dict[Any, bool] = {sympy.true: True, sympy.false: False}
-
-    def holds(self, condition: Any) -> bool:
-        if condition not in self._known:
-            if (outcome := next(self._outcomes, None)) is None:
-                raise _Undecided(condition)
-            self._known |= {condition: outcome, ~condition: not outcome}
-        return self._known[condition]
+def _call(function: Function, symbols: list[Any], branch: Branch) -> list[Any]:
+    """What stopped the call is read from the branch, since a bare `except` in the function would hide it."""
+    formulas, place, token = [], "", BRANCH.set(branch)
+    try:
+        formulas = [expression(value) for value in np.asarray(function(array_of(symbols)), object).flat]
+    except (Stopped, Exception) as error:  # The function is the user's, and may raise anything.
+        if not branch.questions:
+            branch.refusals.append(_cause(error))
+            place = _place(error)
+    finally:
+        BRANCH.reset(token)
+    if branch.refusals:
+        raise ModelError(branch.refusals[0] + place)
+    return formulas
 
 
-def _expression(value: Any) -> Any:
-    if isinstance(value, np.ndarray):
-        return _expression(value.item())
-    if isinstance(value, _Value):
-        return value.expression
-    if value in (np.inf, -np.inf):
-        return sympy.sympify(float(value))
-    return sympy.Rational(*exact(int(value) if isinstance(value, bool | np.bool_) else value).as_integer_ratio())
+def _cause(error: BaseException) -> str:
+    text = str(error)[:200].rstrip(".")
+    return text if isinstance(error, ModelError) else f"it raised {type(error).__name__}: {text}"
 
 
-def _applied(name: str, *args: Any) -> Any:
-    """NumPy's function of this name, on numbers and symbols. A comparison gives plain True or False."""
-    path = next((arg.path for arg in args if isinstance(arg, _Value)), _Path(()))
-    result = (_OPERATORS | _FUNCTIONS)[name](*map(_expression, args))
-    is_truth = result.is_Relational or result in (sympy.true, sympy.false)
-    return path.holds(result) if is_truth else _Value(result, path)
+def _place(error: BaseException) -> str:
+    """The last line of the user's own that was run."""
+    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if not frame.filename.startswith(_LIBRARIES)]
+    return f" ({Path(frames[-1].filename).name}, line {frames[-1].lineno})" if frames else ""
 
 
-def _ufunc(_: Any, ufunc: Any, method: str, *args: Any, **more: Any) -> Any:
-    name, targets = ufunc.__name__, more.pop("out", None)
-    plain = [np.asarray(arg, object) for arg in args]
-    if method == "__call__" and (name in _OPERATORS or name in _FUNCTIONS):
-        result = np.frompyfunc(lambda *values: _applied(name, *values), len(args), 1)(*plain)
-    else:
-        result = getattr(ufunc, method)(*plain, **more)
-    if targets:
-        targets[0][...] = result
-        return targets[0]
-    if isinstance(result, np.ndarray) and all(isinstance(entry, bool) for entry in result.flat):
-        return result.astype(bool)
-    return result.view(_Array) if isinstance(result, np.ndarray) else result
+def compare(function: Function, formulas: list[Any], windows: Windows, found: Iterable[Point] = ()) -> None:
+    """Raise `ModelError` with a point at which the function and the formulas differ."""
+    points = list(spread := _random_points(windows))
+    for point in found:
+        for pull, target in zip(_PULLS, spread, strict=False):
+            start = np.array([point.get(i, value) for i, value in enumerate(target)])
+            points.append(start + pull * (target - start))
+    evaluate = sympy.lambdify([list(windows)], formulas, "numpy", dummify=True, docstring_limit=0)
+    nudges = _ROUNDING * np.random.default_rng(0).uniform(-1, 1, (_NUDGES, 1, len(windows)))
+    nearby = np.array([points, *(points + nudges * (np.abs(points) + np.abs(spread).max(axis=0)))]).T
+    with np.errstate(all="ignore"):  # These are as [formula, point, nudge].
+        expected = np.array([np.broadcast_to(values, nearby.shape[1:]) for values in evaluate(nearby)], complex)
+        sizes = np.nan_to_num(np.abs(expected[:, :_TRIALS, 0]), posinf=0).max(axis=1) + np.abs(spread).max()
+        for point, options in zip(points, expected.swapaxes(0, 1), strict=True):
+            # Where either is undefined, the point may be outside the model's sets. The reader looks into that.
+            for value, formula, near, size in zip(_values(function, point), formulas, options, sizes, strict=False):
+                allowed, place = _AGREEMENT * abs(value) + _ROUNDING * size, dict(zip(windows, point, strict=True))
+                if np.abs(near - value).min() > allowed and not abs(_exactly(formula, place) - value) <= allowed:
+                    where = listing(f"{symbol.name} = {number:.6g}" for symbol, number in place.items())
+                    raise ModelError(
+                        f"it gives {value:.9g} where its formula gives {near[0].real:.9g}, at {where}. Perhaps it "
+                        "keeps a state, draws random numbers, or looks at the type of a value"
+                    )
 
 
-class _Array(np.ndarray):
-    __array_ufunc__ = _ufunc
+def _exactly(formula: Any, place: Mapping[Any, float]) -> complex:
+    """In floats an equality may hold for the function, and just fail for the formula."""
+    return complex(formula.subs({symbol: sympy.nsimplify(value, rational=True) for symbol, value in place.items()}))
 
 
-class _Value:
-    """Stands in for a float."""
-
-    __array_ufunc__ = _ufunc
-
-    def __init__(self, expression: Any, path: _Path) -> None:
-        self.expression, self.path = expression, path
-
-    def __bool__(self) -> bool:
-        return self.path.holds(sympy.Ne(self.expression, 0))
-
-    def __float__(self) -> float:
-        raise ModelError(
-            "it turns a state or an input into a float, as the module math does, and so does storing one in an array "
-            "of floats. Use NumPy's functions, and return a list"
-        )
-
-    def clip(self, low: Any, high: Any, **_: Any) -> Any:
-        return _applied("clip", self, -np.inf if low is None else low, np.inf if high is None else high)
+def _values(function: Function, point: Any) -> Any:
+    """There are none where the function is undefined."""
+    try:
+        with np.errstate(all="ignore"):
+            return np.asarray(function(point.copy()), float).ravel()
+    except Exception as error:
+        if isinstance(error, ArithmeticError | ValueError | RuntimeError) and not isinstance(error, ModelError):
+            return np.empty(0)
+        raise ModelError(_cause(error) + _place(error)) from None
 
 
-def _add_methods() -> None:
-    """Python's operators, and the methods that NumPy calls on the entries of a plain array of objects."""
-
-    def method(name: str, reflected: bool = False) -> Callable[..., Any]:
-        def call(*args: Any) -> Any:
-            if any(isinstance(arg, np.ndarray) for arg in args):
-                return _ufunc(None, getattr(np, name), "__call__", *args[:: -1 if reflected else 1])
-            return _applied(name, *args[:: -1 if reflected else 1])
-
-        return call
-
-    arithmetic = {"add": "add", "sub": "subtract", "mul": "multiply", "truediv": "divide", "pow": "power"}
-    others = {"neg": "negative", "pos": "positive", "abs": "absolute", "eq": "equal", "ne": "not_equal"}
-    others |= {"lt": "less", "le": "less_equal", "gt": "greater", "ge": "greater_equal"}
-    for short, name in (arithmetic | others).items():
-        setattr(_Value, f"__{short}__", method(name))
-    for short, name in arithmetic.items():
-        setattr(_Value, f"__r{short}__", method(name, reflected=True))
-    for name in _FUNCTIONS.keys() - {"clip"}:
-        setattr(_Value, name, method(name))
+def _random_points(windows: Windows) -> Any:
+    low, high = np.array(list(windows.values())).T
+    return np.random.default_rng(0).uniform(low, high, (_TRIALS, len(windows)))
 
 
-_add_methods()
+def _points_of(branches: list[tuple[list[Any], list[Any]]], windows: Windows) -> Iterator[Point]:
+    """A point in each branch, and on each side of each abs, sign, min and max of each formula."""
+    done = set()
+    for conditions, formulas in branches:
+        if (point := _point_in(conditions, windows)) is None:
+            continue
+        yield point
+        for formula in formulas:
+            for node in sympy.ordered(formula.atoms(sympy.Abs, sympy.sign, sympy.Heaviside, sympy.Min, sympy.Max)):
+                rivals = node.args if isinstance(node, sympy.Min | sympy.Max) else (node.args[0], 0)
+                for side in (a > b for a, b in permutations(rivals, 2)):
+                    if (formula, side) not in done and (point := _point_in([*conditions, side], windows)):
+                        done.add((formula, side))
+                        yield point
+
+
+def _point_in(conditions: Sequence[Any], windows: Windows) -> Point | None:
+    """Off the switches and in the windows, or else anywhere."""
+    scope = Scope(powers_at_zero=True)
+    renamed = {symbol: sympy.Symbol(f"v{i}", real=True) for i, symbol in enumerate(windows)}
+    inside = {renamed[symbol].name: Span(*((Fraction(end), 0) for end in ends)) for symbol, ends in windows.items()}
+    for name in inside:
+        scope.declare_variable(name)
+    strict = [getattr(condition, "strict", condition) for condition in conditions]
+    for parts, box in ((strict, inside), (conditions, dict.fromkeys(inside, LINE))):
+        with suppress(ModelError):  # The reader refuses such a condition, with its place, if it counts.
+            parsed = And(tuple(parse_condition(as_entry(part.xreplace(renamed)), Context(scope)) for part in parts))
+            if (point := PointSearch(box).find(parsed).point) is not None:
+                return {int(name[1:]): float(value) for name, value in point.items()}
+    return None

@@ -1,0 +1,259 @@
+"""Numbers and arrays that stand in for NumPy's floats, and build a sympy expression of all that is done to them.
+
+A comparison gives a real `numpy.bool_`, chosen by the branch that is being traced. So logic is left to NumPy itself.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Sequence
+from contextvars import ContextVar
+from itertools import pairwise
+from typing import Any, NoReturn
+
+import numpy as np
+import sympy
+
+from opacity_model.errors import ModelError
+from opacity_model.formulas.numbers import exact
+
+
+class Stopped(BaseException):
+    """The call cannot go on. This is no `Exception`, lest the function catch it."""
+
+
+class Branch:
+    """The answers that one call gets, in the order of its questions, and what stopped it."""
+
+    def __init__(self, outcomes: Sequence[bool]) -> None:
+        self._outcomes = iter(outcomes)
+        self._known: dict[Any, bool] = {sympy.true: True, sympy.false: False}
+        self.questions: list[Any] = []
+        self.refusals: list[str] = []
+
+    def holds(self, condition: Any) -> bool:
+        if condition not in self._known:
+            if (outcome := next(self._outcomes, None)) is None:
+                self.questions.append(condition)
+                raise Stopped
+            self._known |= {condition: outcome, ~condition: not outcome}
+        return self._known[condition]
+
+
+BRANCH: ContextVar[Branch] = ContextVar("branch")
+
+
+def _branch() -> Branch:
+    if (branch := BRANCH.get(None)) is None:
+        raise ModelError("it keeps values from one call to the next, which a model must hold in states")
+    return branch
+
+
+def _refuse(cause: str) -> NoReturn:
+    _branch().refusals.append(cause)
+    raise Stopped
+
+
+def _copysign(size: Any, sign: Any) -> Any:
+    """The reader knows that sign(d) g(|d|) has no jump if g(0) is 0."""
+    return abs(size) * (sympy.sign(sign) if size.subs(sign, 0) == 0 else 2 * sympy.Heaviside(sign, 1) - 1)
+
+
+_ARITHMETIC = {"add": "add", "sub": "subtract", "mul": "multiply", "truediv": "divide", "pow": "power"}
+_COMPARISONS = {
+    "less": "lt", "less_equal": "le", "greater": "gt", "greater_equal": "ge", "equal": "eq", "not_equal": "ne",
+}  # fmt: skip
+_UFUNCS: dict[str, Callable[..., Any]] = {
+    **{name: getattr(operator, short) for short, name in _ARITHMETIC.items()},
+    **{name: getattr(sympy, short.title()) for name, short in _COMPARISONS.items()},
+    **{name: getattr(sympy, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "sqrt")},
+    **{f"arc{name}": getattr(sympy, f"a{name}") for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")},
+    **dict.fromkeys(("absolute", "fabs"), sympy.Abs),
+    **dict.fromkeys(("maximum", "fmax"), sympy.Max),
+    **dict.fromkeys(("minimum", "fmin"), sympy.Min),
+    **dict.fromkeys(("positive", "conjugate"), operator.pos),
+    **dict.fromkeys(("radians", "deg2rad"), lambda x: x * sympy.pi / 180),
+    **dict.fromkeys(("degrees", "rad2deg"), lambda x: x * 180 / sympy.pi),
+    "negative": operator.neg,
+    "float_power": operator.pow,
+    "sign": sympy.sign,
+    "heaviside": sympy.Heaviside,
+    "copysign": _copysign,
+    "square": lambda x: x**2,
+    "reciprocal": lambda x: 1 / x,
+    "cbrt": lambda x: sympy.sign(x) * sympy.cbrt(abs(x)),
+    "exp2": lambda x: 2**x,
+    "expm1": lambda x: sympy.exp(x) - 1,
+    "expit": lambda x: 1 / (1 + sympy.exp(-x)),
+    "log1p": lambda x: sympy.log(1 + x),
+    "log2": lambda x: sympy.log(x) / sympy.log(2),
+    "log10": lambda x: sympy.log(x) / sympy.log(10),
+    "logaddexp": lambda x, y: sympy.log(sympy.exp(x) + sympy.exp(y)),
+    "hypot": lambda x, y: sympy.sqrt(x**2 + y**2),
+    "clip": lambda x, low, high: sympy.Min(sympy.Max(x, low), high),
+}
+
+
+def expression(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return expression(value.item())
+    if isinstance(value, Value):
+        return value.expression
+    if value in (np.inf, -np.inf):
+        return sympy.sympify(float(value))
+    return sympy.Rational(*exact(int(value) if isinstance(value, bool | np.bool_) else value).as_integer_ratio())
+
+
+def array_of(expressions: Any) -> Any:
+    return _viewed(np.frompyfunc(Value, 1, 1)(np.array(expressions, object)))
+
+
+def _viewed(result: Any) -> Any:
+    return result.view(Array) if isinstance(result, np.ndarray) and result.dtype == object else result
+
+
+def _applied(name: str, *args: Any) -> Any:
+    """NumPy's function of this name, on single numbers and symbols."""
+    if name not in _UFUNCS:
+        _refuse(f"it uses {name}, for which a model has no formula")
+    result = _UFUNCS[name](*map(expression, args))
+    return np.bool_(_branch().holds(result)) if name in _COMPARISONS else Value(result)
+
+
+def _ufunc(_: Any, ufunc: Any, method: str, *args: Any, **keywords: Any) -> Any:
+    """NumPy itself broadcasts, reduces, and minds `out` and `where`, with `_applied` for each entry."""
+    name, targets = ufunc.__name__, keywords.get("out", ())
+    is_truth = name in _COMPARISONS or name.startswith("logical")
+    if np.dtype(keywords.pop("dtype", None) or object) not in (object, bool if is_truth else float):
+        _refuse(f"it asks {name} for a dtype other than float")
+    if targets:
+        keywords["out"] = tuple(map(np.asarray, targets))
+    if method == "__call__":
+        keywords["casting"] = "unsafe"  # A symbol that is cast to a float then refuses for itself.
+        if "where" in keywords and not targets:
+            _refuse(f"it gives {name} a where= without an out=, which leaves entries unset")
+    elif "where" in keywords and ufunc.identity is not None:
+        keywords.setdefault("initial", ufunc.identity)
+    plain = [np.asarray(arg, object) if isinstance(arg, Array | Value) else arg for arg in args]
+    if name.startswith("logical"):
+        plain = [np.asarray(arg, bool) for arg in plain]
+    elif not ufunc.signature:  # Those with one are products of matrices, which work on any objects.
+        ufunc = np.frompyfunc(lambda *values: _applied(name, *values), ufunc.nin, 1, identity=ufunc.identity)
+    result = getattr(ufunc, method)(*plain, **keywords)
+    return targets[0] if targets else result.astype(bool) if is_truth else _viewed(result)
+
+
+def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, period: Any = None) -> Any:
+    """The first value, plus a ramp from each point by as much as the slope changes there."""
+    table = [(expression(place), expression(value)) for place, value in zip(xp, fp, strict=True)]
+    if period is not None or not all((b - a).is_positive for (a, _), (b, _) in pairwise(table)):
+        _refuse("it uses interp with a period, or with points that are not rising constants")
+    slopes = [0, *((high - low) / (b - a) for (a, low), (b, high) in pairwise(table)), 0]
+    bends = {place: after - before for (place, _), (before, after) in zip(table, pairwise(slopes), strict=True)}
+
+    def at(entry: Any) -> Any:
+        if left is not None and entry < xp[0]:
+            return left
+        if right is not None and entry > xp[-1]:
+            return right
+        ramps = (bend * sympy.Max(expression(entry) - place, 0, evaluate=False) for place, bend in bends.items())
+        return Value(sympy.Add(table[0][1], *ramps))
+
+    return np.frompyfunc(at, 1, 1)(np.asarray(x, object))
+
+
+def _matrix(a: Any) -> Any:
+    return sympy.Matrix([[expression(entry) for entry in row] for row in a])
+
+
+def _inverse(a: Any) -> Any:
+    """By the adjugate, since elimination would divide by pivots that may be 0 where the matrix is regular."""
+    matrix = _matrix(a)
+    inverse = matrix.adjugate("berkowitz") / matrix.det("berkowitz") if matrix.free_symbols else matrix.inv()
+    return array_of(inverse.tolist())
+
+
+# NumPy's own code for these needs floats.
+_FUNCTIONS: dict[Any, Callable[..., Any]] = {
+    np.interp: _interp,
+    np.linalg.inv: _inverse,
+    np.linalg.solve: lambda a, b: _inverse(a) @ b,
+    np.linalg.det: lambda a: Value(_matrix(a).det("berkowitz")),
+}
+
+
+def called(function: Any, args: Sequence[Any], keywords: dict[str, Any]) -> Any:
+    """A function of NumPy's that is no ufunc."""
+    if function in _FUNCTIONS:
+        return _viewed(_FUNCTIONS[function](*args, **keywords))
+    arrays = tuple(np.array(arg, object).view(Array) if isinstance(arg, Value) else arg for arg in args)
+    return _viewed(np.empty(0).__array_function__(function, (), arrays, keywords))
+
+
+def _function(self: Any, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
+    return called(func, args, kwargs)
+
+
+class Array(np.ndarray):
+    """Stands in for an array of floats."""
+
+    __array_ufunc__ = _ufunc
+    __array_function__ = _function
+
+    def astype(self, dtype: Any, *args: Any, **keywords: Any) -> Any:
+        is_float = np.dtype(dtype) in (float, object)
+        return super().astype(object, *args, **keywords) if is_float else np.asarray(self).astype(dtype)
+
+
+class Value:
+    """Stands in for a float."""
+
+    __array_ufunc__ = _ufunc
+    __array_function__ = _function
+    __class__ = np.float64  # type: ignore[assignment]  # So that a test by isinstance hides no branch.
+
+    def __init__(self, expression: Any) -> None:
+        self.expression = expression
+
+    def __getattr__(self, name: str) -> Any:
+        """NumPy's scalars have the methods of an array."""
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(np.array(self, object).view(Array), name)
+
+    def __bool__(self) -> bool:
+        return _branch().holds(sympy.Ne(self.expression, 0))
+
+    def __hash__(self) -> int:
+        _refuse("it looks a variable up in a set, a dict or a cache")
+
+    def __float__(self) -> float:
+        if not self.expression.is_number:
+            _refuse("it hands a variable to code that needs a plain float, or stores one in an array of floats")
+        return float(self.expression)
+
+
+def _add_methods() -> None:
+    """Python's operators, and the methods that NumPy calls on the entries of a plain array of objects."""
+
+    def method(name: str, reflected: bool = False) -> Callable[..., Any]:
+        def call(*args: Any) -> Any:
+            args = args[::-1] if reflected else args
+            has_array = any(isinstance(arg, np.ndarray | list | tuple) for arg in args)
+            return _ufunc(None, getattr(np, name), "__call__", *args) if has_array else _applied(name, *args)
+
+        return call
+
+    binary = _ARITHMETIC | {"floordiv": "floor_divide", "mod": "remainder", "divmod": "divmod"}
+    others = {"neg": "negative", "pos": "positive", "abs": "absolute"}
+    others |= {short: name for name, short in _COMPARISONS.items()}
+    others |= {name: name for name in ("int", "round", "floor", "ceil", "trunc")}
+    for short, name in (binary | others).items():
+        setattr(Value, f"__{short}__", method(name))
+    for short, name in binary.items():
+        setattr(Value, f"__r{short}__", method(name, reflected=True))
+    for name in _UFUNCS.keys() - {"clip"}:
+        setattr(Value, name, method(name))
+
+
+_add_methods()
