@@ -125,12 +125,18 @@ def plain(update=lambda t, x, u, p: x, output=None, kind=control.nlsys, **more):
         (plain(lambda t, x, u, p: p["k"] * x), "KeyError: 'k'"),
         (plain(kind=Doubled), "its method dynamics"),
         (control.series(tank(), tank("other"), static(lambda u, p: u // 1, "meter")), "'meter'.*floor_divide"),
+        (plain(lambda t, x, u, p: x if x.dtype == object else [*x, 0]), "3 values on numbers, and 2 on symbols"),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_a_refusal_names_the_cause(system, cause):
     with pytest.raises(ModelError, match=cause):
         from_statespace(system, **SAME)
+
+
+def test_a_block_with_no_states_is_no_model():
+    with pytest.raises(ModelError, match="there are no states"):
+        from_statespace(static(lambda u, p: u, "gain", dt=True), states=(), inputs=(0, 1), secret="u > 0")
 
 
 def test_sizes_that_a_system_leaves_open_come_from_the_ranges(values):

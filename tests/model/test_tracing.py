@@ -41,7 +41,9 @@ def agrees(values):
 
 
 def edited(s, u):
-    first = s[:1]
+    first, old = s[:1], s[1]
+    old += 1
+    s[1] -= old * s[0]
     first *= 2
     s[s > 0.75] = u[0]
     s[1] = s[0] > 0
@@ -122,9 +124,9 @@ def remembering():
 
 
 REFUSED = [
-    (lambda s, u: int(s[0]), r"uses int.*test_tracing.py, line \d+"),
-    (lambda s, u: s.astype(int), "uses int"),
-    (lambda s, u: round(s[0], 1), "uses round"),
+    (lambda s, u: int(s[0]), r"rounds a variable.*test_tracing.py, line \d+"),
+    (lambda s, u: s.astype(int), "rounds"),
+    (lambda s, u: round(s[0], 1), "rounds"),
     (lambda s, u: np.round(s), "uses rint"),
     (lambda s, u: math.floor(s[0]), "uses floor"),
     (lambda s, u: s // 0.5, "uses floor_divide"),

@@ -126,5 +126,5 @@ def _window(ends: Any) -> tuple[float, float]:
         low, high = map(float, ends if isinstance(ends, list) else (ends, ends))
     except (TypeError, ValueError):
         return -1.0, 1.0
-    low = low if abs(low) < 1e15 else min(high, 1.0) - 2
+    low = low if abs(low) < 1e15 else min(max(high, -1e15), 1.0) - 2
     return low, high if low <= high < 1e15 else abs(low) + 1

@@ -116,6 +116,8 @@ def _place(error: BaseException) -> str:
 
 def compare(function: Function, formulas: list[Any], windows: Windows, found: Iterable[Point] = ()) -> None:
     """Raise `ModelError` with a point at which the function and the formulas differ."""
+    if not formulas:
+        return
     points = list(spread := _random_points(windows))
     for point in found:
         for pull, target in zip(_PULLS, spread, strict=False):
@@ -128,9 +130,11 @@ def compare(function: Function, formulas: list[Any], windows: Windows, found: It
         expected = np.array([np.broadcast_to(values, nearby.shape[1:]) for values in evaluate(nearby)], complex)
         sizes = np.nan_to_num(np.abs(expected[:, :_TRIALS, 0]), posinf=0).max(axis=1) + np.abs(spread).max()
         for point, options in zip(points, expected.swapaxes(0, 1), strict=True):
-            # Where either is undefined, the point may be outside the model's sets. The reader looks into that.
-            for value, formula, near, size in zip(_values(function, point), formulas, options, sizes, strict=False):
+            if len(values := _values(function, point)) not in (0, len(formulas)):
+                raise ModelError(f"it returns {len(values)} values on numbers, and {len(formulas)} on symbols")
+            for value, formula, near, size in zip(values, formulas, options, sizes, strict=False):
                 allowed, place = _AGREEMENT * abs(value) + _ROUNDING * size, dict(zip(windows, point, strict=True))
+                # A nan passes, since the point may be outside the model's sets. The reader looks into that.
                 if np.abs(near - value).min() > allowed and not abs(_exactly(formula, place) - value) <= allowed:
                     where = listing(f"{symbol.name} = {number:.6g}" for symbol, number in place.items())
                     raise ModelError(

@@ -8,6 +8,7 @@ from __future__ import annotations
 import operator
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
+from functools import partial
 from itertools import pairwise
 from typing import Any, NoReturn
 
@@ -16,6 +17,7 @@ import sympy
 
 from opacity_model.errors import ModelError
 from opacity_model.formulas.numbers import exact
+from opacity_model.functions import PRIMITIVES
 
 
 class Stopped(BaseException):
@@ -59,15 +61,15 @@ def _copysign(size: Any, sign: Any) -> Any:
     return abs(size) * (sympy.sign(sign) if size.subs(sign, 0) == 0 else 2 * sympy.Heaviside(sign, 1) - 1)
 
 
-_ARITHMETIC = {"add": "add", "sub": "subtract", "mul": "multiply", "truediv": "divide", "pow": "power"}
+_NAMED_ALIKE = (*PRIMITIVES, "sinh", "cosh", "asin", "acos", "atan2", "asinh", "acosh", "atanh", "sign")
 _COMPARISONS = {
-    "less": "lt", "less_equal": "le", "greater": "gt", "greater_equal": "ge", "equal": "eq", "not_equal": "ne",
+    "less": sympy.Lt, "less_equal": sympy.Le, "greater": sympy.Gt, "greater_equal": sympy.Ge,
+    "equal": sympy.Eq, "not_equal": sympy.Ne,
 }  # fmt: skip
 _UFUNCS: dict[str, Callable[..., Any]] = {
-    **{name: getattr(operator, short) for short, name in _ARITHMETIC.items()},
-    **{name: getattr(sympy, short.title()) for name, short in _COMPARISONS.items()},
-    **{name: getattr(sympy, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "sqrt")},
-    **{f"arc{name}": getattr(sympy, f"a{name}") for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")},
+    **_COMPARISONS,
+    **{getattr(np, name).__name__: getattr(sympy, name) for name in _NAMED_ALIKE},
+    **dict.fromkeys(("power", "float_power"), operator.pow),
     **dict.fromkeys(("absolute", "fabs"), sympy.Abs),
     **dict.fromkeys(("maximum", "fmax"), sympy.Max),
     **dict.fromkeys(("minimum", "fmin"), sympy.Min),
@@ -75,8 +77,10 @@ _UFUNCS: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("radians", "deg2rad"), lambda x: x * sympy.pi / 180),
     **dict.fromkeys(("degrees", "rad2deg"), lambda x: x * 180 / sympy.pi),
     "negative": operator.neg,
-    "float_power": operator.pow,
-    "sign": sympy.sign,
+    "add": operator.add,
+    "subtract": operator.sub,
+    "multiply": operator.mul,
+    "divide": operator.truediv,
     "heaviside": sympy.Heaviside,
     "copysign": _copysign,
     "square": lambda x: x**2,
@@ -122,7 +126,9 @@ def _applied(name: str, *args: Any) -> Any:
 
 def _ufunc(_: Any, ufunc: Any, method: str, *args: Any, **keywords: Any) -> Any:
     """NumPy itself broadcasts, reduces, and minds `out` and `where`, with `_applied` for each entry."""
-    name, targets = ufunc.__name__, keywords.get("out", ())
+    name = ufunc.__name__
+    # As for a float, `x += 1` makes a new value.
+    targets = [target for target in keywords.pop("out", ()) if not isinstance(target, Value)]
     is_truth = name in _COMPARISONS or name.startswith("logical")
     if np.dtype(keywords.pop("dtype", None) or object) not in (object, bool if is_truth else float):
         _refuse(f"it asks {name} for a dtype other than float")
@@ -205,7 +211,7 @@ class Array(np.ndarray):
         return super().astype(object, *args, **keywords) if is_float else np.asarray(self).astype(dtype)
 
 
-class Value:
+class Value(np.lib.mixins.NDArrayOperatorsMixin):
     """Stands in for a float."""
 
     __array_ufunc__ = _ufunc
@@ -216,13 +222,20 @@ class Value:
         self.expression = expression
 
     def __getattr__(self, name: str) -> Any:
-        """NumPy's scalars have the methods of an array."""
+        """NumPy calls `sin` and the like on the entries of a plain array of objects, and a scalar has array methods."""
+        if name in _UFUNCS and name != "clip":
+            return partial(_applied, name, self)
         if name.startswith("_"):
             raise AttributeError(name)
         return getattr(np.array(self, object).view(Array), name)
 
     def __bool__(self) -> bool:
         return _branch().holds(sympy.Ne(self.expression, 0))
+
+    def __round__(self, *_: Any) -> Any:
+        _refuse("it rounds a variable, for which a model has no formula")
+
+    __int__ = __floor__ = __ceil__ = __trunc__ = __round__
 
     def __hash__(self) -> int:
         _refuse("it looks a variable up in a set, a dict or a cache")
@@ -231,29 +244,3 @@ class Value:
         if not self.expression.is_number:
             _refuse("it hands a variable to code that needs a plain float, or stores one in an array of floats")
         return float(self.expression)
-
-
-def _add_methods() -> None:
-    """Python's operators, and the methods that NumPy calls on the entries of a plain array of objects."""
-
-    def method(name: str, reflected: bool = False) -> Callable[..., Any]:
-        def call(*args: Any) -> Any:
-            args = args[::-1] if reflected else args
-            has_array = any(isinstance(arg, np.ndarray | list | tuple) for arg in args)
-            return _ufunc(None, getattr(np, name), "__call__", *args) if has_array else _applied(name, *args)
-
-        return call
-
-    binary = _ARITHMETIC | {"floordiv": "floor_divide", "mod": "remainder", "divmod": "divmod"}
-    others = {"neg": "negative", "pos": "positive", "abs": "absolute"}
-    others |= {short: name for name, short in _COMPARISONS.items()}
-    others |= {name: name for name in ("int", "round", "floor", "ceil", "trunc")}
-    for short, name in (binary | others).items():
-        setattr(Value, f"__{short}__", method(name))
-    for short, name in binary.items():
-        setattr(Value, f"__r{short}__", method(name, reflected=True))
-    for name in _UFUNCS.keys() - {"clip"}:
-        setattr(Value, name, method(name))
-
-
-_add_methods()
