@@ -116,12 +116,5 @@ def first_parts(parts: Sequence[T], noun: str) -> Iterator[tuple[str, T]]:
         yield f" ({noun} {k} of {len(parts)})" * (len(parts) > 1), part
 
 
-def exposed(steps: Sequence[int]) -> Section:
-    marks = sorted(steps)
-    unbroken = len(marks) > 2 and marks[-1] - marks[0] == len(marks) - 1
-    listed = f"{marks[0]} to {marks[-1]}" if unbroken else ", ".join(map(str, marks))
-    return "Steps at which a decoy must not be secret", [listed]
-
-
 def decoy_values(values: Mapping[str, Poly], shown: Mapping[str, str] | None = None) -> list[str]:
     return [f"hat({name}) = {polynomial(value, shown)}" for name, value in values.items()]

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from fractions import Fraction
 from itertools import groupby
 
-from opacert.presenting.formulas import number
+from opacert.presenting.formulas import Section, number
 from opacity_model import Model, format_condition, format_number
 from opacity_model.notions import INITIAL_STATE, notion
 from opacity_model.rewriting import as_written
@@ -138,11 +138,17 @@ def given_away(model: Model, delta: Fraction, last: int | None, exposed: Sequenc
 
 def at_steps(exposed: Sequence[int]) -> str:
     """`at step 3`, or `at one or more of steps 3 to 9`."""
+    return f"at {'step' if len(exposed) == 1 else 'one or more of steps'} {_marks(exposed, listed)}"
+
+
+def exposed_section(exposed: Sequence[int]) -> Section:
+    return "Steps at which a decoy must not be secret", [_marks(exposed, ", ".join)]
+
+
+def _marks(exposed: Sequence[int], join: Callable[[list[str]], str]) -> str:
     marks = sorted(exposed)
-    if len(marks) == 1:
-        return f"at step {marks[0]}"
     unbroken = len(marks) > 2 and marks[-1] - marks[0] == len(marks) - 1
-    return f"at one or more of steps {f'{marks[0]} to {marks[-1]}' if unbroken else listed(list(map(str, marks)))}"
+    return f"{marks[0]} to {marks[-1]}" if unbroken else join(list(map(str, marks)))
 
 
 def _secret(model: Model) -> str:

@@ -11,20 +11,20 @@ from opacert.reports.canvas import QUIET, SECRET, Plot
 from opacert.reports.decoys import LeakRuns
 from opacert.reports.plant import DrawnPlant
 from opacity_model.floating.tape import Array
+from opacity_model.written_runs import written_names
 
 _MOST_INPUTS, _MOST_TICKS = 4, 8
 
 
 def _as_written(plant: DrawnPlant, runs: LeakRuns) -> tuple[list[str], Array]:
     """The user's inputs, with a row of values each. One that a state holds is read from that state."""
-    holders = {following: name for name, following in plant.model.held.items()}
-    values = runs.secret.inputs.T
-    if holders:
+    names, values = written_names(plant.model)[1], runs.secret.inputs.T
+    if plant.model.held:
         # The last step has a value only of those that are held.
         values = np.hstack([values, np.full((len(values), 1), np.nan)])
-        for following, name in holders.items():
-            values[plant.inputs.index(following)] = runs.secret.states[:, plant.states.index(name)]
-    return [holders.get(name, name) for name in plant.inputs], values
+        for name in plant.model.held:
+            values[names.index(name)] = runs.secret.states[:, plant.states.index(name)]
+    return names, values
 
 
 def plot(plant: DrawnPlant, runs: LeakRuns) -> Plot:

@@ -100,11 +100,6 @@ def _when(runs: LeakRuns) -> str:
     return f"at step {first}" if first == last else f"at every step from {first} to {last}"
 
 
-def _precision(plant: DrawnPlant, row: int) -> float:
-    """What an output has been divided by, to be undone in its figure."""
-    return float(plant.model.precision.get(list(plant.model.outputs)[row], 1))
-
-
 def _fate(runs: LeakRuns) -> str:
     if not runs.decoys:
         return f"No run was found that is not secret {_when(runs)}." if runs.exposed else "No decoy start was found."
@@ -119,7 +114,7 @@ def _outputs(plant: DrawnPlant, runs: LeakRuns) -> Plot:
     names, rows, delta = list(plant.model.outputs), _telling_outputs(runs, _MOST_OUTPUTS), runs.delta
     figure, stack = canvas.panels("What the observer sees", len(rows), 2.8 + 0.8 * len(rows))
     for axes, row in zip(stack, rows, strict=True):
-        unit = _precision(plant, row)
+        unit = plant.precision(row)
         seen, band = runs.secret.outputs[:, row] * unit, delta * unit
         _draw_secret(axes, runs, seen)
         axes.fill_between(range(len(seen)), seen - band, seen + band, color=BAND, label="within δ")
@@ -233,11 +228,11 @@ def _at_start(plant: DrawnPlant, runs: LeakRuns) -> Plot:
     figure, (axes,) = canvas.panels("What the observer sees at step 0", height=2.2 if flat else 4.4)
 
     def place(outputs: Array) -> Array:
-        first, second = (outputs[row] * _precision(plant, row) for row in (rows[0], rows[-1]))
+        first, second = (outputs[row] * plant.precision(row) for row in (rows[0], rows[-1]))
         return np.array([first, 0 * first if flat else second])
 
     centre = place(runs.secret.outputs[0])
-    across, up = (2 * delta * _precision(plant, row) for row in (rows[0], rows[-1]))
+    across, up = (2 * delta * plant.precision(row) for row in (rows[0], rows[-1]))
     axes.plot(*centre, marker="o", color=SECRET, label="secret start", **_MARK)
     if flat:
         axes.axvspan(centre[0] - across / 2, centre[0] + across / 2, color=BAND, label="within δ")

@@ -22,9 +22,7 @@ def plots(plant: DrawnPlant, pairs: Pairs, delta: float) -> dict[str, Plot]:
 
 
 def _plane(plant: DrawnPlant, pairs: Pairs, delta: float, row: int) -> Plot:
-    names = list(plant.model.outputs)
-    # The model divides each output by its precision. It is drawn in the user's own units.
-    unit = float(plant.model.precision.get(names[row], 1))
+    names, unit = list(plant.model.outputs), plant.precision(row)
     secret, decoy = unit * pairs.secret[:, row], unit * pairs.decoy[:, row]
     starts, delta = [unit * side[row] for side in pairs.starts], unit * delta
     low, high = canvas.limits(secret, decoy, *starts)

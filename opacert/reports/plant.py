@@ -53,6 +53,10 @@ class DrawnPlant:
         inputs = self.problem.inputs.extent if self.problem.inputs.pieces else np.ones(len(self.inputs))
         return dict(zip(self.states + self.inputs, (np.append(self.problem.scale, inputs) / 2).tolist(), strict=True))
 
+    def precision(self, row: int) -> float:
+        """What the model has divided an output by. Figures undo that, to be in the user's own units."""
+        return float(self.model.precision.get(list(self.model.outputs)[row], 1))
+
     def advance(self, states: Array, inputs: Array) -> Array:
         return self.problem.plant.trace(states, inputs[None])[0][1]
 

@@ -12,7 +12,7 @@ from certify.checker.bounds.claims import Claims
 from certify.checker.bounds.motion import BETWEEN, expression
 from certify.checker.certificate import leaves
 from certify.checker.exact.formulas import FALSE, AllOf, Atom, Lifting, Rejected, join
-from certify.checker.exact.obligations import Obligation, Rules, domain_obligations, only
+from certify.checker.exact.obligations import Obligation, Rules, only, set_obligations
 from certify.checker.exact.system import System
 from opacity_model.conditions import Compare
 from opacity_model.expressions import Const, Var, mentioned
@@ -44,7 +44,7 @@ def obligations(model: Model, argument: BoxBounds, delta: Fraction) -> Iterator[
     """The sets are defined, each start map does its job, and each claim that has no cuts holds."""
     system = System(model)
     # That the dynamics and the outputs are defined wherever the runs go is one of the claims.
-    yield from domain_obligations(replace(model, dynamics=tuple(map(Var, model.state_names)), outputs={}))
+    yield from set_obligations(model)
     starts = system.holds(model.secret_starts, system.x)
     for k, (path, strategy) in enumerate(pieces_of(model, argument)):
         only(system.x, path)

@@ -9,7 +9,7 @@ from fractions import Fraction
 from certify.checker.crowds.argument import Fence, NeverSecret, SecretAtStart
 from certify.checker.crowds.timing import shorter
 from certify.checker.exact.formulas import TRUE, AllOf, Atom, Rejected, join
-from certify.checker.exact.obligations import Obligation, domain_obligations, item, only
+from certify.checker.exact.obligations import Obligation, item, only, set_obligations
 from certify.checker.exact.system import System, at
 from opacity_model.conditions import EVERYWHERE, And, Compare, Condition, Or, complement
 from opacity_model.expressions import Apply, Const, Expr, Var
@@ -73,9 +73,7 @@ def fence_obligations(model: Model, fences: tuple[Fence, ...] | None) -> Iterato
     if fences is None:
         return
     # The inner certificate sees to the domains of everything but the secret set.
-    yield from domain_obligations(
-        replace(model, dynamics=tuple(map(Var, model.state_names)), outputs={}, initial=EVERYWHERE)
-    )
+    yield from set_obligations(replace(model, initial=EVERYWHERE))
     system, sides = System(model), [fence.side for fence in fences]
     only(system.x, sides)
     inside = system.in_x(system.x)

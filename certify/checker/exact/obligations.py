@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any, TypeVar
 
@@ -13,7 +13,7 @@ from certify.checker.exact.formulas import FALSE, TRUE, AllOf, Atom, Formula, Li
 from certify.checker.exact.system import System, Values, at, pair
 from certify.checker.exact.witness import Witness
 from opacity_model.conditions import And, Condition, comparisons
-from opacity_model.expressions import Expr
+from opacity_model.expressions import Expr, Var
 from opacity_model.model import Model, within_ranges
 from opacity_model.trusted.polynomials import Poly
 
@@ -61,6 +61,11 @@ def domain_obligations(model: Model) -> Iterator[Obligation]:
         if (goal := domains(system.lifting, roots, system.x | system.u)) != TRUE:
             premises = tuple(system.holds(condition, system.x | system.u) for condition in scope)
             yield Obligation(f"domain of the {part}", premises, goal, system.lifting)
+
+
+def set_obligations(model: Model) -> Iterator[Obligation]:
+    """Those of `domain_obligations` that are on the sets alone."""
+    return domain_obligations(replace(model, dynamics=tuple(map(Var, model.state_names)), outputs={}))
 
 
 def cell_obligations(

@@ -4,20 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
 from flint import fmpq
 
 from certify.checker.exact.formulas import AllOf, AnyOf, Atom, Rejected, join
-from certify.checker.exact.obligations import Obligation, Rules, domain_obligations
+from certify.checker.exact.obligations import Obligation, Rules, set_obligations
 from certify.checker.exact.system import System
 from certify.checker.matrices.argument import LinearDecoy, LinearLeak, Plan, Rationals
 from certify.checker.matrices.decoys import BoundedDecoy
 from certify.checker.matrices.leaks import check_leak
 from certify.checker.matrices.plant import LinearPlant
-from opacity_model.expressions import Var
 from opacity_model.model import Model
 from opacity_model.notions import INITIAL_STATE
 from opacity_model.trusted.intervals import rational, working_precision
@@ -27,13 +25,8 @@ MAX_PARTS = 256  # Plans or half-spaces.
 _BITS = 53  # Of the coefficients that are not rational. They end up as doubles.
 
 
-def _domains(model: Model) -> Iterator[Obligation]:
-    """Affine dynamics and outputs are defined everywhere, so only the sets are left to ask about."""
-    return domain_obligations(replace(model, dynamics=tuple(map(Var, model.state_names)), outputs={}))
-
-
 def _every_start_has_a_plan(model: Model, argument: LinearDecoy, delta: Fraction) -> Iterator[Obligation]:
-    yield from _domains(model)
+    yield from set_obligations(model)  # Affine dynamics and outputs are defined everywhere.
     system = System(model)
     starts = system.holds(model.secret_starts, system.x)
     regions = [join(AllOf, (Atom(_of_states(system, p)) for p in plan.region)) for plan in argument.plans]
@@ -67,7 +60,7 @@ def start_of(system: System, plan: Plan) -> tuple[dict[str, Poly], list[Atom]]:
 
 def _no_start_follows(model: Model, leak: LinearLeak, delta: Fraction) -> Iterator[Obligation]:
     """Each decoy start is within the extents of the witness's start, and outside one of the half-spaces."""
-    yield from _domains(model)
+    yield from set_obligations(model)  # Affine dynamics and outputs are defined everywhere.
     system = System(model)
     if not len(leak.witness.start) == len(leak.extents) == len(system.x):
         raise Rejected("the witness does not fit the model")

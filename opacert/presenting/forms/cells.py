@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from certify.checker.cells.argument import LeakByCells
-from opacert.presenting import formulas
 from opacert.presenting.forms.exact import symbolic_run
 from opacert.presenting.forms.view import View
 from opacert.presenting.formulas import MAX_LINES, Section, shortened
+from opacert.presenting.phrases import exposed_section
 from opacity_model.model import Model
 
 _STEPS_SHOWN = 6
@@ -19,7 +19,7 @@ _NOT_EXPORTED = (
 
 def _sections(model: Model, argument: LeakByCells) -> Iterator[Section]:
     if argument.exposed != (0,):
-        yield formulas.exposed(argument.exposed)
+        yield exposed_section(argument.exposed)
     followed = {*argument.states, *argument.inputs}
     others = [name for name in model.state_names + model.input_names if name not in followed]
     yield "Variables that the proof does not need", shortened(others, MAX_LINES, "variables")

@@ -15,6 +15,7 @@ from opacert.presenting import formulas
 from opacert.presenting.forms.exact import modes_decoy, stage_sections, symbolic_run
 from opacert.presenting.forms.view import View, nothing_left_out
 from opacert.presenting.formulas import MAX_PARTS, Section
+from opacert.presenting.phrases import exposed_section
 from opacert.presenting.smt import crowds as smt
 from opacert.presenting.smt.parts import pick
 from opacert.presenting.symbolic.shapes import Symbolic, SymbolicCertificate, SymbolicMode, Values
@@ -169,14 +170,14 @@ def _lone_decoy(model: Model, argument: Crowds, units: Mapping[str, float]) -> C
 VIEWS = {
     Crowds: View(_crowd_sections, smt.crowd_scripts, nothing_left_out, _symbolic_crowds, _lone_decoy),
     MarkedLeak: View(
-        lambda model, leak: [formulas.exposed(leak.exposed), *stage_sections(leak.stages)],
+        lambda model, leak: [exposed_section(leak.exposed), *stage_sections(leak.stages)],
         smt.marked_leak_scripts,
         nothing_left_out,
         lambda leak, convert: symbolic_run(leak, convert, leak.stages),
     ),
     ListedCrowds: View(_listed_crowd_sections, smt.listing_scripts, lambda argument: _ONLY_THE_LISTING),
     ListedLeak: View(
-        lambda model, leak: [formulas.exposed(leak.exposed), *_listing_sections(model, leak.listing)],
+        lambda model, leak: [exposed_section(leak.exposed), *_listing_sections(model, leak.listing)],
         smt.listing_scripts,
         lambda leak: _ONLY_THE_LISTING,
         symbolic_run,

@@ -1,0 +1,74 @@
+"""Answers, pages and figures use the names in the user's file, and none that rewriting adds."""
+
+from dataclasses import replace
+from fractions import Fraction
+from functools import cache
+
+import pytest
+from front.driving import opacert as command
+from matplotlib.text import Text
+
+import opacert
+from opacert import reports
+from opacert.presenting import forms
+
+METER = """
+    parameters = { keep = [0.4, 0.5] }
+    states = { charge = [0, 3] }
+    inputs = { load = [0, 1] }
+    dynamics = { charge = "keep*charge + load" }
+    outputs = { meter = "charge + 0.1*load" }
+    precision = { meter = 0.5 }
+    sets = { initial = "charge <= 1", secret = "charge > 0.8" }
+"""
+MODEL = opacert.loads(METER)
+ADDED = MODEL.held["load"]
+
+
+@cache
+def opaque():
+    return opacert.check(MODEL, 1)
+
+
+def leak():
+    return opacert.check(MODEL, "0.1", opacity="current-state")
+
+
+def unknown():
+    failure = f"{ADDED} may leave its range"
+    return opacert.Result(MODEL, Fraction(1), "unknown", f"no proof: {failure}", tried=(failure,), advice=(failure,))
+
+
+def refuted():
+    return opacert.Audit(MODEL, Fraction(1), "refuted", "a step fails", point={f"hat({ADDED})": Fraction(2)})
+
+
+@pytest.mark.parametrize(
+    ("make", "on_the_page", "in_figures"),
+    [
+        (opaque, "hat(next(load)) = next(load)", {"decoy's meter"}),
+        (leak, "keep = 0.", {"meter", "charge", "load"}),
+        (unknown, "next(load) may leave", set()),
+        (refuted, "hat(next(load))", set()),
+    ],
+)
+def test_words_pages_and_figures(make, on_the_page, in_figures):
+    answer = make()
+    page = reports.page(answer)
+    labels = {text.get_text() for figure in reports.figures(answer).values() for text in figure.findobj(Text)}
+    assert on_the_page in page and in_figures <= labels
+    assert ADDED not in " ".join([opacert.explain(answer), page, *labels])
+
+
+def test_the_formulas_that_certify_prints():
+    assert dict(forms.sections(opaque().certificate.argument, MODEL))["Policy"] == ["hat(next(load)) = next(load)"]
+
+
+def test_what_verify_prints_of_a_policy_that_leaves_out_the_input(tmp_path):
+    certificate = opaque().certificate
+    modes = tuple(replace(mode, policy=replace(mode.policy, values={})) for mode in certificate.argument.modes)
+    spoilt = replace(certificate, argument=replace(certificate.argument, modes=modes))
+    opacert.save_certificate(spoilt, tmp_path / "spoilt.json")
+    (tmp_path / "meter.toml").write_text(METER)
+    printed = command("verify meter.toml spoilt.json", tmp_path).stdout
+    assert "INVALID" in printed and "next(load)" in printed and ADDED not in printed
