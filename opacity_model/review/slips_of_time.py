@@ -7,13 +7,12 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from opacity_model.expressions import Expr, mentioned
+from opacity_model.expressions import Expr
 from opacity_model.floating.evaluation import Evaluator, coefficients
-from opacity_model.floating.tape import Array, Builder, to_float
+from opacity_model.floating.tape import Array, to_float
 from opacity_model.model import Continuous, Model
 from opacity_model.review.slips_of_runs import FEW_STEPS, Runs
-from opacity_model.trees import meaning
-from opacity_model.trusted.linear import matrix_row
+from opacity_model.trusted.linear import piecewise
 
 _ORDERS = {"euler": 1, "rk4": 4}
 _ON_CIRCLE = 1e-12
@@ -32,10 +31,13 @@ def wrong_kind_of_time(model: Model, runs: Runs | None) -> Iterator[str]:
             yield from _too_coarse(rates * to_float(origin.dt), origin)
             if len(rates) == 1:
                 yield from _sampled_twice(rates[0])
-    elif (poles := _step_poles(model)) is not None and np.abs(poles).max(initial=0) > 1 + _MARGIN:
+    elif origin or model.sampling is None:
+        poles = _step_poles(model)
+        if poles is None or np.abs(poles).max(initial=0) <= 1 + _MARGIN:
+            return
         if origin:
             yield from _sampled_twice(np.log(poles.astype(complex)) / to_float(origin.dt))
-        elif model.sampling is None and poles.real.max() <= _MARGIN * np.abs(poles).max():
+        elif poles.real.max() <= _MARGIN * np.abs(poles).max():
             yield (
                 f"As a step the dynamics are unstable, with a pole of size {np.abs(poles).max():.3g}, but as "
                 "derivatives they would be stable. If they are derivatives, add [continuous] with a dt."
@@ -62,6 +64,9 @@ def _too_coarse(poles: Array, origin: Continuous) -> Iterator[str]:
     stable = (poles.real <= _MARGIN * np.abs(poles)).all(axis=1, keepdims=True)
     # In a plant that grows anyway, only a mode that would have halved in one step is worth a word.
     upset = (gains > 1 + _MARGIN) & (stable | (poles.real < -math.log(2)))
+    # A loop that is damped at some points is undamped only in passing, as while its controller saturates.
+    if (stable & decays)[~upset.any(axis=1)].any():
+        upset &= decays
     if upset.any(axis=1).mean() < _SHARE:
         return
     wanted = np.maximum(np.exp(poles[upset & decays].real / 2), 0.5)
@@ -132,13 +137,5 @@ def _poles(matrices: Array) -> Array | None:
 
 def _matrix(formulas: Sequence[Expr], states: Sequence[str]) -> Array | None:
     """The slopes of the formulas in the states, if they are the same everywhere."""
-    if len(states) > _MOST_STATES:
-        return None
-    rows = [row for formula in formulas if (row := matrix_row(meaning(formula))) is not None]
-    if len(rows) == len(formulas):
-        return coefficients(rows, states)
-    names = [*states, *sorted(mentioned(formulas) - set(states))]
-    builder = Builder()
-    if not builder.is_affine(builder.expressions(formulas, dict(zip(names, builder.fresh(len(names)), strict=True)))):
-        return None
-    return Evaluator(formulas, names).slopes(np.zeros((len(names), 1)))[0, :, : len(states)]
+    forms = [form for form in piecewise(formulas) if isinstance(form, dict)] if len(states) <= _MOST_STATES else []
+    return coefficients(forms, states) if len(forms) == len(formulas) else None
