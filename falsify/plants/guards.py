@@ -12,11 +12,12 @@ import numpy as np
 
 from falsify.plants.plant import FloatPlant, StateFunctions, excess_of
 from opacity_model.conditions import complement
-from opacity_model.expressions import Named, Var, variables
+from opacity_model.expressions import Var, variables
 from opacity_model.floating.tape import Array, Builder
 from opacity_model.kernels import interpreter as ops
 from opacity_model.model import Model
 from opacity_model.notions import notion
+from opacity_model.trees import meaning
 
 
 class Guards:
@@ -26,9 +27,7 @@ class Guards:
         public, self.hides = set(model.public), not notion(model.opacity).initial
         self.public_states = [i for i, name in enumerate(model.state_names) if name in public]
         for i in self.public_states:
-            following = model.dynamics[i]
-            while isinstance(following, Named):
-                following = following.body
+            following = meaning(model.dynamics[i])
             if isinstance(following, Var) and following.name in model.input_names:
                 public.add(following.name)
         self.public_inputs = [i for i, name in enumerate(model.input_names) if name in public]

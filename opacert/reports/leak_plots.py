@@ -13,9 +13,9 @@ from opacert.reports import canvas, input_plots
 from opacert.reports.canvas import BAD, BAD_WASH, BAND, DECOY, INK, OTHER, QUIET, SECRET, ZONE, Plot
 from opacert.reports.decoys import DecoyTrace, LeakRuns
 from opacert.reports.plant import DrawnPlant
-from opacity_model.conditions import comparisons
-from opacity_model.expressions import variables
+from opacity_model.expressions import mentioned
 from opacity_model.floating.tape import Array
+from opacity_model.trees import sides_of
 
 _MOST_OUTPUTS, _MOST_DOTS, _LEVELS = 3, 30, 400
 _MARK: dict[str, Any] = {"linestyle": "none", "zorder": 5}
@@ -160,8 +160,7 @@ def _largest_gap(plant: DrawnPlant, runs: LeakRuns) -> float:
 
 def _secret_state(plant: DrawnPlant, runs: LeakRuns) -> int | None:
     """Of the states that the secret mentions, the one in which the best decoy differs most when it matters."""
-    sides = [side for part in comparisons(plant.model.secret) for side in (part.left, part.right)]
-    named = frozenset().union(*variables(sides))
+    named = mentioned(sides_of([plant.model.secret]))
     states, steps = runs.secret.states, list(runs.exposed)
     whole = runs.decoys and len(runs.decoys[0].states) == len(states)
     off = np.abs(runs.decoys[0].states - states)[steps].max(axis=0) if whole else np.ptp(states, axis=0)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import tomllib
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from decimal import Decimal
 from typing import Any
 
 from opacity_model.errors import ModelError
@@ -69,16 +69,6 @@ _MENDS = (
 )
 
 
-@dataclass(frozen=True)
-class Numeral:
-    """A TOML float as it was written, so that it is read exactly."""
-
-    text: str
-
-    def __str__(self) -> str:
-        return self.text
-
-
 def parse_document(text: str) -> dict[str, Any]:
     if len(text) > MAX_FILE_BYTES:
         raise ModelError(f"size: the text is longer than the limit of {MAX_FILE_BYTES:,} characters.")
@@ -86,13 +76,13 @@ def parse_document(text: str) -> dict[str, Any]:
     if _LONG_KEY.search(_QUOTED.sub("", text)):  # tomllib would take quadratic time over it.
         raise ModelError(f"nesting: a dotted key has more parts than the limit of {MAX_NESTING}.")
     try:
-        return tomllib.loads(text, parse_float=lambda written: Numeral(written.replace("_", "")))
+        return tomllib.loads(text, parse_float=Decimal)
     except tomllib.TOMLDecodeError as error:
         raise ModelError(_explain(str(error), text)) from None
     except RecursionError:
         raise ModelError(f"nesting: brackets are nested deeper than the limit of {MAX_NESTING}.") from None
-    except ValueError:
-        raise ModelError("numbers: a whole number has more digits than the limit. Round or rescale it.") from None
+    except (ValueError, ArithmeticError):
+        raise ModelError("numbers: a number has more digits than the limit. Round or rescale it.") from None
 
 
 def _mend(match: re.Match[str]) -> str:
@@ -166,7 +156,7 @@ def expression(value: object, context: Context) -> Expr:
         return parse_expression(value, context)
     if isinstance(value, list | Mapping):
         raise ModelError("expected a number or a formula in quotes, found a list or a table.")
-    return Const(exact(value.text if isinstance(value, Numeral) else value))
+    return Const(exact(value))
 
 
 def expressions(document: Table, key: str, names: Collection[str], context: Context) -> dict[str, Expr]:

@@ -11,7 +11,7 @@ from typing import Any
 
 from opacity_model.errors import ModelError
 from opacity_model.expressions import Const, Expr
-from opacity_model.formulas.numbers import exact, format_number
+from opacity_model.formulas.numbers import exact
 from opacity_model.formulas.parser import Context
 from opacity_model.formulas.scope import Scope
 from opacity_model.formulas.tokens import canonical_name
@@ -20,9 +20,9 @@ from opacity_model.messages import at, quote
 from opacity_model.reading.discretisation import sampling_time
 from opacity_model.reading.documents import KEYS, SETTINGS, Table, check_keys, expression
 from opacity_model.reading.matrices.affine import affine_rows, row_formula
-from opacity_model.reading.matrices.arrays import from_array
+from opacity_model.reading.matrices.arrays import as_rows
 from opacity_model.reading.matrices.descriptor import solved
-from opacity_model.reading.matrices.sources import SIDES, SUFFIXES, Gathered, gather
+from opacity_model.reading.matrices.sources import SIDES, SUFFIXES, gather
 from opacity_model.reading.matrices.transition import DIGITS
 from opacity_model.trusted.linear import ONE
 
@@ -65,10 +65,17 @@ def read_linear(entries: Table, layout: Layout, constant: Context) -> tuple[tupl
             raise ModelError("outputs names the rows of C, but there is no C. Add it.")
         sides = tuple(row_formula(a + b, scope) for a, b in zip(rows["A"], driven, strict=True))
         outputs = {y: row_formula(c + d, scope) for y, c, d in zip(labels, seen, passed, strict=True)}
-    scope.notes += [*found.doubts, *_unread(found, layout, constant)]
+    place, mass = "", 1
+    if found.sources:
+        from opacity_model.reading.matrices.beside import look_beside  # It loads NumPy, as those files did.
+
+        dt = None if layout.continuous is None else sampling_time(layout.continuous, constant)
+        with at("[linear]"):
+            place, mass = look_beside(found, names, dt)
+    scope.notes += found.doubts
     with at("[linear] E"):
-        mass = _mass(found, names, constant)
-        return _explicit(mass, sides, layout.states, scope) if mass else sides, outputs
+        left = _mass(place, found.matrices.get("E", mass), names, constant)
+        return _explicit(left, sides, layout.states, scope) if left else sides, outputs
 
 
 def _feedthrough(value: Any, names: Names, outputs: int, constant: Context) -> list[Row]:
@@ -88,22 +95,14 @@ def _feedthrough(value: Any, names: Names, outputs: int, constant: Context) -> l
 
 def _is_just(number: int, value: Any, constant: Context) -> bool:
     """Whether the matrix is this one number, or empty, which is how MATLAB stores a D of 0 and an E of I."""
-    value = from_array(value) if hasattr(value, "shape") else value
-    for _ in range(2):
-        value = value[0] if isinstance(value, list | tuple) and len(value) == 1 else value
-        value = from_array(value) if hasattr(value, "shape") else value
-    if isinstance(value, list | tuple):
-        return not value
-    return constant.scope.size(expression(value, constant)).value == number
+    entries = [entry for row in as_rows(value) for entry in row]
+    return len(entries) <= 1 and all(constant.scope.size(expression(x, constant)).value == number for x in entries)
 
 
-def _mass(found: Gathered, names: Names, constant: Context) -> list[Row]:
-    """The rows of E, or none if it is the identity. An E beside A in a file counts, if it is of the right size."""
-    place, value = ("", found.matrices["E"]) if "E" in found.matrices else found.beside.get("E", ("", 1))
+def _mass(place: str, value: Any, names: Names, constant: Context) -> list[Row]:
+    """The rows of E, or none if it is the identity. One from a `place` beside A counts if it is of the right size."""
     notes = constant.scope.notes
     try:
-        if value is None:
-            raise ModelError("not a matrix")
         rows = [] if _is_just(1, value, constant) else _rows(value, "E", names, constant)
     except ModelError:
         if not place:
@@ -135,39 +134,6 @@ def _explicit(mass: Sequence[Row], sides: Sequence[Expr], states: Sequence[str],
     return tuple(row_formula(row, scope) for row in terms)
 
 
-def _unread(found: Gathered, layout: Layout, constant: Context) -> list[str]:
-    """What the files say that the model does not."""
-    notes = []
-    for kind, key, neutral in (("D", "D", 0), ("other E", "E", 1)):
-        place, value = found.beside.get(kind, ("", None))
-        if any(_flat(value)):
-            mend = f'Write {key} = "{place}" under [linear], or else {key} = {neutral}.'
-            notes.append(f"{place} is not zero, but was left out. {mend}")
-    if layout.continuous is not None and found.time_unit:
-        notes.append(f"{found.time_unit} is not seconds. The matrices were not converted, so dt is in that unit too.")
-    place, value = found.beside.get("Ts", ("", None))
-    try:
-        [time] = map(exact, _flat(value))
-    except ValueError:
-        return notes
-    said = f"{place} is {format_number(time)}, which says that the matrices are"
-    if layout.continuous is None and not time:
-        notes.append(f"{said} in continuous time, but they were read as a discrete step. Add [continuous], with a dt.")
-    elif layout.continuous is not None and time:
-        # A workspace may hold the time at which to sample. A system's own says that it is sampled already.
-        dt, is_of_struct = sampling_time(layout.continuous, constant), "." in place.rpartition(":")[2]
-        if time != dt or is_of_struct:
-            notes.append(
-                f"{said} a discrete step, but they were read as derivatives and sampled with dt = {format_number(dt)}. "
-                "Remove [continuous], or check dt."
-            )
-    return notes
-
-
-def _flat(value: Any) -> list[Any]:
-    return [entry for part in value for entry in _flat(part)] if isinstance(value, list) else [value]
-
-
 def _output_names(written: object) -> list[str]:
     if not isinstance(written, list | tuple):
         raise ModelError('expected a list with a name for each row of C, such as ["position"].')
@@ -180,26 +146,18 @@ def _output_names(written: object) -> list[str]:
 def _rows(value: Any, key: str, names: Names, constant: Context) -> list[Row]:
     down, across = SIDES[key]
     height, columns = len(names[down]), names[across]
-    value = from_array(value) if hasattr(value, "shape") else value
-    if not isinstance(value, list | tuple):
-        if isinstance(value, str) and (len(columns) > 1 or height > 1):
-            raise ModelError(
-                f"expected rows such as [[1, 0], [0, 1]], or a file that ends in .{SUFFIXES.replace('|', ', .')}; "
-                f"found {quote(value)}."
-            )
-        value = [value]
-    value = [from_array(row) if hasattr(row, "shape") else row for row in value]
-    if not any(isinstance(row, list | tuple) for row in value):
-        value = [[entry] for entry in value] if len(columns) == 1 or not value else [value]
-    if not columns and all(row in ([], ()) for row in value):
+    if isinstance(value, str) and (len(columns) > 1 or height > 1):
+        raise ModelError(
+            f"expected rows such as [[1, 0], [0, 1]], or a file that ends in .{SUFFIXES.replace('|', ', .')}; "
+            f"found {quote(value)}."
+        )
+    value = as_rows(value)
+    if not columns and not any(value):
         return []
-    widths = {len(row) if isinstance(row, list | tuple) else -1 for row in value}
-    if len(widths) > 1:
-        raise ModelError("its rows differ in length. Give every row the same number of entries.")
-    shape = len(value), max(widths, default=0)
+    shape = len(value), max(map(len, value), default=0)
     if shape != (height or shape[0], len(columns)):
         turned = shape == (len(columns), height or shape[1])
-        if turned and 1 in shape:  # savemat stores a flat array as a row, and savetxt as a column.
+        if turned and 1 in shape:  # A vector may lie either way: savemat makes it a row, and savetxt a column.
             return _coefficients(list(zip(*value, strict=True)), columns, constant)
         mend = "Is it transposed?" if turned else "Check it against [states] and [inputs]."
         raise ModelError(

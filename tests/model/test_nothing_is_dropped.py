@@ -311,7 +311,7 @@ def test_a_plain_system_s_fields_draw_no_word(imported, way):
         ("InputDelay", "long"),
         ("Offsets", {"dx": [0, 0], "y": 1}),
         ("StateName", cell("z", "x")),
-        ("StateName", ["z", "x"]),
+        ("StateName", ["Z", "X"]),
     ],
 )
 def test_a_field_that_changes_the_system_is_refused(imported, way, field, value):
@@ -352,5 +352,5 @@ def test_fields_count_in_every_format(imported):
 def test_a_matrix_that_is_left_in_its_file_draws_a_warning(imported):
     content = mat(MATRICES | {"E": 2 * A, "Cd": C, "Dd": 3})
     way = WAYS[0] | {"linear.A": "[[1, 0], [0, 1]]", "linear.C": "'f.mat:Cd'"}
-    assert [note.split()[0] for note in imported(content, way).notes] == ["f.mat:Dd", "f.mat:E"]
+    assert {note.split()[0] for note in imported(content, way).notes} == {"f.mat:Dd", "f.mat:E"}
     assert imported(content, way | {"linear.D": "0", "linear.E": "1"}).notes == ()

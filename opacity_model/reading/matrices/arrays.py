@@ -29,10 +29,26 @@ def is_too_large(shape: Sequence[int]) -> bool:
     return max([math.prod(shape), *shape]) > MAX_MATRIX_ENTRIES
 
 
-def from_array(array: Any) -> Any:
-    """Nested lists for a NumPy, SciPy or sympy matrix. Whole numbers become Python's, which cannot wrap around."""
-    if is_too_large(array.shape):
+def check_size(shape: Sequence[int]) -> None:
+    if is_too_large(shape):
         raise ModelError(f"the matrix {TOO_MANY_ENTRIES}.")
+
+
+def as_rows(matrix: Any) -> Sequence[Sequence[Any]]:
+    """Rows of one length. A flat list is one row, and a number a row of one entry."""
+    matrix = _as_lists(matrix)
+    rows = list(map(_as_lists, matrix)) if isinstance(matrix, list | tuple) else [matrix]
+    widths = {len(row) if isinstance(row, list | tuple) else None for row in rows}
+    if len(widths) > 1:
+        raise ModelError("its rows differ in length. Give every row the same number of entries.")
+    return [rows] if None in widths else rows
+
+
+def _as_lists(array: Any) -> Any:
+    """Nested lists for a NumPy, SciPy or sympy matrix. Whole numbers become Python's, which cannot wrap around."""
+    if not hasattr(array, "shape"):
+        return array
+    check_size(array.shape)
     array = array.toarray() if hasattr(array, "toarray") else array
     dtype = getattr(array, "dtype", None)
     if dtype is not None and dtype.kind not in "biufO":
@@ -48,8 +64,7 @@ def scattered(shape: Sequence[int], rows: Any, columns: Any, values: Any) -> Any
     """A sparse matrix written out. SciPy would trust the indices, and a damaged one could crash it."""
     import numpy as np
 
-    if is_too_large(shape):
-        raise ModelError(f"the matrix {TOO_MANY_ENTRIES}.")
+    check_size(shape)
     if not len(rows) == len(columns) == len(values) or (rows < 0).any() or (columns < 0).any():
         raise ValueError("the indices of a sparse matrix do not fit")
     dense = np.zeros(shape, values.dtype)

@@ -13,7 +13,7 @@ from opacity_model.errors import ModelError
 from opacity_model.files import read_text
 from opacity_model.formulas.numbers import MINUS_SIGNS, exact
 from opacity_model.messages import at, listing, quote
-from opacity_model.reading.matrices.arrays import TOO_MANY_ENTRIES, is_too_large
+from opacity_model.reading.matrices.arrays import check_size
 
 # What a number, or a spreadsheet's failed attempt at one, starts with. Any other cell is a label.
 _VALUE = re.compile(rf"[-+{MINUS_SIGNS}(=$€£'.,\s]*(\d|(nan|inf|infinity|n/?a|null|none|true|false)$|#[A-Z#])", re.I)
@@ -38,9 +38,8 @@ def read_table(path: Path, labels: Mapping[str, Sequence[str]], semicolons: bool
             if not any(map(_VALUE.match, cells)):
                 raise ModelError(f"line {line}: expected numbers, found {quote(delimiter.join(cells))}. Remove it.")
         while not any(_VALUE.match(cells[0]) for _, cells in rows) and all(len(cells) > 1 for _, cells in rows):
-            is_vector = len(rows[0][1]) == 2  # It may be a row that was saved as a column.
-            check_order([cells[0] for _, cells in rows], labels["rows"], "rows")
-            check_order([cells[0] for _, cells in rows], labels["columns"] if is_vector else (), "rows")
+            is_turned = len(rows[0][1]) == 2 and width > 1  # A row that was saved as a column.
+            check_order([cells[0] for _, cells in rows], labels["columns" if is_turned else "rows"], "rows")
             rows = [(line, cells[1:]) for line, cells in rows]
         if _has_index(header, rows) and (len(header) == width + 1 or _counts(header[1:])):
             if _counts(sorted(index := [cells[0] for _, cells in rows], key=lambda cell: (len(cell), cell))):
@@ -137,16 +136,16 @@ def _cells(text: str, semicolons: bool) -> tuple[str, list[Line]]:
 
 
 def check_order(found: Sequence[str], expected: Sequence[str], side: str) -> None:
-    known = set(expected)
-    found = [label for label in found if label in known]
-    if len(found) == len(expected) and found != list(expected):
+    spell = str.lower if len({*map(str.lower, expected)}) == len(expected) else str  # Unless case tells two apart.
+    known = dict.fromkeys(map(spell, expected))
+    found = [label for label in found if spell(label) in known]
+    if len(found) == len(known) and list(map(spell, found)) != list(known):
         raise ModelError(f"its {side} are labelled {listing(found)}, but the model has {listing(expected)}. Reorder.")
 
 
 def _numbers(rows: Sequence[Line], delimiter: str) -> list[list[object]]:
     every = [cell for _, cells in rows for cell in cells]
-    if is_too_large([len(every)]):
-        raise ModelError(f"the matrix {TOO_MANY_ENTRIES}.")
+    check_size([len(every)])
     with_comma = [cell for cell in every if "," in cell]
     if with_comma and any("." in cell for cell in every):
         raise ModelError(f"it has both points and commas in numbers, as in {quote(with_comma[0])}. Use points alone.")

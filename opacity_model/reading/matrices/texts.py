@@ -10,7 +10,7 @@ from typing import Any
 from opacity_model.errors import ModelError
 from opacity_model.files import read_text
 from opacity_model.messages import at, quote
-from opacity_model.reading.matrices.arrays import TOO_MANY_ENTRIES, Contents, is_too_large
+from opacity_model.reading.matrices.arrays import Contents, check_size
 from opacity_model.reading.matrices.tables import number
 
 Rows = list[list[Any]]
@@ -59,8 +59,7 @@ def _by_columns(height: int, width: int, mirror: int) -> Iterator[tuple[int, int
 
 
 def _zeros(height: int, width: int) -> Rows:
-    if is_too_large((height, width)):
-        raise ModelError(f"the matrix {TOO_MANY_ENTRIES}.")
+    check_size((height, width))
     return [[0] * width for _ in range(height)]
 
 
