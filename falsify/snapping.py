@@ -10,8 +10,9 @@ from functools import lru_cache
 import numpy as np
 
 from falsify.problem import FloatRun, Problem
+from opacity_model.conditions import difference
 from opacity_model.expressions import Expr, variables
-from opacity_model.floating.cells import SetCell, difference
+from opacity_model.floating.cells import SetCell
 from opacity_model.floating.sets import FloatSet, SetPiece
 from opacity_model.floating.tape import Array, to_float
 from opacity_model.runs import Run

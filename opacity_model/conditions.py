@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from opacity_model.expressions import Expr
+from opacity_model.expressions import Apply, Expr
 
 
 @dataclass(frozen=True)
@@ -15,6 +15,10 @@ class Compare:
     left: Expr
     op: str
     right: Expr
+
+    def mirrored(self) -> Compare:
+        """The same comparison with its sides swapped."""
+        return Compare(self.right, self.op.translate(_MIRROR), self.left)
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,7 @@ class Or:
 
 Condition = Compare | And | Or
 EVERYWHERE = And(())
+_MIRROR = str.maketrans("<>", "><")
 _OPPOSITE = {"<": ">=", "<=": ">", ">=": "<", ">": "<="}
 
 
@@ -58,3 +63,9 @@ def comparisons(condition: Condition) -> Iterator[Compare]:
 def conjuncts(condition: Condition) -> list[Condition]:
     """The conditions that must all hold, with every `and` among them taken apart."""
     return [one for part in condition.parts for one in conjuncts(part)] if isinstance(condition, And) else [condition]
+
+
+def difference(compare: Compare) -> Expr:
+    """An expression that is at most 0 where the comparison holds, and just 0 for an equation."""
+    small, large = (compare.right, compare.left) if ">" in compare.op else (compare.left, compare.right)
+    return Apply("add", (small, Apply("neg", (large,))))

@@ -12,8 +12,7 @@ from typing import Protocol
 
 import numpy as np
 
-from opacity_model.conditions import And, Compare, Condition, conjuncts
-from opacity_model.floating.cells import difference
+from opacity_model.conditions import And, Compare, Condition, conjuncts, difference
 from opacity_model.floating.tape import Array, Builder, Tape, to_float
 from opacity_model.kernels import interpreter as ops
 from opacity_model.model import Model

@@ -9,8 +9,8 @@ from fractions import Fraction
 
 from flint import arb, fmpq
 
-from opacity_model.conditions import And, Compare, Condition, Or
-from opacity_model.expressions import Apply, Const, Expr, Var
+from opacity_model.conditions import And, Compare, Condition, Or, difference
+from opacity_model.expressions import Apply
 from opacity_model.trees import meaning
 from opacity_model.trusted.intervals import fraction
 from opacity_model.trusted.linear import ONE, piecewise
@@ -18,7 +18,6 @@ from opacity_model.trusted.linear import ONE, piecewise
 MAX_CELLS = 512
 Bound = tuple[Fraction, bool]
 """A number, and whether the comparison with it is strict."""
-_FLIPPED = {"<": ">", "<=": ">=", "==": "==", ">=": "<=", ">": "<"}
 
 
 @dataclass(frozen=True)
@@ -47,12 +46,6 @@ def intersection(parts: list[list[SetCell]]) -> list[SetCell]:
     return found
 
 
-def difference(compare: Compare) -> Expr:
-    """An expression that is at most 0 where the comparison holds, and just 0 for an equation."""
-    small, large = (compare.right, compare.left) if ">" in compare.op else (compare.left, compare.right)
-    return Apply("add", (small, Apply("neg", (large,))))
-
-
 def _thin(found: list[SetCell]) -> list[SetCell]:
     return found if len(found) <= MAX_CELLS else random.Random(0).sample(found, MAX_CELLS)
 
@@ -72,14 +65,10 @@ def _meet(parts: list[SetCell]) -> Iterator[SetCell]:
     yield SetCell(low, high, tuple(curve for part in parts for curve in part.curves))
 
 
-def _both_ways(compare: Compare) -> tuple[tuple[Expr, str, Expr], ...]:
-    return (compare.left, compare.op, compare.right), (compare.right, _FLIPPED[compare.op], compare.left)
-
-
 def _unfold(compare: Compare) -> Condition | None:
     """An inequality on `abs`, `min` or `max`, as inequalities on the arguments."""
-    for side, op, other in _both_ways(compare):
-        side = meaning(side)
+    for facing in (compare, compare.mirrored()):
+        side, op, other = meaning(facing.left), facing.op, facing.right
         if isinstance(side, Apply) and side.op in ("abs", "min", "max") and op != "==":
             args = (*side.args, Apply("neg", side.args)) if side.op == "abs" else side.args
             join = And if (side.op == "min") == (">" in op) else Or
@@ -88,10 +77,6 @@ def _unfold(compare: Compare) -> Condition | None:
 
 
 def _compare(compare: Compare) -> list[SetCell]:
-    for side, op, other in _both_ways(compare):
-        if isinstance(side, Var) and isinstance(other, Const):  # Most comparisons, and quick to read.
-            bound = {side.name: (other.value, op in ("<", ">"))}
-            return [SetCell({} if "<" in op else bound, {} if ">" in op else bound)]
     [form] = piecewise([difference(compare)])
     if not isinstance(form, dict) or len(form.keys() - {ONE}) > 1 or any(isinstance(c, arb) for c in form.values()):
         return [SetCell(curves=(compare,))]

@@ -8,7 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from opacity_model.floating.cells import SetCell, difference
+from opacity_model.conditions import difference
+from opacity_model.floating.cells import SetCell
 from opacity_model.floating.tape import Array, Builder, Tape, to_float
 from opacity_model.kernels import interpreter as ops
 

@@ -21,7 +21,6 @@ from opacity_model.trees import meaning, sides_of
 Point = dict[str, Fraction]
 Box = MutableMapping[str, Span]
 _STEPS_EACH, _STEPS_PER_NODE, _STEPS_IN_ALL = 3_000, 20, 20_000
-_MIRROR = str.maketrans("<>", "><")
 _DIFFERENCES = {
     "<": negate(POSITIVE),
     "<=": negate(NOT_NEGATIVE),
@@ -198,9 +197,8 @@ def is_cleared(node: Expr, values: Mapping[int, Span]) -> bool:
 
 def _as_bound(compare: Compare) -> tuple[str, Span] | None:
     """The variable and its span, if this compares a variable with a number: the commonest case by far."""
+    compare = compare.mirrored() if isinstance(meaning(compare.left), Const) else compare
     left, op, right = meaning(compare.left), compare.op, meaning(compare.right)
-    if isinstance(left, Const):
-        left, op, right = right, op.translate(_MIRROR), left
     if not (isinstance(left, Var) and isinstance(right, Const)):
         return None
     low, high = _DIFFERENCES[op]

@@ -297,3 +297,9 @@ def test_a_footer_is_refused_with_its_file_and_line(linear, states, footer):
     tables = {"states": states, "sets": 'secret = "x1 > 0"'}
     with pytest.raises(ModelError, match=r"A\.csv: line 3"):
         linear({"A.csv": b"0.5,-0.125\n0,1\n" + footer}, tables, A="A.csv")
+
+
+def test_a_row_of_totals_is_no_output_in_silence(linear):
+    files = {"C.csv": b"p,1.0,0.0\nq,0.0,1.0\nTotal,1.0,1.0\n"}
+    assert "C.csv: line 3 may be a total" in linear(files, C="C.csv").notes[0]
+    assert linear(C="C.csv", outputs=["p", "q", "Total"]).notes == ()

@@ -20,7 +20,6 @@ Span = tuple[End, End]
 Box = dict[str, Span]
 _LINE: Span = ((-math.inf, 0), (math.inf, 0))
 _MOST_BOXES = 64  # Beyond this, their hull stands for them.
-_MIRRORED = {"<": ">", "<=": ">=", "==": "==", ">=": "<=", ">": "<"}
 
 
 def cover(condition: Condition, names: Sequence[str]) -> tuple[Array, Array]:
@@ -58,9 +57,8 @@ def _few(boxes: list[Box]) -> list[Box]:
 
 
 def _compared(comparison: Compare) -> list[Box]:
-    left, op, right = comparison.left, comparison.op, comparison.right
-    if _number(right) is None:
-        left, op, right = right, _MIRRORED[op], left
+    facing = comparison.mirrored() if _number(comparison.right) is None else comparison
+    left, op, right = facing.left, facing.op, facing.right
     if (ends := _number(right)) is None:
         return [{}]
     low = _LINE[0] if op in ("<", "<=") else (ends[0], int(op == ">"))

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from opacity_model.conditions import And, Compare, Condition
-from opacity_model.expressions import Apply
+from opacity_model.conditions import And, Compare, Condition, difference
 from opacity_model.trusted.linear import Affine, Extreme, Piecewise, piecewise
 
 
@@ -36,8 +35,7 @@ def region(condition: Condition) -> Region:
     left, right = condition.left, condition.right
     if condition.op == "==":
         return Junction(True, (region(Compare(left, "<=", right)), region(Compare(left, ">=", right))))
-    low, high = (left, right) if condition.op in ("<", "<=") else (right, left)
-    [excess] = piecewise([Apply("add", (low, Apply("neg", (high,))))])
+    [excess] = piecewise([difference(condition)])
     return condition if excess is None else _below_zero(excess, condition.op in ("<", ">"))
 
 

@@ -37,6 +37,9 @@ def read_table(path: Path, labels: Mapping[str, Sequence[str]], semicolons: bool
         for line, cells in rows:
             if not any(map(_VALUE.match, cells)):
                 raise ModelError(f"line {line}: expected numbers, found {quote(delimiter.join(cells))}. Remove it.")
+        doubt = ""
+        if not labels["rows"] and len(rows) > 1 and re.fullmatch(r"(grand )?(total|sum)s?:?", rows[-1][1][0], re.I):
+            doubt = f"line {rows[-1][0]} may be a total, but was read as an output. Remove it, or give `outputs`."
         while not any(_VALUE.match(cells[0]) for _, cells in rows) and all(len(cells) > 1 for _, cells in rows):
             is_turned = len(rows[0][1]) == 2 and width > 1  # A row that was saved as a column.
             check_order([cells[0] for _, cells in rows], labels["columns" if is_turned else "rows"], "rows")
@@ -50,7 +53,6 @@ def read_table(path: Path, labels: Mapping[str, Sequence[str]], semicolons: bool
                 f"a row has more than {width} entries. If the commas are decimal commas, separate the entries with "
                 "semicolons and begin the file with a line sep=; or else write decimals with a point."
             )
-        doubt = ""
         if len(rows) > 1 and len(rows[0][1]) == width and _counts(rows[0][1]):
             rows, doubt = _judge_first_row(rows, len(labels["rows"]), bool(header))
         return _numbers(rows, delimiter), doubt and f"{path.name}: {doubt}"
