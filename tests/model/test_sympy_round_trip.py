@@ -7,8 +7,8 @@ import pytest
 import sympy
 
 import opacert
-from opacity_model.expressions import FUNCTIONS
 from opacity_model.formulas.derived import DERIVED
+from opacity_model.functions import FUNCTIONS
 
 # Each is defined for all real arguments.
 SHAPES = [
