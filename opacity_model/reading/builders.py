@@ -118,11 +118,11 @@ def _document(states: Ranges, inputs: Ranges, secret: Any, settings: Settings) -
     def entries(place: str, *keys: str) -> dict[str, Any]:
         return entries_of({key: given[key] for key in keys if key in given}, place)
 
-    if not isinstance(given.get("parameters", {}), Mapping):
+    if not isinstance(parameters := settings.get("parameters") or {}, Mapping):
         raise ModelError('parameters: expected names with their values, as in {"gain": 2}.')
     document = entries("settings", "delta", "expect", "name", "opacity")
     document["sets"] = sets = entries("sets", *KEYS["sets"])
-    document["parameters"], narrower = ranges_of(settings.get("parameters") or {}, "parameters")
+    document["parameters"], narrower = ranges_of(parameters, "parameters")
     document["states"], of_states = ranges_of(states, "states")
     document["inputs"], of_inputs = ranges_of(inputs, "inputs")
     for key, conditions in (("state", narrower + of_states), ("input", of_inputs)):
