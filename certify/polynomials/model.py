@@ -25,7 +25,7 @@ from certify.polynomials.numeric import (
 from certify.proving.knowledge import Knowledge
 from opacity_model.conditions import And, Condition
 from opacity_model.floating.cells import cells
-from opacity_model.floating.evaluation import Evaluator
+from opacity_model.floating.evaluation import Evaluator, jacobian
 from opacity_model.model import Model
 from opacity_model.trusted.intervals import rational
 from opacity_model.trusted.polynomials import Poly
@@ -169,7 +169,7 @@ class PolynomialModel(System):
         """A, B and C at a state, under the middle input. Entries that are not finite become 0."""
         units = self.unit_array(self.states + self.inputs)
         both = np.nan_to_num(
-            self.dynamics.jacobian(np.concatenate([state, self.input_centre]), units), posinf=0, neginf=0
+            jacobian(self.dynamics, np.concatenate([state, self.input_centre]), units), posinf=0, neginf=0
         )
-        seen = np.nan_to_num(self.observe.jacobian(state, units[: len(state)]), posinf=0, neginf=0)
+        seen = np.nan_to_num(jacobian(self.observe, state, units[: len(state)]), posinf=0, neginf=0)
         return both[:, : len(state)], both[:, len(state) :], seen

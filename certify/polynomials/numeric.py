@@ -145,10 +145,6 @@ class Function:
                     values[row][~np.isfinite(values[row])] = 0.0
             return self._table(values)
 
-    def jacobian(self, point: Array, units: Array) -> Array:
-        steps = np.diag(units * 1e-6)
-        return (self(point[:, None] + steps) - self(point[:, None] - steps)) / (2e-6 * units)
-
 
 class Membership:
     """How far inside a formula's set each point is, in the units of `sizes`. Negative is outside, and so is NaN."""

@@ -22,6 +22,7 @@ from certify.sets.pieces import Piece
 from certify.sets.propagation import sides, upper_bounds
 from certify.strategies.plans import Values
 from opacity_model.floating import sets
+from opacity_model.floating.evaluation import jacobian
 from opacity_model.trusted.polynomials import Poly
 
 _SAMPLES = 256
@@ -136,7 +137,7 @@ class Region:
                 faces.append(atom)
             elif anchor is not None:
                 function = Function([atom.poly], system.states, system.lifting)
-                slope = function.jacobian(anchor, system.unit_array(system.states))[0]
+                slope = jacobian(function, anchor, system.unit_array(system.states))[0]
                 level = float(function(anchor[:, None])[0, 0])
                 if np.isfinite(slope).all() and level < 1e-6 * size(atom.poly, system.units):
                     tangent = affine(dict(zip(system.states, slope.tolist(), strict=True)), level - slope @ anchor, 8)

@@ -10,9 +10,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from falsify.plants.plant import FloatPlant, StateFunctions, excess_of
+from falsify.plants.plant import FloatPlant, excess_of
 from opacity_model.conditions import complement
 from opacity_model.expressions import Var, variables
+from opacity_model.floating.evaluation import TapeFunctions
 from opacity_model.floating.tape import Array, Builder
 from opacity_model.kernels import interpreter as ops
 from opacity_model.model import Model
@@ -41,7 +42,7 @@ class Guards:
             values += [
                 builder.emit(ops.MUL, builder.constant(sign / scale[i]), x[i]) for i in loose for sign in (1, -1)
             ]
-            self.functions = StateFunctions(builder, x, values)
+            self.functions = TapeFunctions(builder, x, values)
 
     def depth(self, states: Array) -> Array:
         """As [step, lane]. It is above 0 in the secret set."""

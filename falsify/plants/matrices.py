@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from falsify.plants.plant import StateFunctions, limits_of
-from opacity_model.floating.evaluation import coefficients
+from falsify.plants.plant import limits_of
+from opacity_model.floating.evaluation import TapeFunctions, coefficients
 from opacity_model.floating.tape import Array, Builder
 from opacity_model.kernels import interpreter as ops
 from opacity_model.kernels import products
@@ -56,8 +56,8 @@ class MatrixPlant:
         builder = Builder()
         x = builder.fresh(len(scale))
         limits, worst = limits_of(builder, model, x, scale)
-        self._excess = StateFunctions(builder, x, [builder.join(ops.MAX, [*worst, builder.constant(-1.0)])])
-        self._limits = StateFunctions(builder, x, limits)
+        self._excess = TapeFunctions(builder, x, [builder.join(ops.MAX, [*worst, builder.constant(-1.0)])])
+        self._limits = TapeFunctions(builder, x, limits)
         self._forward, self._backward = _padded(matrix.T), _padded(matrix[:, :-1])
         self.outputs, self.limits, self.linear = len(model.outputs), len(limits), self._limits.linear
         self.cost = matrix.size // _SPEED + 4 * len(limits)

@@ -57,21 +57,6 @@ class FloatPlant(Protocol):
         """
 
 
-class StateFunctions:
-    """Functions of the state alone, along runs. States are [step, state, lane]."""
-
-    def __init__(self, builder: Builder, x: list[int], values: list[int]) -> None:
-        self.linear, self._values = builder.is_affine(values), builder.tape(x, [], values)
-        weights = builder.fresh(len(values))
-        self._adjoint = builder.tape(x + weights, [], builder.pull_back(values, weights, x))
-
-    def __call__(self, states: Array) -> Array:
-        return self._values.scan(np.empty((0, states.shape[2])), len(states), states)[0]
-
-    def pull_back(self, states: Array, weights: Array) -> Array:
-        return self._adjoint.scan(np.empty((0, weights.shape[2])), len(states), states, weights)[0]
-
-
 class TapePlant:
     """A plant whose formulas are known."""
 

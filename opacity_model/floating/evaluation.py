@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -14,36 +14,55 @@ from opacity_model.trusted.intervals import fraction
 from opacity_model.trusted.linear import Affine
 
 
+class TapeFunctions:
+    """Some of a builder's values, as functions of its `arguments`. Every array is [step, value, lane]."""
+
+    def __init__(self, builder: Builder, arguments: list[int], values: list[int]) -> None:
+        self._builder, self._arguments, self._values = builder, arguments, values
+        self._tape = builder.tape(arguments, [], values)
+
+    @cached_property
+    def linear(self) -> bool:
+        return self._builder.is_affine(self._values)
+
+    @cached_property
+    def _adjoint(self) -> Tape:
+        weights = self._builder.fresh(len(self._values))
+        slopes = self._builder.pull_back(self._values, weights, self._arguments)
+        return self._builder.tape(self._arguments + weights, [], slopes)
+
+    def __call__(self, points: Array) -> Array:
+        return self._tape.scan(np.empty((0, points.shape[2])), len(points), points)[0]
+
+    def pull_back(self, points: Array, weights: Array) -> Array:
+        """The gradients of the values' weighted sum."""
+        return self._adjoint.scan(np.empty((0, weights.shape[2])), len(points), points, weights)[0]
+
+
 class Evaluator:
     """Points are [variable, lane], in the order of `names`."""
 
     def __init__(self, roots: Sequence[Expr], names: Sequence[str]) -> None:
-        self._builder = Builder()
-        self._arguments = self._builder.fresh(len(names))
-        self._results = self._builder.expressions(roots, dict(zip(names, self._arguments, strict=True)))
-        self._values = self._builder.tape(self._arguments, [], self._results)
+        builder, self._count = Builder(), len(roots)
+        arguments = builder.fresh(len(names))
+        values = builder.expressions(roots, dict(zip(names, arguments, strict=True)))
+        self._functions = TapeFunctions(builder, arguments, values)
 
     def __call__(self, points: Array) -> Array:
         """The values, as [expression, lane]."""
-        return self._values.scan(np.empty((0, points.shape[1])), 1, points[None])[0][0]
-
-    @cached_property
-    def _adjoint(self) -> Tape:
-        weights = self._builder.fresh(len(self._results))
-        slopes = self._builder.pull_back(self._results, weights, self._arguments)
-        return self._builder.tape(self._arguments + weights, [], slopes)
+        return self._functions(points[None])[0]
 
     def slopes(self, points: Array) -> Array:
         """The Jacobians, as [lane, expression, variable]. At a kink they are those of one side."""
-        count, (size, lanes) = len(self._results), points.shape
-        fed = np.vstack([np.repeat(points, count, axis=1), np.tile(np.eye(count), lanes)])
-        shown = self._adjoint.scan(np.empty((0, lanes * count)), 1, fed[None])[0][0]
-        return shown.T.reshape(lanes, count, size)
+        count, (size, lanes) = self._count, points.shape
+        shown = self._functions.pull_back(np.repeat(points, count, axis=1)[None], np.tile(np.eye(count), lanes)[None])
+        return shown[0].T.reshape(lanes, count, size)
 
-    def jacobian(self, point: Array, units: Array) -> Array:
-        """By central differences, which give the mean of the two slopes at a kink."""
-        steps = np.diag(units * 1e-6)
-        return (self(point[:, None] + steps) - self(point[:, None] - steps)) / (2e-6 * units)
+
+def jacobian(function: Callable[[Array], Array], point: Array, units: Array) -> Array:
+    """By central differences, which give the mean of the two slopes at a kink."""
+    steps = np.diag(units * 1e-6)
+    return (function(point[:, None] + steps) - function(point[:, None] - steps)) / (2e-6 * units)
 
 
 def coefficients(forms: Sequence[Affine], names: Sequence[str]) -> Array:

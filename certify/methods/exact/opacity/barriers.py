@@ -23,6 +23,7 @@ from certify.proving.squares import require
 from certify.sets.regions import Region
 from certify.solvers.sos import Program, Unknown, monomials
 from certify.strategies.plans import Plan, Strategy, Target, Template
+from opacity_model.floating.evaluation import jacobian
 from opacity_model.trusted.polynomials import Poly
 
 _ONE = Poly.const(1)
@@ -127,7 +128,7 @@ class _Synthesis:
         names = [*map(hat, system.states), *system.states, *system.inputs]
         answer = Function([arrival[hat(name)] for name in self.names], names, system.lifting)
         point = np.concatenate([self.centre, self.centre, system.input_centre])
-        slopes = answer.jacobian(point, system.unit_array([*system.states * 2, *system.inputs]))
+        slopes = jacobian(answer, point, system.unit_array([*system.states * 2, *system.inputs]))
         radius = spectral_radius(slopes[:, [system.states.index(name) for name in self.names]])
         slack = 1 - min(radius, 0.99) ** 2
         return [1 - decimal(slack * share, 2) for share in (0.5, 0.15, 0.85, 0.03)]
