@@ -45,6 +45,7 @@ def disguise(model, *, rename=False, reverse=False, scale=lambda k: 1, shift=lam
         states=tuple(map(variable, model.states))[order],
         inputs=tuple(map(variable, model.inputs))[order],
         dynamics=tuple(dynamics)[order],
+        public=tuple(names[name] for name in model.public),
         outputs=dict(zip(model.outputs, outputs, strict=True)),
         secret=condition(model.secret),
         initial=condition(model.initial),

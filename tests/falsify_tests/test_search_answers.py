@@ -5,7 +5,8 @@ import random
 from fractions import Fraction
 
 import pytest
-from falsify_tests.fixtures import ANSWERS, ROWS, case, check_witnesses, disguised, model
+from disguises import disguise
+from falsify_tests.fixtures import ANSWERS, ROWS, case, check_witnesses, model
 
 import falsify
 
@@ -26,7 +27,8 @@ def test_round_one_suspects_just_the_leaks(name, delta, verdict):
 @pytest.mark.parametrize(("name", "delta", "verdict"), DISGUISED)
 def test_names_order_and_units_do_not_matter(name, delta, verdict):
     gain = 1000 if len(name) % 2 else Fraction(1, 1000)
-    system = disguised(case(name), gain)
+    units = (Fraction(1000), Fraction(1, 1000), Fraction(1))
+    system = disguise(case(name), rename=True, reverse=True, scale=lambda k: units[k % 3], output_scale=gain)
     found = falsify.search(system, Fraction(delta) * gain, seed=1, rounds=1)
     assert found.suspected_leak == (verdict == "not_opaque")
     check_witnesses(system, found)

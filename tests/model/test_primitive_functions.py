@@ -91,7 +91,11 @@ def test_it_is_read_written_and_passed_to_and_from_sympy(name):
     assert float(formula.subs(x, 0.5)) == pytest.approx(true(name, [0.5])[0])
     back = opacert.from_sympy(states={x: (0.5, 0.75)}, dynamics={x: x}, outputs={"y0": formula}, secret=x > 0.625)
     assert Evaluator([back.outputs["y0"]], ["x"])(POINTS[None])[0] == pytest.approx(true(name, POINTS))
-    assert traced(lambda t, x, u: [getattr(np, name)(x[0])], [x], [], POINTS[:, None]) == [formula]
+
+    def in_numpy(values):
+        return [getattr(np, name)(values[0])]
+
+    assert traced(in_numpy, in_numpy, {x: (0.5, 0.75)}) == [formula]
 
 
 @each_function
