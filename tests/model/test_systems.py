@@ -36,6 +36,10 @@ def lag(name="lag"):
     return control.ss(0.5, 1, 0.25, 0.5, True, name=name)
 
 
+def gain(factor):
+    return control.ss([], [], [], factor, True)
+
+
 def regulated():
     error = control.summing_junction(["r", "-y"], "e", name="error")
     law = control.tf([2, -1], [1, -0.5], True, inputs="e", outputs="v", name="law")
@@ -49,14 +53,14 @@ def state_feedback():
 
 
 LOOPS = {
-    "gain": lambda: control.feedback(tank(), 0.5),
+    "gain": lambda: control.feedback(tank(), gain(0.5)),
     "positive": lambda: control.feedback(tank(), lag(), sign=1),
     "series": lambda: control.series(relay(), lag(), relay("second"), tank()),
     "parallel": lambda: control.parallel(tank(), lag(), relay()),
-    "operators": lambda: 2 * tank() - lag() * tank("other"),
-    "nested": lambda: control.feedback(control.feedback(tank(), relay(), params={"high": 3, "keep": 0.25}), lag()),
-    "outer params": lambda: control.feedback(tank().feedback(relay(), params={"high": 3}), 1, params={"high": 5}),
-    "own params": lambda: control.feedback(tank(), tank("other", 0.25), params={}),
+    "operators": lambda: gain(2) * tank() - lag() * tank("other"),
+    "nested": lambda: tank().feedback(relay(), params={"high": 3, "keep": 0.25}).feedback(lag()),
+    "outer params": lambda: tank().feedback(relay(), params={"high": 3}).feedback(gain(1), params={"high": 5}),
+    "own params": lambda: tank().feedback(tank("other", 0.25), params={}),
     "shared params": lambda: control.feedback(tank(), tank("other", 0.25)),
     "linear part": lambda: control.series(control.interconnect([lag()], inplist="lag.u", outlist="lag.y"), tank()),
     "by name": regulated,
@@ -74,13 +78,14 @@ def test_a_loop_runs_as_in_python_control(name, values):
     inputs = {f"w{i}": (-1, 1) for i in range(loop.ninputs)}
     model = from_statespace(loop, states=states, inputs=inputs, secret="s0 > 0")
     drive = np.random.default_rng(0).uniform(-1, 1, (loop.ninputs, 12))
-    run = control.input_output_response(loop, np.arange(12), drive, 0.75, squeeze=False)
+    run = control.input_output_response(loop, np.arange(12), drive, np.full(loop.nstates, 0.75), squeeze=False)
     for step in range(11):
         point = dict(zip([*states, *inputs], [*run.states[:, step], *drive[:, step]], strict=True))
         assert values(as_written(model).dynamics.values(), **point) == pytest.approx(run.states[:, step + 1])
         assert values(as_written(model).outputs.values(), **point) == pytest.approx(run.outputs[:, step])
 
 
+@pytest.mark.skipif(not LOOPS["shared params"]().params, reason="this python-control merges none")
 def test_params_that_python_control_merges_draw_a_warning():
     def said(name):
         return " ".join(warnings(from_statespace(LOOPS[name](), **SAME)))
@@ -144,7 +149,7 @@ def test_sizes_that_a_system_leaves_open_come_from_the_ranges(values):
     assert values([*model.dynamics, *model.outputs.values()], p=1, q=2, w=4) == [6, 5, 1, 2]
 
 
-@pytest.mark.parametrize("system", [tank(), control.feedback(control.feedback(tank(), 0, params={"keep": 0.1}), 0)])
+@pytest.mark.parametrize("system", [tank(), tank().feedback(gain(0), params={"keep": 0.1}).feedback(gain(0))])
 def test_parameters_take_the_place_of_params(system, values):
     given = {"states": {"h": (0, 2)}, "inputs": {"w": (0, 1)}, "secret": "h > 1"}
     for parameters in ({"keep": 0.25}, {"half": 0.5, "keep": "half^2"}, {sympy.Symbol("keep"): (0, 1)}):
@@ -194,6 +199,10 @@ def test_sympy_s_systems():
     assert from_statespace(system, **given) == from_matrices([[-3, 1], [0, -2]], B, C, **given)
     with pytest.raises(ModelError, match="continuous time"):
         from_statespace(system, **SAME)
+
+
+@pytest.mark.skipif(sympy.__version__.startswith("1.13"), reason="this sympy connects only transfer functions")
+def test_sympy_s_connections():
     part = symbolic.StateSpace(*(sympy.Matrix([entry]) for entry in (-1, 1, 1, 0)))
     expected = from_matrices([[-1, 0], [1, -1]], [1, 0], [0, 1], dt=1, **SAME)
     assert from_statespace(symbolic.Series(part, part), dt=1, **SAME) == expected

@@ -42,8 +42,10 @@ def _call_copy(function: FunctionType, /, *args: Any, **keywords: Any) -> Any:
 def _call_numpy(function: Any, /, *args: Any, **keywords: Any) -> Any:
     if keywords.get("dtype") is np.float64:
         keywords["dtype"] = object
-    result = called(function, args, keywords)
-    return result.astype(object).view(Array) if isinstance(result, np.ndarray) and result.dtype == float else result
+    can_hand_over = isinstance(function, type(np.sum))
+    result = called(function, args, keywords) if can_hand_over else function(*args, **keywords)
+    is_array = isinstance(result, np.ndarray) and result.dtype in (float, object)
+    return result.astype(object, copy=False).view(Array) if is_array else result
 
 
 class _Module:

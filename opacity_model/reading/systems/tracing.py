@@ -10,6 +10,7 @@ import traceback
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from fractions import Fraction
+from functools import reduce
 from itertools import permutations
 from pathlib import Path
 from typing import Any
@@ -123,7 +124,10 @@ def compare(function: Function, formulas: list[Any], windows: Windows, found: It
         for pull, target in zip(_PULLS, spread, strict=False):
             start = np.array([point.get(i, value) for i, value in enumerate(target)])
             points.append(start + pull * (target - start))
-    evaluate = sympy.lambdify([list(windows)], formulas, "numpy", dummify=True, docstring_limit=0)
+    plain = sympy.Tuple(*formulas)
+    for kind, name in ((sympy.Max, "maximum"), (sympy.Min, "minimum")):  # sympy 1.13's own code does not broadcast.
+        plain = plain.replace(kind, lambda *args, name=name: reduce(sympy.Function(name, real=True), args))
+    evaluate = sympy.lambdify([list(windows)], list(plain), "numpy", dummify=True, docstring_limit=0)
     nudges = _ROUNDING * np.random.default_rng(0).uniform(-1, 1, (_NUDGES, 1, len(windows)))
     nearby = np.array([points, *(points + nudges * (np.abs(points) + np.abs(spread).max(axis=0)))]).T
     with np.errstate(all="ignore"):  # These are as [formula, point, nudge].
