@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 from opacity_model.errors import ModelError
@@ -51,3 +51,9 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     if close := difflib.get_close_matches(word[: 2 * _CONTEXT].lower(), by_lower, n=1):
         return f"Did you mean '{by_lower[close[0]]}'?"
     return f"Choose from: {listing(names)}." if names else "There are none here."
+
+
+def one_of(known: Sequence[str], word: object, kind: str) -> str:
+    if not isinstance(word, str) or word not in known:
+        raise ModelError(f"unknown {kind} {quote(word)}. {suggestion(word if isinstance(word, str) else '', known)}")
+    return word

@@ -14,7 +14,7 @@ from opacity_model.formulas.numbers import exact, format_number
 from opacity_model.formulas.parser import Context
 from opacity_model.formulas.scope import Scope
 from opacity_model.limits import MAX_HOLD_VARIABLES
-from opacity_model.messages import at, quote, suggestion
+from opacity_model.messages import at, one_of, quote
 from opacity_model.model import Continuous
 from opacity_model.reading.documents import KEYS, SETTINGS, Table, check_keys, expression
 from opacity_model.reading.matrices import transition
@@ -23,8 +23,7 @@ from opacity_model.trees import substitute
 from opacity_model.trusted.intervals import rational
 from opacity_model.trusted.linear import ONE, Affine
 
-_METHODS = ("zoh", "euler", "rk4")
-_ORDERS = {"euler": 1, "rk4": 4}
+ORDERS = {"euler": 1, "rk4": 4}
 _STEP_NAMES = {"euler": "Euler step", "rk4": "fourth-order Runge-Kutta step"}
 MAX_SUBSTEPS = 1_000_000
 _MOST_STAGES = 20_000  # States times substeps times stages. Each is a formula that every step of every run works out.
@@ -55,20 +54,24 @@ def sample(entries: Table, rates: Mapping[str, Expr], constant: Context) -> Samp
     scope, period, substeps = constant.scope, sampling_time(entries, constant), _substeps(entries, constant)
     lead = f"sampled with dt = {format_number(period)} by"
     with at("[continuous] method"):
-        method = entries.get("method", "zoh")
-        if not isinstance(method, str) or method not in _METHODS:
-            word = method if isinstance(method, str) else ""
-            raise ModelError(f"unknown method {quote(method)}. {suggestion(word, _METHODS)}")
-        if method == "zoh":
-            # Substeps of an exact method change nothing.
-            dynamics, rounded = _zero_order_hold(rates, period, scope)
+        method = one_of(("zoh", *ORDERS), entries.get("method", "zoh"), "method")
+        rows, is_exact = affine_rows(rates if method == "zoh" or substeps > 1 else {}, scope)
+        bent = [x for x in rates if x not in rows]
+        if method == "zoh" and bent:
+            raise ModelError(
+                f"zero-order hold needs linear derivatives with constant coefficients, and that of {bent[0]!r} is not. "
+                'Set method = "rk4" or "euler".'
+            )
+        if method == "zoh":  # Substeps of an exact method change nothing.
+            dynamics, rounded = _by_matrices(rows, period, None, 1, is_exact, scope)
             words = f"{lead} zero-order hold, {_ROUNDED if rounded else 'its matrices exact'}"
             return Sampled(dynamics, words, Continuous({}, period, method, 1))
     origin = Continuous(rates, period, method, substeps)
     words = f"{lead} {substeps if substeps > 1 else 'one'} {_STEP_NAMES[method]}{'s' * (substeps > 1)}"
     with at("[continuous] substeps" if substeps > 1 else "[continuous] method"):
-        if substeps > 1 and (linear := _linear_steps(origin, scope)):
-            return Sampled(linear[0], f"{words}, {_ROUNDED}" if linear[1] else words, origin)
+        if not bent and len(rows) <= MAX_HOLD_VARIABLES:  # Substeps of a linear plant are one matrix, however many.
+            dynamics, rounded = _by_matrices(rows, period, ORDERS[method], substeps, is_exact, scope)
+            return Sampled(dynamics, f"{words}, {_ROUNDED}" if rounded else words, origin)
         stepper = _Stepper(origin, expression(entries["dt"], constant), scope)
         return Sampled(stepper.steps(), words, origin, stepper.definitions)
 
@@ -94,7 +97,7 @@ class _Stepper:
 
     def steps(self) -> tuple[Expr, ...]:
         rates, count = self.origin.rates, self.origin.substeps
-        if count > 1 and len(rates) * count * _ORDERS[self.origin.method] > _MOST_STAGES:
+        if count > 1 and len(rates) * count * ORDERS[self.origin.method] > _MOST_STAGES:
             raise ModelError(f"states times substeps times stages pass the limit of {_MOST_STAGES:,}.")
         point = {x: self.scope.names[x] for x in rates}
         for number in range(1, count + 1):
@@ -138,24 +141,6 @@ class _Stepper:
             name += "_"
         self.definitions[name] = body
         return self.scope.declare_stage(name, body)
-
-
-def _zero_order_hold(rates: Mapping[str, Expr], dt: Fraction, scope: Scope) -> tuple[tuple[Expr, ...], bool]:
-    rows, is_exact = affine_rows(rates, scope)
-    if bent := [x for x in rates if x not in rows]:
-        raise ModelError(
-            f"zero-order hold needs linear derivatives with constant coefficients, and that of {bent[0]!r} is not. "
-            'Set method = "rk4" or "euler".'
-        )
-    return _by_matrices(rows, dt, None, 1, is_exact, scope)
-
-
-def _linear_steps(origin: Continuous, scope: Scope) -> tuple[tuple[Expr, ...], bool] | None:
-    """Substeps of a linear plant are one matrix, however many they are."""
-    rows, is_exact = affine_rows(origin.rates, scope)
-    if len(rows) < len(origin.rates) or len(rows) > MAX_HOLD_VARIABLES:
-        return None
-    return _by_matrices(rows, origin.dt, _ORDERS[origin.method], origin.substeps, is_exact, scope)
 
 
 def _by_matrices(

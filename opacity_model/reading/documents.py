@@ -13,8 +13,8 @@ from opacity_model.expressions import Const, Expr
 from opacity_model.files import plain_lines
 from opacity_model.formulas.numbers import MINUS_SIGNS, exact
 from opacity_model.formulas.parser import Context, parse_expression
-from opacity_model.formulas.symbolic import as_entry, is_sympy
-from opacity_model.formulas.tokens import INVISIBLE, canonical_name
+from opacity_model.formulas.symbolic import as_entry, as_name, is_sympy
+from opacity_model.formulas.tokens import INVISIBLE
 from opacity_model.limits import MAX_FILE_BYTES, MAX_NESTING
 from opacity_model.messages import at, excerpt, quote, suggestion
 
@@ -142,7 +142,7 @@ def named_table(document: Table, key: str) -> dict[str, Any]:
     entries: dict[str, Any] = {}
     for written, value in table(document, key).items():
         with at(f"[{key}]"):
-            name = canonical_name(written)
+            name = as_name(written)
             if name in entries:
                 raise ModelError(f"two names are both read as {quote(name)}. Rename one.")
         entries[name] = value

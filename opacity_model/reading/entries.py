@@ -8,6 +8,7 @@ from typing import Any
 from opacity_model.errors import ModelError
 from opacity_model.formulas.symbolic import as_entry, as_name, is_matrix, is_sympy
 from opacity_model.messages import at, listing
+from opacity_model.reading.documents import named_table
 
 Ranges = Mapping[Any, Any] | Sequence[Any]
 """Each name or symbol with its (low, high), or the pairs alone, in order."""
@@ -15,11 +16,7 @@ Ranges = Mapping[Any, Any] | Sequence[Any]
 
 def entries_of(values: Mapping[Any, Any], key: str) -> dict[str, Any]:
     entries = {}
-    for written, value in values.items():
-        with at(f"[{key}]"):
-            name = as_name(written)
-            if name in entries:
-                raise ModelError(f"two entries are both named '{name}'. Rename one.")
+    for name, value in named_table({key: values}, key).items():
         with at(f"[{key}] {name}"):
             entries[name] = as_entry(value)
     return entries

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from decimal import Decimal
 from fractions import Fraction
 from pathlib import Path
@@ -18,7 +17,7 @@ from opacity_model.formulas.tokens import canonical_name
 from opacity_model.limits import MAX_COEFFICIENTS
 from opacity_model.messages import at, quote
 from opacity_model.reading.discretisation import sampling_time
-from opacity_model.reading.documents import KEYS, SETTINGS, Table, check_keys, expression
+from opacity_model.reading.documents import KEYS, SETTINGS, Table, check_keys, expression, named_table, table
 from opacity_model.reading.matrices.affine import affine_rows, row_formula
 from opacity_model.reading.matrices.arrays import as_rows
 from opacity_model.reading.matrices.descriptor import solved
@@ -30,23 +29,15 @@ Row = list[tuple[Expr | Fraction, str]]  # The coefficients that are not a liter
 Names = Mapping[str, Sequence[str]]
 
 
-@dataclass(frozen=True)
-class Layout:
-    """What the matrices act on, the folder that their files are named from, and any [continuous] table."""
-
-    states: Sequence[str]
-    inputs: Sequence[str]
-    folder: Path | None
-    continuous: Table | None = None
-
-
-def read_linear(entries: Table, layout: Layout, constant: Context) -> tuple[tuple[Expr, ...], dict[str, Expr]]:
-    """The right-hand sides, and the outputs, of which there are none without C."""
+def read_linear(document: Table, folder: Path | None, constant: Context) -> tuple[tuple[Expr, ...], dict[str, Expr]]:
+    """The right-hand sides, and the outputs, of which there are none without C. Files are named from `folder`."""
+    entries = table(document, "linear")
+    states, inputs = list(named_table(document, "states")), list(named_table(document, "inputs"))
     check_keys(entries, KEYS["linear"], "[linear]", SETTINGS)
     with at("[linear] outputs"):
-        names = {"state": layout.states, "input": layout.inputs, "output": _output_names(entries.get("outputs", []))}
-    found, scope = gather(entries, names, layout.folder), constant.scope
-    for key in "AB" if layout.inputs else "A":
+        names = {"state": states, "input": inputs, "output": _output_names(entries.get("outputs", []))}
+    found, scope = gather(entries, names, folder), constant.scope
+    for key in "AB" if inputs else "A":
         if key not in found.matrices:
             raise ModelError(
                 f"[linear]: there is no {key}. Add it, as in {key} = [[1, 0], [0, 1]] or {key} = 'file.csv'."
@@ -59,7 +50,7 @@ def read_linear(entries: Table, layout: Layout, constant: Context) -> tuple[tupl
     labels = names["output"] or (["y"] if len(seen) == 1 else [f"y{i}" for i in range(1, len(seen) + 1)])
     with at("[linear] D"):
         passed = _feedthrough(found.matrices.get("D", 0), names, len(seen), constant)
-    driven = rows.get("B") or [[] for _ in layout.states]
+    driven = rows.get("B") or [[] for _ in states]
     with at("[linear]"):
         if labels and not seen:
             raise ModelError("outputs names the rows of C, but there is no C. Add it.")
@@ -69,13 +60,13 @@ def read_linear(entries: Table, layout: Layout, constant: Context) -> tuple[tupl
     if found.sources:
         from opacity_model.reading.matrices.beside import look_beside  # It loads NumPy, as those files did.
 
-        dt = None if layout.continuous is None else sampling_time(layout.continuous, constant)
+        dt = sampling_time(table(document, "continuous"), constant) if "continuous" in document else None
         with at("[linear]"):
             place, mass = look_beside(found, names, dt)
     scope.notes += found.doubts
     with at("[linear] E"):
         left = _mass(place, found.matrices.get("E", mass), names, constant)
-        return _explicit(left, sides, layout.states, scope) if left else sides, outputs
+        return _explicit(left, sides, states, scope) if left else sides, outputs
 
 
 def _feedthrough(value: Any, names: Names, outputs: int, constant: Context) -> list[Row]:

@@ -82,9 +82,7 @@ def _placed(written: Sequence[str], count: int, stem: str, key: str) -> list[str
 def _conditions(value: Any, variables: Mapping[str, object], declared: set[str]) -> Any:
     """A condition on `others` once for each variable that no condition of the set names."""
     texts = _texts(value)
-    if not any(OTHERS in text for text in texts):
-        return value
-    tokens = [_names(text) for text in texts]
+    tokens = [_names(text) for text in texts] if any(OTHERS in text for text in texts) else []
     named = {token.text for found in tokens for token in found}
     if OTHERS not in named:
         return value

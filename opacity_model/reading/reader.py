@@ -6,6 +6,7 @@ import graphlib
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 
 from opacity_model.conditions import EVERYWHERE, And, Condition
@@ -16,7 +17,7 @@ from opacity_model.formulas.parser import Context, parse_condition
 from opacity_model.formulas.scope import Scope
 from opacity_model.formulas.tokens import canonical_name, tokenize
 from opacity_model.limits import MAX_VARIABLES
-from opacity_model.messages import at, listing, quote, suggestion
+from opacity_model.messages import at, listing, one_of, quote, suggestion
 from opacity_model.model import SAMPLING_WORDS, Model, closure
 from opacity_model.notions import INITIAL_STATE
 from opacity_model.reading.discretisation import sample
@@ -33,14 +34,13 @@ from opacity_model.reading.documents import (
     parse_document,
     table,
 )
-from opacity_model.reading.linear import Layout, read_linear
+from opacity_model.reading.linear import read_linear
 from opacity_model.reading.observer import read_delta, read_horizon, read_opacity, read_precision, read_public
 from opacity_model.reading.others import spelled_out
 from opacity_model.reading.ranges import read_ranges
 from opacity_model.review.wellposed import check_secret, check_wellposed
 from opacity_model.rewriting import Written, rewritten
 
-_EXPECTATIONS = ("opaque", "not_opaque")
 Overrides = Mapping[str, object]
 
 
@@ -122,13 +122,11 @@ def _read(document: Table, name: str, overrides: Overrides | None, folder: Path 
     bodies, needs = _declare_formulas(formulas, scope, staged="sampled" in document)
     states, inputs = (read_ranges(declared[key], key, constant) for key in ("states", "inputs"))
 
-    sampler = table(document, "continuous") if "continuous" in document else None
-    layout = Layout(list(declared["states"]), list(declared["inputs"]), folder, sampler)
-    dynamics, outputs = _equations(document, layout, of_parameters)
+    dynamics, outputs = _equations(document, folder, of_parameters)
     definitions, sampling = {key: bodies[key] for key in declared["definitions"]}, _earlier_sampling(document, scope)
     continuous = None
-    if sampler is not None:
-        sampled = sample(sampler, dict(zip(layout.states, dynamics, strict=True)), constant)
+    if "continuous" in document:
+        sampled = sample(table(document, "continuous"), dict(zip(declared["states"], dynamics, strict=True)), constant)
         dynamics, sampling, definitions = sampled.dynamics, sampled.words, {**definitions, **sampled.definitions}
         continuous = sampled.continuous
 
@@ -140,7 +138,7 @@ def _read(document: Table, name: str, overrides: Overrides | None, folder: Path 
         states=states,
         ranged=read_ranges(ranged, "parameters", constant),
         inputs=inputs,
-        dynamics=dict(zip(layout.states, dynamics, strict=True)),
+        dynamics=dict(zip(declared["states"], dynamics, strict=True)),
         outputs=outputs,
         precision=read_precision(document, outputs, constant),
         public=read_public(document, scope, variables, fixed),
@@ -149,12 +147,14 @@ def _read(document: Table, name: str, overrides: Overrides | None, folder: Path 
         state_condition=_set(sets, "state", of_states),
         input_condition=_set(sets, "input", of_inputs),
     )
+    with at("expect"):
+        expect = one_of(("opaque", "not_opaque"), document.get("expect", "opaque"), "verdict")
     model = replace(
         rewritten(written, scope.names),
         parameters={key: bodies[key] for key in fixed},
         definitions=definitions,
         delta=read_delta(document, constant),
-        expect=_expectation(document),
+        expect=expect,
         name=_text(document, "name") or name,
         sampling=sampling,
         opacity=read_opacity(document.get("opacity", INITIAL_STATE)),
@@ -199,16 +199,16 @@ def _earlier_sampling(document: Table, scope: Scope) -> str | None:
     return words
 
 
-def _equations(document: Table, layout: Layout, constant: Context) -> tuple[tuple[Expr, ...], dict[str, Expr]]:
+def _equations(document: Table, folder: Path | None, constant: Context) -> tuple[tuple[Expr, ...], dict[str, Expr]]:
     """The right-hand side for each state, and the outputs."""
     anything = Context(constant.scope)
     outputs = expressions(document, "outputs", named_table(document, "outputs"), anything)
     if "linear" not in document:
-        dynamics = tuple(expressions(document, "dynamics", layout.states, anything).values())
+        dynamics = tuple(expressions(document, "dynamics", named_table(document, "states"), anything).values())
     elif "dynamics" in document:
         raise ModelError("[linear]: this table takes the place of [dynamics]. Remove one of them.")
     else:
-        dynamics, rows = read_linear(table(document, "linear"), layout, constant)
+        dynamics, rows = read_linear(document, folder, constant)
         if rows and outputs:
             raise ModelError("[outputs]: C in [linear] gives the outputs already. Remove one of them.")
         outputs |= rows
@@ -276,12 +276,7 @@ def _declare_formulas(
 
 def _names_in(text: str) -> list[str]:
     """The names in a formula, apart from those of functions that it calls."""
-    names, before = [], None
-    for token in tokenize(text):
-        if before and before.kind == "name" and token.kind != "(":
-            names.append(before.text)
-        before = token
-    return names
+    return [token.text for token, after in pairwise(tokenize(text)) if token.kind == "name" and after.kind != "("]
 
 
 def _set(sets: Table, key: str, context: Context) -> Condition:
@@ -300,10 +295,3 @@ def _text(document: Table, key: str) -> str | None:
     if key in document and not isinstance(document[key], str):
         raise ModelError(f"{key}: expected text in quotes, found {quote(document[key])}.")
     return document.get(key)
-
-
-def _expectation(document: Table) -> str:
-    word = _text(document, "expect")
-    if word is not None and word not in _EXPECTATIONS:
-        raise ModelError(f"expect: unknown verdict {quote(word)}. {suggestion(word, _EXPECTATIONS)}")
-    return word or "opaque"

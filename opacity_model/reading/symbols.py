@@ -60,15 +60,13 @@ def check_names(symbols: list[Any], declared: set[str]) -> None:
     spellings: dict[str, str] = {}
     for symbol in symbols:
         try:
-            name, spelling = (
-                as_name(symbol),
-                symbol.name if type(symbol).__name__ in ("Symbol", "Dummy") else str(symbol),
-            )
+            name = as_name(symbol)
         except ModelError:
             continue  # The reader reports it, with its place.
         if is_signal(symbol) and any(time.name in declared for time in symbol.free_symbols):
             raise unusable(symbol)
         # Letters that only look different, as the micro sign and mu do, have always been one name.
+        spelling = symbol.name if type(symbol).__name__ in ("Symbol", "Dummy") else str(symbol)
         spelling = name if spelling.isidentifier() else spelling
         if spellings.setdefault(name, spelling) != spelling:
             raise ModelError(f"symbols: {spellings[name]} and {spelling} would both be read as '{name}'. Rename one.")

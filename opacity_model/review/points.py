@@ -13,7 +13,7 @@ from fractions import Fraction
 from itertools import accumulate
 
 from opacity_model.conditions import And, Compare, Condition, Or
-from opacity_model.expressions import Apply, Const, Expr, Power, Var, children, fold, mentioned
+from opacity_model.expressions import Apply, Const, Expr, Named, Power, Var, children, fold, mentioned, walk
 from opacity_model.review import spans
 from opacity_model.review.spans import LINE, NOT_NEGATIVE, POSITIVE, Span, negate, single
 from opacity_model.trees import meaning, sides_of
@@ -53,8 +53,7 @@ class PointSearch:
     def find(self, condition: Condition) -> Finding:
         if self._steps_in_all <= 0:
             return Finding()
-        nodes: list[Expr] = []
-        fold(sides_of([condition]), lambda node, _: nodes.append(node))
+        nodes = [node for node in walk(sides_of([condition])) if not isinstance(node, Named)]
         box = {node.name: self.ranges[node.name] for node in nodes if isinstance(node, Var)}
         self._steps = allowed = _STEPS_EACH + _STEPS_PER_NODE * len(nodes)
         try:

@@ -16,6 +16,7 @@ from opacity_model.formulas.numbers import format_number
 from opacity_model.messages import listing
 from opacity_model.model import Model
 from opacity_model.notions import INITIAL_STATE
+from opacity_model.trees import sides_of
 
 FEW_STEPS = 3
 _NEARLY_ALL = 0.95
@@ -81,10 +82,8 @@ def _draw(found: Sequence[SetCell], names: Sequence[str], rng: np.random.Generat
 
 def _fails(condition: Condition, names: Sequence[str], points: Array) -> Array:
     """Where the condition is false by more than rounding. A value that has overflowed shows nothing."""
-    tests = list(comparisons(condition))
-    values = iter(
-        Evaluator([side for test in tests for side in (test.left, test.right)], names)(points) if tests else ()
-    )
+    sides = sides_of([condition])
+    values = iter(Evaluator(sides, names)(points) if sides else ())
 
     def fails(part: Condition) -> Array:
         if isinstance(part, And | Or):

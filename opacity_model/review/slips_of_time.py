@@ -11,10 +11,10 @@ from opacity_model.expressions import Expr
 from opacity_model.floating.evaluation import Evaluator, coefficients
 from opacity_model.floating.tape import Array, to_float
 from opacity_model.model import Continuous, Model
+from opacity_model.reading.discretisation import ORDERS
 from opacity_model.review.slips_of_runs import FEW_STEPS, Runs
 from opacity_model.trusted.linear import piecewise
 
-_ORDERS = {"euler": 1, "rk4": 4}
 _ON_CIRCLE = 1e-12
 _MARGIN = 1e-6  # Repeated poles are found only to about the square root of the rounding.
 _MOST_STATES, _MOST_BENT_STATES = 600, 40  # Poles cost the cube of this, and those of a curved plant at each point.
@@ -57,7 +57,7 @@ def _too_coarse(poles: Array, origin: Continuous) -> Iterator[str]:
     """`poles` are those of the derivatives times dt, as [point, pole]."""
 
     def gain(poles: Array, substeps: int) -> Array:
-        terms = ((poles / substeps) ** k / math.factorial(k) for k in range(_ORDERS[origin.method] + 1))
+        terms = ((poles / substeps) ** k / math.factorial(k) for k in range(ORDERS[origin.method] + 1))
         return np.asarray(np.abs(sum(terms)) ** float(substeps))
 
     decays, gains = poles.real < -_MARGIN * np.abs(poles), gain(poles, origin.substeps)

@@ -135,11 +135,8 @@ def _level_4(data: bytes, names: Collection[str]) -> Contents:
         code, height, width, is_complex, length = struct.unpack_from(order + "5I", data, position)
         if code // 100 != (0 if order == "<" else 10) or code % 10 > 2 or is_complex > 1 or not length:
             raise ValueError("expected a variable")
-        storage, is_text, is_sparse = (
-            np.dtype(order + _LEVEL_4_STORAGE[code // 10 % 10]),
-            code % 10 == 1,
-            code % 10 == 2,
-        )
+        storage = np.dtype(order + _LEVEL_4_STORAGE[code // 10 % 10])
+        is_text, is_sparse = code % 10 == 1, code % 10 == 2
         start = position + 20 + length
         name = data[position + 20 : start].rstrip(b"\0").decode("ascii", errors="replace")
         position = start + height * width * storage.itemsize * (1 + is_complex)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -35,7 +35,8 @@ def read_market(path: Path) -> Rows:
             if mirror and height != width:
                 raise ModelError("a symmetric matrix must be square.")
         # An array gives its columns in turn, and of a symmetric matrix only the lower triangle.
-        places = [] if promised else list(_by_columns(height, width, mirror))
+        tops = [] if promised else [{0: 0, 1: j, -1: j + 1}[mirror] for j in range(width)]
+        places = [(i, j) for j, top in enumerate(tops) for i in range(top, height)]
         if len(lines) - 1 != (expected := promised[0] if promised else len(places)):
             raise ModelError(f"expected {expected:,} entries, found {len(lines) - 1:,}. Is the file whole?")
         given = set()
@@ -52,10 +53,6 @@ def read_market(path: Path) -> Rows:
                 if mirror and i != j:
                     matrix[j][i] = mirror * matrix[i][j]
     return matrix
-
-
-def _by_columns(height: int, width: int, mirror: int) -> Iterator[tuple[int, int]]:
-    return ((i, j) for j in range(width) for i in range({0: 0, 1: j, -1: j + 1}[mirror], height))
 
 
 def _zeros(height: int, width: int) -> Rows:

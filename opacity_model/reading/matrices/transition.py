@@ -32,16 +32,14 @@ _ROUNDING = Rounding(prec=DIGITS)
 def exact_exponential(generator: fmpq_mat) -> list[list[Fraction]] | None:
     """The exponential, where its series soon ends, as it does for chains of integrators."""
     size = generator.nrows()
-    if sum(generator[i, i] for i in range(size)):  # Every power of a nilpotent matrix has trace 0.
-        return None
-    total = term = fmpq_mat(_identity(size))
-    for order in range(1, _LONGEST_CHAIN + 1):
-        term = term * generator / order
-        if sum(term[i, i] for i in range(size)):
+    total, term = fmpq_mat(_identity(size)), generator
+    for order in range(2, _LONGEST_CHAIN + 2):
+        if sum(term[i, i] for i in range(size)):  # Every power of a nilpotent matrix has trace 0.
             return None
         if not any(term.entries()):
             return fractions(total)
         total += term
+        term = term * generator / order
     return None
 
 
@@ -98,10 +96,7 @@ def fractions(matrix: fmpq_mat) -> list[list[Fraction]]:
 
 
 def _identity(size: int) -> fmpz_mat:
-    matrix = fmpz_mat(size, size)
-    for i in range(size):
-        matrix[i, i] = 1
-    return matrix
+    return fmpz_mat([[int(i == j) for j in range(size)] for i in range(size)])
 
 
 def _enough_terms(bits: int) -> int:
