@@ -20,7 +20,6 @@ from flint import fmpq
 from table import Row, paired, show
 
 import opacert
-from certify.budget import Budget
 from certify.checker import verify
 from certify.checker.certificate import Move, Opacity
 from certify.methods.exact.opacity.barriers import barrier
@@ -37,17 +36,15 @@ PEERS = {"Drake": ("pydrake.solvers", drake), "SumOfSquares": ("SumOfSquares", s
 
 
 def ours(degree: int) -> float:
-    model, budget = opacert.load(MODEL), Budget()
+    model = opacert.load(MODEL)
     started = time.perf_counter()
     setting = PolynomialModel(model)
-    region = Region(setting, pieces(setting.lifting, setting.holds(model.secret_starts, setting.x), budget)[0], budget)
+    region = Region(setting, pieces(setting.lifting, setting.holds(model.secret_starts, setting.x))[0])
     policy = Policy("", {name: u * fmpq(19, 20) + fmpq(1, 20) for name, u in setting.u.items()})
     start = setting.x | {"T1": (setting.x["T1"] - fmpq(43, 2)) * fmpq(999, 1000) + 21}
     plan = Plan(start, policy, 0.155, {"T1": 0.5, "T2": 0.155})
-    found = barrier(
-        region, plan, constraints(setting, policy, budget), (), Template(degree), Target(fmpq(1), fmpq(1)), budget
-    )
-    verify(model, certify(model, Opacity(Move(found.start, 0), found.modes), Fraction(1), budget))
+    found = barrier(region, plan, constraints(setting, policy), (), Template(degree), Target(fmpq(1), fmpq(1)))
+    verify(model, certify(model, Opacity(Move(found.start, 0), found.modes), Fraction(1)))
     return time.perf_counter() - started
 
 

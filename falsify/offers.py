@@ -9,14 +9,16 @@ from __future__ import annotations
 import contextlib
 
 from falsify.decoys.search import RunPair
-from falsify.problem import OutOfTime, Problem
+from falsify.problem import Problem
 from falsify.secrets.judge import UPHELD, Judge
 from falsify.secrets.search import Incumbent, Stage
 from falsify.secrets.witnesses import Witness, beginning, by_strictness, neighbours, tolerance
+from opacity_model.resumable import OutOfTime
 from opacity_model.runs import Run
 
 _MOST_WITNESSES = 3
 _SHORT_RUN_MARGIN = 0.06  # A run of half the steps is easier to prove, if it passes delta by at least this share.
+_LEAST_MARGIN = 1e-4  # Of delta. It is what the rounding in a proof of the shortest leak may use.
 _LONGEST_TIE = 64  # Steps. A proof with no margin is exact, and beyond this too slow.
 
 
@@ -82,6 +84,14 @@ class WitnessSelection:
                     cuts.append(beginning(search, witness, bar + extra, effort))
         clear = [cut for cut in cuts if self.leaks(cut) and cut.pair.gap > bar + 0.25 * min(extras)]
         self._take([*clear[: _MOST_WITNESSES - 1], witness])
+
+    def shortest_leak(self) -> Witness | None:
+        """The shortest beginning of the leak whose gap still passes delta, if it is not the leak itself."""
+        if (leak := self.leak) is None or self._bar is None:
+            return None
+        goal = self._bar * (1 + _LEAST_MARGIN) + 2 * tolerance(self._problem, leak.pair)
+        cut = beginning(self._judge.search_for(leak.pair), leak, goal, self._judge.effort, worth=1.0)
+        return cut if cut is not leak and self.leaks(cut) else None
 
     def _take(self, witnesses: list[Witness]) -> None:
         new = {witness.run: witness for witness in witnesses if witness.run not in self._offered}

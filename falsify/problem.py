@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -13,20 +12,16 @@ from opacity_model.floating.sets import FloatSet
 from opacity_model.floating.tape import Array
 from opacity_model.model import Model
 from opacity_model.notions import Notion
+from opacity_model.resumable import checkpoint
 
 LAST = 1 << 30
 """A mark that stands for the last step of a run."""
-
-
-class OutOfTime(Exception):
-    """The deadline has passed."""
 
 
 @dataclass(eq=False)
 class Meter:
     """Work is counted and not timed, so that results repeat. A unit is about a millisecond."""
 
-    deadline: float | None = None
     spent: float = 0.0
 
 
@@ -75,10 +70,8 @@ class Problem:
         return self.meter.spent
 
     def spend(self, work: float, run_steps: int = 0) -> None:
-        meter = self.meter
-        meter.spent += work + 5e-7 * run_steps * self.plant.cost
-        if meter.deadline is not None and time.monotonic() > meter.deadline:
-            raise OutOfTime
+        self.meter.spent += work + 5e-7 * run_steps * self.plant.cost
+        checkpoint()
 
     @property
     def convex(self) -> bool:

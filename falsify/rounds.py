@@ -6,6 +6,7 @@ import math
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
+from contextlib import closing
 from fractions import Fraction
 
 import numpy as np
@@ -14,7 +15,7 @@ from falsify.decoys.search import DecoySearch, RunPair
 from falsify.found import Found
 from falsify.offers import WitnessSelection
 from falsify.posing import pose
-from falsify.problem import FloatRun, OutOfTime
+from falsify.problem import FloatRun
 from falsify.secrets.judge import PEAK, UPHELD, Judge
 from falsify.secrets.search import SecretSearch, Stage
 from falsify.secrets.seeds import patterned
@@ -24,6 +25,7 @@ from falsify.snapping import as_path, as_run
 from opacity_model import Model, ModelError, exact
 from opacity_model.floating.sets import FloatSet
 from opacity_model.floating.tape import to_float
+from opacity_model.resumable import OutOfTime, until
 from opacity_model.runs import Pair, Run
 
 Number = Fraction | float | str
@@ -84,6 +86,7 @@ class Search:
             self._decoy_search = DecoySearch(self._problem, np.random.default_rng(self._seed))
         self._secret_search = SecretSearch(self._decoy_search)
         self._level = -1
+        self._selection: WitnessSelection | None = None
         self._pairs: deque[Pair] = deque(maxlen=16)
         self._offered: dict[float | None, set[Run]] = {}
 
@@ -112,31 +115,45 @@ class Search:
             raise ModelError(f"delta is {delta}, but a precision cannot be negative. Give a delta of 0 or more.")
         if not (problem.secrets.pieces and problem.inputs.pieces):
             return Found()
-        self._level, problem.meter.deadline = self._level + 1, deadline
+        self._level += 1
         judge = Judge(self._decoy_search, self._seed, self._level)
-        selection = WitnessSelection(problem, judge, bar, margin, self._offered.setdefault(bar, set()))
-        reported, doubts = None, []
+        self._selection = selection = WitnessSelection(
+            problem, judge, bar, margin, self._offered.setdefault(bar, set())
+        )
         with np.errstate(all="ignore"):
-            incumbents = secret_search.explore(self._level, judge)
             try:
-                for incumbent in incumbents:
-                    if selection.consider(incumbent):
-                        break
-                    if report is not None and incumbent.stage is not Stage.CLIMBING and incumbent.pair is not reported:
-                        reported = incumbent.pair
-                        report(self._found(selection, ["timeout"]))
-                else:
-                    if secret_search.growing or self._grows_when_longer(judge):
-                        doubts.append("growing")
-                    self._sample_pairs()
-                    selection.add_neighbour(secret_search.best)
+                with until(deadline):
+                    doubts = self._explore(judge, selection, report)
             except OutOfTime:
-                doubts += ["growing", "timeout"] if secret_search.growing else ["timeout"]
-            finally:
-                incumbents.close()
-                problem.meter.deadline = None
+                doubts = ["growing", "timeout"] if secret_search.growing else ["timeout"]
             selection.add_widest(secret_search.best)
             return self._found(selection, doubts)
+
+    def _explore(self, judge: Judge, selection: WitnessSelection, report: Report | None) -> list[str]:
+        """Returns the doubts that are left."""
+        secret_search, reported = self._secret_search, None
+        with closing(secret_search.explore(self._level, judge)) as incumbents:
+            for incumbent in incumbents:
+                if selection.consider(incumbent):
+                    return []
+                if report is not None and incumbent.stage is not Stage.CLIMBING and incumbent.pair is not reported:
+                    reported = incumbent.pair
+                    report(self.so_far())
+        growing = secret_search.growing or self._grows_when_longer(judge)
+        self._sample_pairs()
+        selection.add_neighbour(secret_search.best)
+        return ["growing"] if growing else []
+
+    def so_far(self) -> Found:
+        """What the round that is under way would give if it were stopped here."""
+        with np.errstate(all="ignore"):
+            return Found(doubts=("timeout",)) if self._selection is None else self._found(self._selection, ["timeout"])
+
+    def shortest_leak(self) -> tuple[Run, tuple[int, ...]] | None:
+        """The shortest run that the last round's leak suggests, however thin its margin, with its steps in question."""
+        with np.errstate(all="ignore"):
+            witness = None if self._selection is None else self._selection.shortest_leak()
+        return None if witness is None else (witness.run, self._problem.exposed(witness.pair.secret))
 
     def _fitted(self, run: Run, starts: FloatSet) -> FloatRun | None:
         problem, size = self._problem, len(self._problem.model.inputs)

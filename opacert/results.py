@@ -71,6 +71,8 @@ class Result:
     """Why `gap` may not be the widest: any of `growing`, `timeout` and `rounding`, as in `falsify.Found`."""
     advice: tuple[str, ...] = ()
     """For an `unknown`, what in the model stands in the way of a proof, a sentence or two each."""
+    unfinished: bool = False
+    """For an `unknown`, whether some attempt was still at work when the time ran out."""
 
 
 @dataclass(frozen=True)

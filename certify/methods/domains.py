@@ -6,10 +6,10 @@ from contextlib import suppress
 
 import numpy as np
 
-from certify.budget import FAILURES, Budget, NoProof
 from certify.checker.bounds.boxes import Claim
 from certify.checker.bounds.slopes import ONE
 from certify.checker.exact.obligations import domain_obligations
+from certify.failures import FAILURES, NoProof
 from certify.methods.bounds.cuts import find_cuts
 from certify.polynomials.expansion import Expansion
 from certify.proving.points import breaking
@@ -24,18 +24,18 @@ from opacity_model.trusted.intervals import fraction
 _BOXES = 2_000  # For each call. Most need one box, and what needs more than this is at the end of its domain.
 
 
-def undefined(expansion: Expansion, budget: Budget) -> str | None:
+def undefined(expansion: Expansion) -> str | None:
     """Why no verdict can be given, if there is a reason. Raises `ModelError` at a point that shows a fault.
 
     A model that is too large to tell of goes on, since each certificate proves the domains that it needs.
     """
     model = expansion.model
-    if all(_on_boxes(model, call, budget) for call in _partial_calls(model)):
+    if all(_on_boxes(model, call) for call in _partial_calls(model)):
         return None
     with suppress(*FAILURES):
         for obligation in domain_obligations(expansion.within(0).model):
             try:
-                prove(obligation, budget)
+                prove(obligation)
             except NoProof:
                 if (point := breaking(obligation, obligation.goal, 100)) is None:
                     return "a root, logarithm, tangent or division could not be shown to be defined on X and U"
@@ -54,11 +54,11 @@ def _partial_calls(model: Model) -> list[Expr]:
     return [call for call, names in zip(calls, variables(calls), strict=True) if names]
 
 
-def _on_boxes(model: Model, call: Expr, budget: Budget) -> bool:
+def _on_boxes(model: Model, call: Expr) -> bool:
     used = mentioned([call])
     entries = [entry for entry in (*model.states, *model.inputs) if entry.name in used]
     box = {v.name: (v.low, v.high) for v in entries if v.low is not None and v.high is not None}
     with suppress(*FAILURES):
         claim = Claim("defined", box, (), lambda on: np.where(np.isfinite(on(call).size), 1.0, np.nan))
-        return len(box) == len(used) and bool(find_cuts(claim, _BOXES, budget))
+        return len(box) == len(used) and bool(find_cuts(claim, _BOXES))
     return False

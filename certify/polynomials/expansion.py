@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from certify.budget import NoProof
+from certify.failures import NoProof
 from certify.polynomials.model import PolynomialModel
 from opacity_model.expressions import Var, walk
 from opacity_model.model import Model

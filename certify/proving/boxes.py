@@ -17,9 +17,9 @@ from certify.checker.exact.bernstein import Span, supremum
 from certify.checker.exact.formulas import AllOf, Atom, Formula, negation
 from certify.checker.exact.rules import coordinates
 from certify.polynomials.numeric import Array, Function, calls_in, decimal, is_jump, real
-from certify.proving import deadline
 from certify.proving.calls import Anchor, Step, enclose
 from certify.proving.knowledge import Knowledge, Trading, Where, finite, is_bound
+from opacity_model.resumable import checkpoint
 from opacity_model.trusted.intervals import round_up
 from opacity_model.trusted.polynomials import Poly
 
@@ -174,7 +174,7 @@ def _bounds(know: Knowledge, poly: Poly, where: Where, proving: bool, probe: Pro
         return []
 
     for anchor, paired in _anchors(know, poly, where, calls, probe) if calls else [(None, False)]:
-        deadline.check()
+        checkpoint()
         steps: list[Step] = []
         trades = where
         with know.assuming():

@@ -9,19 +9,19 @@ from typing import cast
 
 from flint import fmpq
 
-from certify.budget import Budget, NoProof, OutOfTime
 from certify.checker import exact_obligations
 from certify.checker.certificate import Cases, Certificate, Derive, Enclose, Form, Lemma, Proof, Split
 from certify.checker.exact.formulas import AllOf, AnyOf, Atom, Formula, negation
 from certify.checker.exact.obligations import Obligation
+from certify.failures import NoProof
 from certify.polynomials.numeric import calls_in, real
 from certify.proving import farkas
 from certify.proving.boxes import by_branches, lowest, middle_of, refute_on_box, straddles, upper_bound
-from certify.proving.deadline import enforced
 from certify.proving.knowledge import Knowledge, finite, is_bound
 from certify.proving.local import Local, is_barrier
 from certify.proving.points import Point, counterexample
 from opacity_model.model import Model
+from opacity_model.resumable import checkpoint
 from opacity_model.trusted.polynomials import Poly
 
 _BOX_DEPTH = 14
@@ -42,7 +42,6 @@ class Unproved(NoProof):
 @dataclass
 class Prover:
     know: Knowledge
-    budget: Budget
     cuts: int = 60
     """How many more bisections one goal may take."""
     squares: bool = True
@@ -81,7 +80,7 @@ class Prover:
         left, longest = {}, _PLAIN if self._in_barrier else _HUGE
         for k, part in enumerate(parts):
             if isinstance(part, Atom) and len(part.poly.terms) <= longest and not know.lifting.calls:
-                self.budget.check()
+                checkpoint()
                 with know.assuming(part):
                     proofs[k] = know.conflict() or refute_on_box(know, goal, 0)
                 if proofs[k] is None:
@@ -104,7 +103,7 @@ class Prover:
 
     def _refute(self, goal: int | None, depth: int, newest: int) -> Proof:
         know = self.know
-        self.budget.check()
+        checkpoint()
         if goal is not None and len(know.atom(goal).poly.terms) > _HUGE and know.atom(goal).poly.degree > 3:
             with know.assuming():
                 if proof := self._squares(Local(know, [know.atom(goal).poly]), goal, 1):
@@ -186,10 +185,8 @@ class Prover:
 
         for extra in (0, 2) if depth == 0 and len(local.quantities) <= 5 else (0,):
             try:
-                if proof := squares.refute(local, goal, self.budget, extra):
+                if proof := squares.refute(local, goal, extra):
                     return proof
-            except OutOfTime:
-                raise
             except NoProof:
                 break
         return None
@@ -203,7 +200,7 @@ class Prover:
         with self.know.assuming():
             for step in steps:
                 self.know.enclose(step)
-            trial = Prover(self.know, self.budget, 0, self.squares, list(self._opened))
+            trial = Prover(self.know, 0, self.squares, list(self._opened))
             try:
                 return Derive(steps, trial._assume(AllOf(()), goal, 4))
             except Unproved:
@@ -227,14 +224,14 @@ class Prover:
             from certify.proving import squares
 
             with know.assuming():
-                bound = squares.upper_bound(Local(know, [side]), side, self.budget, slack=0.02)
+                bound = squares.upper_bound(Local(know, [side]), side, slack=0.02)
             if bound is None:
                 continue
             atom = Atom(-side + bound)
             with know.assuming(negation(atom)):
                 goal = len(know.known) - 1
                 local = Local(know, [side])
-                proof = know.conflict() or squares.refute(local, goal, self.budget)
+                proof = know.conflict() or squares.refute(local, goal)
             if proof is not None:
                 lemmas.append(Lemma(atom, proof))
                 know.add(atom)
@@ -267,16 +264,15 @@ def _cut(local: Local, targets: list[Poly]) -> Poly | None:
     return None
 
 
-def prove(obligation: Obligation, budget: Budget) -> Proof:
-    prover = Prover(Knowledge(obligation.lifting, *obligation.premises), budget)
+def prove(obligation: Obligation) -> Proof:
+    prover = Prover(Knowledge(obligation.lifting, *obligation.premises))
     try:
-        with enforced(budget):
-            return prover.prove(obligation.goal)
+        return prover.prove(obligation.goal)
     except Unproved as failure:
         if failure.failed is not None:
             # The premises may contradict each other, far from the part of the goal that failed.
             with prover.know.assuming(negation(obligation.goal)):
-                vacuous = Prover(prover.know, budget, 0, False, [len(prover.know.known) - 1])
+                vacuous = Prover(prover.know, 0, False, [len(prover.know.known) - 1])
                 try:
                     return vacuous._assume(AllOf(()), None, 1)
                 except Unproved:
@@ -284,25 +280,25 @@ def prove(obligation: Obligation, budget: Budget) -> Proof:
         raise Unproved(f"'{obligation.name}' was not proved: {failure}", failure.point, failure.failed) from None
 
 
-def prove_all(needed: Iterable[Obligation], budget: Budget, known: Mapping[str, Proof] = {}) -> dict[str, Proof]:
-    return {one.name: known[one.name] if one.name in known else prove(one, budget) for one in needed}
+def prove_all(needed: Iterable[Obligation], known: Mapping[str, Proof] = {}) -> dict[str, Proof]:
+    return {one.name: known[one.name] if one.name in known else prove(one) for one in needed}
 
 
-def certify(model: Model, argument: Form, delta: Fraction, budget: Budget) -> Certificate:
+def certify(model: Model, argument: Form, delta: Fraction) -> Certificate:
     """The argument with its proofs. The checker has not yet seen it."""
-    return Certificate(delta, argument, prove_all(exact_obligations(model, argument, delta), budget))
+    return Certificate(delta, argument, prove_all(exact_obligations(model, argument, delta)))
 
 
-def holds(know: Knowledge, goal: Formula, budget: Budget, squares: bool = False, cuts: int = 4) -> bool:
+def holds(know: Knowledge, goal: Formula, squares: bool = False, cuts: int = 4) -> bool:
     """Whether a quick attempt proves the goal from the facts."""
     try:
-        Prover(know, budget, cuts, squares).prove(goal)
+        Prover(know, cuts, squares).prove(goal)
     except Unproved:
         return False
     return True
 
 
-def best_upper_bound(know: Knowledge, poly: Poly, budget: Budget) -> fmpq | None:
+def best_upper_bound(know: Knowledge, poly: Poly) -> fmpq | None:
     """The best upper bound from all the ways of proof, for the few polynomials that deserve them."""
     bounds = [upper_bound(know, poly, 6)]
     if any(know.by_variable[name] for name in know.base([poly])):
@@ -312,5 +308,5 @@ def best_upper_bound(know: Knowledge, poly: Poly, budget: Budget) -> fmpq | None
             if any(p.degree > 1 for p in local.facts.values()):
                 from certify.proving import squares
 
-                bounds.append(squares.upper_bound(local, poly, budget))
+                bounds.append(squares.upper_bound(local, poly))
     return lowest(*bounds)

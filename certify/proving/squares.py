@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 
 from flint import fmpq
 
-from certify.budget import Budget
 from certify.checker.certificate import Identity, Proof, Squares, Term
 from certify.checker.exact.rules import combination
 from certify.polynomials.numeric import decimal, real
@@ -62,7 +61,7 @@ def scopes(local: Local, target: set[str]) -> list[set[str]]:
     return [narrow, wider, wider.union(*(poly.variables for poly in local.facts.values()))]
 
 
-def refute(local: Local, goal: int | None, budget: Budget, extra: int = 0) -> Proof | None:
+def refute(local: Local, goal: int | None, extra: int = 0) -> Proof | None:
     target = Poly({}) if goal is None else local.facts.get(goal) or local.convert(local.know.atom(goal).poly)
     options = [scope for scope in scopes(local, target.variables) if scope]
     for k, scope in enumerate(options):
@@ -70,7 +69,7 @@ def refute(local: Local, goal: int | None, budget: Budget, extra: int = 0) -> Pr
             continue
         inequalities, equations = constraints(local, scope, goal)
         polys = [c.poly for c in inequalities], [c.poly for c in equations]
-        program, free = Program(budget), local.free & scope
+        program, free = Program(), local.free & scope
         margin, cushion = program.number(), _ONE
         if free:
             # Without a box, the Gram matrix is factored exactly, so it needs a margin in every direction.
@@ -113,13 +112,13 @@ def _multipliers(
     return terms
 
 
-def upper_bound(local: Local, poly: Poly, budget: Budget, slack: float = 1e-4) -> fmpq | None:
+def upper_bound(local: Local, poly: Poly, slack: float = 1e-4) -> fmpq | None:
     """An upper bound that `refute` should be able to prove, for a polynomial in the model's variables."""
     target = local.convert(poly)
     scale = norm(target)
     narrow, _, everything = scopes(local, target.variables)
     inequalities, equations = constraints(local, everything if len(everything) <= 3 else narrow)
-    program = Program(budget)
+    program = Program()
     bound = program.number()
     varying = (target - target.constant) * (1 / scale)
     program.nonnegative(bound - varying, [c.poly for c in inequalities], [c.poly for c in equations])

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import TypeVar
 
-from certify.budget import Budget
 from certify.checker.certificate import Branch, leaves
 from certify.checker.exact.formulas import FALSE, TRUE, AllOf, AnyOf, Atom, Formula, Lifting, join, negation
 from certify.polynomials.numeric import atoms_of, calls_in, conjuncts, is_affine
@@ -22,44 +21,40 @@ _MAX_DEPTH = 24
 _MAX_KINKS = 4  # Each doubles the pieces.
 
 
-def partition(
-    lifting: Lifting, formula: Formula, budget: Budget, depth: int = 0
-) -> Branch[Piece | None] | Piece | None:
+def partition(lifting: Lifting, formula: Formula, depth: int = 0) -> Branch[Piece | None] | Piece | None:
     """A tree whose leaves are the pieces of the set. None marks a leaf that is proved empty."""
     parts = conjuncts(formula)
     atoms = [part for part in parts if isinstance(part, Atom)]
     know = Knowledge(lifting, *atoms)
-    if holds(know, FALSE, budget, cuts=0):
+    if holds(know, FALSE, cuts=0):
         return None
     choices = [_simplify(know, part) for part in parts if isinstance(part, AnyOf)]
     if FALSE in choices:
         return None
     rest = join(AllOf, [*atoms, *choices])
     if any(choice != TRUE and not isinstance(choice, AnyOf) for choice in choices):
-        return partition(lifting, rest, budget, depth)
+        return partition(lifting, rest, depth)
     tests = [atom for choice in choices for atom in atoms_of(choice) if atom.poly.variables.isdisjoint(lifting.calls)]
     if not tests or depth >= _MAX_DEPTH:
         return tuple(conjuncts(rest))
     atom = tests[0]
     one_sided = atom.relation == "==" and _implied(know, Atom(atom.poly))
     test = Atom(-atom.poly if atom.relation == ">" or one_sided else atom.poly)
-    sides = (partition(lifting, AllOf((rest, side)), budget, depth + 1) for side in (test, negation(test)))
+    sides = (partition(lifting, AllOf((rest, side)), depth + 1) for side in (test, negation(test)))
     return Branch(test.poly, *sides)
 
 
-def unkinked(
-    lifting: Lifting, formula: Formula, budget: Budget, kinks: int = _MAX_KINKS
-) -> Branch[Piece | None] | Piece | None:
+def unkinked(lifting: Lifting, formula: Formula, kinks: int = _MAX_KINKS) -> Branch[Piece | None] | Piece | None:
     """As `partition`, but cut at each abs, min and max too, so that `abs(x) >= 1` has two pieces."""
     formula = flattened(lifting, formula)
     calls = {name: lifting.calls[name] for name in calls_in(lifting, [atom.poly for atom in atoms_of(formula)])}
     ramps = [name for name, call in calls.items() if call.function == "ramp" and is_affine(lifting, call.argument)]
     stated = {name for atom in atoms_of(formula) for name in atom.poly.variables}
     if not kinks or (name := next(filter(stated.__contains__, ramps), None)) is None:
-        return partition(lifting, formula, budget)
+        return partition(lifting, formula)
     test = Atom(calls[name].argument)
     halves = (
-        unkinked(lifting, AllOf((side, substituted(formula, {name: value}))), budget, kinks - 1)
+        unkinked(lifting, AllOf((side, substituted(formula, {name: value}))), kinks - 1)
         for side, value in ((test, test.poly), (negation(test), Poly({})))
     )
     return Branch(test.poly, *halves)
@@ -104,8 +99,8 @@ def _simplify(know: Knowledge, formula: Formula) -> Formula:
     return decisive if decisive in parts else join(type(formula), parts)
 
 
-def pieces(lifting: Lifting, formula: Formula, budget: Budget) -> list[Piece]:
-    return [piece for _, piece in leaves(unkinked(lifting, formula, budget)) if piece is not None]
+def pieces(lifting: Lifting, formula: Formula) -> list[Piece]:
+    return [piece for _, piece in leaves(unkinked(lifting, formula)) if piece is not None]
 
 
 def graft(tree: Branch[S] | S, grow: Callable[[S], Branch[T] | T]) -> Branch[T] | T:

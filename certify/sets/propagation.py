@@ -15,7 +15,6 @@ import numpy as np
 from flint import fmpq
 from numpy.typing import NDArray
 
-from certify.budget import Budget
 from certify.checker.exact.bernstein import supremum
 from certify.checker.exact.formulas import Atom, Formula
 from certify.checker.exact.system import at
@@ -26,6 +25,7 @@ from certify.proving.farkas import linear_upper_bounds
 from certify.proving.knowledge import Knowledge
 from certify.proving.local import Local
 from certify.proving.search import best_upper_bound, holds
+from opacity_model.resumable import checkpoint
 from opacity_model.trusted.intervals import round_up
 from opacity_model.trusted.polynomials import Poly
 
@@ -49,21 +49,19 @@ def shorten(bound: fmpq | None) -> fmpq | None:
     return None if bound is None else round_up(bound, _BITS)
 
 
-def upper_bounds(
-    know: Knowledge, polys: Sequence[Poly], strength: int, budget: Budget, depth: int = 0
-) -> Bounds | None:
+def upper_bounds(know: Knowledge, polys: Sequence[Poly], strength: int, depth: int = 0) -> Bounds | None:
     """Upper bounds by boxes (strength 0), linear programs too (1), or everything (2). None if the facts conflict."""
-    budget.check()
+    checkpoint()
     if know.conflict():
         return None
     if strength and 0 < len(jumps := know.open_jumps(polys)) <= MOST_JUMPS:
         with closing(branches(know, jumps[0])) as cases:
-            found = [upper_bounds(know, polys, strength, budget, depth) for impossible in cases if not impossible]
+            found = [upper_bounds(know, polys, strength, depth) for impossible in cases if not impossible]
         possible = [bounds for bounds in found if bounds is not None]
         return [highest(*column) for column in zip(*possible, strict=True)] if possible else None
     polys = [know.on_branch(poly) for poly in polys]
     if strength >= 2:
-        return [best_upper_bound(know, poly, budget) for poly in polys]
+        return [best_upper_bound(know, poly) for poly in polys]
     # On a linear polynomial, a linear program knows all that the box does.
     flat = [strength and is_affine(know.lifting, poly) for poly in polys]
     bounds = [None if skip else upper_bound(know, poly, depth) for poly, skip in zip(polys, flat, strict=True)]
@@ -109,24 +107,22 @@ class Flow:
         """Whether each bound takes a linear program or enclosures, so that closing a box takes seconds."""
         return bool(self.strength or self.know.lifting.calls)
 
-    def step(self, bounds: Bounds, budget: Budget, depth: int = 0) -> Bounds:
+    def step(self, bounds: Bounds, depth: int = 0) -> Bounds:
         """F(b), before rounding and capping. If no step is possible, the bounds stay as they are.
 
         `depth` allows bisection, which is tighter, but too rough a function of b for `close`.
         """
-        return self._some(range(len(bounds)), bounds, budget, depth)
+        return self._some(range(len(bounds)), bounds, depth)
 
-    def _some(self, wanted: Sequence[int], bounds: Bounds, budget: Budget, depth: int = 0) -> Bounds:
+    def _some(self, wanted: Sequence[int], bounds: Bounds, depth: int = 0) -> Bounds:
         results = []
         with self.know.assuming(*self.atoms(bounds)):
             for case, images in zip(self.cases, self.images, strict=True):
                 with self.know.assuming(*case.conditions):
                     if self.costly or case.conditions or depth:
-                        results.append(
-                            upper_bounds(self.know, [images[k] for k in wanted], self.strength, budget, depth)
-                        )
+                        results.append(upper_bounds(self.know, [images[k] for k in wanted], self.strength, depth))
                     else:
-                        budget.check()
+                        checkpoint()
                         results.append(self._on_box(images, wanted))
         possible = [result for result in results if result is not None]
         return [highest(*column) for column in zip(*possible, strict=True)] if possible else [bounds[k] for k in wanted]
@@ -154,7 +150,7 @@ class Flow:
 
         return [lowest(*(bound(k, traded) for traded in trades(k))) for k in wanted]
 
-    def close(self, bounds: Bounds, budget: Budget, useful: Callable[[Bounds], bool] = lambda _: True) -> Bounds:
+    def close(self, bounds: Bounds, useful: Callable[[Bounds], bool] = lambda _: True) -> Bounds:
         """An invariant that holds the given bounds, nearly the least one.
 
         Plain iteration would crawl where the system is slow, so Newton's method solves for the fixed point.
@@ -164,7 +160,7 @@ class Flow:
         for attempt in range(14):
             if attempt and not useful(bounds):
                 break
-            after = self.step(bounds, budget)
+            after = self.step(bounds)
             broken = [k for k, new in enumerate(after) if self._exceeds(lowest(new, self.caps[k]), bounds[k])]
             if not broken:
                 return bounds
@@ -178,7 +174,7 @@ class Flow:
                 ]
             elif attempt < 9:
                 if slopes is None or attempt % 2 == 1:
-                    slopes = self._slopes(bounds, after, budget)
+                    slopes = self._slopes(bounds, after)
                 # The first try has no margin, and lands on the fixed point itself if that is a short decimal.
                 margin = 0.0 if attempt == 1 and len(bounds) <= 24 else 1e-5 * 3 ** (attempt - 1)
                 bounds = self._newton(bounds, after, slopes, margin)
@@ -186,7 +182,7 @@ class Flow:
                 bounds = [self.caps[k] if k in broken else bound for k, bound in enumerate(bounds)]
         return list(self.caps)
 
-    def widen(self, bounds: Bounds, budget: Budget, useful: Callable[[Bounds], bool]) -> Bounds:
+    def widen(self, bounds: Bounds, useful: Callable[[Bounds], bool]) -> Bounds:
         """As `close`, where slopes are unbounded or leave no margin: widening with thresholds, judged by proofs.
 
         A bound that a step is not proved to keep moves to the next of its thresholds.
@@ -196,7 +192,7 @@ class Flow:
             with self.know.assuming(*self.atoms(bounds)):
                 # An error is judged last, since it may be kept only once the states have settled.
                 order = sorted(range(len(bounds)), key=lambda k: len(self.forms[k].terms))
-                broken = next((k for k in order if not self._kept(k, bounds[k], budget)), None)
+                broken = next((k for k in order if not self._kept(k, bounds[k])), None)
             if broken is None:
                 return bounds
             bounds = [*bounds[:broken], thresholds[broken].pop(0), *bounds[broken + 1 :]]
@@ -211,14 +207,14 @@ class Flow:
         wider = [fmpq(0), size, *(size * factor for factor in _GROWTH if len(self.forms[k].terms) > 1)]
         return [*(end for end in wider if end > bound and (cap is None or end < cap)), cap]
 
-    def _kept(self, k: int, bound: fmpq | None, budget: Budget) -> bool:
-        return bound is None or bound == self.caps[k] or self.ensures(Atom(-self.forms[k] + bound), budget)
+    def _kept(self, k: int, bound: fmpq | None) -> bool:
+        return bound is None or bound == self.caps[k] or self.ensures(Atom(-self.forms[k] + bound))
 
-    def ensures(self, atom: Atom, budget: Budget) -> bool:
+    def ensures(self, atom: Atom) -> bool:
         """Whether the atom is proved to hold after a step from what is known now."""
         for case in self.cases:
             with self.know.assuming(*case.conditions):
-                if not holds(self.know, at([atom], case.arrival), budget, cuts=_CUTS):
+                if not holds(self.know, at([atom], case.arrival), cuts=_CUTS):
                     return False
         return True
 
@@ -246,7 +242,7 @@ class Flow:
             group[1].update(readers)
         return [members for members, _ in groups]
 
-    def _slopes(self, bounds: Bounds, after: Bounds, budget: Budget) -> Slopes:
+    def _slopes(self, bounds: Bounds, after: Bounds) -> Slopes:
         """The Jacobian of F by finite differences."""
         entries = []
         for members in self._colours:
@@ -258,7 +254,7 @@ class Flow:
                     moved[j] = bound + nudges[j]
             if nudges:
                 wanted = [k for j in nudges for k in members[j]]
-                probed = dict(zip(wanted, self._some(wanted, moved, budget), strict=True))
+                probed = dict(zip(wanted, self._some(wanted, moved), strict=True))
                 for j, nudge in nudges.items():
                     for k in members[j]:
                         new, old = probed[k], after[k]
@@ -314,9 +310,9 @@ def short_of_jumps(tests: Sequence[Poly], box: Knowledge, proved: Callable[[Atom
     return tuple(filter(proved, touching))
 
 
-def reachable(system: PolynomialModel, piece: Sequence[Formula], budget: Budget) -> tuple[Atom, ...]:
+def reachable(system: PolynomialModel, piece: Sequence[Formula]) -> tuple[Atom, ...]:
     """A box that holds every run from a piece of the initial set."""
     know = Knowledge(system.lifting, system.in_x(system.x), system.in_u(system.u))
     flow = Flow(system, know, sides(list(system.x.values())), [Case((), system.following)])
-    first = upper_bounds(Knowledge(system.lifting, *piece), flow.forms, 2, budget)
-    return () if first is None else flow.atoms(flow.close(flow.capped(first), budget))
+    first = upper_bounds(Knowledge(system.lifting, *piece), flow.forms, 2)
+    return () if first is None else flow.atoms(flow.close(flow.capped(first)))

@@ -9,7 +9,6 @@ from functools import cached_property
 import numpy as np
 from flint import fmpq
 
-from certify.budget import Budget
 from certify.checker.exact.bernstein import Span
 from certify.checker.exact.formulas import AllOf, Atom
 from certify.polynomials.floating import condition, sampled
@@ -36,12 +35,11 @@ class Region:
 
     system: PolynomialModel
     piece: Piece
-    budget: Budget
 
     @cached_property
     def hull(self) -> dict[str, Span]:
         know = Knowledge(self.system.lifting, *self.piece)
-        ends = upper_bounds(know, sides(list(self.system.x.values())), 2, Budget(solver=self.budget.solver))
+        ends = upper_bounds(know, sides(list(self.system.x.values())), 2)
         ends = ends or [fmpq(0)] * (2 * len(self.system.states))
         lows = [None if end is None else -end for end in ends[1::2]]
         return dict(zip(self.system.states, zip(lows, ends[::2], strict=True), strict=True))
@@ -117,7 +115,7 @@ class Region:
         if not self.agree({name: system.x[name] for name in system.public_states}, start):
             return False
         goal = system.holds(system.model.decoy_starts, start)
-        return holds(Knowledge(system.lifting, *self.piece), goal, self.budget, squares=True)
+        return holds(Knowledge(system.lifting, *self.piece), goal, squares=True)
 
     def agree(self, first: Values, second: Values) -> bool:
         """Whether two maps are the same once the states that this piece fixes are filled in."""

@@ -17,8 +17,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg, sparse
 
-from certify.budget import Budget
 from certify.solvers.semidefinite import Problem, triangle, unpacking
+from opacity_model.resumable import checkpoint
+from opacity_model.trusted.metering import TALLY
 
 Array = NDArray[Any]
 _STEPS = 60
@@ -66,7 +67,7 @@ class _Block:
             own[equations] += (self.matrix @ products.reshape(len(equations), -1).T).T
 
 
-def solve(problem: Problem, budget: Budget) -> Array | None:
+def solve(problem: Problem) -> Array | None:
     """A point that meets the equations and is nearly optimal, or None. Only the free numbers may have a cost."""
     blocks, offset = [], problem.free
     for size in problem.blocks:
@@ -82,19 +83,20 @@ def solve(problem: Problem, budget: Budget) -> Array | None:
         warnings.catch_warnings(action="ignore"),
         suppress(np.linalg.LinAlgError, ValueError),
     ):
-        for free in _follow_path(problem, blocks, budget):
+        for free in _follow_path(problem, blocks):
             point = free, [block.x for block in blocks]
     if point is None:
         return None
     return np.concatenate([point[0], *(x.ravel() @ unpacking(len(x)) for x in point[1])])
 
 
-def _follow_path(problem: Problem, blocks: list[_Block], budget: Budget) -> Iterator[Array]:
+def _follow_path(problem: Problem, blocks: list[_Block]) -> Iterator[Array]:
     """Move the blocks towards the optimum. Gives the free numbers at each point that meets the equations."""
     on_free, cost = problem.matrix[:, : problem.free].toarray(), problem.cost[: problem.free]
     free, y, order = np.zeros(len(cost)), np.zeros(len(problem.side)), sum(problem.blocks)
     for _ in range(_STEPS):
-        budget.check()
+        TALLY.units += 1000 + len(y) * sum(size * size for size in problem.blocks) / 100 + len(y) ** 3 / 30_000
+        checkpoint()
         missing = problem.side - on_free @ free - _total(blocks, [block.x for block in blocks], len(y))
         unpriced, slips = cost - y @ on_free, [-block.adjoint(y) - block.s for block in blocks]
         gap = float(sum(np.vdot(block.x, block.s) for block in blocks))

@@ -12,10 +12,11 @@ from flint import fmpq
 
 from certify.checker.exact.bernstein import Span
 from certify.polynomials.numeric import Array, real
+from certify.solvers import highs
 
 Row = Mapping[int, fmpq]
 _ZERO = fmpq(0)
-_SOLVE_SECONDS = 20.0
+_PIVOTS_PER_LINE = 10  # For each row and column. A simplex method that takes more has stalled.
 _BASIC, _UPPER = highspy.HighsBasisStatus.kBasic, highspy.HighsBasisStatus.kUpper
 
 
@@ -56,9 +57,10 @@ class LinearProgram:
         norm = float(np.abs(cost).max()) or 1.0
         if solver is None or not math.isfinite(norm):
             return None
-        # HiGHS counts its time from the first solve.
-        solver.setOptionValue("time_limit", solver.getRunTime() + _SOLVE_SECONDS)
-        if _failed(solver.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost / norm), solver.run()):
+        solver.setOptionValue("simplex_iteration_limit", _PIVOTS_PER_LINE * (len(self.rows) + len(cost) + 100))
+        if _failed(
+            solver.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost / norm), highs.run(solver)
+        ):
             self._solver = None
             return None
         if solver.getModelStatus() != highspy.HighsModelStatus.kOptimal:

@@ -14,9 +14,10 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from certify.budget import Budget, NoProof
+from certify.failures import NoProof
 from certify.polynomials.numeric import Array, decimal, real
 from certify.solvers import conic, semidefinite
+from opacity_model.resumable import checkpoint
 from opacity_model.trusted.polynomials import Monomial, Poly
 
 _MAX_BASIS = 400
@@ -91,8 +92,7 @@ class Solution:
 
 
 class Program:
-    def __init__(self, budget: Budget) -> None:
-        self._budget = budget
+    def __init__(self) -> None:
         self._free = 0
         self._blocks: list[int] = []
         self._cone_size = 0
@@ -120,10 +120,10 @@ class Program:
         self, p: Unknown, inequalities: Sequence[Poly] = (), equations: Sequence[Poly] = (), *, extra: int = 0
     ) -> Decomposition:
         """Ask that p >= 0 on a set. With `extra` above 0 the bases are full, and above 1 of a higher degree."""
-        self._budget.check()
+        checkpoint()
         basis = half_basis(p.support, [*inequalities, *equations], extra)
         bases = [multiplier_basis(basis, g) for g in inequalities]
-        conic.choose([*self._blocks, len(basis), *map(len, bases)], self._budget.solver)
+        conic.choose([*self._blocks, len(basis), *map(len, bases)])
         rows: dict[Monomial, int] = {}
         rest = self._squares(basis, Poly.const(1), rows)
         squares = [self._squares(b, g, rows) if b else None for b, g in zip(bases, inequalities, strict=True)]
@@ -151,7 +151,7 @@ class Program:
                 cost[key] = real(poly.constant)
         matrix = sparse.csc_array((values, (rows, columns)), shape=(len(self._side), len(cost)))
         problem = semidefinite.Problem(cost, matrix, np.array(self._side), self._free, tuple(self._blocks), accuracy)
-        if (point := conic.solve(problem, self._budget)) is None:
+        if (point := conic.solve(problem)) is None:
             return None
         offsets = self._free + np.cumsum([0, *map(semidefinite.triangle, self._blocks)])
         return Solution(

@@ -14,6 +14,7 @@ from certify.sets.pieces import graft
 from opacity_model.trusted.polynomials import Poly
 
 Values = dict[str, Poly]
+_LEAST_GAIN = fmpq(9995, 10000)  # A proof is of use if it lowers the best delta so far by this much.
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +55,10 @@ class Target:
     def fixed(self) -> bool:
         """Whether only a proof at the goal itself is of use."""
         return bool(self.limit == self.goal)
+
+    def below(self, proved: fmpq | None) -> Target:
+        """What is still of use, once there is a proof at some delta."""
+        return self if proved is None or self.fixed else Target(self.goal, proved * _LEAST_GAIN)
 
     def admits(self, squared_gap: fmpq | None) -> bool:
         return squared_gap is not None and (self.limit is None or bool(squared_gap <= self.limit**2))

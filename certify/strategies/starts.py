@@ -57,7 +57,7 @@ def _around_jumps(secret: Region, faces: list[Atom]) -> Iterator[list[Atom]]:
     system, know = secret.system, secret.knowledge()
     if tests := [Atom(test) for test in system.jump_tests(system.x) if test.degree == 1]:
         sides = [*tests, *(Atom(-test.poly, ">") for test in tests)]
-        yield [*faces, *(side for side in sides if holds(know, side, secret.budget, cuts=0))]
+        yield [*faces, *(side for side in sides if holds(know, side, cuts=0))]
         edges = {test.limits[0] for test in tests}
         yield [Atom(face.poly, ">") if face.limits[0] in edges and face.relation == ">=" else face for face in faces]
 
@@ -79,7 +79,7 @@ def _fit(
     """
     system, know = secret.system, secret.knowledge()
     # Only the states in a face that the secret piece may cross need to move, and those that share a face with them.
-    moving = {name for face in faces if not holds(know, face, secret.budget, cuts=0) for name in face.poly.variables}
+    moving = {name for face in faces if not holds(know, face, cuts=0) for name in face.poly.variables}
     moving |= {
         name for face in faces if not is_bound(face) and moving & face.poly.variables for name in face.poly.variables
     }

@@ -55,7 +55,7 @@ class DecoySearch:
     def apart(self, seed: Sequence[int]) -> DecoySearch:
         """A search with its own chance, memory and count of work. What it does has no effect on this one."""
         other = copy.copy(self)
-        other.problem = replace(self.problem, meter=Meter(self.problem.meter.deadline))
+        other.problem = replace(self.problem, meter=Meter())
         other.rng, other.remembered = np.random.default_rng(seed), deque(maxlen=8)
         return other
 

@@ -54,9 +54,9 @@ def shaped(decoy_search: DecoySearch, pair: RunPair, goal: float, effort: int) -
     return witness
 
 
-def beginning(decoy_search: DecoySearch, witness: Witness, goal: float, effort: int) -> Witness:
-    """A much shorter beginning of the witness whose gap may still reach `goal`, or else the witness."""
-    pair = shortest(decoy_search, witness.pair, goal, 0.75)
+def beginning(decoy_search: DecoySearch, witness: Witness, goal: float, effort: int, worth: float = 0.75) -> Witness:
+    """A beginning with at most the share `worth` of the steps whose gap may still reach `goal`, or else the witness."""
+    pair = shortest(decoy_search, witness.pair, goal, worth)
     if pair is witness.pair:
         return witness
     run = Run(witness.run.start, witness.run.inputs[: pair.secret.steps])

@@ -5,23 +5,30 @@ from __future__ import annotations
 import time
 from fractions import Fraction
 
-from certify.budget import FAILURES, Budget
-from certify.checker import verify
+from certify.checker import Rejected, verify
+from certify.failures import FAILURES
 from certify.methods.exact.opacity.audit import Refutation
 from certify.methods.exact.opacity.audit import audit as examine
 from certify.polynomials.model import PolynomialModel
 from opacert.results import Audit
 from opacity_model.model import Model
 from opacity_model.reading.candidates import Candidate
+from opacity_model.resumable import OutOfTime, until
 from opacity_model.trusted.intervals import fraction
 
 
 def audit(model: Model, candidate: Candidate, delta: Fraction, deadline: float) -> Audit:
     started = time.monotonic()
     try:
-        outcome = examine(PolynomialModel(model), candidate, delta, Budget(deadline))
+        with until(deadline):
+            outcome = examine(PolynomialModel(model), candidate, delta)
         if not isinstance(outcome, Refutation):
-            verify(model, outcome)
+            verify(model, outcome, delta)
+            if outcome.verdict != "opaque":
+                raise Rejected("the certificate is not one of opacity")
+    except OutOfTime:
+        reason = "the time ran out before a proof was found, or a point that breaks it"
+        return Audit(model, delta, "unknown", reason, seconds=time.monotonic() - started)
     except FAILURES as failure:
         reason = f"no point was found that breaks it, and no proof: {failure}"
         return Audit(model, delta, "unknown", reason, seconds=time.monotonic() - started)

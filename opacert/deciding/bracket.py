@@ -7,41 +7,46 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 from fractions import Fraction
+from itertools import chain
 
 from flint import fmpq
 
-from certify.budget import Budget, NoProof
 from certify.checker import Certificate
-from certify.polynomials.numeric import decimal, real
+from certify.failures import NoProof
+from certify.polynomials.expansion import at_rest
+from certify.polynomials.model import PolynomialModel
+from certify.polynomials.numeric import decimal, real, size
 from certify.strategies.plans import Target
-from opacert.deciding.choosing import provers_for
-from opacert.deciding.provers import LAST_EFFORT
+from opacert.deciding import rounds
+from opacert.deciding.methods import is_large_linear
+from opacert.deciding.provers import Provers
 from opacert.results import Bracket, Options
 from opacity_model.model import Model
+from opacity_model.resumable import OutOfTime, until
 from opacity_model.trusted.intervals import fraction, rational
 
-_FIRST_SHARE = 8.0  # Seconds for each side in the first round.
 _HUGE = 1000  # If a delta this many times the size of the outputs leaks, no sensor will keep the secret.
+_LEAK_SHARE = 1 / 4  # Of their usual work, for the leak methods at each of the several deltas of a round.
+_WIDEST = Target(fmpq(0), None)
 
 
 def bracket(
     model: Model, tolerance: float, options: Options, deadline: float, report: Callable[[Bracket], None]
 ) -> Bracket:
     """Tighten until upper <= lower (1 + tolerance). `report` gets the bracket so far before each piece of work."""
-    search = _Bracketing(model, tolerance, options, Budget(deadline, options.solver), report)
-    try:
-        return search.now(search.provers.obstacle() or search.run())
-    except NoProof:
-        return search.now("the time ran out")
+    with rounds.provers_for(model, options, lambda doing: report(bracketing.now(doing))) as provers:
+        bracketing: _Bracketing = _Bracketing(provers, tolerance, report)
+        try:
+            with until(deadline):
+                return bracketing.now(rounds.obstacle(provers) or bracketing.run())
+        except OutOfTime:
+            return bracketing.now("the time ran out")
 
 
 class _Bracketing:
-    def __init__(
-        self, model: Model, tolerance: float, options: Options, budget: Budget, report: Callable[[Bracket], None]
-    ) -> None:
-        self.tolerance, self.budget, self._report = tolerance, budget, report
-        self.best = Bracket(model, seed=options.seed)
-        self.provers = provers_for(model, options, budget, lambda doing: report(self.now(doing)))
+    def __init__(self, provers: Provers, tolerance: float, report: Callable[[Bracket], None]) -> None:
+        self.provers, self.tolerance, self._report = provers, tolerance, report
+        self.best = Bracket(provers.model, seed=provers.options.seed)
         self._started = time.monotonic()
 
     def now(self, reason: str) -> Bracket:
@@ -51,14 +56,11 @@ class _Bracketing:
         return replace(self.best, estimate=estimate, reason=reason, seconds=time.monotonic() - self._started)
 
     def run(self) -> str:
-        for effort in range(LAST_EFFORT + 1):
-            share = _FIRST_SHARE * 2**effort
-            self._raise_lower(effort, self.budget.at_most(min(2 * share, self.budget.left / 2)))
-            if not self._finished():
-                self._drop_upper(effort, self.budget.at_most(max(share, 0.6 * self.budget.left)))
-            if reason := self._finished():
-                return reason
-            self.budget.check()
+        for _ in rounds.rounds(self.provers):
+            for tighten in (self._raise_lower, self._drop_upper):
+                tighten()
+                if reason := self._finished():
+                    return reason
         return "every method was tried"
 
     def _finished(self) -> str | None:
@@ -71,42 +73,49 @@ class _Bracketing:
 
     @property
     def _ceiling(self) -> Fraction:
-        return fraction(decimal(_HUGE * self.provers.output_size(), 1))
+        try:
+            system = self.provers.polynomials
+        except NoProof:
+            system = PolynomialModel(at_rest(self.provers.model))
+        return fraction(decimal(_HUGE * sum(size(output, system.units) for output in system.outputs), 1))
 
     def _record(self, certificate: Certificate) -> None:
         if certificate.verdict == "opaque":
             self.best = replace(self.best, upper=certificate.delta, upper_certificate=certificate)
-        else:
+        elif self.best.lower is None or certificate.delta > self.best.lower:
             self.best = replace(self.best, lower=certificate.delta, lower_certificate=certificate)
         self._report(self.now(f"proved {certificate.verdict.replace('_', ' ')} at {float(certificate.delta):.6g}"))
 
-    def _raise_lower(self, effort: int, budget: Budget) -> None:
+    def _raise_lower(self) -> None:
         """Try just under the falsifier's gap, and back off towards what is already proved."""
-        by_matrices = effort or self.provers.needs_no_search
-        if by_matrices and (highest := self.provers.leak_by_matrices(None, effort, budget.at_most(budget.left / 2))):
-            if self.best.lower is None or highest[0].delta > self.best.lower:
-                self._record(highest[0])
-            if self.provers.needs_no_search and (effort == 0 or self._finished()):
-                return
-        gap = self.provers.search(None, budget.at_most(budget.left / 2)).gap
+        provers, is_first = self.provers, self.provers.round == 0
+        if is_large_linear(provers) or not is_first:
+            # Matrices find the widest leak themselves.
+            for certificate, _ in rounds.proofs(provers, ["not_opaque"], _WIDEST):
+                self._record(certificate)
+                if is_large_linear(provers) and (is_first or self._finished()):
+                    return
+        rounds.search(provers, None)
+        if (found := provers.searching.found) is None:
+            return
         upper = math.inf if self.best.upper is None else float(self.best.upper)
-        self.best = replace(self.best, estimate=min(gap, upper))
-        top = min(gap, upper, 2 * float(self._ceiling))
+        self.best = replace(self.best, estimate=min(found.gap, upper))
+        top = min(found.gap, upper, 2 * float(self._ceiling))
         for shortfall in (min(self.tolerance / 8, 1e-3), self.tolerance / 2, 0.03, 0.08, 0.2, 0.5, 0.9):
-            delta = fraction(decimal(top * (1 - shortfall), 6 if shortfall < 0.03 else 3, math.floor))
-            if budget.left <= 0 or (
-                self.best.lower is not None and delta <= self.best.lower * (1 + self.tolerance / 16)
-            ):
+            delta = decimal(top * (1 - shortfall), 6 if shortfall < 0.03 else 3, math.floor)
+            if self.best.lower is not None and fraction(delta) <= self.best.lower * (1 + self.tolerance / 16):
                 return
-            if proved := self.provers.prove_leak(delta, effort, budget.at_most(budget.left / 2)):
-                self._record(proved[0])
+            for certificate, _ in rounds.proofs(provers, ["not_opaque"], Target(delta, delta), _LEAK_SHARE):
+                self._record(certificate)
                 return
 
-    def _drop_upper(self, effort: int, budget: Budget) -> None:
+    def _drop_upper(self) -> None:
         lower = fmpq(0) if self.best.lower is None else rational(self.best.lower)
         goal = decimal(real(lower) * (1 + self.tolerance), 7, math.floor)
-        if listed := self.provers.by_enumeration(fraction(goal), budget):
-            self._record(listed[0])
-            return
-        for certificate, _ in self.provers.prove_opacity(Target(goal, None), effort, budget):
+        provers, target = self.provers, Target(goal, None)
+        # The list of a finite model's states may show a leak at the goal, too.
+        listed = rounds.proofs(provers, ["opaque", "not_opaque"], target, before_search=True)
+        for certificate, _ in chain(listed, rounds.proofs(provers, ["opaque"], target)):
             self._record(certificate)
+            if certificate.verdict != "opaque" or certificate.delta <= fraction(goal):
+                return

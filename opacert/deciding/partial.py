@@ -1,5 +1,5 @@
 """What can still be proved when the question itself stays unknown: a leak at a smaller delta, and opacity at a larger
-one or for the first steps."""
+one or for the first steps. Each is a question for the same rounds, and they take turns."""
 
 from __future__ import annotations
 
@@ -8,56 +8,72 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from fractions import Fraction
+from functools import partial
+from typing import Any
 
-from certify.budget import FAILURES, Budget
-from certify.checker import verify
 from certify.polynomials.numeric import decimal
+from certify.scheduler import Attempt, Scheduler
 from certify.strategies.plans import Target
-from opacert.deciding.choosing import provers_for
+from opacert.deciding import rounds
+from opacert.deciding.provers import Provers
 from opacert.results import Options, Result
-from opacity_model.notions import INITIAL_STATE
-from opacity_model.trusted.intervals import fraction
+from opacity_model.resumable import OutOfTime, until
+from opacity_model.trusted.intervals import fraction, rational
 
 _BELOW = (0.8, 0.3)  # Shares of the search's gap at which a leak is tried, since one near the gap has just failed.
 _ABOVE = (3, 20)  # Multiples of it at which opacity is.
+_TURNS = (0.4, 0.8, 1.6, 3.2, 6.4)  # Nominal seconds for each question, in each pass over them.
+_SHARE = 1 / 4  # Of their usual work, for the methods. These are meant to be easy questions.
+_GROWTH = 4  # From one horizon to the next, until one fails. A proof's time grows with its horizon.
+_LONGEST_HORIZON = 5_000
+
+Fact = dict[str, Any]
+"""A field of `Result`, with its value."""
 
 
-def partial_answers(unknown: Result, options: Options, budget: Budget) -> Iterator[Result]:
+def partial_answers(unknown: Result, options: Options, deadline: float) -> Iterator[Result]:
     """The answer with more and more filled in. The checker has accepted a certificate for each figure."""
-    facts = (("leaks_up_to", _smaller_leak, 0.3), ("opaque_from", _larger_opacity, 0.7), ("opaque_for", _steps, 1.0))
-    for field, prove, share in facts:
-        with suppress(*FAILURES):
-            if (found := prove(unknown, options, budget.at_most(share * budget.left))) is not None:
-                yield (unknown := replace(unknown, **{field: found}))  # type: ignore[arg-type]
+    with rounds.provers_for(unknown.model, options, lambda _: None) as provers:
+        scheduler, questions = provers.scheduler, _questions(unknown, options, provers.scheduler)
+        with suppress(OutOfTime), until(deadline):
+            for work in _TURNS:
+                for choices in questions:
+                    for place, attempt in enumerate(choices):
+                        for fact in scheduler.turn(attempt, work):
+                            del choices[place + 1 :]
+                            yield (unknown := replace(unknown, **fact))
 
 
-def _smaller_leak(unknown: Result, options: Options, budget: Budget) -> Fraction | None:
-    provers, top = provers_for(unknown.model, options, budget, lambda _: None), min(unknown.gap or 0, unknown.delta)
-    for share in _BELOW if top else ():
-        budget.check()
-        delta = fraction(decimal(share * float(top), 2, math.floor))
-        provers.search(delta, budget.at_most(budget.left / 3))
-        if provers.prove_leak(delta, 0, budget.at_most(budget.left / 2)):
-            return delta
-    return None
+def _questions(unknown: Result, options: Options, scheduler: Scheduler) -> list[list[Attempt[Fact]]]:
+    """For each fact, the ways to ask for it, of which the first says most."""
+
+    def at(field: str, claim: str, delta: Fraction) -> Attempt[Fact]:
+        def run() -> Iterator[Fact]:
+            provers = Provers(unknown.model, replace(options, search=False, earlier=()), scheduler)
+            if any(rounds.verdicts(provers, delta, [claim], _SHARE)):
+                yield {field: delta}
+
+        return Attempt(field, (field, delta), run)
+
+    low, high = sorted([unknown.gap or 0.0, float(unknown.delta)])
+    smaller = [fraction(decimal(share * low, 2, math.floor)) for share in _BELOW if low > 0]
+    larger = [fraction(decimal(factor * high, 2)) for factor in _ABOVE if 0 < high < math.inf]
+    return [
+        [at("leaks_up_to", "not_opaque", delta) for delta in smaller],
+        [Attempt("opaque_for", "opaque_for", partial(_first_steps, unknown, scheduler))],
+        [at("opaque_from", "opaque", delta) for delta in larger],
+    ]
 
 
-def _larger_opacity(unknown: Result, options: Options, budget: Budget) -> Fraction | None:
-    least = max(unknown.gap or 0, float(unknown.delta))
-    for factor in _ABOVE if 0 < least < math.inf else ():
-        budget.check()
-        provers, delta = provers_for(unknown.model, options, budget, lambda _: None), decimal(factor * least, 2)
-        if next(provers.prove_opacity(Target(delta, delta), 0, budget.at_most(0.7 * budget.left)), None):
-            return fraction(delta)
-    return None
-
-
-def _steps(unknown: Result, options: Options, budget: Budget) -> int | None:
-    from certify.methods.exact.opacity.horizons import first_steps
-    from certify.polynomials.expansion import Expansion
-
-    if unknown.model.opacity != INITIAL_STATE:
-        return None
-    certificate, steps = first_steps(Expansion(unknown.model).within(0).model, unknown.delta, budget)
-    verify(replace(unknown.model, horizon=steps), certificate, unknown.delta)
-    return steps or None
+def _first_steps(unknown: Result, scheduler: Scheduler) -> Iterator[Fact]:
+    """Ever longer horizons. Each gets its own decoy, since what is best for a few steps need not be for many."""
+    model, delta = unknown.model, rational(unknown.delta)
+    proved, failed = 0, _LONGEST_HORIZON + 1 if model.horizon is None else model.horizon
+    while proved + 1 < failed:
+        horizon = min(_GROWTH * proved or 1, (proved + failed) // 2)
+        provers = Provers(replace(model, horizon=horizon), Options(unknown.seed, form="boxes"), scheduler)
+        if any(rounds.proofs(provers, ["opaque"], Target(delta, delta), _SHARE)):
+            proved = horizon
+            yield {"opaque_for": horizon}
+        else:
+            failed = horizon

@@ -14,7 +14,7 @@ from opacert.arguments import TIMEOUT, ModelFile, Number, StrPath
 from opacert.presenting.wording import explain_search
 from opacert.questions import answers
 from opacert.questions.asking import Report, ask, delta_of
-from opacert.results import FORMS, LEAK_FORMS, Options, Result, exposed_by
+from opacert.results import FORMS, LEAK_FORMS, Options, Result
 from opacert.storage import plain_float, plain_number, plain_run, read_witness
 from opacity_model import Model, ModelError
 from opacity_model.conditions import And
@@ -123,9 +123,7 @@ def decide(model: Model, delta: Fraction, options: Options, deadline: float, rep
 
     def completed(result: Result) -> Result:
         result = replace(result, warnings=tuple(dict.fromkeys((*result.warnings, *slips))))
-        if result.certificate is None:
-            return replace(result, advice=(*result.advice, *advice))
-        return replace(result, exposed=exposed_by(result.certificate))
+        return result if result.certificate else replace(result, advice=(*result.advice, *advice))
 
     return completed(decide(model, delta, options, deadline, lambda now: report(completed(now))))
 

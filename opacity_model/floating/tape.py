@@ -20,6 +20,7 @@ from opacity_model.functions import PRIMITIVES
 from opacity_model.kernels import interpreter as ops
 from opacity_model.kernels.cache import compiled
 from opacity_model.kernels.threads import share
+from opacity_model.trusted.metering import TALLY
 
 Array = NDArray[Any]
 _NAMED = {name: getattr(ops, name.upper()) for name in ("add", "mul", "div", "pow", "abs", "min", "max")}
@@ -74,6 +75,7 @@ class Tape:
             registers[self.arguments : known] = self.constants[:, None]
             kernel(self.code, self.carried, self.shown, registers, carry, fed, extra, out, back, first, last)
 
+        TALLY.units += 150 + steps * len(self.code) * (lanes + 8) / 900
         share(work, lanes, block, None if lanes * steps * len(self.code) > _WORTH_THREADS else 1)
         return out, carry
 

@@ -21,6 +21,7 @@ import numpy as np
 
 from opacity_model.trusted import elementary
 from opacity_model.trusted.elementary import Array
+from opacity_model.trusted.metering import TALLY
 
 ROUNDING = 2.0**-40
 TINY = 2.0**-400  # Far above any underflow, and large enough that a product of two is still a normal float.
@@ -107,6 +108,7 @@ def _alike(a: Affine, b: Affine) -> Affine:
 
 
 def _rounded(centre: Array, terms: Array, rest: Array, size: Array) -> Affine:
+    TALLY.units += 25 + (terms.size + 4 * centre.size) / 300
     return Affine(centre, terms, rest + (ROUNDING * size + TINY))
 
 

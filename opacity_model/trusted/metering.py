@@ -1,7 +1,7 @@
 """A count of the work that exact arithmetic does, so that the checker can refuse what would never end.
 
 A unit is one operation on short numbers: about a microsecond, and at most about a hundred bytes.
-Outside `metered`, nothing is counted.
+Outside `metered` there is no limit, and the work goes only into the `TALLY` by which attempts take turns.
 """
 
 from __future__ import annotations
@@ -26,6 +26,18 @@ class Meter:
     """Units left for results that are alive together."""
 
 
+@dataclass
+class Tally:
+    """All the work of this process, by which attempts take turns. The checker never reads it.
+
+    Each costly routine adds a price for the call and one for its size. The prices are microseconds, fitted by least
+    squares to the processor's time on the real plants, and are good to about a factor of two.
+    """
+
+    units: float = 0.0
+
+
+TALLY = Tally()
 _METER: ContextVar[Meter | None] = ContextVar("meter", default=None)
 
 
@@ -40,6 +52,7 @@ def metered(work: int, room: int) -> Iterator[Meter]:
 
 def spend(count: int, *operands: Iterable[fmpq], power: int = 1, degree: int = 0) -> None:
     """Count operations on monomials of a degree, each with one number from every operand, raised to a power."""
+    TALLY.units += 3 + 0.6 * count
     if (meter := _METER.get()) is None:
         return
     bits = 0

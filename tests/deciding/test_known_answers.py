@@ -39,5 +39,5 @@ def test_a_benchmark_model_is_decided(name, delta, verdict):
 
 
 def test_a_decoy_that_needs_the_future_is_not_mistaken_for_a_leak():
-    result = decided(case("prophecy"), "0.1", seconds=3)
-    assert result.verdict != "not_opaque" and result.suspected != "not_opaque"
+    result = decided(case("prophecy"), "0.1")
+    assert (result.verdict, result.suspected) == ("opaque", "opaque")

@@ -1,17 +1,13 @@
 """Small plants as an engineer would write them, each of which needs one of the provers' less obvious moves."""
 
-import time
-from fractions import Fraction
-
 import pytest
 from deciding.known import case, decided
 from falsify_tests.fixtures import model
 
-from certify.budget import OutOfTime
 from certify.methods.exact.opacity import attempts
 from certify.polynomials.model import PolynomialModel
-from opacert.deciding.decide import decide
-from opacert.results import Options
+from opacity_model.resumable import checkpoint
+from opacity_model.trusted.metering import TALLY
 
 QUEUE = model(
     "a=[0,10];b=[0,10]", "a=a+r-min(0.5*a,2);b=0.6*b+min(0.5*a,2)", "b", "a > 5", "r=[0,1.5]",
@@ -54,11 +50,12 @@ def test_a_filter_before_a_curve_is_proved_below_what_copying_the_input_allows()
     assert any(poly.variables == {"x1", "x1'"} and abs(poly.terms[("x1",)]) != 1 for poly in found)
 
 
-@pytest.mark.parametrize("dragging", ["relation", "tube"])
-def test_an_attempt_that_uses_up_its_turn_leaves_time_for_the_others(dragging, monkeypatch):
+@pytest.mark.parametrize(("home", "dragging"), [(attempts.relations, "relation"), (attempts, "tube")])
+def test_an_attempt_that_never_ends_leaves_work_for_the_others(home, dragging, monkeypatch):
     def drag(*_):
-        raise OutOfTime("its share of the time ran out")
+        while True:
+            TALLY.units += 1e5
+            checkpoint()
 
-    monkeypatch.setattr(attempts.relations if dragging == "relation" else attempts, dragging, drag)
-    result = decide(case("corner"), Fraction("0.51"), Options(), time.monotonic() + 240, lambda _: None)
-    assert result.verdict == "opaque"
+    monkeypatch.setattr(home, dragging, drag)
+    assert decided(case("corner"), "0.51").verdict == "opaque"

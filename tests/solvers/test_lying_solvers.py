@@ -9,6 +9,7 @@ from deciding.known import case, decided
 from certify.checker.certificate import Identity
 from certify.proving import search
 from certify.solvers import conic, linear
+from opacity_model.resumable import checkpoint
 from opacity_model.runs import Run
 
 
@@ -16,8 +17,8 @@ from opacity_model.runs import Run
 def test_a_semidefinite_solver_that_lies_gives_unknown(monkeypatch, garbage):
     calls = []
 
-    def solve(problem, budget):
-        budget.check()
+    def solve(problem):
+        checkpoint()
         calls.append(problem)
         return garbage(len(problem.cost))
 
@@ -41,6 +42,6 @@ def test_a_linear_solver_that_lies_gives_unknown(monkeypatch):
 
 
 def test_the_checker_stops_a_prover_that_proves_anything(monkeypatch):
-    monkeypatch.setattr(search, "prove", lambda obligation, budget: Identity(()))
+    monkeypatch.setattr(search, "prove", lambda obligation: Identity(()))
     result = decided(case("vehicle"), "0.99", form="run", witness=Run((Fraction(0), Fraction(0))))
     assert result.verdict == "unknown" and any("the checker rejected it" in line for line in result.tried)

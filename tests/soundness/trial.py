@@ -12,9 +12,9 @@ from soundness.replay import PLAYERS, replay
 
 from certify import checker
 from certify.checker.bounds.argument import BoxBounds
-from opacert.deciding import leak_methods, opacity_methods
+from opacert.deciding import rounds
 from opacert.deciding.decide import decide
-from opacert.deciding.provers import witness_of
+from opacert.deciding.methods import METHODS, exact_opacity
 from opacert.results import Options
 from opacity_model import loads
 
@@ -28,9 +28,10 @@ FAMILIES = {name: family for group in GROUPS.values() for name, family in group.
 
 def floating_point_first():
     """On small models the exact provers are so quick that the rules which round would seldom be tried."""
-    opacity_methods.ORDER = tuple(turn for turn in opacity_methods.ORDER if not turn.brief)
-    opacity_methods.EXACT_FIRST = opacity_methods.ORDER
-    leak_methods.ORDER = leak_methods.ORDER[1:]
+    opacity = next(row for row in METHODS if row.attempts is exact_opacity)
+    rounds.METHODS = tuple(
+        row for row in METHODS if row is not opacity and not ("run" in row.forms and row.work <= 0.5)
+    )
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class Trial:
 def objection(case, model, certificate, rng):
     """What shows the certificate's verdict to be wrong, if anything does."""
     if certificate.verdict == "not_opaque":
-        witness = witness_of(certificate)
+        witness = certificate.argument.secret_prefix
         return (
             "the oracle follows the witness"
             if case.followed(certificate.delta, witness.start, witness.inputs)

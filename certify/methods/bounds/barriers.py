@@ -7,7 +7,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from certify.budget import Budget, NoProof
+from certify.failures import NoProof
 from certify.methods.bounds.candidates import Candidate, Candidates
 from certify.methods.bounds.cuts import Broken
 from certify.methods.bounds.exploring import Cloud, Mask, Simulator, clock_for
@@ -30,19 +30,13 @@ _REFITS = 6
 
 
 def prove_barrier(
-    piece: Piece,
-    candidates: Candidates,
-    candidate: Candidate,
-    degree: int,
-    timed: bool,
-    delta: Fraction,
-    budget: Budget,
+    piece: Piece, candidates: Candidates, candidate: Candidate, degree: int, timed: bool, delta: Fraction
 ) -> Proved:
     """A degree of 0 asks for no level in both runs together, and so for bounds on each by itself."""
     plan, simulator, cloud = candidate.plan, candidate.simulator, candidate.cloud
     clock = clock_for(cloud.rate) if timed else None
     if timed:
-        simulator, cloud = candidates.simulate(plan.start, plan.feedback, clock, budget)
+        simulator, cloud = candidates.simulate(plan.start, plan.feedback, clock)
     states, every = list(range(len(piece.plant.states))), list(range(len(simulator.names)))
 
     unsafe = _unsafe(simulator, cloud, float(delta) - _SPARE * (float(delta) - candidate.gap))
@@ -51,16 +45,16 @@ def prove_barrier(
     below: Invariant | None = None
     for refits_left in reversed(range(_REFITS)):
         if below is None and degree:
-            below = _with_reach(widened(first, every, _PAD, budget)[0], states, budget)
+            below = _with_reach(widened(first, every, _PAD)[0], states)
         elif below is None:
-            below = with_least_level(_apart(first, unsafe, budget), every[len(states) :], None, budget)
+            below = with_least_level(_apart(first, unsafe), every[len(states) :], None)
         if degree:
-            invariant = with_best_level(below, every, choices, unsafe, budget)
+            invariant = with_best_level(below, every, choices, unsafe)
             choices = [(degree, pace) for pace in dict.fromkeys([invariant.pace, *_PACES])]
         else:
-            invariant = with_least_level(below, states, unsafe, budget)
+            invariant = with_least_level(below, states, unsafe)
         try:
-            return piece.prove(plan.start, plan.feedback, clock, invariant, delta, words, budget)
+            return piece.prove(plan.start, plan.feedback, clock, invariant, delta, words)
         except Broken as broken:
             if not refits_left:
                 raise
@@ -90,19 +84,19 @@ def _unsafe(simulator: Simulator, cloud: Cloud, delta: float) -> Unsafe:
     return unsafe
 
 
-def _apart(first: Invariant, unsafe: Unsafe, budget: Budget) -> Invariant:
+def _apart(first: Invariant, unsafe: Unsafe) -> Invariant:
     """A box that is kept and safe, if there is one, and else one that keeps close to the runs."""
     rng, every = np.random.default_rng(0), range(len(first.box))
     with suppress(NoProof):
-        box = kept_box(first, every, budget)
+        box = kept_box(first, every)
         if not unsafe(*box.samples(rng, 2000)).any():
             return box
-    return widened(first, every, _APART_PAD, budget)[0]
+    return widened(first, every, _APART_PAD)[0]
 
 
-def _with_reach(box: Invariant, states: list[int], budget: Budget) -> Invariant:
+def _with_reach(box: Invariant, states: list[int]) -> Invariant:
     """Cut down to where the secret runs go, if a level for that is found."""
     for slack in _REACH_SLACKS if len(states) > 1 else ():
         with suppress(NoProof):
-            return with_least_level(box, states, beyond(box, states, slack), budget)
+            return with_least_level(box, states, beyond(box, states, slack))
     return box

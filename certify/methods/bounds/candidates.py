@@ -10,9 +10,9 @@ from functools import cached_property
 
 import numpy as np
 
-from certify.budget import Budget, NoProof
 from certify.checker.bounds.argument import Contraction, Feedback, error
 from certify.checker.bounds.motion import motion
+from certify.failures import NoProof
 from certify.methods.bounds.exploring import Cloud, Simulator, Starts, explore
 from certify.methods.bounds.plant import Plant
 from certify.methods.bounds.tuning import Plan, Seed, Tuner
@@ -66,73 +66,70 @@ class Candidates:
         starts = points[:, rng.permutation(max(_STARTS, points.shape[1]))[:_STARTS] % points.shape[1]]
         return Starts(np.vstack([starts, np.clip(rng.uniform(-0.5, 1.5, _STARTS), 0, 1)]))
 
-    def simulate(
-        self, start: Values, decoy: Contraction | Feedback, clock: Fraction | None, budget: Budget
-    ) -> tuple[Simulator, Cloud]:
+    def simulate(self, start: Values, decoy: Contraction | Feedback, clock: Fraction | None) -> tuple[Simulator, Cloud]:
         simulator = Simulator(self.plant, motion(self.plant.model, start, decoy, clock))
-        if (cloud := explore(simulator, self.starts, budget)) is None:
+        if (cloud := explore(simulator, self.starts)) is None:
             raise NoProof("in simulation the runs have no bound")
         return simulator, cloud
 
-    def _tried(self, plan: Plan, budget: Budget) -> Candidate | None:
+    def _tried(self, plan: Plan) -> Candidate | None:
         try:
-            simulator, cloud = self.simulate(plan.start, plan.feedback, None, budget)
+            simulator, cloud = self.simulate(plan.start, plan.feedback, None)
         except NoProof:
-            budget.check()
             return None
         gap = float(np.nan_to_num(simulator.gap(cloud.points), nan=np.inf).max())
         return Candidate(plan, simulator, cloud, gap, bool(simulator.known(cloud.points).all()))
 
-    def _copying(self, budget: Budget) -> list[tuple[Region, Plan, Candidate | None]]:
+    def _copying(self) -> list[tuple[Region, Plan, Candidate | None]]:
         """The start maps that move a start least, under the same input, the best first."""
         if self._plain is None:
             maps = [(decoy, start) for decoy in self.plant.decoy_pieces for start in start_maps(self.secret, decoy)]
             plans = [(decoy, Plan(start, Feedback(self.plant.sets.u, {}))) for decoy, start in maps[:_START_MAPS]]
-            tried = [(decoy, plan, self._tried(plan, budget)) for decoy, plan in plans]
+            tried = [(decoy, plan, self._tried(plan)) for decoy, plan in plans]
             self._plain = sorted(tried, key=lambda entry: math.inf if entry[2] is None else entry[2].gap)
         if not self._plain:
             raise NoProof("no affine start map was found")
         return self._plain
 
-    def best(self, seed: Seed, delta: float, budget: Budget) -> Candidate:
+    def best(self, seed: Seed, delta: float) -> Candidate:
         """Of its kind. Raises `NoProof` unless it keeps the decoy within delta and X in simulation."""
-        found = self._of_kind(seed, delta, budget)
+        found = self._of_kind(seed, delta)
         if found is None or not found.stays:
             raise NoProof("in simulation, no such decoy kept to X")
         if not found.gap < delta:
             raise NoProof(f"in simulation, the best such decoy has a gap of {found.gap:.4g}")
         return found
 
-    def least_gap(self, seeds: Iterable[Seed], goal: float, budget: Budget) -> float:
-        found = [self._of_kind(seed, goal, budget) for seed in seeds]
+    def least_gap(self, seeds: Iterable[Seed], goal: float) -> float:
+        found = [self._of_kind(seed, goal) for seed in seeds]
         if (gap := min((one.cost for one in found if one is not None), default=math.inf)) == math.inf:
             raise NoProof("in simulation, no decoy kept to X")
         return gap
 
-    def _of_kind(self, seed: Seed, delta: float, budget: Budget) -> Candidate | None:
+    def _of_kind(self, seed: Seed, delta: float) -> Candidate | None:
         """Tuning stops at a comfortable gap, so it is done again only for a much smaller delta."""
         if seed not in self._found or delta < self._found[seed][0] / 2:
-            self._found[seed] = delta, self._tuned(seed, delta, budget)
+            self._found[seed] = delta, self._tuned(seed, delta)
         return self._found[seed][1]
 
-    def _tuned(self, seed: Seed, delta: float, budget: Budget) -> Candidate | None:
-        decoy, plan, best = self._copying(budget)[0]
+    def _tuned(self, seed: Seed, delta: float) -> Candidate | None:
+        decoy, plan, best = self._copying()[0]
         if seed == Seed(1, True):
-            best = self._of_kind(Seed(1, False), delta, budget)
+            best = self._of_kind(Seed(1, False), delta)
             plan = plan if best is None else best.plan
         if seed.ratio != 1:
             best = None
         elif best is not None and best.cost <= _COMFORTABLE * delta and not seed.steers:
             return best
         sets = self.plant.sets
-        runs = self.simulate(sets.x, Feedback(sets.u, {}), None, budget)[1]
+        runs = self.simulate(sets.x, Feedback(sets.u, {}), None)[1]
         if not seed.ratio:
-            return self._resting(decoy, plan, runs, delta, budget)
+            return self._resting(decoy, plan, runs, delta)
         tuner = Tuner(self.plant, self.secret, decoy, plan.start, runs, seed)
         rivals: list[Candidate] = []
         for trial in range(_TRIALS):
-            tuned = tuner.tune(delta, _COMFORTABLE, self.hints, budget, trial)
-            rivals += filter(None, [None if tuned is None else self._tried(tuned, budget)])
+            tuned = tuner.tune(delta, _COMFORTABLE, self.hints, trial)
+            rivals += filter(None, [None if tuned is None else self._tried(tuned)])
             if tuned is None or any(rival.cost < _PROMISING * delta for rival in rivals) or not seed.steers:
                 break
         rival = min(rivals, key=lambda one: (one.cost, one.gap), default=None)
@@ -141,7 +138,7 @@ class Candidates:
         # Feedback may also be what keeps the decoy clear of the edge of X, so it needs no gain in the gap.
         return rival if rival.cost < (1.05 if seed.steers else _WORTH_IT) * best.cost else best
 
-    def _resting(self, decoy: Region, plan: Plan, runs: Cloud, delta: float, budget: Budget) -> Candidate | None:
+    def _resting(self, decoy: Region, plan: Plan, runs: Cloud, delta: float) -> Candidate | None:
         """One decoy for all secret runs, whose outputs should sit in the middle of theirs."""
         plant, names = self.plant, self.plant.model.state_names
         outputs = list(plant.model.outputs.values())
@@ -157,29 +154,27 @@ class Candidates:
             start = {
                 name: Poly.var(name) if name in plant.model.public else Poly.const(nearest[name]) for name in names
             }
-        found = Tuner(plant, self.secret, decoy, start, runs, Seed(0, True)).tune(
-            delta, _COMFORTABLE, self.hints, budget
-        )
+        found = Tuner(plant, self.secret, decoy, start, runs, Seed(0, True)).tune(delta, _COMFORTABLE, self.hints)
         tuned = found or Plan(start, Feedback(plant.sets.u, dict.fromkeys(plant.states, Fraction(0))))
         copied = {name for name, value in tuned.feedback.policy.items() if value.degree > 0}
 
         def holding(start: Values, level: Array) -> Candidate | None:
             held = zip(plant.inputs, level.tolist(), strict=True)
             policy = {name: Poly.var(name) if name in copied else Poly.const(decimal(u, 12)) for name, u in held}
-            return self._tried(Plan(start, replace(tuned.feedback, policy=policy)), budget)
+            return self._tried(Plan(start, replace(tuned.feedback, policy=policy)))
 
         # An integrator rests only under one input, most often an end of its range or 0, which no search hits exactly.
-        best = self._tried(tuned, budget)
+        best = self._tried(tuned)
         for level in (np.clip(0, plant.input_low, plant.input_high), plant.input_low, plant.input_high):
             best = best if best and best.stays else holding(tuned.start, level)
         if best is None or not best.cost < 2 * delta:
             return best
         # A decoy that never moves is the easiest to bound, so one that starts at rest wins unless it is clearly worse.
         plain = holding(start, (plant.input_low + plant.input_high) / 2)
-        still = (self._settled(one, budget) for one in (plain, best) if one and one.cost < 1.05 * best.cost)
+        still = (self._settled(one) for one in (plain, best) if one and one.cost < 1.05 * best.cost)
         return next((one for one in still if one and one.cost < 1.05 * best.cost), best)
 
-    def _settled(self, resting: Candidate, budget: Budget) -> Candidate | None:
+    def _settled(self, resting: Candidate) -> Candidate | None:
         """The same decoy started where it comes to rest, if that is a decoy start, so that it never swings."""
         simulator, plan, start = resting.simulator, resting.plan, dict(resting.plan.start)
         inputs = self.plant.some_inputs(np.random.default_rng(0), 1)[None]
@@ -187,4 +182,4 @@ class Candidates:
         for name in self.plant.states:
             if error(name) in simulator.names:
                 start[name] = Poly.const(decimal(path[-1, simulator.names.index(error(name)), 0], 4))
-        return self._tried(Plan(start, plan.feedback), budget) if self.secret.maps_to_decoys(start) else None
+        return self._tried(Plan(start, plan.feedback)) if self.secret.maps_to_decoys(start) else None

@@ -10,10 +10,10 @@ from itertools import islice
 
 import numpy as np
 
-from certify.budget import Budget, NoProof, OutOfTime
 from certify.checker.bounds.argument import CLOCK, Contraction, Polynomials, error
 from certify.checker.bounds.motion import expression, shared, sources
 from certify.checker.bounds.slopes import minus
+from certify.failures import NoProof
 from certify.methods.bounds.candidates import Candidate, Candidates
 from certify.methods.bounds.cuts import Broken
 from certify.methods.bounds.exploring import Cloud, Simulator, clock_for
@@ -47,60 +47,56 @@ class Contractions:
     def _clock(self) -> Fraction | None:
         return clock_for(self.candidate.cloud.rate) if self.timed else None
 
-    def prove(self, shape: Shape, delta: Fraction, budget: Budget) -> Proved:
-        simulator, cloud, signs = self._simulate(budget)
+    def prove(self, shape: Shape, delta: Fraction) -> Proved:
+        simulator, cloud, signs = self._simulate()
         errors, start = self._errors(), self.candidate.plan.start
-        fit_metric(padded(simulator, cloud, 0), errors, shape, float(delta), budget, "cloud")
+        fit_metric(padded(simulator, cloud, 0), errors, shape, float(delta), "cloud")
         failure = NoProof("no reach set was found")
         # A metric that ignores the state is only a first try, and is not worth a tight reach set.
         for key, make in islice(self._reach_sets(simulator, cloud), None if shape.degree and shape.in_states else 2):
             for _ in range(_REFITS):
                 try:
                     if key not in self._reach:
-                        self._reach[key] = None
-                        self._reach[key] = make(budget)
+                        self._reach[key] = make()
                     if (reach := self._reach[key]) is None:
                         break
                     # A metric takes longest to fit, so the reach set is proved first, once there is hope for one.
-                    fit_metric(reach, errors, shape, float(delta), budget, "trial")
-                    self.piece.prove_invariant(start, Contraction(Polynomials(), signs), self._clock, reach, budget)
-                    metric = fit_metric(reach, errors, shape, float(delta), budget)
+                    fit_metric(reach, errors, shape, float(delta), "trial")
+                    self.piece.prove_invariant(start, Contraction(Polynomials(), signs), self._clock, reach)
+                    metric = fit_metric(reach, errors, shape, float(delta))
                     words = f"a contraction metric of degree {shape.degree} on a reach set"
-                    return self.piece.prove(start, Contraction(metric, signs), self._clock, reach, delta, words, budget)
-                except OutOfTime:
-                    if self._reach[key] is None:
-                        del self._reach[key]
-                    raise
+                    return self.piece.prove(start, Contraction(metric, signs), self._clock, reach, delta, words)
                 except Broken as broken:
                     failure = broken
                     if not broken.claim.startswith("metric"):
-                        del self._reach[key]
+                        self._reach.pop(key, None)
                 except NoProof as other:
                     failure = other
+                    self._reach.setdefault(key, None)
                     break
         raise failure
 
-    def _simulate(self, budget: Budget) -> tuple[Simulator, Cloud, dict[str, int]]:
+    def _simulate(self) -> tuple[Simulator, Cloud, dict[str, int]]:
         if self._simulated is None:
             signs = self._signs()
             decoy = Contraction(Polynomials(), signs)
-            simulator, cloud = self.candidates.simulate(self.candidate.plan.start, decoy, self._clock, budget)
+            simulator, cloud = self.candidates.simulate(self.candidate.plan.start, decoy, self._clock)
             self._simulated = simulator, cloud, signs
         simulator, cloud, _ = self._simulated
         if not simulator.holds(simulator.motion.always.values(), cloud.points).all():
             raise NoProof("runs can leave X, and the errors keep no sign that would spare the decoy")
         return self._simulated
 
-    def _reach_sets(self, simulator: Simulator, cloud: Cloud) -> Iterator[tuple[object, Callable[[Budget], Invariant]]]:
+    def _reach_sets(self, simulator: Simulator, cloud: Cloud) -> Iterator[tuple[object, Callable[[], Invariant]]]:
         """The plainest first. Those that ignore the clock take far fewer boxes."""
         every, first = range(len(simulator.names)), padded(simulator, cloud, 0)
         yield "box", partial(kept_box, first, every)
         states = [k for k, name in enumerate(simulator.names) if name != CLOCK]
         choices = [(states, slack) for slack in _SLACKS] + [(list(every), slack) for slack in _SLACKS[1:] if self.timed]
 
-        def make(rows: list[int], slack: float, budget: Budget) -> Invariant:
-            box = widened(first, every, slack, budget)[0]
-            return with_least_level(box, rows, None if slack == _SLACKS[0] else beyond(box, rows, slack), budget)
+        def make(rows: list[int], slack: float) -> Invariant:
+            box = widened(first, every, slack)[0]
+            return with_least_level(box, rows, None if slack == _SLACKS[0] else beyond(box, rows, slack))
 
         for rows, slack in choices:
             yield (len(rows), slack), partial(make, rows, slack)

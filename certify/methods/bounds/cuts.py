@@ -5,10 +5,11 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from certify.budget import Budget, NoProof
 from certify.checker.bounds.boxes import Claim, OnBoxes, halves
+from certify.failures import NoProof
 from certify.polynomials.numeric import Array
 from opacity_model.conditions import complement
+from opacity_model.resumable import checkpoint
 
 _PROBED = 192  # Boxes of a level on which each variable is tried. Their neighbours in the tree do as they do.
 _OVERDUE = 512  # How many times finer the goal's own variables are cut, before the others count as much.
@@ -33,16 +34,16 @@ class Broken(NoProof):
         self.claim, self.points = claim.name, dict(zip(claim.box, points, strict=True))
 
 
-def find_cuts(claim: Claim, most: int, budget: Budget) -> bytes:
+def find_cuts(claim: Claim, most: int) -> bytes:
     """The tree, with at most `most` leaves."""
     low, high = claim.ends()
     whole, levels, count = (high - low) * [[float(a < b)] for a, b in claim.box.values()], [], 1
     matters, next_scan = np.zeros(len(low), dtype=bool), _FIRST_SCAN
     for _ in range(_DEPTH):
-        budget.check()
+        checkpoint()
         codes = np.zeros(low.shape[1], dtype=np.uint8)
         batches = [slice(k, k + _BATCH) for k in range(0, len(codes), _BATCH)]
-        margins = np.hstack([_in_time(claim, low[:, batch], high[:, batch], budget) for batch in batches])
+        margins = np.hstack([_in_time(claim, low[:, batch], high[:, batch]) for batch in batches])
         failed = ~(margins > 0).any(axis=0)
         levels.append(codes)
         if not failed.any():
@@ -61,8 +62,8 @@ def find_cuts(claim: Claim, most: int, budget: Budget) -> bytes:
     raise Broken(claim, ((low + high) / 2)[:, :: 1 + low.shape[1] // _PROBED])
 
 
-def _in_time(claim: Claim, low: Array, high: Array, budget: Budget) -> Array:
-    budget.check()
+def _in_time(claim: Claim, low: Array, high: Array) -> Array:
+    checkpoint()
     return claim.margins(low, high)
 
 

@@ -10,7 +10,6 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from certify.budget import Budget
 from certify.checker.bounds.motion import BETWEEN, Motion
 from certify.methods.bounds.plant import Plant, depth
 from certify.polynomials.numeric import Array
@@ -18,6 +17,7 @@ from opacity_model.conditions import And, Condition
 from opacity_model.expressions import Var
 from opacity_model.floating.evaluation import Evaluator
 from opacity_model.floating.tape import Builder, Tape
+from opacity_model.resumable import checkpoint
 
 Mask = NDArray[np.bool_]
 
@@ -132,13 +132,13 @@ class Cloud:
         return self.points.min(axis=1), self.points.max(axis=1)
 
 
-def explore(simulator: Simulator, starts: Starts, budget: Budget) -> Cloud | None:
+def explore(simulator: Simulator, starts: Starts) -> Cloud | None:
     """Each round restarts runs from the outermost points so far. None if the runs have no bound."""
     rng = np.random.default_rng(0)
     points = entries = simulator.enter(starts.points)
     steps, filling = settling(simulator.rate(entries)), 0
     for done in range(1, _MOST_ROUNDS + 1):
-        budget.check()
+        checkpoint()
         before = np.ptp(points, axis=1)
         anywhere = points[:, rng.integers(points.shape[1], size=_RUNS // 2)]
         sources = np.hstack([outermost(rng, points, _RUNS // 2), anywhere])

@@ -16,8 +16,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import cho_factor, cho_solve
 
-from certify.budget import Budget
 from certify.polynomials.numeric import Array
+from opacity_model.resumable import checkpoint
+from opacity_model.trusted.metering import TALLY
 
 Indices = NDArray[np.intp]
 
@@ -57,10 +58,7 @@ class Family:
 
 
 def fit(
-    families: Sequence[Family],
-    least: float,
-    budget: Budget,
-    challenge: Callable[[Array], Sequence[Family]] | None = None,
+    families: Sequence[Family], least: float, challenge: Callable[[Array], Sequence[Family]] | None = None
 ) -> tuple[Array, float] | None:
     """A table of unknowns that gives every sample a margin, and the margin, unless that cannot be as wide as `least`.
 
@@ -74,7 +72,7 @@ def fit(
     chosen = [rng.permutation(family.leading or family.count)[: 2 * batch] for family in families]
     for _ in range(_ROUNDS if challenge else _QUICK_ROUNDS):
         blocks = [family.blocks(rows) for family, rows in zip(families, chosen, strict=True) if len(rows)]
-        if (solved := widest(blocks, least, budget)) is None:
+        if (solved := widest(blocks, least)) is None:
             return None
         y, margin = solved
         for fresh in (False, True):
@@ -235,7 +233,7 @@ class _Scalars(_Group):
         return 1 / max(-(change / (self.slack, self.multiplier)[side]).min(), 1e-9)
 
 
-def widest(blocks: Sequence[Blocks], least: float, budget: Budget) -> tuple[Array, float] | None:
+def widest(blocks: Sequence[Blocks], least: float) -> tuple[Array, float] | None:
     """y and t, or None if t cannot reach `least`. It is Mehrotra's method, with the direction of Helmberg et al."""
     shape = blocks[0].terms[0][0].shape[1], blocks[0].terms[0][1].shape[2]
     groups = [_Group(one) for one in blocks if one.constant.shape[1] > 1]
@@ -246,7 +244,8 @@ def widest(blocks: Sequence[Blocks], least: float, budget: Budget) -> tuple[Arra
     for group in groups:
         group.multiplier /= order
     for _ in range(_ITERATIONS):
-        budget.check()
+        TALLY.units += 1500 + order * len(y) * (1 + len(y) / 100) / 500
+        checkpoint()
         try:
             newton = sum(group.settle(y) for group in groups)
             factor = cho_factor(newton + 1e-13 * np.diag(np.diag(newton)), check_finite=False)

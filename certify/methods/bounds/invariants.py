@@ -10,11 +10,12 @@ from functools import cached_property
 
 import numpy as np
 
-from certify.budget import Budget, NoProof
 from certify.checker.bounds.argument import CLOCK, Box, Polynomials
+from certify.failures import NoProof
 from certify.methods.bounds.bases import values
 from certify.methods.bounds.exploring import Cloud, Mask, Simulator, outermost
 from certify.polynomials.numeric import Array
+from opacity_model.resumable import checkpoint
 
 Unsafe = Callable[[Array, Array], Mask]
 """For points and inputs."""
@@ -152,7 +153,7 @@ def _boxed(simulator: Simulator, cloud: Cloud, low: Array, high: Array) -> Invar
     return Invariant(simulator, cloud, box)
 
 
-def widened(invariant: Invariant, rows: Sequence[int], most: float, budget: Budget) -> tuple[Invariant, bool]:
+def widened(invariant: Invariant, rows: Sequence[int], most: float) -> tuple[Invariant, bool]:
     """With new ranges for some variables, and whether no step leaves those, as it need not in a monotone system.
 
     Each face moves out until the steps from it lead inward, but by no more than `most` times the cloud's width.
@@ -189,7 +190,7 @@ def widened(invariant: Invariant, rows: Sequence[int], most: float, budget: Budg
         return np.nan_to_num(np.stack([-later, later]).max(axis=2, initial=-np.inf) - faces, nan=np.inf)
 
     for _ in range(_BOX_ROUNDS):
-        budget.check()
+        checkpoint()
         over = excess(faces)
         # A face that steps only ever touch, as 0 is for a stock, has no margin to gain.
         moves = np.where(np.abs(over) <= _TOUCHING * width, 0, 0.7 * (over / pull + _BOX_MARGIN * width))
@@ -201,8 +202,8 @@ def widened(invariant: Invariant, rows: Sequence[int], most: float, budget: Budg
     return replace(invariant, box=box), bool((excess(faces) <= _TOUCHING * width)[:, moving].all())
 
 
-def kept_box(invariant: Invariant, rows: Sequence[int], budget: Budget) -> Invariant:
-    found, kept = widened(invariant, rows, _BOX_GROWTH, budget)
+def kept_box(invariant: Invariant, rows: Sequence[int]) -> Invariant:
+    found, kept = widened(invariant, rows, _BOX_GROWTH)
     if not kept:
         raise NoProof("no box around the runs is kept")
     return found

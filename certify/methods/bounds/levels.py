@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from certify.budget import Budget, NoProof
+from certify.failures import NoProof
 from certify.methods.bounds.bases import Basis, joined
 from certify.methods.bounds.exploring import Mask
 from certify.methods.bounds.inequalities import Family, Indices, fit, scalars
@@ -99,7 +99,7 @@ def _sampled(
 
 
 def with_level(
-    invariant: Invariant, rows: Sequence[int], degree: int, unsafe: Unsafe | None, budget: Budget, pace: float = 1
+    invariant: Invariant, rows: Sequence[int], degree: int, unsafe: Unsafe | None, pace: float = 1
 ) -> Invariant:
     """The invariant with one more level, if it needs one, in variables whose step depends on no others.
 
@@ -169,7 +169,7 @@ def with_level(
         now, then = (np.vstack([old, basis(invariant.scaled(z))]) for old, z in ((now, more.here), (then, more.there)))
         return families()
 
-    if (solved := fit(families(), _LEAST_MARGIN, budget, challenge)) is None:
+    if (solved := fit(families(), _LEAST_MARGIN, challenge)) is None:
         raise NoProof(f"no level set of degree {degree} fits the samples")
     # Should the proof fail after all, the next fit starts from what this one found hard.
     hard = np.argsort(margins(solved[0]))[:_REMEMBERED]
@@ -178,19 +178,14 @@ def with_level(
 
 
 def with_best_level(
-    invariant: Invariant,
-    rows: Sequence[int],
-    choices: Iterable[tuple[int, float]],
-    unsafe: Unsafe | None,
-    budget: Budget,
+    invariant: Invariant, rows: Sequence[int], choices: Iterable[tuple[int, float]], unsafe: Unsafe | None
 ) -> Invariant:
     """`with_level` at the first degree and pace that give an ample margin, or else at those that give the widest."""
     failure, found = NoProof("there are too many states for a level set"), []
     for degree, pace in choices:
         try:
-            found.append(with_level(invariant, rows, degree, unsafe, budget, pace))
+            found.append(with_level(invariant, rows, degree, unsafe, pace))
         except NoProof as error:
-            budget.check()
             failure = error
         if found and found[-1].margin >= _AMPLE_MARGIN:
             break
@@ -199,7 +194,7 @@ def with_best_level(
     return max(found, key=lambda one: one.margin)
 
 
-def with_least_level(invariant: Invariant, rows: Sequence[int], unsafe: Unsafe | None, budget: Budget) -> Invariant:
+def with_least_level(invariant: Invariant, rows: Sequence[int], unsafe: Unsafe | None) -> Invariant:
     """At the lowest degree that fits well."""
     degrees = [d for d in (2, 4, 6, 8, 12) if math.comb(len(rows) + d, d) <= _MOST_COEFFICIENTS]
-    return with_best_level(invariant, rows, [(d, 1) for d in degrees if len(rows) <= _MOST_VARIABLES], unsafe, budget)
+    return with_best_level(invariant, rows, [(d, 1) for d in degrees if len(rows) <= _MOST_VARIABLES], unsafe)

@@ -13,8 +13,8 @@ from functools import partial
 
 import numpy as np
 
-from certify.budget import Budget, NoProof
 from certify.checker.bounds.argument import CLOCK, Polynomials
+from certify.failures import NoProof
 from certify.methods.bounds.bases import Basis
 from certify.methods.bounds.exploring import Mask
 from certify.methods.bounds.inequalities import (
@@ -55,9 +55,7 @@ class Errors:
     """At step 0, from the secret start."""
 
 
-def fit_metric(
-    invariant: Invariant, errors: Errors, shape: Shape, delta: float, budget: Budget, stage: str = "final"
-) -> Polynomials:
+def fit_metric(invariant: Invariant, errors: Errors, shape: Shape, delta: float, stage: str = "final") -> Polynomials:
     """The stages `cloud` and `trial` only tell quickly if there is hope, on simulated states or on the invariant."""
     if not errors.names:
         return Polynomials()
@@ -77,7 +75,7 @@ def fit_metric(
         seeds = invariant.with_inputs(rng, np.hstack([*worst, fresh[:, rng.integers(fresh.shape[1], size=_DESCENTS)]]))
         return conditions.with_samples(*invariant.weakest(rng, *seeds, partial(conditions.margins_at, y)))
 
-    if (solved := fit(families, _LEAST_MARGIN, budget, challenge if stage == "final" else None)) is None:
+    if (solved := fit(families, _LEAST_MARGIN, challenge if stage == "final" else None)) is None:
         raise NoProof(f"no metric of degree {shape.degree} fits the samples")
     size = len(errors.names)
     metric = (

@@ -8,10 +8,10 @@ from functools import cached_property
 
 import numpy as np
 
-from certify.budget import Budget, NoProof
 from certify.checker.bounds.motion import tracked
 from certify.checker.bounds.slopes import ONE, minus
 from certify.checker.certificate import Branch
+from certify.failures import NoProof
 from certify.polynomials.expansion import at_rest
 from certify.polynomials.model import PolynomialModel
 from certify.polynomials.numeric import Array
@@ -32,7 +32,7 @@ _HOLDS = (1, 2, 4, 8, 16, 32, 64, 128, 10**6, 10**6)  # Steps for which an input
 
 
 class Plant:
-    def __init__(self, model: Model, budget: Budget) -> None:
+    def __init__(self, model: Model) -> None:
         self.model, self.states, self.inputs = model, tracked(model), list(model.input_names)
         if not 0 < len(self.states) <= MAX_STATES:
             raise NoProof(f"it takes models in which 1 to {MAX_STATES} states matter")
@@ -43,19 +43,18 @@ class Plant:
         self.state_low, self.state_high = _ends(model, self.states)
         self.input_low, self.input_high = (np.nan_to_num(end, posinf=0, neginf=0) for end in _ends(model, self.inputs))
         self.sets = PolynomialModel(at_rest(model))
-        self._budget = budget
 
     @cached_property
     def secret_pieces(self) -> Branch[Region | None] | Region | None:
         sets = self.sets
-        tree = partition(sets.lifting, sets.holds(self.model.secret_starts, sets.x), self._budget)
-        return graft(tree, lambda piece: None if piece is None else Region(sets, piece, self._budget))
+        tree = partition(sets.lifting, sets.holds(self.model.secret_starts, sets.x))
+        return graft(tree, lambda piece: None if piece is None else Region(sets, piece))
 
     @cached_property
     def decoy_pieces(self) -> list[Region]:
         sets = self.sets
-        found = pieces(sets.lifting, sets.holds(self.model.decoy_starts, sets.x), self._budget)
-        return [Region(sets, piece, self._budget) for piece in found[:_MAX_DECOY_PIECES]]
+        found = pieces(sets.lifting, sets.holds(self.model.decoy_starts, sets.x))
+        return [Region(sets, piece) for piece in found[:_MAX_DECOY_PIECES]]
 
     @cached_property
     def _input_samples(self) -> Array:

@@ -4,28 +4,30 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 
 import numpy as np
 
-from certify.budget import Budget, NoProof, OutOfTime
 from certify.checker.bounds.argument import Box, Contraction, Feedback, Strategy
 from certify.checker.bounds.boxes import Claim
 from certify.checker.bounds.check import claims_of, exact_obligation
 from certify.checker.bounds.motion import BETWEEN
 from certify.checker.certificate import Proof
 from certify.checker.exact.formulas import Atom
+from certify.failures import NoProof
 from certify.methods.bounds.cuts import Broken, find_cuts
 from certify.methods.bounds.invariants import Invariant
 from certify.methods.bounds.plant import Plant
 from certify.proving.search import prove
+from certify.scheduler import within
 from certify.sets.regions import Region
 from certify.strategies.plans import Values
 from opacity_model.trusted.intervals import fraction
 
 MAX_BOXES = 900_000  # For one strategy. Checking so many takes several seconds.
-_EXACT_SECONDS = 3.0
+_EXACT_WORK = 3.0  # Nominal seconds. An exact proof of a claim is quick, or else it is seldom found.
 _NEIGHBOURS = 40  # Points that a failed proof adds to the samples, besides its own.
 
 Evidence = bytes | Proof
@@ -63,30 +65,27 @@ class Piece:
         invariant: Invariant,
         delta: Fraction,
         words: str,
-        budget: Budget,
     ) -> Proved:
         """Raises `Broken` where a claim fails, having added its points to the invariant's samples."""
         strategy = Strategy(start, self.starts, decoy, clock, invariant.box, invariant.levels, {})
-        found = self._settle(claims_of(self.plant.model, strategy, self.path, delta), invariant, budget)
+        found = self._settle(claims_of(self.plant.model, strategy, self.path, delta), invariant)
         cuts = {name: tree for name, tree in found.items() if isinstance(tree, bytes)}
         proofs = {name: proof for name, proof in found.items() if not isinstance(proof, bytes)}
         return Proved(replace(strategy, cuts=cuts), delta, proofs, words)
 
-    def prove_invariant(
-        self, start: Values, decoy: Contraction, clock: Fraction | None, invariant: Invariant, budget: Budget
-    ) -> None:
+    def prove_invariant(self, start: Values, decoy: Contraction, clock: Fraction | None, invariant: Invariant) -> None:
         """Only the claims that need no metric."""
         strategy = Strategy(start, self.starts, decoy, clock, invariant.box, invariant.levels, {})
-        self._settle(claims_of(self.plant.model, strategy, self.path, Fraction(0)).of_invariant(), invariant, budget)
+        self._settle(claims_of(self.plant.model, strategy, self.path, Fraction(0)).of_invariant(), invariant)
 
-    def _settle(self, claims: Iterable[Claim], invariant: Invariant, budget: Budget) -> dict[str, Evidence]:
+    def _settle(self, claims: Iterable[Claim], invariant: Invariant) -> dict[str, Evidence]:
         found: dict[str, Evidence] = {}
         for claim in claims:
             # What is proved of an invariant itself serves every metric and every delta.
             if claim.name.startswith(("metric", "close")) or (invariant, claim.name) not in self._known:
                 used = sum(len(cuts) // 2 for cuts in found.values() if isinstance(cuts, bytes))
                 try:
-                    self._known[invariant, claim.name] = _evidence(claim, MAX_BOXES - used, budget)
+                    self._known[invariant, claim.name] = _evidence(claim, MAX_BOXES - used)
                 except Broken as failure:
                     self._learn(invariant, failure)
                     raise
@@ -117,20 +116,22 @@ class Piece:
         invariant.broken.append(np.vstack([np.clip(points[:, picks] + noise, low, high), inputs]))
 
 
-def _evidence(claim: Claim, most: int, budget: Budget) -> Evidence:
+def _evidence(claim: Claim, most: int) -> Evidence:
     if claim.exactly is not None and _tight(claim):
-        try:
-            return prove(exact_obligation(claim), budget.at_most(_EXACT_SECONDS))
-        except NoProof:
-            budget.check()
+        with suppress(NoProof):
+            return _exactly(claim)
     try:
-        return find_cuts(claim, most, budget)
-    except (Broken, OutOfTime):
+        return find_cuts(claim, most)
+    except Broken:
         raise
     except NoProof:
         if claim.exactly is None:
             raise
-        return prove(exact_obligation(claim), budget.at_most(_EXACT_SECONDS))
+        return _exactly(claim)
+
+
+def _exactly(claim: Claim) -> Proof:
+    return within(_EXACT_WORK, lambda: prove(exact_obligation(claim)))
 
 
 def _tight(claim: Claim) -> bool:

@@ -13,7 +13,6 @@ from fractions import Fraction
 import numpy as np
 from flint import fmpq
 
-from certify.budget import Budget
 from certify.checker.bounds.argument import Feedback
 from certify.checker.bounds.motion import expression, saturated
 from certify.checker.bounds.slopes import ZERO, minus, plus, times
@@ -27,6 +26,7 @@ from opacity_model.conditions import Condition, conjuncts
 from opacity_model.expressions import Apply, Const, Expr, Var, mentioned
 from opacity_model.floating.evaluation import Evaluator
 from opacity_model.floating.tape import Builder
+from opacity_model.resumable import checkpoint
 from opacity_model.runs import Run
 from opacity_model.trees import sides_of, substitute
 from opacity_model.trusted.intervals import fraction
@@ -191,7 +191,7 @@ class Tuner:
             self._tape.scan(carry, len(signals), signals, gains)[1][-2:].sum(axis=0), nan=1e9, posinf=1e9
         )
 
-    def tune(self, delta: float, enough: float, hints: Sequence[Run], budget: Budget, trial: int = 0) -> Plan | None:
+    def tune(self, delta: float, enough: float, hints: Sequence[Run], trial: int = 0) -> Plan | None:
         """Stops at a cost of `enough` deltas. Each `trial` has its own luck. None if there is nothing to tune."""
         rng, (best, spread) = np.random.default_rng(trial), self._first()
         if not len(best):
@@ -207,7 +207,7 @@ class Tuner:
         root: Array = np.diag(spread)
         mean, idle, good = best, 0, 0
         for _ in range(_ROUNDS):
-            budget.check()
+            checkpoint()
             trials = mean[:, None] + root @ rng.normal(size=(len(mean), _CANDIDATES))
             trials[:, 0], trials[:, 1] = best, mean
             trials[: 2 * len(self._free)] = np.clip(trials[: 2 * len(self._free)], 0, 1)

@@ -13,11 +13,11 @@ from dataclasses import dataclass
 import highspy
 import numpy as np
 
-from certify.budget import Budget
 from certify.checker.cells.pieces import Indices
 from certify.checker.cells.steps import Enclosed
 from certify.methods.cells.programs import Programs
 from certify.methods.cells.sweep import Layer
+from certify.solvers import highs
 from opacity_model.trusted.affine import Affine
 from opacity_model.trusted.elementary import Array
 
@@ -51,14 +51,14 @@ class _Hull:
         return np.nan_to_num(parts, posinf=0, neginf=0).transpose(1, 2, 0).reshape(len(forms.centre), -1)
 
 
-def through(layers: Sequence[Layer], budget: Budget) -> Chain | None:
+def through(layers: Sequence[Layer]) -> Chain | None:
     """None if the solver fails."""
     width, states = len(layers[0].enclosed.variables.terms) + 1, len(layers[0].enclosed.following.centre)
     hulls, first = [], 2
     for layer, members in zip(layers, _traced(layers, 1 + _MOST_COLUMNS // (width * len(layers))), strict=True):
         columns = np.arange(first, first := first + width * len(members)).reshape(-1, width)
         hulls.append(_Hull(layer.enclosed.take(members), columns))
-    program = _Program(first, budget)
+    program = _Program(first)
     units = [_link(program, before, after) for before, after in zip(hulls, hulls[1:], strict=False)]
     for layer, hull in zip(layers, hulls, strict=True):
         _constrain(program, hull, layer.close)
@@ -125,10 +125,9 @@ def _traced(layers: Sequence[Layer], most: int) -> list[Indices]:
 
 
 class _Program:
-    def __init__(self, columns: int, budget: Budget) -> None:
+    def __init__(self, columns: int) -> None:
         self._solver = highspy.Highs()
-        for name, value in {"output_flag": False, "time_limit": min(max(budget.left, 0.0), 1e6)}.items():
-            self._solver.setOptionValue(name, value)
+        self._solver.setOptionValue("output_flag", False)
         self._solver.addVars(columns, np.full(columns, -1.0), np.ones(columns))
 
     def at_least(self, low: float, columns: Indices, rows: Array, high: float = np.inf) -> None:
@@ -147,7 +146,7 @@ class _Program:
             solver.changeColBounds(free, 0, np.inf)
             solver.changeColBounds(fixed, 0, _NO_SLIP * (fixed == _SLIP))
             solver.changeColCost(free, cost)
-            solver.run()
+            highs.run(solver)
             if solver.getModelStatus() != highspy.HighsModelStatus.kOptimal:
                 return None
             solution = solver.getSolution()

@@ -10,6 +10,7 @@ from opacity_model.kernels.cache import compiled
 from opacity_model.kernels.simplex import VARIABLE_ROWS, WORK_ROWS
 from opacity_model.trusted.affine import Affine
 from opacity_model.trusted.elementary import Array
+from opacity_model.trusted.metering import TALLY
 
 SLACK = 2.0**-32
 """Of a form's size, added to each bound. It is a million roundings, so another machine's last bits cannot matter."""
@@ -46,6 +47,7 @@ class Programs:
         used, weights = np.zeros((pieces, count, n + 1), np.int64), np.zeros((pieces, count, n + 1))
         points = np.zeros(goals.shape)
         scratch = _scratch(self.rows.shape[1], n)
+        TALLY.units += 70 + goals.size * self.rows[0].size / 1500
         maximise = compiled(simplex, _MAXIMISE, "maximise")
         maximise(self.rows, np.ascontiguousarray(goals), rays, used, weights, points, *scratch)
         return used, weights, points

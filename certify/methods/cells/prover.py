@@ -12,10 +12,10 @@ from fractions import Fraction
 
 import numpy as np
 
-from certify.budget import Budget, NoProof, OutOfTime
-from certify.checker import Certificate, Rejected
+from certify.checker import Certificate
 from certify.checker.cells.argument import LeakByCells, Symbols
 from certify.checker.cells.steps import Steps
+from certify.failures import NoProof
 from certify.methods.cells import chains, decoys, followed
 from certify.methods.cells.sweep import Resolution, Sweep
 from certify.methods.cells.symbols import worth_having
@@ -30,97 +30,62 @@ _MOST_UNCUT_SWEEPS = 8
 _KEPT_COSTATES = 3
 _GROWTH = 3
 _CHEAP_PIECES = 300  # Times variables. Below this, a sweep's time is mostly NumPy's overhead, and fewer save little.
-_REMEMBERED = 4
 # A linear program costs about the cube of its symbols. One cell can afford many, and thousands only a few.
 _SYMBOLS_UNCUT, _SYMBOLS_CUT = 40, 8
 
 
 def prove_leak(
-    model: Model, witness: Run, delta: Fraction, budget: Budget, exposed: Sequence[int] = (), cells: int = MOST_CELLS
+    model: Model, witness: Run, delta: Fraction, exposed: Sequence[int] = (), cells: int = MOST_CELLS
 ) -> Certificate:
-    """One attempt, as `CellProver.prove` makes it."""
-    return CellProver(model).prove(witness, delta, budget, exposed, cells)
+    """`exposed` are the steps at which a decoy is not secret, by default step 0.
 
-
-class CellProver:
-    """It remembers its last few witnesses, so that a later attempt goes on where the one before stopped."""
-
-    def __init__(self, model: Model) -> None:
-        self._model = model
-        self._begun: dict[tuple[Run, Fraction, tuple[int, ...]], _Sweeps] = {}
-
-    def prove(
-        self, witness: Run, delta: Fraction, budget: Budget, exposed: Sequence[int] = (), cells: int = MOST_CELLS
-    ) -> Certificate:
-        """`exposed` are the steps at which a decoy is not secret, by default step 0.
-
-        No sweep has more than `cells` cells at a step. With 0, no cell is cut, which takes little time.
-        Raises `NoProof`, or `Followed` with the decoy that seems closest.
-        """
-        model, key = self._model, (witness, delta, marks := tuple(exposed) or (0,))
-        try:
-            with np.errstate(all="ignore"):
-                if key not in self._begun:
-                    self._begun = dict([*self._begun.items()][1 - _REMEMBERED :])
-                    self._begun[key] = _Sweeps(
-                        Steps(model, witness, marks, delta, followed.needed(model, marks)), budget
-                    )
-                while (sweep := self._begun[key].uncut(budget)) is None and (names := self._begun[key].wider()):
-                    self._begun[key] = _Sweeps(Steps(model, witness, marks, delta, names), budget)
-                sweep = sweep or self._begun[key].cut(cells, budget)
-                del self._begun[key]
-        except Rejected as error:
-            raise NoProof(str(error)) from None
-        states, inputs, symbols = tuple(sweep.steps.states), tuple(sweep.steps.inputs), sweep.resolution.symbols
-        return Certificate(delta, LeakByCells(witness, marks, states, inputs, symbols, tuple(sweep.stages)), {})
+    No sweep has more than `cells` cells at a step. Raises `NoProof`, or `Followed` with the decoy that seems closest.
+    """
+    marks = tuple(exposed) or (0,)
+    with np.errstate(all="ignore"):
+        sweeps = _Sweeps(Steps(model, witness, marks, delta, followed.needed(model, marks)))
+        while (sweep := sweeps.uncut()) is None and (names := sweeps.wider()):
+            sweeps = _Sweeps(Steps(model, witness, marks, delta, names))
+        sweep = sweep or sweeps.cut(cells)
+    states, inputs, symbols = tuple(sweep.steps.states), tuple(sweep.steps.inputs), sweep.resolution.symbols
+    return Certificate(delta, LeakByCells(witness, marks, states, inputs, symbols, tuple(sweep.stages)), {})
 
 
 class _Sweeps:
     """Those along one witness, and what each learns for the next."""
 
-    def __init__(self, steps: Steps, budget: Budget) -> None:
-        self.steps, self.budget = steps, budget
+    def __init__(self, steps: Steps) -> None:
+        self.steps = steps
         self.starts = max(steps.starts().shape[1], 1)
         self.views = [_views(steps.model)] * (steps.last + 1)
         self.costates = [np.zeros((len(steps.states), 0))] * (steps.last + 1)
         self.decoy: Run | None = None
-        self.sweep = Sweep(steps, Resolution(self.starts, 0, 0), self.views, self.costates, budget)
-        self.cells = 0
-        """Of the last sweep with cuts."""
-        self._next: Resolution | None = self.sweep.resolution
-        self._made, self._due = 0, True
-        """How many sweeps without cuts have ended, and whether there is something new for the next."""
+        self.sweep = Sweep(steps, Resolution(self.starts, 0, 0), self.views, self.costates)
 
-    def uncut(self, budget: Budget) -> Sweep | None:
+    def uncut(self) -> Sweep | None:
         """Sweeps without cuts, for as long as each shows the next one something new."""
-        self.budget = budget
-        while self._next is not None:
-            if not self._due and not (self._made < _MOST_UNCUT_SWEEPS and self._learn()):
-                self._next = None
+        if self._empties(self.sweep.resolution):
+            return self.sweep
+        resolution = Resolution(self.starts, 0, 0, self._symbols(_SYMBOLS_UNCUT))
+        symbols_are_new = resolution.symbols != Symbols()
+        for _ in range(1, _MOST_UNCUT_SWEEPS):
+            if not (symbols_are_new or self._learn()):
                 break
-            self._due = True
-            if self._empties(self._next):
+            if self._empties(resolution):
                 return self.sweep
-            self._made, self._due = self._made + 1, False
-            if self._made == 1:
-                self._next = Resolution(self.starts, 0, 0, self._symbols(_SYMBOLS_UNCUT))
-                self._due = self._next.symbols != Symbols()
+            symbols_are_new = False
         return None
 
-    def cut(self, most_cells: int, budget: Budget) -> Sweep:
-        self.budget, states, variables = budget, len(self.steps.states), len(self.steps.states) + len(self.steps.inputs)
+    def cut(self, most_cells: int) -> Sweep:
+        states, variables = len(self.steps.states), len(self.steps.states) + len(self.steps.inputs)
         sides, pieces = 0 if states == 1 else 4 * states - 2, 4 if variables <= 3 else 8
-        while (
-            cells := max(_GROWTH * self.cells, _CHEAP_PIECES // pieces // variables) if self.cells else 1
-        ) <= most_cells:
+        cells = 1
+        while cells <= most_cells:
             count = max(cells, self.starts)
-            try:
-                if self._empties(Resolution(count, count * pieces, sides, self._symbols(_SYMBOLS_CUT))):
-                    return self.sweep
-            except OutOfTime:
-                raise OutOfTime(f"its share of the time ran out at {count} cells a step") from None
-            self.cells = cells
+            if self._empties(Resolution(count, count * pieces, sides, self._symbols(_SYMBOLS_CUT))):
+                return self.sweep
             self._learn()
+            cells = max(_GROWTH * cells, _CHEAP_PIECES // pieces // variables)
         if len(self.sweep.layers) <= self.steps.last:
             raise NoProof(f"the model may be undefined, or overflow, on the decoys of step {len(self.sweep.layers)}")
         raise Followed(f"with up to {self.sweep.resolution.cells} cells a step, some still hold decoys", self.decoy)
@@ -128,7 +93,7 @@ class _Sweeps:
     def wider(self) -> followed.Names | None:
         """More variables to follow, unless the closest decoy is a true run that keeps to its sets without them."""
         steps = self.steps
-        if self.cells or (self.decoy is not None and decoys.is_run(steps, self.decoy)):
+        if self.decoy is not None and decoys.is_run(steps, self.decoy):
             return None
         names = followed.with_bounded(steps.model, [*steps.states, *steps.inputs])
         return None if names == (steps.states, steps.inputs) else names
@@ -137,15 +102,14 @@ class _Sweeps:
         return worth_having(self.steps, self.sweep.layers, self.views[0], most)
 
     def _empties(self, resolution: Resolution) -> bool:
-        sweep = Sweep(self.steps, resolution, self.views, self.costates, self.budget)
+        sweep = Sweep(self.steps, resolution, self.views, self.costates)
         emptied, self.sweep = sweep.run(_MOST_BYTES), sweep
         return emptied
 
     def _learn(self) -> bool:
         """Take costates, views and a decoy from a chain that is alive. Returns whether a sweep may now do better."""
         layers = self.sweep.layers
-        if len(layers) <= self.steps.last or (chain := chains.through(layers, self.budget)) is None:
-            self.budget.check()
+        if len(layers) <= self.steps.last or (chain := chains.through(layers)) is None:
             return False
         first = not self.costates[0].size
         for t, costate in enumerate(chain.costates):

@@ -9,14 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from certify.budget import Budget, NoProof
 from certify.checker.cells.argument import EMPTY, REFINED, UNCUT, Multipliers, Round, Stage, Symbols
 from certify.checker.cells.check import INDEX, NUMBER, WEIGHT
 from certify.checker.cells.pieces import Indices, Pieces, Weights, extents
 from certify.checker.cells.steps import Enclosed, Steps
+from certify.failures import NoProof
 from certify.methods.cells import merging
 from certify.methods.cells.cutting import UNDEFINED, Errors, best_cuts
 from certify.methods.cells.programs import SLACK, Programs
+from opacity_model.resumable import checkpoint
 from opacity_model.trusted.affine import Affine
 from opacity_model.trusted.elementary import Array
 
@@ -56,7 +57,6 @@ class Sweep:
     views: Sequence[Array]
     costates: Sequence[Array]
     """For each step, the normals that all its cells get, as [state, normal]."""
-    budget: Budget
     stages: list[Stage] = field(default_factory=list)
     layers: list[Layer] = field(default_factory=list)
     size: int = 0
@@ -86,7 +86,7 @@ class Sweep:
         drafts: list[_Draft] = []
         errors, finished, narrowings = None, 0, 0
         while len(pieces):
-            self.budget.check()
+            checkpoint()
             enclosed = self.steps.enclose(t, pieces, self.views[t], self.resolution.symbols)
             errors = errors or Errors(enclosed, close, self.steps)
             empty, emptying = Programs(enclosed.facts).emptiness()

@@ -8,9 +8,9 @@ from itertools import product
 
 from flint import fmpq
 
-from certify.budget import Budget, NoProof
 from certify.checker import Certificate
 from certify.checker.crowds.argument import Crowds
+from certify.failures import NoProof
 from certify.methods.crowds import following, images
 from certify.methods.crowds.flanking import one_image, two_images, zones
 from certify.methods.crowds.reach import Reach
@@ -22,31 +22,29 @@ from certify.proving.search import certify
 from certify.strategies.plans import Target
 from opacity_model.trusted.intervals import fraction
 
-Attempt = tuple[str, Callable[[Target, Budget], Certificate]]
+Recipe = tuple[str, Callable[[Target], Certificate]]
 """How it works, in words, and the attempt itself, which raises `NoProof`."""
 
 
-def _proved(system: PolynomialModel, crowds: Crowds, squared_gap: fmpq, target: Target, budget: Budget) -> Certificate:
+def _proved(system: PolynomialModel, crowds: Crowds, squared_gap: fmpq, target: Target) -> Certificate:
     if not target.admits(squared_gap):
         raise NoProof(f"the best that was found has a gap of {float(squared_gap) ** 0.5:.6g}")
-    return certify(system.model, crowds, fraction(target.delta(squared_gap)), budget)
+    return certify(system.model, crowds, fraction(target.delta(squared_gap)))
 
 
-def by_resting(system: PolynomialModel) -> Iterator[Attempt]:
-    def run(state: Values, inputs: Values, target: Target, budget: Budget) -> Certificate:
-        return _proved(system, *at_rest(system, state, inputs, budget), target, budget)
+def by_resting(system: PolynomialModel) -> Iterator[Recipe]:
+    def run(state: Values, inputs: Values, target: Target) -> Certificate:
+        return _proved(system, *at_rest(system, state, inputs), target)
 
     if not system.model.public and (point := equilibrium(system.model)):
         yield "a decoy at rest outside the secret set", partial(run, *point)
 
 
-def by_images(reach: Reach, sides: Sequence[Sides]) -> Iterator[Attempt]:
+def by_images(reach: Reach, sides: Sequence[Sides]) -> Iterator[Recipe]:
     system = reach.system
 
-    def run(
-        build: Callable[..., tuple[Crowds, fmpq]], where: tuple[object, ...], target: Target, budget: Budget
-    ) -> Certificate:
-        return _proved(system, *build(system, reach.box(budget), *where, budget), target, budget)
+    def run(build: Callable[..., tuple[Crowds, fmpq]], where: tuple[object, ...], target: Target) -> Certificate:
+        return _proved(system, *build(system, reach.box(), *where), target)
 
     shapes = [shape for shape, most in images.MAX_STATES.items() if system.linear and len(system.states) <= most]
     for shape, atoms in product(shapes, sides):
@@ -57,18 +55,17 @@ def by_images(reach: Reach, sides: Sequence[Sides]) -> Iterator[Attempt]:
         yield words, partial(run, two_images, (zone,))
 
 
-def by_turning_off(reach: Reach, sides: Sequence[Sides]) -> Iterator[Attempt]:
+def by_turning_off(reach: Reach, sides: Sequence[Sides]) -> Iterator[Recipe]:
     system = reach.system
 
-    def run(target: Target, budget: Budget) -> Certificate:
+    def run(target: Target) -> Certificate:
         """Boxes do not minimise the gap, so only the target's goal is tried."""
         failure = NoProof("the model has no bounded input to turn off with")
         for inputs in pulled_inputs(system):
             try:
-                crowds = turning_off(reach, sides, inputs, target.goal, budget)
-                return certify(system.model, crowds, fraction(target.goal), budget)
+                crowds = turning_off(reach, sides, inputs, target.goal)
+                return certify(system.model, crowds, fraction(target.goal))
             except NoProof as error:
-                budget.check()
                 failure = error
         raise failure
 

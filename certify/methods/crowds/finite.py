@@ -10,7 +10,6 @@ from typing import TypeVar
 
 from flint import fmpq
 
-from certify.budget import Budget, NoProof
 from certify.checker import Certificate, Rejected, exact_obligations
 from certify.checker.certificate import Branch, LeakAlongRun, Mode, Move, Opacity, Routing, StageCell, hat
 from certify.checker.crowds.argument import ListedCrowds, ListedLeak, Listing, Point
@@ -18,10 +17,13 @@ from certify.checker.crowds.machine import Machine
 from certify.checker.exact.formulas import Atom
 from certify.checker.exact.functions import STEP
 from certify.checker.exact.system import System
+from certify.failures import NoProof
 from certify.methods.crowds.listing import MAX_POINTS, NotFinite, listing, prove_listed
 from certify.methods.crowds.subsets import subsets
 from certify.proving.search import certify, prove
+from certify.scheduler import within
 from opacity_model.notions import INITIAL_STATE
+from opacity_model.resumable import checkpoint
 from opacity_model.runs import Run
 from opacity_model.trusted.intervals import rational
 from opacity_model.trusted.polynomials import Poly
@@ -30,6 +32,7 @@ T = TypeVar("T")
 # Up to this many pairs of a state and an input, initial-state opacity gets a certificate of format 1, which --smt2
 # exports whole. Each of its obligations takes a proof, so beyond this a listed certificate is much the quicker.
 _FEW_MOVES = 100
+_FORMAT_1_WORK = 8.0  # Nominal seconds for those proofs, after which the listed certificate must do.
 
 
 @dataclass(frozen=True)
@@ -38,22 +41,20 @@ class Automaton:
     listing: Listing
     machine: Machine
 
-    def certificate(self, delta: Fraction, budget: Budget) -> Certificate:
+    def certificate(self, delta: Fraction) -> Certificate:
         """For either verdict. The checker has not yet seen it."""
-        model, argument = self.system.model, subsets(self.machine, self.listing, rational(delta), budget)
+        model, argument = self.system.model, subsets(self.machine, self.listing, rational(delta))
         with suppress(NoProof):
-            if plain := self._in_format_1(argument, rational(delta), budget):
-                return certify(model, plain, delta, budget.at_most(budget.left / 2))
+            if plain := self._in_format_1(argument, rational(delta)):
+                return within(_FORMAT_1_WORK, lambda: certify(model, plain, delta))
         lists = {"starts": (model.state_names, self.listing.starts), "inputs": (model.input_names, self.listing.inputs)}
         proofs = {
-            one.name: prove_listed(one, *lists[one.name], budget) if one.name in lists else prove(one, budget)
+            one.name: prove_listed(one, *lists[one.name]) if one.name in lists else prove(one)
             for one in exact_obligations(model, argument, delta)
         }
         return Certificate(delta, argument, proofs)
 
-    def _in_format_1(
-        self, listed: ListedLeak | ListedCrowds, delta: fmpq, budget: Budget
-    ) -> LeakAlongRun | Opacity | None:
+    def _in_format_1(self, listed: ListedLeak | ListedCrowds, delta: fmpq) -> LeakAlongRun | Opacity | None:
         system, machine, model = self.system, self.machine, self.system.model
         plain = model.opacity == INITIAL_STATE and model.horizon is None and not model.public
         if not plain or len(machine.points) * len(machine.inputs) > _FEW_MOVES:
@@ -63,19 +64,19 @@ class Automaton:
             return None  # Each proof would have to go through the cases of every jump.
         if isinstance(listed, ListedLeak):
             return _along(machine, listed.witness, delta)
-        return _simulation(system, machine, delta, budget)
+        return _simulation(system, machine, delta)
 
 
-def automaton(system: System, budget: Budget) -> Automaton | None:
+def automaton(system: System) -> Automaton | None:
     """The model's reachable states, if they are few and exact."""
     model = system.model
     try:
-        machine = Machine(model, listed := listing(system, budget))
+        machine = Machine(model, listed := listing(system))
         level, steps = machine.starts, 0
         while level and steps != model.horizon:
             known = len(machine.points)
             for state in level:
-                budget.check()
+                checkpoint()
                 machine.moves(state)
                 if len(machine.points) > MAX_POINTS:
                     return None
@@ -122,7 +123,7 @@ def _along(machine: Machine, witness: Run, delta: fmpq) -> LeakAlongRun:
     return LeakAlongRun(witness, routing(decoys, 0), stages)
 
 
-def _simulation(system: System, machine: Machine, delta: fmpq, budget: Budget) -> Opacity | None:
+def _simulation(system: System, machine: Machine, delta: fmpq) -> Opacity | None:
     """One mode for each pair of states from which the decoy can answer every input for ever.
 
     None if no decoy can be chosen without knowing the secret run's future.
@@ -135,7 +136,7 @@ def _simulation(system: System, machine: Machine, delta: fmpq, budget: Budget) -
         return next((v for v, following in moves(z).items() if (moves(x)[u], following) in safe), None)
 
     while lost := {(x, z) for x, z in safe if any(answer(x, z, u) is None for u in moves(x))}:
-        budget.check()
+        checkpoint()
         safe -= lost
     pairs: list[tuple[int, int]] = []
 

@@ -9,10 +9,10 @@ from typing import TypeVar
 
 from flint import fmpq
 
-from certify.budget import Budget, NoProof
 from certify.checker.certificate import Branch
 from certify.checker.crowds.argument import ALWAYS, MARKED, OPEN, OUTSIDE, Child, CrowdMode, Crowds, Mark, Start, Step
 from certify.checker.exact.formulas import Atom, direction
+from certify.failures import NoProof
 from certify.methods.crowds.images import FULL, Image, image
 from certify.methods.crowds.sides import Sides
 from certify.methods.crowds.subsets import marking_for
@@ -26,11 +26,9 @@ T = TypeVar("T")
 _MAX_WINDOW = 200  # Steps. Each step of a strong notion's window takes a mode on each side.
 
 
-def one_image(
-    system: PolynomialModel, reach: Sequence[Atom], sides: Sides, shape: str, budget: Budget
-) -> tuple[Crowds, fmpq]:
+def one_image(system: PolynomialModel, reach: Sequence[Atom], sides: Sides, shape: str) -> tuple[Crowds, fmpq]:
     """With its squared gap."""
-    found = image(system, reach, [()], sides, shape, budget)
+    found = image(system, reach, [()], sides, shape)
     step = Step(0, (Child(0, found.policies[0, 0]),)) if found.policies else None
     mode = CrowdMode(OUTSIDE, None, tuple(reach), (_relation(system, found, 0),), step)
     return Crowds(ALWAYS, Start(0, (found.maps[0],)), (mode,)), found.squared_gap
@@ -50,9 +48,7 @@ def zones(sides: Sequence[Sides]) -> Iterator[tuple[Atom, Atom]]:
             yield Atom(high.poly * (1 / up), high.relation), Atom(low.poly * (-1 / down), low.relation)
 
 
-def two_images(
-    system: PolynomialModel, reach: Sequence[Atom], zone: tuple[Atom, Atom], budget: Budget
-) -> tuple[Crowds, fmpq]:
+def two_images(system: PolynomialModel, reach: Sequence[Atom], zone: tuple[Atom, Atom]) -> tuple[Crowds, fmpq]:
     """The decoy on the run's side of the zone's middle serves. Returns the squared gap too.
 
     For a strong notion it must serve for as far as the run can then drift within the window.
@@ -66,13 +62,13 @@ def two_images(
     for side, depth in zip(zone, (height, -height), strict=True):
         drift, window = fmpq(0), 0
         if asked.strong:
-            bound = best_upper_bound(know, depth - depth.substitute(system.following), budget)
+            bound = best_upper_bound(know, depth - depth.substitute(system.following))
             window = min(k for k in (asked.steps, system.model.horizon, _MAX_WINDOW + 1) if k is not None)
             if bound is None or (bound > 0 and window > _MAX_WINDOW):
                 raise NoProof("a run may cross the secret zone within the steps in question")
             drift, window = (bound, window) if bound > 0 else (fmpq(0), 0)
         duty = Atom(depth + drift * window)
-        found = image(system, reach, [(duty,), (Atom(-duty.poly, ">"),)], (side,), FULL, budget)
+        found = image(system, reach, [(duty,), (Atom(-duty.poly, ">"),)], (side,), FULL)
         flanks.append(_Flank(depth, drift, window, duty, found))
     return _Assembly(system, tuple(reach), flanks).crowds(), max(flank.image.squared_gap for flank in flanks)
 

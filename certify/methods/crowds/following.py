@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 from flint import fmpq
 
-from certify.budget import Budget, NoProof
 from certify.checker.crowds.argument import MARKED, Child, CrowdMode, Step
 from certify.checker.exact.formulas import AllOf, Atom, Formula
 from certify.checker.exact.system import pair
+from certify.failures import NoProof
 from certify.polynomials.model import PolynomialModel
 from certify.proving.boxes import highest
 from certify.proving.knowledge import Knowledge
@@ -23,8 +23,8 @@ _MAX_STAGES = 64
 
 
 class Follower:
-    def __init__(self, system: PolynomialModel, inputs: dict[str, Poly], delta: fmpq, budget: Budget) -> None:
-        self.system, self.inputs, self.budget = system, inputs, budget
+    def __init__(self, system: PolynomialModel, inputs: dict[str, Poly], delta: fmpq) -> None:
+        self.system, self.inputs = system, inputs
         x, x_hat = system.x, system.x_hat
         self._know = Knowledge(system.lifting, system.in_x(x), system.in_x(x_hat), system.in_u(system.u))
         decoy = system.step(x_hat, inputs)
@@ -37,7 +37,7 @@ class Follower:
     def box(self, known: Sequence[Formula], state: dict[str, Poly], decoy: dict[str, Poly]) -> Bounds | None:
         """Of a pair that is given as polynomials. None if what is known of their variables cannot hold."""
         images = [form.substitute(pair(state, decoy)) for form in self.flow.forms]
-        found = upper_bounds(Knowledge(self.system.lifting, *known), images, 1, self.budget)
+        found = upper_bounds(Knowledge(self.system.lifting, *known), images, 1)
         return found and self.flow.capped(found)
 
     def atoms(self, bounds: Bounds) -> tuple[Atom, ...]:
@@ -45,7 +45,7 @@ class Follower:
 
     def _holds(self, bounds: Bounds, goal: Formula, *known: Formula) -> bool:
         with self._know.assuming(*self.atoms(bounds), *known):
-            return holds(self._know, goal, self.budget)
+            return holds(self._know, goal)
 
     def close(self, bounds: Bounds) -> bool:
         return self._holds(bounds, self._close)
@@ -60,7 +60,7 @@ class Follower:
         """The next box, in which the decoy is still close."""
         if not self._goes_on(bounds):
             raise NoProof("the boxes let a decoy leave X or U")
-        if not self.close(following := self.flow.capped(self.flow.step(bounds, self.budget))):
+        if not self.close(following := self.flow.capped(self.flow.step(bounds))):
             raise NoProof("the boxes allow a gap above delta")
         return following
 
@@ -80,7 +80,7 @@ class Follower:
                 raise NoProof("the boxes let a decoy stray, or become secret")
             if stage == steps:
                 return [*modes, mode(bounds, 0, stage)]
-            if stage.bit_count() <= 1 and good(last := self.flow.close(bounds, self.budget)) and self._goes_on(last):
+            if stage.bit_count() <= 1 and good(last := self.flow.close(bounds)) and self._goes_on(last):
                 return [*modes, mode(last, None, stage)]
             modes.append(mode(bounds, None if steps is None else steps - stage, stage + 1))
             bounds = self.step(bounds)

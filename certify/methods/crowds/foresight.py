@@ -12,11 +12,11 @@ from fractions import Fraction
 import numpy as np
 from flint import fmpq
 
-from certify.budget import Budget, NoProof
 from certify.checker import Certificate
 from certify.checker.certificate import Branch
 from certify.checker.crowds.argument import MARKED, NEVER, Child, CrowdMode, Crowds, Start, Step
 from certify.checker.exact.formulas import Atom
+from certify.failures import NoProof
 from certify.methods.crowds.following import MAX_STATES, Follower, hull
 from certify.polynomials.model import PolynomialModel
 from certify.polynomials.numeric import Array, Function, real
@@ -24,6 +24,7 @@ from certify.proving.search import certify
 from certify.sets.pieces import Piece, graft, partition, pieces
 from certify.sets.regions import Region
 from certify.strategies.starts import start_maps
+from opacity_model.resumable import checkpoint
 from opacity_model.trusted.intervals import rational
 from opacity_model.trusted.polynomials import Poly
 
@@ -33,26 +34,26 @@ Values = dict[str, Poly]
 Cell = dict[str, tuple[fmpq, fmpq]]
 
 
-def prove_with_foresight(system: PolynomialModel, delta: Fraction, budget: Budget) -> tuple[Certificate, str]:
+def prove_with_foresight(system: PolynomialModel, delta: Fraction) -> tuple[Certificate, str]:
     """The checker has not yet seen the certificate. Raises `NoProof`."""
     model, lifting = system.model, system.lifting
     spans = {name: system.range(name) for name in system.inputs}
     cell = {name: (low, high) for name, (low, high) in spans.items() if low is not None and high is not None}
     if not cell or len(cell) < len(spans) or len(system.states) > MAX_STATES or model.horizon == 0:
         raise NoProof(f"it needs bounded inputs, and at most {MAX_STATES} states")
-    decoys = [Region(system, p, budget) for p in pieces(lifting, system.holds(model.decoy_starts, system.x), budget)]
-    copying = Follower(system, system.u, rational(delta), budget)
+    decoys = [Region(system, p) for p in pieces(lifting, system.holds(model.decoy_starts, system.x))]
+    copying = Follower(system, system.u, rational(delta))
     modes: list[CrowdMode] = []
 
     def enter(piece: Piece | None) -> Start | None:
         if piece is None:
             return None
-        crowd = _Crowd(Region(system, piece, budget), decoys, real(rational(delta)))
+        crowd = _Crowd(Region(system, piece), decoys, real(rational(delta)))
         return crowd.enter(crowd.cut(cell), copying, modes)
 
-    start = graft(partition(lifting, system.holds(model.secret_starts, system.x), budget), enter)
+    start = graft(partition(lifting, system.holds(model.secret_starts, system.x)), enter)
     words = "a crowd of decoys, of which the run's first input picks one"
-    return certify(model, Crowds(NEVER, start, tuple(modes)), delta, budget), words
+    return certify(model, Crowds(NEVER, start, tuple(modes)), delta), words
 
 
 @dataclass(frozen=True)
@@ -105,7 +106,7 @@ class _Crowd:
 
     def cut(self, cell: Cell, cells: int = 1) -> Branch[_Choice] | _Choice:
         """Halve the cell, across the input that helps most, until one decoy serves all of it."""
-        self.secret.budget.check()
+        checkpoint()
         gaps = self._gaps(cell)
         if cells > 1 and gaps.min() <= self.delta:  # With a single cell, the other provers do better.
             return _Choice(cell, self._maps[int(gaps.argmin())])

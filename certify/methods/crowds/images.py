@@ -12,9 +12,9 @@ from itertools import product
 
 from flint import fmpq
 
-from certify.budget import Budget, NoProof
 from certify.checker.exact.formulas import FALSE, Atom, Formula
 from certify.checker.exact.system import at
+from certify.failures import NoProof
 from certify.methods.crowds.sides import Sides
 from certify.polynomials.model import PolynomialModel
 from certify.polynomials.numeric import conjuncts, decimal, is_affine, size
@@ -24,6 +24,7 @@ from certify.proving.search import holds
 from certify.sets.pieces import flattened
 from certify.sets.robust import RobustProgram, compose, value
 from certify.solvers.sos import Unknown
+from opacity_model.resumable import checkpoint
 from opacity_model.trusted.polynomials import Poly
 
 FULL, SCALED, CENTRED = "full", "scaled", "centred"
@@ -45,9 +46,7 @@ class Image:
     squared_gap: fmpq
 
 
-def image(
-    system: PolynomialModel, reach: Sequence[Atom], slabs: Sequence[Sides], sides: Sides, shape: str, budget: Budget
-) -> Image:
+def image(system: PolynomialModel, reach: Sequence[Atom], slabs: Sequence[Sides], sides: Sides, shape: str) -> Image:
     """The closest image that keeps to `sides` while the run is in the first slab. `reach` holds every run."""
     program, lifting, model = RobustProgram(), system.lifting, system.model
     x, in_x = list(system.x.values()), system.in_x(system.x)
@@ -78,7 +77,7 @@ def image(
 
     def where(*formulas: Formula) -> Local | None:
         know = Knowledge(lifting, *(flattened(lifting, formula) for formula in (in_x, *reach, *formulas)))
-        if holds(know, FALSE, budget, cuts=0):
+        if holds(know, FALSE, cuts=0):
             return None
         return Local(know, [*x, *system.u.values(), *system.following.values()], proving=False)
 
@@ -105,7 +104,7 @@ def image(
                 program.zero(mapped(poly, maps[now] | inputs) - maps[later][name].substitute(system.following), local)
             for name in system.public_inputs:
                 program.zero(inputs[name] - system.u[name], local)
-    budget.check()
+    checkpoint()
     if (point := program.minimise_exactly(sum(gaps, Unknown()) * Poly.const(1 / max(units)))) is None:
         raise NoProof("none was found that keeps to X and U, and out of the secret set")
     squares = [value(gap, point).constant ** 2 for gap in gaps]

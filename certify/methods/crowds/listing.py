@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 
-from certify.budget import Budget
 from certify.checker.certificate import Cases, Proof
 from certify.checker.crowds.argument import Listing, Point
 from certify.checker.exact.formulas import TRUE, AllOf, Formula, negation
@@ -13,6 +12,7 @@ from certify.checker.exact.system import System
 from certify.polynomials.numeric import conjuncts
 from certify.proving.knowledge import Knowledge
 from certify.proving.search import Prover, holds
+from opacity_model.resumable import checkpoint
 
 MAX_POINTS = 400
 """Of starts, of inputs and of reachable states. The subset construction on more is seldom done in time."""
@@ -22,12 +22,12 @@ class NotFinite(Exception):
     pass
 
 
-def listing(system: System, budget: Budget) -> Listing:
+def listing(system: System) -> Listing:
     """Raises `NotFinite`."""
 
     def points(names: Sequence[str], *formulas: Formula) -> tuple[Point, ...]:
         found: dict[Point, None] = {}
-        for point in _points(Knowledge(system.lifting, *formulas), names, frozenset(), budget):
+        for point in _points(Knowledge(system.lifting, *formulas), names, frozenset()):
             found[point] = None
             if len(found) > MAX_POINTS:
                 raise NotFinite
@@ -38,9 +38,9 @@ def listing(system: System, budget: Budget) -> Listing:
     return Listing(points(model.state_names, system.in_x(system.x), system.holds(model.initial, system.x)), inputs)
 
 
-def _points(know: Knowledge, names: Sequence[str], opened: frozenset[int], budget: Budget) -> Iterator[Point]:
+def _points(know: Knowledge, names: Sequence[str], opened: frozenset[int]) -> Iterator[Point]:
     """Open one union after another, until each case is a point or is empty."""
-    budget.check()
+    checkpoint()
     if know.conflict():
         return
     if (point := _pinned(know, names)) is not None:
@@ -48,8 +48,8 @@ def _points(know: Knowledge, names: Sequence[str], opened: frozenset[int], budge
     elif choices := [index for index in know.choices if index not in opened]:
         for part in know.choice(choices[-1]).parts:
             with know.assuming(part):
-                yield from _points(know, names, opened | {choices[-1]}, budget)
-    elif not holds(know, negation(TRUE), budget, cuts=0):
+                yield from _points(know, names, opened | {choices[-1]})
+    elif not holds(know, negation(TRUE), cuts=0):
         raise NotFinite
 
 
@@ -58,7 +58,7 @@ def _pinned(know: Knowledge, names: Sequence[str]) -> Point | None:
     return point if len(point) == len(names) else None
 
 
-def prove_listed(obligation: Obligation, names: Sequence[str], points: Sequence[Point], budget: Budget) -> Proof:
+def prove_listed(obligation: Obligation, names: Sequence[str], points: Sequence[Point]) -> Proof:
     """The cases that `listing` went through. In each, the denial that it is one of the `points` cannot stand."""
     know = Knowledge(obligation.lifting, *obligation.premises)
     first = len(know.known)
@@ -67,7 +67,7 @@ def prove_listed(obligation: Obligation, names: Sequence[str], points: Sequence[
     places = {point: first + k for k, point in enumerate(points)}
 
     def refute(opened: frozenset[int]) -> Proof:
-        budget.check()
+        checkpoint()
         if conflict := know.conflict():
             return conflict
         if (point := _pinned(know, names)) is not None:
@@ -75,7 +75,7 @@ def prove_listed(obligation: Obligation, names: Sequence[str], points: Sequence[
         elif choices := [index for index in know.choices if index not in opened]:
             choice = choices[-1]
         else:
-            return Prover(know, budget).prove(negation(TRUE))
+            return Prover(know).prove(negation(TRUE))
         proofs = []
         for part in know.choice(choice).parts:
             with know.assuming(part):

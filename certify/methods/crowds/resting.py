@@ -9,9 +9,9 @@ from itertools import product
 
 from flint import fmpq
 
-from certify.budget import Budget, NoProof
 from certify.checker.crowds.argument import ALWAYS, OUTSIDE, Child, CrowdMode, Crowds, Start, Step
 from certify.checker.exact.formulas import Atom
+from certify.failures import NoProof
 from certify.polynomials.model import PolynomialModel
 from certify.proving.knowledge import Knowledge
 from certify.proving.search import best_upper_bound
@@ -48,11 +48,11 @@ def _constants(names: tuple[str, ...], point: tuple[fmpq, ...]) -> Values:
     return {name: Poly.const(value) for name, value in zip(names, point, strict=True)}
 
 
-def at_rest(system: PolynomialModel, state: Values, inputs: Values, budget: Budget) -> tuple[Crowds, fmpq]:
+def at_rest(system: PolynomialModel, state: Values, inputs: Values) -> tuple[Crowds, fmpq]:
     """With its squared gap."""
     know, squares = Knowledge(system.lifting, system.in_x(system.x)), []
     for output, seen in zip(system.outputs, system.output(state), strict=True):
-        above, below = (best_upper_bound(know, side, budget) for side in (output - seen, seen - output))
+        above, below = (best_upper_bound(know, side) for side in (output - seen, seen - output))
         if above is None or below is None:
             raise NoProof("an output has no bound on X")
         squares.append(max(above, below) ** 2)

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 from flint import fmpq
 
-from certify.budget import Budget, NoProof
 from certify.checker.crowds.argument import (
     ALWAYS,
     NEVER,
@@ -21,8 +20,10 @@ from certify.checker.crowds.argument import (
 )
 from certify.checker.crowds.machine import Machine
 from certify.checker.crowds.timing import Need, Timing
+from certify.failures import NoProof
 from opacity_model.model import Model
 from opacity_model.notions import notion
+from opacity_model.resumable import checkpoint
 from opacity_model.runs import Run
 from opacity_model.trusted.intervals import fraction
 
@@ -46,7 +47,7 @@ def marking_for(model: Model) -> str:
     return NEVER if asked.initial else ALWAYS if asked.strong else WHEN_SECRET
 
 
-def subsets(machine: Machine, listing: Listing, delta: fmpq, budget: Budget) -> ListedCrowds | ListedLeak:
+def subsets(machine: Machine, listing: Listing, delta: fmpq) -> ListedCrowds | ListedLeak:
     timing = Timing(machine.model, marking_for(machine.model))
     kept: dict[int, list[_Mode]] = defaultdict(list)
     level = list(_starts(machine, timing, delta))
@@ -54,7 +55,7 @@ def subsets(machine: Machine, listing: Listing, delta: fmpq, budget: Budget) -> 
     while level:
         following: list[_Mode] = []
         for mode in level:
-            budget.check()
+            checkpoint()
             if not mode.decoys:
                 return _leak(machine, listing, timing, mode)
             # Whatever fewer decoys can do for as long, these can do too.

@@ -12,10 +12,10 @@ from itertools import islice, product
 
 from flint import fmpq
 
-from certify.budget import Budget, NoProof
 from certify.checker.crowds.argument import MARKED, OPEN, OUTSIDE, Child, CrowdMode, Crowds, Mark, Start, Step
 from certify.checker.crowds.timing import shorter
 from certify.checker.exact.formulas import TRUE
+from certify.failures import NoProof
 from certify.methods.crowds.following import Follower, hull
 from certify.methods.crowds.reach import Reach
 from certify.methods.crowds.sides import Sides
@@ -46,19 +46,19 @@ def pulled_inputs(system: PolynomialModel) -> Iterator[dict[str, Poly]]:
         }
 
 
-def turning_off(reach: Reach, sides: Sequence[Sides], inputs: dict[str, Poly], delta: fmpq, budget: Budget) -> Crowds:
+def turning_off(reach: Reach, sides: Sequence[Sides], inputs: dict[str, Poly], delta: fmpq) -> Crowds:
     system, model = reach.system, reach.system.model
     asked, x = notion(model.opacity), system.x
-    turning = Follower(system, inputs, delta, budget)
+    turning = Follower(system, inputs, delta)
     when = TRUE if asked.strong else system.holds(model.secret, x)
 
-    turned = [hull([turning.box([system.in_x(x), *reach.box(budget)], x, x)])]
+    turned = [hull([turning.box([system.in_x(x), *reach.box()], x, x)])]
     while len(turned) == 1 or not turning.outside(turned[-1], when):
         if len(turned) > _MAX_LEAD:
             raise NoProof(f"a decoy may still be secret {_MAX_LEAD} steps after it turned off")
         turned.append(turning.step(turned[-1]))
     lead = len(turned) - 1
-    start, early = _early(reach, sides, turning, lead, budget)
+    start, early = _early(reach, sides, turning, lead)
     if not all(turning.outside(box, when) for box in early):
         raise NoProof("in the first steps, every decoy may be secret")
 
@@ -68,24 +68,22 @@ def turning_off(reach: Reach, sides: Sequence[Sides], inputs: dict[str, Poly], d
         parents = [None, *range(min(time, lead - 1)), *([time] if time + 1 < lead else [])]
         step = Step(min(time + 1, lead), tuple(Child(parent, inputs) for parent in parents))
         mark = Mark(lead + 1, (len(boxes) - 1,))
-        modes.append(CrowdMode(OPEN, None, reach.box(budget), tuple(map(turning.atoms, boxes)), step, mark))
+        modes.append(CrowdMode(OPEN, None, reach.box(), tuple(map(turning.atoms, boxes)), step, mark))
     # For a strong notion the decoy must stay out of the secret set, and otherwise it need only stay close.
-    later = turning if asked.strong else Follower(system, system.u, delta, budget)
+    later = turning if asked.strong else Follower(system, system.u, delta)
     window = shorter(asked.steps, model.horizon)
     modes += later.modes(hull([turned[-1], *early]), window, lead + 1, OUTSIDE if asked.strong else MARKED)
     return Crowds(marking_for(model), Start(0, (start,)), tuple(modes))
 
 
-def _early(
-    reach: Reach, sides: Sequence[Sides], turning: Follower, lead: int, budget: Budget
-) -> tuple[dict[str, Poly], list[Bounds]]:
+def _early(reach: Reach, sides: Sequence[Sides], turning: Follower, lead: int) -> tuple[dict[str, Poly], list[Bounds]]:
     """The start of the decoy for the first steps, and its box at each of them."""
     system = reach.system
     starts = [system.x]
-    if reach.secret_start(budget):
+    if reach.secret_start():
         # One affine map must serve every start.
-        whole = Region(system, reach.starts[0], budget)
-        targets = [Region(system, (*whole.piece, *atoms), budget) for atoms in sides if len(reach.starts) == 1]
+        whole = Region(system, reach.starts[0])
+        targets = [Region(system, (*whole.piece, *atoms)) for atoms in sides if len(reach.starts) == 1]
         starts = [values for target in targets for values in start_maps(whole, target)]
     for start in starts:
         boxes = [hull([turning.box(piece, system.x, start) for piece in reach.starts])]

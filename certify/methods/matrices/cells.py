@@ -9,9 +9,9 @@ from functools import cached_property
 import numpy as np
 from flint import fmpq, fmpq_mat
 
-from certify.budget import NoProof
 from certify.checker.matrices.affine import Face, Junction, Region, conjuncts, region
 from certify.checker.matrices.balls import exact_value
+from certify.failures import NoProof
 from certify.polynomials.numeric import Array, real
 from opacity_model.conditions import Condition
 from opacity_model.trusted.linear import ONE, Number

@@ -9,8 +9,9 @@ import highspy
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from certify.budget import Budget, NoProof
+from certify.failures import NoProof
 from certify.polynomials.numeric import Array
+from certify.solvers import highs
 
 Indices = NDArray[np.intp]
 TOLERANCE = 1e-9
@@ -114,15 +115,13 @@ class Program:
         ends = np.broadcast_to(np.asarray(values, dtype=float), variables.shape).ravel()
         self._solver.changeColsBounds(variables.size, variables.ravel().astype(np.int32), ends, ends)
 
-    def solve(self, budget: Budget) -> Array:
+    def solve(self) -> Array:
         self._load()
         self._solver.setOptionValue("simplex_iteration_limit", _PIVOTS_PER_ROW * (self._row_count + 500))
         for options in _ATTEMPTS:
-            budget.check()
             for name, value in options.items():
                 self._solver.setOptionValue(name, value)
-            self._solver.setOptionValue("time_limit", self._solver.getRunTime() + min(budget.left, 1e6))
-            self._solver.run()
+            highs.run(self._solver)
             status = self._solver.getModelStatus()
             # The last attempt may end a little short of the optimum, and the checker has the last word anyway.
             will_do = options is _ATTEMPTS[-1] and self._solver.getInfo().max_primal_infeasibility < MARGIN
@@ -131,7 +130,6 @@ class Program:
             if status == highspy.HighsModelStatus.kInfeasible:
                 raise Infeasible("no decoy of its kind keeps to the decoy starts, X and U")
             self._solver.clearSolver()  # A basis can be too ill conditioned to go on from.
-        budget.check()
         raise NoProof("the solver failed on its linear program")
 
     def multipliers(self) -> Array:

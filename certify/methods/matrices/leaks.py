@@ -8,17 +8,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from itertools import chain
 
 import numpy as np
 
-from certify.budget import FAILURES, Budget, NoProof, OutOfTime
 from certify.checker import Certificate
 from certify.checker.matrices.argument import LinearLeak, Separation
 from certify.checker.matrices.leaks import Witness
 from certify.checker.matrices.plant import LinearPlant
+from certify.failures import FAILURES, NoProof
 from certify.methods.matrices.cells import Cell, Chart
 from certify.methods.matrices.highs import MARGIN, Infeasible, Sum, peaks
 from certify.methods.matrices.metrics import brief_metric, radius, to_bytes
@@ -27,6 +28,7 @@ from certify.methods.matrices.runs import Path, Runs, Watched
 from certify.methods.matrices.setting import settling, units_of
 from certify.polynomials.numeric import Array, decimal, real
 from certify.proving.search import certify
+from opacity_model.resumable import work_done
 from opacity_model.runs import Run
 from opacity_model.trusted.intervals import fraction, rational
 
@@ -34,7 +36,7 @@ _GIVE = 1e-5  # How far a decoy may cross a face for each unit of gap, so that i
 _PRECISION = 1e-5
 _ROUNDS = 100
 _TURNS = 8
-_SEARCH_SHARE = 0.5  # Of the time. On a large plant, the exact obligation of the certificate takes as long again.
+_SEARCH_WORK = 4.0  # Nominal seconds. On a large plant, the exact obligation of the certificate takes as long again.
 _SHORT = 2e-4  # The share of the gap that the widest leak leaves for rounding.
 _MOST_GROWTH = 1e4  # Of an unstable mode along a witness. Beyond it, rounding outgrows the witness's margin.
 _ARRIVALS = (4, 8, 14, 22, 34, 52, 80, 120, 180, 270, 400, 600)  # Steps in which a run is asked to reach a face.
@@ -73,63 +75,58 @@ class LeakFinder:
         self._failure = ""
         self._seen: set[object] = set()
 
-    def prove(self, delta: Fraction | None, witnesses: Sequence[Run], effort: int, budget: Budget) -> Certificate:
+    def prove(self, delta: Fraction | None, witnesses: Sequence[Run], effort: int) -> Certificate:
         """A leak at delta, or with None at the largest delta that it can. It starts from the witnesses and its own."""
         goal = math.inf if delta is None else float(delta) * (1 + _SHORT)
-        if delta is not None and (certificate := self._widest(delta, budget)):
+        if delta is not None and (certificate := self._widest(delta)):
             return certificate
-        for leak in self._climbs(witnesses, goal, effort, budget):
+        for leak in self._climbs(witnesses, goal, effort):
             self._leaks.append(leak)
-            if leak.gap > goal and (certificate := self._widest(delta, budget)):
+            if leak.gap > goal and (certificate := self._widest(delta)):
                 return certificate
-        if certificate := self._widest(delta, budget):
+        if certificate := self._widest(delta):
             return certificate
         gap = max([0.0, *(leak.gap for leak in self._leaks)])
         raise NoProof(self._failure or f"the widest gap that it found is {gap:.4g}")
 
-    def _widest(self, delta: Fraction | None, budget: Budget) -> Certificate | None:
+    def _widest(self, delta: Fraction | None) -> Certificate | None:
         """For the widest leak that has one. Wider ones are dropped: they touch X's edge, or miss a curved set."""
         self._leaks.sort(key=lambda leak: (float(f"{leak.gap:.5g}"), -len(leak.run.inputs)))
         while self._leaks and self._leaks[-1].gap > (delta or MARGIN * self._natural):
             try:
-                return self._certificate(self._leaks[-1], delta, budget)
-            except OutOfTime:
-                raise
+                return self._certificate(self._leaks[-1], delta)
             except FAILURES as error:
                 self._failure = str(error)
                 self._leaks.pop()
         return None
 
-    def along(self, witness: Run, delta: Fraction, budget: Budget) -> Certificate:
+    def along(self, witness: Run, delta: Fraction) -> Certificate:
         """A leak along this very run."""
-        if (leak := self._judge(witness, budget)).gap <= delta:
+        if (leak := self._judge(witness)).gap <= delta:
             raise NoProof(f"a decoy follows the witness within {leak.gap:.4g}")
-        return self._certificate(leak, delta, budget)
+        return self._certificate(leak, delta)
 
-    def _climbs(self, witnesses: Sequence[Run], goal: float, effort: int, budget: Budget) -> Iterator[_Leak]:
-        """Leaks of growing gap from each seed. If time runs out with a leak in hand, the search just ends."""
-        search = budget.at_most(_SEARCH_SHARE * budget.left)
+    def _climbs(self, witnesses: Sequence[Run], goal: float, effort: int) -> Iterator[_Leak]:
+        """Leaks of growing gap from each seed. With no goal, it starts no more seeds once its work is spent."""
+        enough = work_done() + _SEARCH_WORK * 2**effort if goal == math.inf else math.inf
         seeds: list[Run | Array] = [*witnesses[-1:], *self._slopes(goal, effort), *witnesses[: 1 + effort]]
-        for seed in chain(seeds, self._to_the_edge(effort, search)):
-            if (key := seed if isinstance(seed, Run) else seed.tobytes()) in self._seen:
-                continue
-            try:
-                yield from self._climb(seed, search)
-            except OutOfTime:
+        for seed in chain(seeds, self._to_the_edge(effort)):
+            if (key := seed if isinstance(seed, Run) else seed.tobytes()) not in self._seen:
+                with suppress(*FAILURES):
+                    yield from self._climb(seed)
+                self._seen.add(key)
+            if work_done() > enough:
                 return
-            except FAILURES:
-                pass
-            self._seen.add(key)
 
-    def _climb(self, seed: Run | Array, budget: Budget) -> Iterator[_Leak]:
+    def _climb(self, seed: Run | Array) -> Iterator[_Leak]:
         if isinstance(seed, Run):
-            yield (leak := self._judge(seed, budget))
-            leak = self._judge(self._ascend(self._tangents(leak), budget), budget)
+            yield (leak := self._judge(seed))
+            leak = self._judge(self._ascend(self._tangents(leak)))
         else:
-            leak = self._judge(self._ascend([(0.0, seed)], budget), budget)
+            leak = self._judge(self._ascend([(0.0, seed)]))
         for _ in range(_TURNS):
             yield leak
-            before, leak = leak, self._judge(self._ascend(self._tangents(leak), budget), budget)
+            before, leak = leak, self._judge(self._ascend(self._tangents(leak)))
             if leak.gap <= before.gap * (1 + 10 * _PRECISION):
                 return
 
@@ -166,7 +163,7 @@ class LeakFinder:
             found[-1][t, row % view.outputs] = -1.0 if row < view.outputs else 1.0
         return found
 
-    def _to_the_edge(self, effort: int, budget: Budget) -> Iterator[Run]:
+    def _to_the_edge(self, effort: int) -> Iterator[Run]:
         """Secret runs that reach a face of X about as soon as they can, where their decoys would be further out."""
         view, horizon = self.view, self.plant.model.horizon
         secrets, decoys = (
@@ -180,7 +177,7 @@ class LeakFinder:
             weights = np.zeros((steps + 1, len(view.row_units)))
             weights[-1, face] = -self._natural / view.row_units[face]
             try:
-                run = self._ascend([(0.0, weights)], budget, from_afar=True)
+                run = self._ascend([(0.0, weights)], from_afar=True)
             except FAILURES:
                 return
             room = view.limits[face - view.faces] - view.readings(Path.of(run, len(view.pushes)))[-1, face]
@@ -198,7 +195,7 @@ class LeakFinder:
         slopes = [best.weights * (np.arange(readings.shape[1]) < self.view.faces) for best in leak.decoys]
         return [(best.gap + float((m * readings).sum()), m) for best, m in zip(leak.decoys, slopes, strict=True)]
 
-    def _ascend(self, tangents: list[tuple[float, Array]], budget: Budget, from_afar: bool = False) -> Run:
+    def _ascend(self, tangents: list[tuple[float, Array]], from_afar: bool = False) -> Run:
         """The secret run for which the least of the tangents is largest. `from_afar`, its start makes it least."""
         found = []
         for chart in self._secrets:
@@ -213,7 +210,7 @@ class LeakFinder:
                 runs.lp.require((value + Sum.of(constant=-constant)) * (1 / self._natural) + Sum.of(least))
             try:
                 for _ in range(_ROUNDS):
-                    point = runs.lp.solve(budget)
+                    point = runs.lp.solve()
                     if not (rows := runs.crossings(self.view.readings(runs.path(point)), -MARGIN)):
                         found.append((point[least[0]], runs.exact_run(point)))
                         break
@@ -225,13 +222,13 @@ class LeakFinder:
             raise NoProof("no secret run lasts so long")
         return max(found, key=lambda pair: pair[0])[1]
 
-    def _judge(self, run: Run, budget: Budget) -> _Leak:
+    def _judge(self, run: Run) -> _Leak:
         path = Path.of(run, len(self.view.pushes))
-        if not (decoys := [best for chart in self._decoys if (best := self._follow(path, chart, budget))]):
+        if not (decoys := [best for chart in self._decoys if (best := self._follow(path, chart))]):
             raise NoProof("there is no decoy start")
         return _Leak(run, decoys)
 
-    def _follow(self, secret: Path, chart: Chart, budget: Budget) -> _Best | None:
+    def _follow(self, secret: Path, chart: Chart) -> _Best | None:
         """None if the cell is empty."""
         view, wanted, steps = self.view, self.view.readings(secret), len(secret.inputs)
         runs, scale, public = Runs(view, chart, steps, secret=False), 0.01 * self._natural, self.plant.public_inputs
@@ -240,7 +237,7 @@ class LeakFinder:
         added: dict[int, tuple[int, Array]] = {}
         for _ in range(_ROUNDS):
             try:
-                point = runs.lp.solve(budget)
+                point = runs.lp.solve()
             except Infeasible:
                 return None
             path, level = runs.path(point), float(point[gap[0]])
@@ -257,7 +254,7 @@ class LeakFinder:
             for (t, row, limit, give), value in zip(rows, runs.sums([{t: row} for t, row, _, _ in rows]), strict=True):
                 added[runs.lp.require(value + Sum.of(gap, -give), high=limit)] = t, row
         else:
-            point = runs.lp.solve(budget)
+            point = runs.lp.solve()
             path, level = runs.path(point), float(point[gap[0]])
         weights, multipliers = np.zeros(wanted.shape), np.maximum(runs.lp.multipliers(), 0.0)
         for number, (t, row) in added.items():
@@ -272,7 +269,7 @@ class LeakFinder:
             chosen = np.arange(errors.shape[1]) == count + k - 1 if k else np.arange(errors.shape[1]) < count
             yield t, errors[t] * chosen / np.linalg.norm(errors[t] * chosen)
 
-    def _certificate(self, leak: _Leak, delta: Fraction | None, budget: Budget) -> Certificate:
+    def _certificate(self, leak: _Leak, delta: Fraction | None) -> Certificate:
         view, start, steps = self.view, [*map(rational, leak.run.start)], len(leak.run.inputs) + 2
         extents = []
         for i, x in enumerate(start):
@@ -299,4 +296,4 @@ class LeakFinder:
             if not needed < lowest:
                 raise NoProof("its multipliers leave no room for rounding")
             separations.append(Separation(normal, rational(needed + (lowest - needed) / 4), data))
-        return certify(self.plant.model, replace(argument, separations=tuple(separations)), delta, budget)
+        return certify(self.plant.model, replace(argument, separations=tuple(separations)), delta)

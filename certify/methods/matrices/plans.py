@@ -7,17 +7,18 @@ from dataclasses import replace
 import numpy as np
 from flint import fmpq
 
-from certify.budget import Budget, NoProof
 from certify.checker import Rejected
 from certify.checker.matrices.argument import Metric, Plan, Rationals
 from certify.checker.matrices.decoys import BoundedDecoy
 from certify.checker.matrices.recursion import MAX_STEPS
+from certify.failures import NoProof
 from certify.methods.matrices.highs import TOLERANCE
 from certify.methods.matrices.metrics import MARGINAL, fit_metric, to_bytes
 from certify.methods.matrices.program import DecoyProgram, Solution
 from certify.methods.matrices.setting import Setting
 from certify.polynomials.numeric import decimal
 from certify.solvers.linear import solve_exactly
+from opacity_model.resumable import checkpoint
 
 _DIGITS = 13
 _NEAR = 1e-3  # A gap this near the program's own is not worth more steps.
@@ -26,7 +27,7 @@ _ROUNDED = "a mode is on the unit circle but for the rounding of the sampled mat
 _PRODUCTS = 4e9  # Multiplications in the decoy's recursion, at the least thoroughness: some seconds.
 
 
-def plan_of(program: DecoyProgram, solution: Solution, enough: float, budget: Budget) -> tuple[Plan, float]:
+def plan_of(program: DecoyProgram, solution: Solution, enough: float) -> tuple[Plan, float]:
     """A plan with no region yet, and its gap as the checker bounds it. Steps are added until the gap is `enough`."""
     setting, plant = program.setting, program.setting.plant
     ratio = 1 - decimal(solution.shrink, _DIGITS) if solution.shrink > TOLERANCE / 10 else fmpq(1)
@@ -60,7 +61,7 @@ def plan_of(program: DecoyProgram, solution: Solution, enough: float, budget: Bu
     most = most if horizon is None else min(most, horizon + 1)
     best, failure = (plan, np.inf), "its bound on the gap is not finite"
     while True:
-        budget.check()
+        checkpoint()
         try:
             gap = BoundedDecoy(plant, plan).gap()
             # With no decay, more steps change nothing.

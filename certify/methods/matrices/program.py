@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from certify.budget import Budget, NoProof
 from certify.checker.matrices.decoys import MAX_CORNER_FEATURES, corners, multiplier
+from certify.failures import NoProof
 from certify.methods.matrices.highs import MARGIN, Indices, Program, Sum, peaks, total
 from certify.methods.matrices.setting import Setting, settling
 from certify.methods.matrices.starts import FAR, StartMap
@@ -122,20 +122,20 @@ class DecoyProgram:
         self._units = np.concatenate([setting.row_units, self._input_units @ np.abs(self._normals)])
         self._units[: self._outputs] = self.scale
 
-    def solve(self, budget: Budget, limit: float = np.inf) -> Solution:
+    def solve(self, limit: float = np.inf) -> Solution:
         """Gives up, with the gap so far, once that passes the limit. Raises `NoProof` if there is no decoy."""
         first = [(t, row) for t in range(min(3, self.steps + 1)) for row in range(self._outputs)]
         first += [(t, self._plain + k) for t in self.setting.blocks if t < self.steps for k in range(len(self._faces))]
         self._add(first, np.zeros((self.steps + 1, len(self._units), self.setting.width)))
         # X is left out at first. That decoy then shows which way of bounding each face costs less.
-        solution, readings = self._read(self.lp.solve(budget))
+        solution, readings = self._read(self.lp.solve())
         for phase in ("outputs", "states", "margins"):
             for _ in range(_ROUNDS):
                 if solution.gap > limit:
                     return solution
                 if not self._tighten(solution, readings, phase != "outputs"):
                     break
-                solution, readings = self._read(self.lp.solve(budget))
+                solution, readings = self._read(self.lp.solve())
             else:
                 raise NoProof("its linear program did not settle")
             if phase == "outputs":
@@ -145,7 +145,7 @@ class DecoyProgram:
                 self._by_reach[:, self._outputs :] |= (by_reach < by_x)[:, self._outputs : self._plain]
             elif phase == "states":
                 self.start.leave_margins(solution.offset, solution.shrink)
-                solution, readings = self._read(self.lp.solve(budget))
+                solution, readings = self._read(self.lp.solve())
         return solution
 
     def _read(self, point: Array) -> tuple[Solution, Array]:

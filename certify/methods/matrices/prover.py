@@ -11,10 +11,10 @@ from functools import cached_property
 import numpy as np
 from flint import fmpq
 
-from certify.budget import FAILURES, Budget, NoProof, OutOfTime
 from certify.checker import Certificate, Rejected
 from certify.checker.matrices.argument import LinearDecoy, Plan
 from certify.checker.matrices.plant import Mask, plant_of
+from certify.failures import FAILURES, NoProof
 from certify.methods.matrices.cells import Cell, Chart, cells_of, dense, polynomial
 from certify.methods.matrices.leaks import LeakFinder
 from certify.methods.matrices.plans import plan_of
@@ -83,7 +83,7 @@ class LinearProver:
     def _stable(self) -> Mask:
         return stable_states(self.plant)
 
-    def prove_opacity(self, target: Target, effort: int, budget: Budget) -> Iterator[tuple[Certificate, str]]:
+    def prove_opacity(self, target: Target, effort: int) -> Iterator[tuple[Certificate, str]]:
         """Certificates at ever smaller deltas, until one meets the target's goal or this effort is spent."""
         if self.model.opacity != INITIAL_STATE or not self._pieces or not self._decoys:
             raise NoProof("it needs initial-state opacity, with both secret and decoy starts")
@@ -95,14 +95,14 @@ class LinearProver:
                     continue
                 for piece in self._pieces:
                     if piece.gap > goal:
-                        self._improve(piece, style, goal, min(limit, piece.gap), budget)
-                yield from self._offer(target, budget)
+                        self._improve(piece, style, goal, min(limit, piece.gap))
+                yield from self._offer(target)
                 if self._gap <= goal:
                     return
             for _ in range(2**level if level or len(self._decoys) > 1 else 0):
-                if not self._halve(max(self._pieces, key=lambda piece: piece.gap), level, goal, budget):
+                if not self._halve(max(self._pieces, key=lambda piece: piece.gap), level, goal):
                     break
-                yield from self._offer(target, budget)
+                yield from self._offer(target)
                 if self._gap <= goal:
                     return
 
@@ -113,22 +113,20 @@ class LinearProver:
             raise NoProof("it needs initial-state opacity, with both secret and decoy starts")
         return LeakFinder(self.plant, secrets, self._decoys)
 
-    def prove_leak(
-        self, delta: Fraction | None, witnesses: Sequence[Run], effort: int, budget: Budget
-    ) -> tuple[Certificate, str]:
+    def prove_leak(self, delta: Fraction | None, witnesses: Sequence[Run], effort: int) -> tuple[Certificate, str]:
         """A leak at delta, or with None as high as it can. It needs no witnesses, and may improve on those given."""
         with np.errstate(all="ignore"):
-            return self._leaks.prove(delta, witnesses, effort, budget), _LEAK_WORDS
+            return self._leaks.prove(delta, witnesses, effort), _LEAK_WORDS
 
-    def prove_leak_along(self, witness: Run, delta: Fraction, budget: Budget) -> tuple[Certificate, str]:
+    def prove_leak_along(self, witness: Run, delta: Fraction) -> tuple[Certificate, str]:
         with np.errstate(all="ignore"):
-            return self._leaks.along(witness, delta, budget), _LEAK_WORDS
+            return self._leaks.along(witness, delta), _LEAK_WORDS
 
     @property
     def _gap(self) -> float:
         return max(piece.gap for piece in self._pieces)
 
-    def _improve(self, piece: _Piece, style: Style, goal: float, limit: float, budget: Budget) -> None:
+    def _improve(self, piece: _Piece, style: Style, goal: float, limit: float) -> None:
         """Look for a plan whose gap is under the limit. The program's gap is kept as a floor for this style."""
         if style in piece.tried or self._floors.get((piece.chart, style), 0.0) > limit:
             return
@@ -143,14 +141,12 @@ class LinearProver:
                     program = DecoyProgram(
                         setting, float(np.clip(min(goal or natural, piece.gap), 1e-4 * natural, natural))
                     )
-                    solution = program.solve(budget, limit)
+                    solution = program.solve(limit)
                     floor = min(floor, solution.gap)
                     if solution.gap > limit:
                         self.failure = f"the best decoy of its kind strays by {floor:.4g} or more"
                         continue
-                    plan, gap = plan_of(program, solution, goal, budget)
-            except OutOfTime:
-                raise
+                    plan, gap = plan_of(program, solution, goal)
             except FAILURES as failure:
                 self.failure = str(failure)
                 continue
@@ -171,7 +167,7 @@ class LinearProver:
             distance += float(max(chart.matrix[0] @ normal - real(limit), 0.0) / (np.abs(normal) @ units))
         return distance
 
-    def _halve(self, piece: _Piece, level: int, goal: float, budget: Budget) -> bool:
+    def _halve(self, piece: _Piece, level: int, goal: float) -> bool:
         """Give each half its own plan, so that the start map is affine only in pieces. Returns whether that helped."""
         if piece.halved_at >= level:
             return False
@@ -188,7 +184,7 @@ class LinearProver:
             for half in halves:
                 for style in styles:
                     if half.gap > goal:
-                        self._improve(half, style, goal, min(max(limit, goal), half.gap), budget)
+                        self._improve(half, style, goal, min(max(limit, goal), half.gap))
                 if half.gap == math.inf:
                     break
             if max(half.gap for half in halves) < piece.gap:
@@ -197,7 +193,7 @@ class LinearProver:
                 return True
         return False
 
-    def _offer(self, target: Target, budget: Budget) -> Iterator[tuple[Certificate, str]]:
+    def _offer(self, target: Target) -> Iterator[tuple[Certificate, str]]:
         gap = self._gap * (1 + _SLACK)
         if not gap < math.inf or (target.limit is not None and Fraction(gap) > fraction(target.limit)):
             return
@@ -207,9 +203,7 @@ class LinearProver:
         delta = delta if target.limit is None else min(delta, target.limit)
         plans = tuple(replace(piece.plan, region=self._region(piece)) for piece in self._pieces if piece.plan)
         try:
-            certificate = certify(self.model, LinearDecoy(plans), fraction(delta), budget)
-        except OutOfTime:
-            raise
+            certificate = certify(self.model, LinearDecoy(plans), fraction(delta))
         except FAILURES as failure:
             self.failure = str(failure)
             self._pieces[:] = [

@@ -5,10 +5,10 @@ from fractions import Fraction
 from pathlib import Path
 
 from certify import checker
-from certify.budget import Budget, NoProof
 from certify.checker.bounds.argument import CLOCK, BoxBounds, Contraction, Feedback, Polynomials, Strategy, error
 from certify.checker.bounds.check import claims_of
 from certify.checker.certificate import Identity
+from certify.failures import NoProof
 from certify.methods.bounds.cuts import find_cuts
 from certify.proving.search import prove
 from opacity_model import load, loads
@@ -63,14 +63,14 @@ def forge(model, strategy, delta=DELTA, exactly=()):
     for claim in claims_of(model, strategy, (), delta):
         if claim.name not in exactly:
             try:
-                cuts[claim.name] = find_cuts(claim, 3000, Budget())
+                cuts[claim.name] = find_cuts(claim, 3000)
             except NoProof:
                 cuts[claim.name] = EVEN_TREE
                 failed.append(claim.name)
     argument = BoxBounds(replace(strategy, cuts=cuts))
     for obligation in checker.exact_obligations(model, argument, delta):
         try:
-            proofs[obligation.name] = prove(obligation, Budget())
+            proofs[obligation.name] = prove(obligation)
         except NoProof:
             proofs[obligation.name] = Identity(())
             failed.append(obligation.name)

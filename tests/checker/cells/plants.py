@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 
 from certify import checker
-from certify.budget import Budget
 from certify.methods.cells.prover import prove_leak
 from opacity_model import loads
 from opacity_model.runs import Run
@@ -30,7 +29,7 @@ class Known:
     def prove(self, share, cells=27):
         """A certificate at this share of the gap, which has been through its file format and the checker."""
         delta = Fraction(f"{self.gap * share:.6g}")
-        found = prove_leak(self.model, self.witness, delta, Budget(), self.exposed, cells)
+        found = prove_leak(self.model, self.witness, delta, self.exposed, cells)
         checker.verify(self.model, stored := checker.loads(checker.dumps(found)))
         return stored
 

@@ -10,7 +10,6 @@ from checker.crowds.stored_forms import NAMES, STORED, certificate, model
 from soundness.solver import solver_for
 
 from certify import checker
-from certify.budget import Budget
 from certify.checker.crowds.argument import FORMS
 from certify.proving.search import Unproved, prove
 from opacert.presenting import forms
@@ -115,7 +114,7 @@ def test_a_false_obligation_has_no_proof_old_or_new_and_a_solver_refutes_it(name
     proofs, unproved = {}, None
     for obligation in checker.exact_obligations(subject, corrupted.argument, corrupted.delta):
         try:
-            proofs[obligation.name] = prove(obligation, Budget())
+            proofs[obligation.name] = prove(obligation)
         except Unproved:
             unproved = obligation.name
             break

@@ -8,12 +8,12 @@ from checker.exact import examples
 from flint import fmpq
 from soundness.solver import answers
 
-from certify.budget import Budget, NoProof
 from certify.checker import Certificate, Rejected, dumps, exact_obligations, verify
 from certify.checker import loads as read
 from certify.checker.certificate import Branch, LeakAlongRun, LeakByDescent, Mode, Move, Opacity, StageCell
 from certify.checker.exact.check import modes_left
 from certify.checker.exact.formulas import Atom
+from certify.failures import NoProof
 from certify.proving.search import certify, prove
 from opacert.presenting.forms import scripts
 from opacity_model import loads
@@ -113,7 +113,7 @@ def false_obligations(model, argument, delta):
     found = set()
     for obligation in exact_obligations(model, argument, delta):
         try:
-            prove(obligation, Budget())
+            prove(obligation)
         except NoProof:
             found.add(obligation.name)
     refuted = answers(model, Certificate(delta, argument, {}))
@@ -125,7 +125,7 @@ def false_obligations(model, argument, delta):
 @pytest.mark.parametrize("name", CLAIMS)
 def test_a_certificate_serves_its_own_model_and_not_the_changed_one(name):
     model, argument, delta, changed, broken = CLAIMS[name]
-    certificate = read(dumps(certify(model, argument, Fraction(delta), Budget())))
+    certificate = read(dumps(certify(model, argument, Fraction(delta))))
     verify(model, certificate)
     assert set(answers(model, certificate).values()) == {"unsat"}
     assert broken in false_obligations(changed, argument, Fraction(delta))

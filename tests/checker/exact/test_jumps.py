@@ -9,7 +9,6 @@ import pytest
 from flint import fmpq
 from soundness.replay import poly_at
 
-from certify.budget import Budget, NoProof
 from certify.checker import Rejected
 from certify.checker.certificate import Cases, Derive, Enclose, Identity, Term
 from certify.checker.exact import functions
@@ -17,6 +16,7 @@ from certify.checker.exact.facts import Facts
 from certify.checker.exact.formulas import AllOf, Atom, Lifting, negation
 from certify.checker.exact.obligations import domain_obligations
 from certify.checker.exact.rules import refute
+from certify.failures import NoProof
 from certify.proving.points import true_at
 from certify.proving.search import prove
 from opacity_model import loads
@@ -147,7 +147,7 @@ def domain_of(formula):
 def test_a_branch_need_be_defined_only_where_it_is_taken(formula):
     obligation = domain_of(formula)
     denial = AllOf((*obligation.premises, negation(obligation.goal)))
-    refute(Facts(obligation.lifting), denial, prove(obligation, Budget()))
+    refute(Facts(obligation.lifting), denial, prove(obligation))
 
 
 @pytest.mark.parametrize(
@@ -170,4 +170,4 @@ def test_a_call_that_is_reached_outside_its_domain_breaks_the_obligation(formula
     needs = goal.parts if isinstance(goal, AllOf) else [goal]
     assert any(true_at(negation(need), {"x": fmpq(at)}, obligation.lifting) for need in needs)
     with pytest.raises(NoProof):
-        prove(obligation, Budget())
+        prove(obligation)

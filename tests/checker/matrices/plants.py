@@ -4,7 +4,6 @@ from fractions import Fraction
 from functools import cache
 
 from certify import checker
-from certify.budget import Budget
 from certify.methods.matrices.prover import LinearProver
 from certify.strategies.plans import Target
 from opacity_model import loads
@@ -87,12 +86,12 @@ def checked(plant, certificate):
 
 def lowest(plant, effort=0):
     """The certificate of opacity at the lowest delta, or None."""
-    found = [*LinearProver(plant).prove_opacity(Target(rational(Fraction(0)), None), effort, Budget())]
+    found = [*LinearProver(plant).prove_opacity(Target(rational(Fraction(0)), None), effort)]
     return checked(plant, found[-1][0]) if found else None
 
 
 def highest(plant):
-    return checked(plant, LinearProver(plant).prove_leak(None, [], 0, Budget())[0])
+    return checked(plant, LinearProver(plant).prove_leak(None, [], 0)[0])
 
 
 @cache

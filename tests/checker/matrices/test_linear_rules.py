@@ -13,11 +13,11 @@ from checker.matrices.plants import TEXTS, highest, leaking, model, opaque
 from flint import fmpq
 
 from certify import checker
-from certify.budget import Budget, NoProof
 from certify.checker import Rejected
 from certify.checker.floating import standard_arithmetic
 from certify.checker.forms import rules_of
 from certify.checker.matrices.argument import LinearDecoy, Metric, Reach
+from certify.failures import NoProof
 from certify.methods.matrices.metrics import to_bytes
 from certify.proving.search import certify
 from opacity_model import load, loads
@@ -113,7 +113,7 @@ def test_a_false_claim_about_the_starts_has_no_proof(name, change):
     with pytest.raises(Rejected, match="proof|may not use"):
         checker.verify(model(name), replace(original, argument=argument))
     with pytest.raises((NoProof, Rejected)):
-        certify(model(name), argument, original.delta, Budget())
+        certify(model(name), argument, original.delta)
 
 
 @pytest.mark.parametrize(

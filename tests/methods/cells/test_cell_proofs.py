@@ -1,5 +1,6 @@
 """Leaks by cells are proved just below the true gap, and never above it."""
 
+import math
 import random
 from dataclasses import replace
 from fractions import Fraction
@@ -11,11 +12,12 @@ from soundness.oracles import FAMILIES
 
 import falsify
 from certify import checker
-from certify.budget import Budget, NoProof, OutOfTime
-from certify.methods.cells.prover import CellProver, prove_leak
+from certify.failures import NoProof
+from certify.methods.cells.prover import prove_leak
 from certify.methods.exact.leaks.along_run import Followed
 from opacert.presenting import forms
 from opacity_model import load, loads
+from opacity_model.resumable import OutOfTime, Resumable, until
 
 
 @pytest.mark.parametrize("name", KNOWN)
@@ -72,20 +74,20 @@ def test_a_state_that_matters_needs_a_bounded_start():
         Known(plant, run("1 0", ""), 1).prove(0.5)
 
 
-def test_a_later_attempt_goes_on_with_more_cells():
+def test_a_paused_attempt_goes_on_with_more_cells():
     known = KNOWN["no decoy between the branches"]
-    prover = CellProver(known.model)
     with pytest.raises(Followed):
-        prover.prove(known.witness, Fraction(1), Budget(), cells=0)
-    with pytest.raises(OutOfTime, match="at 1 cells"):
-        prover.prove(known.witness, Fraction(1), Budget(0))
-    checker.verify(known.model, prover.prove(known.witness, Fraction(1), Budget()))
+        prove_leak(known.model, known.witness, Fraction(1), cells=0)
+    attempt = Resumable(lambda: [prove_leak(known.model, known.witness, Fraction(1))])
+    assert [*attempt.advance(1e-4)] == [] and not attempt.ended
+    [certificate] = attempt.advance(math.inf)
+    checker.verify(known.model, certificate)
 
 
-def test_a_spent_budget_ends_the_attempt():
+def test_the_deadline_ends_the_attempt():
     known = KNOWN["an input"]
-    with pytest.raises(OutOfTime):
-        prove_leak(known.model, known.witness, Fraction(1, 10), Budget(0))
+    with pytest.raises(OutOfTime), until(0):
+        prove_leak(known.model, known.witness, Fraction(1, 10))
 
 
 @pytest.mark.parametrize("name", ["chemostat", "distillation", "maglev", "cruise_pi"])
@@ -93,7 +95,7 @@ def test_a_curved_plant_leaks_at_four_fifths_of_its_delta(name):
     plant = load(CASES / "plants" / "nonlinear" / f"{name}.toml")
     delta = plant.delta * Fraction(4, 5)
     witness = falsify.Search(plant, 0).advance(delta, float("inf")).witnesses[0]
-    checker.verify(plant, prove_leak(plant, witness, delta, Budget(), cells=27))
+    checker.verify(plant, prove_leak(plant, witness, delta, cells=27))
 
 
 @pytest.mark.parametrize("family", ["automaton", "lattice", "linear", "curved"])
@@ -108,7 +110,7 @@ def test_no_proved_witness_of_a_random_model_is_followed_by_the_oracle(family):
         for share in (0.9, 1.01):
             delta, witness = Fraction(f"{min(found.gap, 5) * share:.5g}"), found.witness
             try:
-                checker.verify(plant, prove_leak(plant, witness, delta, Budget(), cells=1))
+                checker.verify(plant, prove_leak(plant, witness, delta, cells=1))
             except NoProof:
                 continue
             assert not case.followed(delta, witness.start, witness.inputs), case.text

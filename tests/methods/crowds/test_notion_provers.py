@@ -13,7 +13,6 @@ from deciding.known import case, decided
 from disguises import disguise
 from soundness.notion_families import FAMILIES, NOTIONS, Table, questions
 
-from certify.budget import Budget
 from certify.checker import verify
 from certify.checker.exact.system import System
 from certify.methods.crowds.finite import automaton
@@ -87,7 +86,7 @@ def verdicts(subject, delta):
     found = {}
     for notion in NOTIONS:
         asked = loads(subject.text(f'opacity = "{notion}"\n'))
-        certificate = automaton(System(asked), Budget()).certificate(delta, Budget())
+        certificate = automaton(System(asked)).certificate(delta)
         verify(asked, certificate)
         found[notion] = certificate.verdict == "opaque"
         assert found[notion] != subject.leaks(notion, None, delta), notion

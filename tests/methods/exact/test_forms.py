@@ -1,16 +1,17 @@
 """Each kind of argument, asked for by name."""
 
+from contextvars import copy_context
 from fractions import Fraction
 
 import pytest
 from deciding.known import case, decided
 
-from certify.budget import Budget, NoProof
 from certify.checker import verify
 from certify.checker.certificate import Branch, LeakByDescent, Move
+from certify.failures import NoProof
 from certify.methods.exact.leaks.along_run import Followed, prove_leak
 from certify.polynomials.model import PolynomialModel
-from certify.solvers.conic import choose
+from certify.solvers.conic import NAMED, choose
 from opacity_model import loads
 from opacity_model.errors import ModelError
 from opacity_model.runs import Run
@@ -50,9 +51,9 @@ def test_a_secret_in_the_middle_is_split():
 @pytest.mark.parametrize("method", ["boxes", "polytopes", "barriers"])
 def test_each_way_to_prove_a_leak_works_below_the_threshold_and_fails_above(method):
     model = case("cascade")
-    verify(model, prove_leak(PolynomialModel(model), HOLD, Fraction("0.12"), method, Budget()))
+    verify(model, prove_leak(PolynomialModel(model), HOLD, Fraction("0.12"), method))
     with pytest.raises(Followed):
-        prove_leak(PolynomialModel(model), HOLD, Fraction("0.14"), method, Budget())
+        prove_leak(PolynomialModel(model), HOLD, Fraction("0.14"), method)
 
 
 def test_a_witness_that_is_no_secret_run_proves_nothing():
@@ -69,9 +70,11 @@ def test_a_stored_witness_or_policy_spares_the_search():
 
 
 def test_a_program_too_large_for_memory_is_refused_before_it_is_built():
-    assert choose([28, 7], None) == "clarabel" and choose([210], None) == "scs"
+    assert choose([28, 7]) == "clarabel" and choose([210]) == "scs"
+    named = copy_context()
+    named.run(NAMED.set, "clarabel")
     with pytest.raises(NoProof, match="GiB"):
-        choose([210], "clarabel")
+        named.run(choose, [210])
 
 
 def test_states_that_cannot_affect_the_output_drop_out():

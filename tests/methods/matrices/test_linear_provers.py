@@ -12,10 +12,10 @@ from checker.matrices.plants import TEXTS, checked, highest, leaking, lowest, mo
 from flint import fmpq
 from soundness.oracles import linear
 
-from certify.budget import Budget, NoProof
 from certify.checker import Rejected
 from certify.checker.matrices.decoys import BoundedDecoy
 from certify.checker.matrices.plant import plant_of
+from certify.failures import NoProof
 from certify.methods.matrices.metrics import to_bytes
 from certify.methods.matrices.prover import LinearProver, is_linear
 from certify.strategies.plans import Target
@@ -68,7 +68,7 @@ def test_a_dense_plant_needs_no_polynomials_of_its_dynamics():
         secret="x0 > 0.9",
     )
     threshold = max(0.1 * abs(c @ np.linalg.matrix_power(a, t))[0, 0] for t in range(200))
-    [(certificate, _)] = LinearProver(plant).prove_opacity(Target(*[rational(1.01 * threshold)] * 2), 0, Budget())
+    [(certificate, _)] = LinearProver(plant).prove_opacity(Target(*[rational(1.01 * threshold)] * 2), 0)
     assert checked(plant, certificate).proofs.keys() == {"start 0"}
     assert 0.999 * threshold < highest(plant).delta < threshold
 
@@ -76,7 +76,7 @@ def test_a_dense_plant_needs_no_polynomials_of_its_dynamics():
 def test_a_sampled_spring_that_rounding_makes_grow_needs_a_horizon():
     source = TEXTS["spring"].replace("0.8*p + 0.6*v", "v").replace("0.8*v - 0.6*p", "-p") + "[continuous]\ndt = 0.1\n"
     prover = LinearProver(loads(source))
-    assert not [*prover.prove_opacity(Target(fmpq(1, 2), fmpq(1, 2)), 0, Budget())] and "horizon" in prover.failure
+    assert not [*prover.prove_opacity(Target(fmpq(1, 2), fmpq(1, 2)), 0)] and "horizon" in prover.failure
     assert lowest(loads(f"horizon = 1000000\n{source}")).delta < 0.1001
     # With this stiffness the rounded mode is just inside the circle, and an exact metric serves for ever.
     assert lowest(loads(source.replace('"-p"', '"-4*p"'))).delta < 0.1001
@@ -84,12 +84,12 @@ def test_a_sampled_spring_that_rounding_makes_grow_needs_a_horizon():
 
 def test_a_given_witness_is_used_as_it_is():
     prover, run = LinearProver(model("weather")), Run((Fraction(0), Fraction(9, 10)), ((Fraction(1, 3),),))
-    leak, _ = prover.prove_leak_along(run, Fraction(9, 100), Budget())
+    leak, _ = prover.prove_leak_along(run, Fraction(9, 100))
     assert checked(model("weather"), leak).argument.witness == run
     with pytest.raises(Rejected, match="may start outside"):
         checked(replace(model("weather"), public=()), leak)
     with pytest.raises(NoProof, match="follows the witness within 0.1"):
-        prover.prove_leak_along(run, Fraction(11, 100), Budget())
+        prover.prove_leak_along(run, Fraction(11, 100))
 
 
 @pytest.mark.parametrize(

@@ -13,9 +13,9 @@ from fractions import Fraction
 import numpy as np
 from flint import fmpq
 
-from certify.budget import Budget, NoProof
 from certify.checker.certificate import Branch, Certificate, hat
 from certify.checker.exact.formulas import Atom, Rejected, negation
+from certify.failures import NoProof
 from certify.methods.exact.leaks.costates import Relaxed, separate
 from certify.methods.exact.leaks.stages import Node, Stages
 from certify.polynomials.model import PolynomialModel
@@ -38,26 +38,20 @@ class Followed(NoProof):
 
 
 def prove_leak(
-    system: PolynomialModel,
-    witness: Run,
-    delta: Fraction,
-    method: str,
-    budget: Budget,
-    degree: int = 2,
-    exposed: Sequence[int] = (),
+    system: PolynomialModel, witness: Run, delta: Fraction, method: str, degree: int = 2, exposed: Sequence[int] = ()
 ) -> Certificate:
     """`exposed` has the steps at which a decoy must not be secret. Initial-state opacity needs none."""
     try:
-        stages = Stages(system, witness, rational(delta), budget, exposed)
+        stages = Stages(system, witness, rational(delta), exposed)
     except Rejected as error:
         raise NoProof(str(error)) from None
     builder = _Builder(stages, method, degree)
-    starts = partition(system.lifting, system.holds(stages.starts, system.x_hat), budget)
+    starts = partition(system.lifting, system.holds(stages.starts, system.x_hat))
 
     def grow(piece: Piece | None) -> Branch[Node | None] | Node | None:
         return None if piece is None else builder.exhaust(Node(0, None, piece))
 
-    return certify(system.model, stages.argument(graft(starts, grow)), delta, budget)
+    return certify(system.model, stages.argument(graft(starts, grow)), delta)
 
 
 @dataclass

@@ -18,7 +18,7 @@ from opacity_model.trusted.polynomials import Poly
 
 def barriers(stages: Stages, chain: Sequence[Node], degree: int) -> dict[int, Poly] | None:
     """A V_t for each cell of the chain but the last, which they show to be empty."""
-    program = Program(stages.budget)
+    program = Program()
     margin = program.number()
     scalings = [_scaling(stages, node) for node in chain[:-1]]
     unknowns = [program.bounded(monomials(scaling, degree)) for scaling in scalings]

@@ -19,6 +19,7 @@ from certify.polynomials.numeric import Array, affine, decimal, real
 from certify.proving.farkas import Relaxation
 from certify.proving.local import Local, norm
 from certify.solvers.linear import LinearProgram
+from opacity_model.resumable import checkpoint
 from opacity_model.runs import Run
 from opacity_model.trusted.intervals import fraction
 from opacity_model.trusted.polynomials import Poly
@@ -50,7 +51,7 @@ def separate(stages: Stages, chain: Sequence[Node]) -> dict[int, Poly] | Relaxed
     readings = []
     leaving: list[tuple[dict[int, fmpq], fmpq]] = []
     for node in chain:
-        stages.budget.check()
+        checkpoint()
         arrival = [stages.arrival(node.time)[hat(name)] for name in system.states]
         with stages.arriving(node) as know, know.assuming():
             local = Local(know, [*arrival, *states, *(inputs if node.time else [])], proving=False)

@@ -6,10 +6,10 @@ from fractions import Fraction
 
 from flint import fmpq
 
-from certify.budget import Budget, NoProof
 from certify.checker.certificate import Certificate, LeakByDescent, hat
 from certify.checker.exact.formulas import Atom, Formula
 from certify.checker.exact.system import pair
+from certify.failures import NoProof
 from certify.polynomials.model import PolynomialModel
 from certify.polynomials.numeric import decimal
 from certify.proving.boxes import highest, upper_bound
@@ -25,7 +25,7 @@ from opacity_model.trusted.intervals import rational
 from opacity_model.trusted.polynomials import Poly
 
 
-def prove_descent(system: PolynomialModel, witness: Run, delta: Fraction, degree: int, budget: Budget) -> Certificate:
+def prove_descent(system: PolynomialModel, witness: Run, delta: Fraction, degree: int) -> Certificate:
     """The secret run starts where the witness does, and holds one of the witness's inputs."""
     if system.model.horizon is not None:
         raise NoProof("a leak by descent does not say when the last decoy is lost, so it cannot keep to a horizon")
@@ -34,21 +34,15 @@ def prove_descent(system: PolynomialModel, witness: Run, delta: Fraction, degree
     for inputs in held:
         policy = {name: Poly.const(rational(value)) for name, value in zip(system.inputs, inputs, strict=True)}
         try:
-            argument = _descent(system, witness.start, policy, rational(delta), degree, budget)
-            return certify(system.model, argument, delta, budget)
+            argument = _descent(system, witness.start, policy, rational(delta), degree)
+            return certify(system.model, argument, delta)
         except NoProof as error:
-            budget.check()
             failure = error
     raise failure
 
 
 def _descent(
-    system: PolynomialModel,
-    start: tuple[Fraction, ...],
-    policy: dict[str, Poly],
-    delta: fmpq,
-    degree: int,
-    budget: Budget,
+    system: PolynomialModel, start: tuple[Fraction, ...], policy: dict[str, Poly], delta: fmpq, degree: int
 ) -> LeakByDescent:
     """V <= 0 at the starts, and V - V(next) >= 1 + a multiple of V on close pairs in a box that steps keep."""
     lifting, x, x_hat = system.lifting, system.x, system.x_hat
@@ -61,22 +55,20 @@ def _descent(
 
     starts = [
         Knowledge(lifting, *piece, close(first, x_hat))
-        for piece in pieces(lifting, system.holds(system.model.decoy_starts, x_hat), budget)
+        for piece in pieces(lifting, system.holds(system.model.decoy_starts, x_hat))
     ]
     public = system.same_inputs(policy, system.u_hat)
     know = Knowledge(lifting, system.in_x(x), system.in_x(x_hat), system.in_u(system.u_hat), public)
     flow = Flow(system, know, sides([*x.values(), *x_hat.values()]), [Case((), arrival)])
-    seeds = [upper_bounds(facts, [form.substitute(first) for form in flow.forms], 2, budget) for facts in starts]
+    seeds = [upper_bounds(facts, [form.substitute(first) for form in flow.forms], 2) for facts in starts]
     possible = [seed for seed in seeds if seed is not None]
     if not possible:
         return LeakByDescent(start, policy, Poly.const(1), (), fmpq(1), fmpq(0))
-    box: tuple[Atom, ...] = flow.atoms(
-        flow.close(flow.capped([highest(*c) for c in zip(*possible, strict=True)]), budget)
-    )
+    box: tuple[Atom, ...] = flow.atoms(flow.close(flow.capped([highest(*c) for c in zip(*possible, strict=True)])))
 
     with know.assuming(*box):
         scaling = _scaling(know, [*x, *map(hat, x)])
-        program = Program(budget)
+        program = Program()
         barrier, fall = program.bounded(monomials(scaling, degree)), program.number()
         program.nonnegative(-fall + Poly.const(1))
         for facts, seed in zip(starts, seeds, strict=True):

@@ -10,7 +10,6 @@ from itertools import product
 
 from flint import fmpq
 
-from certify.budget import Budget
 from certify.checker.certificate import Branch, LeakAlongRun, Routing, StageCell, hat, leaves
 from certify.checker.crowds.argument import MarkedLeak
 from certify.checker.exact.bernstein import supremum
@@ -62,10 +61,8 @@ class Node:
 class Stages:
     """At the `exposed` steps only decoys that are not secret go on. With none, decoys start outside the secret set."""
 
-    def __init__(
-        self, system: PolynomialModel, witness: Run, delta: fmpq, budget: Budget, exposed: Sequence[int] = ()
-    ) -> None:
-        self.system, self.witness, self.delta, self.budget = system, witness, delta, budget
+    def __init__(self, system: PolynomialModel, witness: Run, delta: fmpq, exposed: Sequence[int] = ()) -> None:
+        self.system, self.witness, self.delta = system, witness, delta
         self.exposed, model = frozenset(exposed), system.model
         self.starts = And((model.state_set, model.initial)) if exposed else model.decoy_starts
         self.horizon = len(witness.inputs)
@@ -84,14 +81,14 @@ class Stages:
     def _input_pieces(self) -> list[Piece]:
         if not self._stepping.choices:
             return [()]
-        found = pieces(self.system.lifting, self.system.in_u(self.system.u_hat), self.budget)
+        found = pieces(self.system.lifting, self.system.in_u(self.system.u_hat))
         return found if 0 < len(found) <= _FEW_PIECES else [()]
 
     @cached_property
     def _sides(self) -> list[Side]:
         system = self.system
         outside = system.holds(complement(system.model.secret), system.x_hat)
-        tree = unkinked(system.lifting, outside, self.budget)
+        tree = unkinked(system.lifting, outside)
         found = [(path, piece) for path, piece in leaves(tree) if piece is not None]
         return found if len(found) <= _FEW_PIECES else [((), (outside,))]
 
@@ -140,16 +137,14 @@ class Stages:
             for piece, case in product(self._input_pieces if node.time else [()], cases):
                 with know.assuming(*piece, case):
                     if not self._too_far(know, node.time):
-                        results.append(
-                            upper_bounds(know, images, strength if node.time else 2, self.budget, self._depth)
-                        )
+                        results.append(upper_bounds(know, images, strength if node.time else 2, self._depth))
         possible = [result for result in results if result is not None]
         node.empty = not possible or self._record(node, forms, [highest(*col) for col in zip(*possible, strict=True)])
         if not node.empty and (tests := self.system.jump_tests(self.system.x_hat)):
             node.strict = ()
             with self._in_x.assuming(*node.invariant), self.arriving(node) as know:
                 arrival = self.arrival(node.time)
-                node.strict = short_of_jumps(tests, self._in_x, lambda a: holds(know, at([a], arrival), self.budget))
+                node.strict = short_of_jumps(tests, self._in_x, lambda a: holds(know, at([a], arrival)))
 
     def _cases(self, node: Node) -> list[Formula]:
         """Find the cell's `sides`. Returns what a decoy that arrives may satisfy, beyond what `arriving` knows."""
@@ -165,7 +160,7 @@ class Stages:
 
     def _impossible(self, know: Knowledge, case: Formula, hard: bool) -> bool:
         with know.assuming(case):
-            return holds(know, FALSE, self.budget, squares=hard, cuts=20 if hard else 0)
+            return holds(know, FALSE, squares=hard, cuts=20 if hard else 0)
 
     def _too_far(self, know: Knowledge, time: int) -> bool:
         atoms = [atom for atom in conjuncts(self.close(time, True)) if isinstance(atom, Atom)]

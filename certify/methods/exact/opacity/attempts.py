@@ -10,9 +10,9 @@ from itertools import islice
 
 import numpy as np
 
-from certify.budget import Budget, NoProof
 from certify.checker.certificate import Branch
 from certify.checker.exact.formulas import Atom
+from certify.failures import NoProof
 from certify.methods.exact.opacity import relations
 from certify.methods.exact.opacity.boxes import BoxSettings, tube
 from certify.methods.exact.opacity.planner import Planner
@@ -87,11 +87,11 @@ class Restrictions:
 
 
 @dataclass(frozen=True)
-class Attempt:
+class Recipe:
     key: tuple[object, ...]
     """Equal for attempts that would do the same work."""
     words: str
-    run: Callable[[Target, Budget], Strategy]
+    run: Callable[[Target], Strategy]
 
 
 @dataclass
@@ -103,28 +103,30 @@ class Attempts:
     def region(self) -> Region:
         return self.planner.region
 
-    def at(self, effort: int, target: Target, budget: Budget) -> Iterator[Attempt]:
+    def at(self, effort: int, target: Target) -> Iterator[Recipe]:
         count = len(self.region.system.states)
         for row in ORDER:
             rounds = 1 + effort - row.effort
             if rounds < 1 or count > row.most_states or not self.restrictions.allow(row.method):
                 continue
-            if row.only_if and not self._has(row.only_if, target, budget):
+            if row.only_if and not self._has(row.only_if, target):
                 continue
             if row.method is None:
                 yield from self._relations(effort)
             elif isinstance(row.method, BoxSettings):
-                yield from self._boxes(row.method, row.plans * rounds, effort, target, budget)
+                yield from self._boxes(row.method, row.plans * rounds, effort, target)
             else:
-                rounds -= count > _QUICK_BARRIER_STATES and not (self.restrictions.form or self._rotates)
-                yield from self._barriers(row.method, row.plans * rounds, effort, target, budget)
+                barrier_is_slow = count > _QUICK_BARRIER_STATES and not (self.restrictions.form or self._rotates)
+                if barrier_is_slow:
+                    rounds -= 1
+                yield from self._barriers(row.method, row.plans * rounds, effort, target)
 
-    def _has(self, feature: str, target: Target, budget: Budget) -> bool:
+    def _has(self, feature: str, target: Target) -> bool:
         system = self.region.system
         if feature == "leaves X":
             # Each check of a policy's constraints on a model with calls takes as long as its boxes would.
-            first = next(self.planner.plans(0, target, budget), None) if target.fixed else None
-            return bool(first and not system.lifting.calls and self.planner.constraints_of(first.policy, budget).open)
+            first = next(self.planner.plans(0, target), None) if target.fixed else None
+            return bool(first and not system.lifting.calls and self.planner.constraints_of(first.policy).open)
         if feature == "rotates":
             return self._rotates
         if feature == "has totals":
@@ -139,10 +141,10 @@ class Attempts:
 
     @cached_property
     def _reach(self) -> tuple[Atom, ...]:
-        return reachable(self.region.system, self.region.piece, self.region.budget)
+        return reachable(self.region.system, self.region.piece)
 
-    def _relations(self, effort: int) -> Iterator[Attempt]:
-        def run(decoy: Region, fixed: Values, margins: bool, target: Target, budget: Budget) -> Strategy:
+    def _relations(self, effort: int) -> Iterator[Recipe]:
+        def run(decoy: Region, fixed: Values, margins: bool, target: Target) -> Strategy:
             return relations.relation(self.region, decoy, self._reach, fixed, target, margins)
 
         tries = 4 * 4**effort if len(self.region.system.states) <= relations.DENSE else 2
@@ -150,34 +152,34 @@ class Attempts:
             strict = any(isinstance(atom, Atom) and atom.relation == ">" for atom in decoy.piece)
             for k, fixed in enumerate(islice(relations.fixings(self.region, decoy), tries)):
                 for margins in (True, False) if strict and fixed else (True,):
-                    yield Attempt((decoy, k, margins), "an affine relation", partial(run, decoy, fixed, margins))
+                    yield Recipe((decoy, k, margins), "an affine relation", partial(run, decoy, fixed, margins))
 
-    def _boxes(self, asked: BoxSettings, count: int, effort: int, target: Target, budget: Budget) -> Iterator[Attempt]:
-        def run(plan: Plan, settings: BoxSettings, target: Target, budget: Budget) -> Strategy:
-            return tube(self.region, plan, self.planner.constraints_of(plan.policy, budget), target, settings, budget)
+    def _boxes(self, asked: BoxSettings, count: int, effort: int, target: Target) -> Iterator[Recipe]:
+        def run(plan: Plan, settings: BoxSettings, target: Target) -> Strategy:
+            return tube(self.region, plan, self.planner.constraints_of(plan.policy), target, settings)
 
         def suits(plan: Plan) -> bool:
             return not (_has_cases(plan) and (asked.totals or asked.depth))
 
-        for plan in islice(filter(suits, self.planner.plans(effort, target, budget)), count):
+        for plan in islice(filter(suits, self.planner.plans(effort, target)), count):
             # The tests of a policy with cases are lost on a box alone.
             settings = BoxSettings(stages=16, strength=1) if _has_cases(plan) else asked
             settings = replace(settings, stages=settings.stages << min(effort, _MOST_DOUBLINGS))
             key = "boxes", id(plan.start), plan.policy, settings
-            yield Attempt(key, "boxes on the error", partial(run, plan, settings))
+            yield Recipe(key, "boxes on the error", partial(run, plan, settings))
 
-    def _barriers(self, asked: Template, count: int, effort: int, target: Target, budget: Budget) -> Iterator[Attempt]:
+    def _barriers(self, asked: Template, count: int, effort: int, target: Target) -> Iterator[Recipe]:
         from certify.methods.exact.opacity.barriers import TooWide, barrier
 
         system, stationary = self.region.system, self.restrictions.form == "stationary"
         template = replace(asked, degree=self.restrictions.degree or asked.degree)
 
-        def run(plan: Plan, target: Target, budget: Budget) -> Strategy:
+        def run(plan: Plan, target: Target) -> Strategy:
             # The paper's form is one barrier and nothing else, so it gets a reach set only if it must.
             reach = self._reach if template.with_states or not stationary else ()
-            constraints = self.planner.constraints_of(plan.policy, budget)
+            constraints = self.planner.constraints_of(plan.policy)
             try:
-                return barrier(self.region, plan, constraints, reach, template, target, budget)
+                return barrier(self.region, plan, constraints, reach, template, target)
             except TooWide as wide:
                 # Alternate: the barrier that fell short suggests a policy for the next effort.
                 if asked == Template():
@@ -188,9 +190,9 @@ class Attempts:
             if self.restrictions.form:
                 raise NoProof(f"a barrier in {len(system.states)} states would need too large a program")
             return
-        for plan in islice(self.planner.admissible_first(effort, target, budget), count):
+        for plan in islice(self.planner.admissible_first(effort, target), count):
             key = "barrier", id(plan.start), plan.policy, template
-            yield Attempt(key, "a polynomial barrier", partial(run, plan))
+            yield Recipe(key, "a polynomial barrier", partial(run, plan))
 
 
 def _has_cases(plan: Plan) -> bool:

@@ -8,12 +8,12 @@ from fractions import Fraction
 
 import numpy as np
 
-from certify.budget import Budget, NoProof, OutOfTime
 from certify.checker import exact_obligations
 from certify.checker.certificate import Branch, Certificate, Mode, Move, Opacity, hat
 from certify.checker.exact.formulas import Atom, Formula, negation
 from certify.checker.exact.obligations import Obligation
 from certify.checker.exact.system import pair
+from certify.failures import NoProof
 from certify.polynomials.model import PolynomialModel
 from certify.polynomials.numeric import Function
 from certify.proving.boxes import middle_of
@@ -27,6 +27,7 @@ from certify.strategies.starts import start_maps
 from opacity_model.errors import ModelError
 from opacity_model.expressions import Expr
 from opacity_model.reading.candidates import Candidate
+from opacity_model.resumable import checkpoint
 from opacity_model.trusted.intervals import fraction, rational
 from opacity_model.trusted.polynomials import Poly
 
@@ -40,7 +41,7 @@ class Refutation:
     point: Point
 
 
-def audit(system: PolynomialModel, candidate: Candidate, delta: Fraction, budget: Budget) -> Certificate | Refutation:
+def audit(system: PolynomialModel, candidate: Candidate, delta: Fraction) -> Certificate | Refutation:
     """Raises `NoProof` if there is neither a proof nor a point. The checker has not yet seen the certificate."""
     invariant = Atom(-_polynomial(system, candidate.barrier, "barrier") + rational(candidate.level))
     policy = {name: _polynomial(system, candidate.policy[name], f"[policy] {name}") for name in system.inputs}
@@ -56,7 +57,7 @@ def audit(system: PolynomialModel, candidate: Candidate, delta: Fraction, budget
 
     def refutation(rounds: int) -> Refutation | None:
         for obligation, words, constraint in constraints:
-            budget.check()
+            checkpoint()
             if (point := breaking(obligation, constraint, rounds)) is not None:
                 return Refutation(words, point)
         return None
@@ -64,10 +65,8 @@ def audit(system: PolynomialModel, candidate: Candidate, delta: Fraction, budget
     if found := refutation(40):
         return found
     try:
-        start = Move(given, 0) if given else _start(system, invariant, budget)
-        return start if isinstance(start, Refutation) else certify(system.model, Opacity(start, modes), delta, budget)
-    except OutOfTime:
-        raise
+        start = Move(given, 0) if given else _start(system, invariant)
+        return start if isinstance(start, Refutation) else certify(system.model, Opacity(start, modes), delta)
     except NoProof:
         if found := refutation(600):
             return found
@@ -101,16 +100,16 @@ def _constraints(
         yield words.get(kind, "each function must be applied inside its domain"), obligation.goal
 
 
-def _start(system: PolynomialModel, invariant: Atom, budget: Budget) -> Branch[Move] | Move | Refutation:
+def _start(system: PolynomialModel, invariant: Atom) -> Branch[Move] | Move | Refutation:
     """A start map into the level set, or a secret start that is proved to have no decoy start in it."""
     model, lifting = system.model, system.lifting
-    decoys = [Region(system, p, budget) for p in pieces(lifting, system.holds(model.decoy_starts, system.x), budget)]
-    for piece in pieces(lifting, system.holds(model.secret_starts, system.x), budget):
-        secret = Region(system, piece, budget)
+    decoys = [Region(system, p) for p in pieces(lifting, system.holds(model.decoy_starts, system.x))]
+    for piece in pieces(lifting, system.holds(model.secret_starts, system.x)):
+        secret = Region(system, piece)
         for point in secret.exact_points(12):
             fixed = {name: Poly.const(value) for name, value in point.items()}
             know = Knowledge(lifting, system.holds(model.decoy_starts, system.x_hat))
-            if holds(know, negation(Atom(invariant.poly.substitute(fixed))), budget, squares=True):
+            if holds(know, negation(Atom(invariant.poly.substitute(fixed))), squares=True):
                 return Refutation(
                     "each secret start must have a non-secret start with the barrier at or below its level", point
                 )
@@ -118,10 +117,10 @@ def _start(system: PolynomialModel, invariant: Atom, budget: Budget) -> Branch[M
     def mapped(piece: Piece | None, splits: int = _SPLITS) -> Branch[Move] | Move:
         if piece is None:
             return Move(system.x, 0)
-        region, know = Region(system, piece, budget), Knowledge(lifting, *piece)
+        region, know = Region(system, piece), Knowledge(lifting, *piece)
         for decoy in decoys:
             for values in start_maps(region, decoy, _lowest(region, decoy, invariant)):
-                if holds(know, Atom(invariant.poly.substitute(pair(system.x, values))), budget, squares=True):
+                if holds(know, Atom(invariant.poly.substitute(pair(system.x, values))), squares=True):
                     return Move(values, 0)
         spans = [(n, a, b) for n, (a, b) in region.hull.items() if a is not None and b is not None and a < b]
         if not splits or not spans:
@@ -130,7 +129,7 @@ def _start(system: PolynomialModel, invariant: Atom, budget: Budget) -> Branch[M
         test = Atom(Poly.var(name) - middle_of(low, high))
         return Branch(test.poly, *(mapped((*piece, side), splits - 1) for side in (test, negation(test))))
 
-    return graft(partition(lifting, system.holds(model.secret_starts, system.x), budget), mapped)
+    return graft(partition(lifting, system.holds(model.secret_starts, system.x)), mapped)
 
 
 def _lowest(secret: Region, decoy: Region, invariant: Atom) -> Sequence[np.ndarray]:

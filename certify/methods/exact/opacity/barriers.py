@@ -11,10 +11,10 @@ from dataclasses import replace
 import numpy as np
 from flint import fmpq
 
-from certify.budget import Budget, NoProof
 from certify.checker.certificate import Mode, hat
 from certify.checker.exact.formulas import Atom
 from certify.checker.exact.system import pair
+from certify.failures import NoProof
 from certify.methods.exact.opacity.constraints import Constraints
 from certify.polynomials.numeric import Array, Function, decimal, real, spectral_radius
 from certify.proving.knowledge import Knowledge
@@ -40,16 +40,10 @@ class TooWide(NoProof):
 
 
 def barrier(
-    region: Region,
-    plan: Plan,
-    constraints: Constraints,
-    reach: Sequence[Atom],
-    template: Template,
-    target: Target,
-    budget: Budget,
+    region: Region, plan: Plan, constraints: Constraints, reach: Sequence[Atom], template: Template, target: Target
 ) -> Strategy:
     """`reach` holds every secret run, and becomes part of each invariant."""
-    synthesis = _Synthesis(region, plan, constraints, reach, template, budget)
+    synthesis = _Synthesis(region, plan, constraints, reach, template)
     lambdas, barriers, gap = synthesis.lambdas(), None, target.goal**2
     if target.fixed:
         # With delta given, ask for the widest margin, which the solver's errors and the rounding then cannot eat.
@@ -84,16 +78,10 @@ def _tightest(synthesis: _Synthesis, lambdas: Sequence[fmpq], enough: float) -> 
 
 class _Synthesis:
     def __init__(
-        self,
-        region: Region,
-        plan: Plan,
-        constraints: Constraints,
-        reach: Sequence[Atom],
-        template: Template,
-        budget: Budget,
+        self, region: Region, plan: Plan, constraints: Constraints, reach: Sequence[Atom], template: Template
     ) -> None:
         self.system = system = region.system
-        self.plan, self.constraints, self.template, self.budget = plan, constraints, template, budget
+        self.plan, self.constraints, self.template = plan, constraints, template
         self.names = constraints.relevant(system)
         largest = max(plan.errors[name] / system.units[name] for name in self.names) or 1e-3
         self.forms: dict[str, Poly] = {}
@@ -108,9 +96,7 @@ class _Synthesis:
                 centre, radius = decimal(real(low + high) / 2, 4), decimal(real(high - low) / 2, 2)
                 self.forms[name] = (system.x[name] - centre) * (1 / radius)
         # What the invariant of the secret run and the room for the errors settle between them, the barrier need not.
-        self._open = [
-            one for one in constraints.open if not replace(constraints, open=[one]).met([*reach, *room], budget)
-        ]
+        self._open = [one for one in constraints.open if not replace(constraints, open=[one]).met([*reach, *room])]
         self.centre = region.centre
         self._answered = False
         self.start = Local(region.knowledge(), list(system.x.values()), proving=False)
@@ -135,7 +121,7 @@ class _Synthesis:
 
     def solve(self, rate: fmpq, squared_delta: fmpq | None) -> tuple[float, list[Poly]] | None:
         """Barriers for a delta^2, or for the least one, where the last of them obeys B(next) <= rate B."""
-        system, know, program = self.system, self.know, Program(self.budget)
+        system, know, program = self.system, self.know, Program()
         if squared_delta is None:
             margin, level = Unknown({None: Poly.const(decimal(self.template.margin, 1))}), program.number()
         else:

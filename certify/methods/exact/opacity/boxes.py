@@ -10,10 +10,10 @@ from dataclasses import dataclass
 
 from flint import fmpq
 
-from certify.budget import Budget, NoProof
 from certify.checker.certificate import Mode
 from certify.checker.exact.formulas import Atom
 from certify.checker.exact.system import at, pair
+from certify.failures import NoProof
 from certify.methods.exact.opacity.constraints import Constraints
 from certify.polynomials.model import PolynomialModel
 from certify.polynomials.numeric import real
@@ -47,10 +47,8 @@ class _Box:
     """That it stops short of a jump at which a bound ends."""
 
 
-def tube(
-    region: Region, plan: Plan, constraints: Constraints, target: Target, settings: BoxSettings, budget: Budget
-) -> Strategy:
-    search = _Search(region, plan, constraints, target, settings, budget)
+def tube(region: Region, plan: Plan, constraints: Constraints, target: Target, settings: BoxSettings) -> Strategy:
+    search = _Search(region, plan, constraints, target, settings)
     squared_gap, boxes = search.run()
     count = len(boxes)
     modes = tuple(Mode(search.atoms(box), plan.policy.moves(min(k + 1, count - 1))) for k, box in enumerate(boxes))
@@ -65,12 +63,11 @@ class _Search:
     constraints: Constraints
     target: Target
     settings: BoxSettings
-    budget: Budget
 
     def __post_init__(self) -> None:
         self.system = system = self.region.system
         forms = _forms(system, self.plan, self.constraints, self.settings)
-        self.flow = Flow(system, self.constraints.know, forms, self.constraints.cases, self.settings.strength)
+        self.flow = Flow(system, self.constraints.know(), forms, self.constraints.cases, self.settings.strength)
         self._tests = [*system.jump_tests(system.x), *system.jump_tests(system.x_hat)]
         self._gaps: dict[tuple[object, ...], fmpq | None] = {}
         self._best: tuple[fmpq, list[_Box]] | None = None
@@ -90,7 +87,7 @@ class _Search:
                 break
             if stage == horizon:
                 return max(peak, gap), history
-            if not self.constraints.met(self.atoms(box), self.budget):
+            if not self.constraints.met(self.atoms(box)):
                 reason = f"the boxes let the decoy leave X or U at step {stage}"
                 break
             # While the gap climbs to its peak, a later box closes at a smaller delta, which is often worth the wait.
@@ -110,17 +107,17 @@ class _Search:
 
     def _first(self) -> _Box:
         entry, know = pair(self.system.x, self.plan.start), Knowledge(self.system.lifting, *self.region.piece)
-        bounds = upper_bounds(know, [form.substitute(entry) for form in self.flow.forms], 2, self.budget)
+        bounds = upper_bounds(know, [form.substitute(entry) for form in self.flow.forms], 2)
         bounds = bounds or [fmpq(0)] * len(self.flow.forms)
-        return self._box(bounds, lambda atom: holds(know, at([atom], entry), self.budget))
+        return self._box(bounds, lambda atom: holds(know, at([atom], entry)))
 
     def _next(self, box: _Box) -> _Box:
         def ensured(atom: Atom) -> bool:
             with self.flow.know.assuming(*self.atoms(box)):
-                return self.flow.ensures(atom, self.budget)
+                return self.flow.ensures(atom)
 
         with self.flow.know.assuming(*box.strict):
-            bounds = self.flow.step(box.bounds, self.budget, self.settings.depth)
+            bounds = self.flow.step(box.bounds, self.settings.depth)
         return self._box(bounds, ensured)
 
     def _box(self, bounds: Bounds, proved: Callable[[Atom], bool]) -> _Box:
@@ -140,19 +137,19 @@ class _Search:
             return self._improves(self._squared_gap(_Box(bounds, lasting)))
 
         with flow.know.assuming(*lasting):
-            bounds = flow.close(box.bounds, self.budget, useful)
+            bounds = flow.close(box.bounds, useful)
             guessing = self.settings.depth or (not self.system.linear and len(self.system.states) <= _GUESSED_STATES)
             if guessing and self._best is None and not useful(bounds):
-                bounds = flow.widen(box.bounds, self.budget, useful)
+                bounds = flow.widen(box.bounds, useful)
         total = highest(peak, self._squared_gap(last := _Box(bounds, lasting)))
-        if total is None or not self._improves(total) or not self.constraints.met(self.atoms(last), self.budget):
+        if total is None or not self._improves(total) or not self.constraints.met(self.atoms(last)):
             return None
         self._best = total, [*history[:-1], last]
         return total
 
     def _lasts(self, atom: Atom) -> bool:
         with self.flow.know.assuming(atom):
-            return self.flow.ensures(atom, self.budget)
+            return self.flow.ensures(atom)
 
     def _improves(self, squared_gap: fmpq | None) -> bool:
         return self.target.admits(squared_gap) and (self._best is None or bool(squared_gap < self._best[0]))

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
-from certify.budget import Budget
 from certify.checker.certificate import leaves
 from certify.checker.exact.formulas import AllOf, Formula
 from certify.checker.exact.system import pair
@@ -20,8 +20,8 @@ from opacity_model.trusted.polynomials import Poly
 
 @dataclass(frozen=True)
 class Constraints:
-    know: Knowledge
-    """The premises of a step, without any invariant."""
+    know: Callable[[], Knowledge]
+    """The premises of a step, without any invariant. Each attempt gets its own, since it may pause in a case."""
     cases: Sequence[Case]
     open: Sequence[tuple[Case, Formula]]
     """The constraints that those premises do not settle, so that an invariant must."""
@@ -39,18 +39,20 @@ class Constraints:
         wanted = system.distances(name.removesuffix("'") for name in sorted(system.base(*polys)))
         return [name for name in system.states if name in wanted]
 
-    def met(self, invariant: Sequence[Formula], budget: Budget) -> bool:
-        with self.know.assuming(*invariant):
+    def met(self, invariant: Sequence[Formula]) -> bool:
+        know = self.know()
+        with know.assuming(*invariant):
             for case, constraint in self.open:
-                with self.know.assuming(*case.conditions):
-                    if not holds(self.know, constraint, budget):
+                with know.assuming(*case.conditions):
+                    if not holds(know, constraint):
                         return False
         return True
 
 
-def constraints(system: PolynomialModel, policy: Policy, budget: Budget) -> Constraints:
+def constraints(system: PolynomialModel, policy: Policy) -> Constraints:
     premises = system.in_x(system.x), system.in_x(system.x_hat), system.in_u(system.u)
-    know = Knowledge(system.lifting, *premises, system.in_x(system.following))
+    fresh = partial(Knowledge, system.lifting, *premises, system.in_x(system.following))
+    know = fresh()
     cases, unsettled, polys = [], [], []
     for path, values in leaves(policy.tree):
         polys += [*(atom.poly for atom in path), *values.values()]
@@ -60,6 +62,6 @@ def constraints(system: PolynomialModel, policy: Policy, budget: Budget) -> Cons
             for constraint in conjuncts(
                 AllOf((system.in_u(values), system.in_x(answer), system.same_inputs(system.u, values)))
             ):
-                if not holds(know, constraint, budget, squares=len(system.states) <= 6):
+                if not holds(know, constraint, squares=len(system.states) <= 6):
                     unsettled.append((cases[-1], constraint))
-    return Constraints(know, cases, unsettled, polys)
+    return Constraints(fresh, cases, unsettled, polys)

@@ -2,23 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 from flint import fmpq
 
-from certify.budget import FAILURES, AttemptLog, Budget, OutOfTime
 from certify.checker import exact_obligations
 from certify.checker.certificate import Branch, Certificate, Mode, Move, Opacity, Proof, leaves
 from certify.checker.exact.formulas import Atom, negation
-from certify.methods.exact.opacity.attempts import Attempts, Restrictions
+from certify.failures import NoProof
+from certify.methods.exact.opacity.attempts import Attempts, Recipe, Restrictions
 from certify.methods.exact.opacity.planner import Hints, Planner
 from certify.polynomials.model import PolynomialModel
 from certify.polynomials.numeric import atoms_of, real
 from certify.proving.boxes import middle_of
-from certify.proving.deadline import enforced
 from certify.proving.points import Point
 from certify.proving.search import Unproved, prove_all
+from certify.scheduler import Attempt, Scheduler
 from certify.sets.pieces import Piece, graft, pieces, unkinked
 from certify.sets.regions import Region
 from certify.strategies.plans import Strategy, Target
@@ -27,7 +29,8 @@ from opacity_model.trusted.intervals import fraction
 from opacity_model.trusted.polynomials import Poly
 
 _MAX_DECOY_PIECES = 12
-_LEAST_TURN = 8.0  # Seconds, at the first effort.
+_SMALL = 8  # States. Such a model has many attempts, and one that drags on must not starve the rest.
+_TURN_WORK = 8.0  # Nominal seconds for each of them, at the first effort.
 
 
 @dataclass(eq=False)
@@ -37,7 +40,7 @@ class Part:
     attempts: Attempts
     best: Strategy | None = None
     proofs: dict[str, Proof] = field(default_factory=dict)
-    log: AttemptLog = field(default_factory=AttemptLog)
+    attempted: bool = False
     halves: Branch[Part] | None = None
 
     @property
@@ -65,67 +68,49 @@ def _largest(parts: Sequence[Part]) -> fmpq | None:
 class Cover:
     """A search for an opacity proof that can be resumed with more effort, or for a smaller delta."""
 
-    def __init__(
-        self, system: PolynomialModel, restrictions: Restrictions, budget: Budget, announce: Callable[[str], None]
-    ) -> None:
-        self.system, self.restrictions, self._announce = system, restrictions, announce
+    def __init__(self, system: PolynomialModel, restrictions: Restrictions, scheduler: Scheduler) -> None:
+        self.system, self.restrictions, self._scheduler = system, restrictions, scheduler
         self.hints = Hints()
-        self.failures: dict[str, str] = {}
-        """For each kind of attempt, how its last try ended."""
         self.suspects: list[Point] = []
         """Points that broke a proof, for the falsifier to look at."""
-        self._budget = budget
         model, lifting = system.model, system.lifting
-        decoys = pieces(lifting, system.holds(model.decoy_starts, system.x), budget)
-        self._decoys = [Region(system, piece, budget) for piece in decoys[:_MAX_DECOY_PIECES]]
-        secrets = unkinked(lifting, system.holds(model.secret_starts, system.x), budget)
+        decoys = pieces(lifting, system.holds(model.decoy_starts, system.x))
+        self._decoys = [Region(system, piece) for piece in decoys[:_MAX_DECOY_PIECES]]
+        secrets = unkinked(lifting, system.holds(model.secret_starts, system.x))
         self._tree = graft(secrets, lambda piece: None if piece is None else self._part(piece))
         self._parts = _parts_of(self._tree)
         if not self._parts:
             raise ModelError(f"{model.name}, [sets] secret: no initial state is secret. Check `secret` and `initial`.")
 
     def _part(self, piece: Piece) -> Part:
-        return Part(
-            Attempts(Planner(Region(self.system, piece, self._budget), self._decoys, self.hints), self.restrictions)
-        )
+        return Part(Attempts(Planner(Region(self.system, piece), self._decoys, self.hints), self.restrictions))
 
     @property
     def delta(self) -> fmpq | None:
         """The least delta at which every piece is proved."""
         return _largest(self._parts)
 
-    def advance(self, target: Target, effort: int, budget: Budget) -> Iterator[fmpq]:
+    def advance(self, target: Target, effort: int) -> Iterator[fmpq]:
         """Make the attempts of this effort. Yields `delta` each time that it falls."""
-        steps = self._advance(target, effort, budget)
-        while True:
-            with enforced(budget):  # Not across a yield, since what the caller then does has a budget of its own.
-                delta = next(steps, None)
-            if delta is None:
-                return
-            yield delta
-
-    def _advance(self, target: Target, effort: int, budget: Budget) -> Iterator[fmpq]:
         known = self.delta
         for part in self._parts:
-            for _ in self._improve(part, target, effort, effort + 1, budget):
+            for _ in self._improve(part, target, effort, effort + 1):
                 if self.delta is not None and (known is None or self.delta < known):
                     known = self.delta
                     yield known
             if part.delta is None:
                 break
 
-    def _improve(self, part: Part, target: Target, effort: int, splits: int, budget: Budget) -> Iterator[None]:
+    def _improve(self, part: Part, target: Target, effort: int, splits: int) -> Iterator[None]:
         def narrowed() -> Target:
-            if part.delta is None or target.fixed:
-                return target
-            return replace(target, limit=part.delta * fmpq(9995, 10000))
+            return target.below(part.delta)
 
         def reached() -> bool:
             return part.delta is not None and part.delta <= target.goal
 
         def by_halves() -> Iterator[None]:
             for half in _parts_of(part.halves):
-                yield from self._improve(half, narrowed(), effort, splits - 1, budget)
+                yield from self._improve(half, narrowed(), effort, splits - 1)
                 if half.delta is None:
                     break
 
@@ -138,36 +123,32 @@ class Cover:
                 part.halves and part.delta is not None and real(part.delta) <= part.attempts.planner.simulated_gap()
             ):
                 return
-        for attempt in part.attempts.at(effort, narrowed(), budget):
-            budget.check()
-            # A small model has many attempts, and one that drags on must not starve the rest.
-            small = len(self.system.states) <= 8 and self.restrictions == Restrictions()
-            turn = budget.at_most(max(_LEAST_TURN * 2**effort, budget.left / 3)) if small else budget
-            if not part.log.begin(attempt.key, turn):
-                continue
-            self._announce(attempt.words)
-            try:
-                with enforced(turn):
-                    strategy = attempt.run(narrowed(), turn)
-                part.proofs = self._prove(part, strategy, budget)
-            except OutOfTime as failure:
-                budget.check()
-                self.failures[attempt.words] = str(failure)
-                continue
-            except FAILURES as failure:
-                self.failures[attempt.words] = str(failure)
-                if isinstance(failure, Unproved) and failure.point:
-                    self.suspects.append(failure.point)
-            else:
-                part.best = strategy
-                yield
-            part.log.finish(attempt.key)
+        takes_turns = len(self.system.states) <= _SMALL and self.restrictions == Restrictions()
+        for recipe in part.attempts.at(effort, narrowed()):
+            part.attempted = True
+            attempt = Attempt(
+                f"opacity by {recipe.words}", (part, recipe.key), partial(self._try, part, recipe, narrowed())
+            )
+            yield from self._scheduler.turn(attempt, _TURN_WORK * 2**effort if takes_turns else math.inf)
             if reached():
                 return
         if part.attempts.planner.all_failed_simulation():
-            self.failures["a start map and a policy"] = "in simulation, none kept a decoy within delta, X and U"
+            failure = NoProof("in simulation, none kept a decoy within delta, X and U")
+            self._scheduler.record("opacity by a start map and a policy", failure)
 
-    def _prove(self, part: Part, strategy: Strategy, budget: Budget) -> dict[str, Proof]:
+    def _try(self, part: Part, recipe: Recipe, target: Target) -> Iterator[None]:
+        try:
+            strategy = recipe.run(target)
+            proofs = self._prove(part, strategy)
+        except Unproved as failure:
+            if failure.point:
+                self.suspects.append(failure.point)
+            raise
+        if part.best is None or strategy.delta < part.best.delta:
+            part.best, part.proofs = strategy, proofs
+            yield
+
+    def _prove(self, part: Part, strategy: Strategy) -> dict[str, Proof]:
         """Prove the strategy as if this piece were the whole secret set."""
         needed = exact_obligations(
             self.system.model, Opacity(Move(strategy.start, 0), strategy.modes), fraction(strategy.delta)
@@ -175,7 +156,7 @@ class Cover:
         whole = self._tree is part
         piece = part.attempts.region.piece
         own = (o if whole or not o.name.startswith("start") else replace(o, premises=piece) for o in needed)
-        return prove_all(own, budget)
+        return prove_all(own)
 
     def _halve(self, part: Part, target: Target) -> Branch[Part] | None:
         """The cut after which simulation promises most, if it promises a gain."""
@@ -184,7 +165,7 @@ class Cover:
         names = sorted(self.system.base(*(atom.poly for atom in atoms_of(secret))))
         if len(self._decoys) == 1 and self._decoys[0].flat:
             return None  # One affine map into one polytope is as good as several, or nearly.
-        if part.attempts.planner.simulated_gap() <= real(target.goal) and not part.log:
+        if part.attempts.planner.simulated_gap() <= real(target.goal) and not part.attempted:
             return None
 
         options = []
@@ -202,7 +183,7 @@ class Cover:
             halves_tree if better < 0.98 * part.attempts.planner.simulated_gap() or worse <= real(target.goal) else None
         )
 
-    def certificate(self, budget: Budget) -> tuple[Certificate, str]:
+    def certificate(self) -> tuple[Certificate, str]:
         """The certificate at `delta`, which must be known, and how it works in words."""
         modes: list[Mode] = []
         known: dict[str, Proof] = {}
@@ -226,6 +207,6 @@ class Cover:
 
         start = graft(self._tree, lambda part: enter(None) if part is None else graft(part.tree(), enter))
         argument, delta = Opacity(start, tuple(modes)), fraction(self.delta)
-        proofs = prove_all(exact_obligations(self.system.model, argument, delta), budget, known)
+        proofs = prove_all(exact_obligations(self.system.model, argument, delta), known)
         split = f", with the secret starts in {len(words)} pieces" if len(words) > 1 else ""
         return Certificate(delta, argument, proofs), "; ".join(dict.fromkeys(words)) + split

@@ -10,7 +10,6 @@ from itertools import islice
 
 import numpy as np
 
-from certify.budget import Budget
 from certify.checker.certificate import Opacity, leaves
 from certify.methods.exact.opacity.constraints import Constraints, constraints
 from certify.methods.exact.opacity.policies import from_barrier, policies
@@ -20,6 +19,7 @@ from certify.sets.regions import Region
 from certify.strategies.plans import Plan, Policy, Target, Values
 from certify.strategies.simulation import Simulation
 from certify.strategies.starts import start_maps
+from opacity_model.resumable import checkpoint
 from opacity_model.runs import Pair, Run
 
 _MAX_POLICIES = 40
@@ -74,7 +74,7 @@ class Planner:
                 for old in self.hints.earlier
                 if effort == 0 and _fits(old, self.region)
             ]
-            self._policies[effort] = [*earlier, *policies(system, self.region.centre, effort, self.region.budget)]
+            self._policies[effort] = [*earlier, *policies(system, self.region.centre, effort)]
         return self._policies[effort]
 
     def _plan(self, start: int, policy: Policy, limit: float) -> Plan | None:
@@ -100,14 +100,14 @@ class Planner:
             best = next((plan.gap for plan in plans if plan), best)
         return best
 
-    def _survivors(self, effort: int, target: Target, budget: Budget) -> Iterator[Plan]:
+    def _survivors(self, effort: int, target: Target) -> Iterator[Plan]:
         for level in range(effort + 1):
             self._start_maps(level)
         limit = math.inf if target.limit is None else real(target.limit) * (1 + 1e-9) + 1e-300
         for policy in [policy for level in range(effort + 1) for policy in self._policies_at(level)]:
             gaps: list[float] = []
             for start in range(len(self._starts)):
-                budget.check()
+                checkpoint()
                 plan = self._plan(start, policy, limit)
                 if plan and (effort > 1 or not any(math.isclose(plan.gap, gap, rel_tol=1e-4) for gap in gaps)):
                     gaps.append(plan.gap)
@@ -115,9 +115,9 @@ class Planner:
                         limit = min(limit, plan.gap * 3 * 4**effort + 1e-300)
                     yield plan
 
-    def plans(self, effort: int, target: Target, budget: Budget) -> Iterator[Plan]:
+    def plans(self, effort: int, target: Target) -> Iterator[Plan]:
         """The plans that survive simulation: as they come at first for a fixed delta, and else the best first."""
-        survivors = self._survivors(effort, target, budget)
+        survivors = self._survivors(effort, target)
         if target.fixed and effort == 0:
             yield from survivors
             return
@@ -139,17 +139,17 @@ class Planner:
         if len(known := self._policies_at(effort)) < _MAX_POLICIES:
             known += from_barrier(self.region.system, self.region.centre, hessian)
 
-    def constraints_of(self, policy: Policy, budget: Budget) -> Constraints:
+    def constraints_of(self, policy: Policy) -> Constraints:
         if policy not in self._constraints:
-            self._constraints[policy] = constraints(self.region.system, policy, budget)
+            self._constraints[policy] = constraints(self.region.system, policy)
         return self._constraints[policy]
 
-    def admissible_first(self, effort: int, target: Target, budget: Budget) -> Iterator[Plan]:
+    def admissible_first(self, effort: int, target: Target) -> Iterator[Plan]:
         """Plans whose policy keeps to X and U unaided come first, since a barrier can seldom see to that as well."""
         later = []
         # Ratios matter only to boxes, and each policy that has them also comes without.
-        for plan in islice((plan for plan in self.plans(effort, target, budget) if not plan.policy.ratios), 12):
-            if self.constraints_of(plan.policy, budget).open:
+        for plan in islice((plan for plan in self.plans(effort, target) if not plan.policy.ratios), 12):
+            if self.constraints_of(plan.policy).open:
                 later.append(plan)
             else:
                 yield plan

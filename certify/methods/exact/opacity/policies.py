@@ -9,7 +9,6 @@ from itertools import product
 import numpy as np
 from flint import fmpq
 
-from certify.budget import Budget
 from certify.checker.certificate import Branch, hat
 from certify.checker.exact.formulas import AnyOf, Atom
 from certify.polynomials.model import PolynomialModel
@@ -26,7 +25,7 @@ _FINE_PULLS = [fmpq(1, 10), fmpq(1, 40), fmpq(1, 100), fmpq(1, 400)]
 _FEEDBACK_STATES = 24
 
 
-def policies(system: PolynomialModel, state: Array, effort: int, budget: Budget) -> Iterator[Policy]:
+def policies(system: PolynomialModel, state: Array, effort: int) -> Iterator[Policy]:
     """The policies that an effort adds to those before it. Feedback is designed on the model linearised at `state`."""
     free = _steerable(system)
     if effort == 0:
@@ -48,7 +47,7 @@ def policies(system: PolynomialModel, state: Array, effort: int, budget: Budget)
         for weight in (1.0, 1e2, 1e4):
             yield from with_feedback(system, _regulator(system, state, free, weight))
     if bounded and effort == 1 and len(system.states) <= 6:
-        yield from _rescues(system, state, budget)
+        yield from _rescues(system, state)
 
 
 def _share(pull: fmpq) -> str:
@@ -171,12 +170,12 @@ def with_feedback(system: PolynomialModel, feedback: Values) -> Iterator[Policy]
         yield Policy("feedback on the error that saturates", _saturated(system, plain, limited))
 
 
-def _rescues(system: PolynomialModel, state: Array, budget: Budget) -> Iterator[Policy]:
+def _rescues(system: PolynomialModel, state: Array) -> Iterator[Policy]:
     """Copy the input unless that would take the decoy out of X, and then push back as gently as will do."""
     if system.lifting.calls:
         return
     effect, free = system.linearised(state)[1], _steerable(system)
-    hulls = [Knowledge(system.lifting, *piece) for piece in pieces(system.lifting, system.in_u(system.u), budget)]
+    hulls = [Knowledge(system.lifting, *piece) for piece in pieces(system.lifting, system.in_u(system.u))]
     know = Knowledge(system.lifting, system.in_x(system.x_hat), system.in_u(system.u))
     tree: Branch[Values] | Values = dict(system.u)
 
@@ -184,7 +183,7 @@ def _rescues(system: PolynomialModel, state: Array, budget: Budget) -> Iterator[
         return (system.step(system.x_hat, values)[name] - system.range(name)[sign < 0]) * sign
 
     def safe(values: Values, name: str, sign: int) -> bool:
-        return holds(know, Atom(room(values, name, sign)), budget, cuts=0)
+        return holds(know, Atom(room(values, name, sign)), cuts=0)
 
     for (row, name), sign in product(enumerate(system.states), (1, -1)):
         if system.range(name)[sign < 0] is None or safe(system.u, name, sign):

@@ -11,9 +11,9 @@ from itertools import cycle, islice, product
 
 from flint import fmpq
 
-from certify.budget import NoProof
 from certify.checker.certificate import Mode, Move
 from certify.checker.exact.formulas import Atom, Formula
+from certify.failures import NoProof
 from certify.polynomials.model import PolynomialModel
 from certify.polynomials.numeric import atoms_of, conjuncts, decimal, is_affine
 from certify.proving.knowledge import Knowledge

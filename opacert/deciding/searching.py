@@ -1,0 +1,97 @@
+"""The falsifier as an attempt that takes turns, and the witnesses that it has for the provers."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property, partial
+
+import falsify
+from certify.scheduler import Attempt, Scheduler
+from opacert.results import Options
+from opacity_model.model import Model
+from opacity_model.runs import Run
+
+_LEVELS = 8  # Rounds of the search. Each takes 2.5 times the work of the one before.
+_CLEARLY = 1.001  # A gap of this many times delta is no tie, even if the search has yet to confirm it.
+
+
+@dataclass(frozen=True)
+class Suspect:
+    """A secret run that may leak."""
+
+    run: Run
+    exposed: tuple[int, ...] = ()
+    """The steps in question, if they are known."""
+
+
+class Searching:
+    def __init__(self, model: Model, options: Options, scheduler: Scheduler) -> None:
+        self._model, self._options, self._scheduler = model, options, scheduler
+        self.found: falsify.Found | None = None
+        self.shortest: list[Suspect] = []
+        """The shortest beginning of the likeliest leak that still seems to leak, if there is one."""
+        self._level, self._is_under_way = 0, False
+        runs = (old.argument.secret_prefix for old in options.earlier)
+        self._stored = [run for run in runs if run is not None and self._fits(run)]
+
+    def _fits(self, run: Run) -> bool:
+        model = self._model
+        return len(run.start) == len(model.states) and all(len(u) == len(model.inputs) for u in run.inputs)
+
+    @cached_property
+    def search(self) -> falsify.Search:
+        search = falsify.Search(self._model, self._options.seed)
+        for run in self._stored:
+            search.add_secret(run)
+        return search
+
+    def take_turn(self, delta: Fraction | None, quota: float) -> None:
+        """Go on with the round that is under way, or begin the next. With no delta, it seeks the widest gap."""
+        if self._level < _LEVELS:
+            attempt = Attempt("the search for a leak", (self, self._level), partial(self._round, delta))
+            for found in self._scheduler.turn(attempt, quota):
+                self.found = found
+            self._level += self._scheduler.has_ended(attempt.key)
+            self.take_stock()
+
+    def _round(self, delta: Fraction | None) -> Iterator[falsify.Found]:
+        search, self._is_under_way = self.search, True
+        try:
+            found = search.advance(delta)
+        finally:
+            self._is_under_way = False
+        yield found
+        self.shortest = [Suspect(*leak) for leak in [search.shortest_leak()] if leak is not None]
+
+    def take_stock(self) -> None:
+        """Take what a round that was cut has found, unless an earlier round found as much."""
+        if self._is_under_way:
+            found = self.search.so_far()
+            if found.witness is not None and (self.found is None or found.gap > self.found.gap):
+                self.found = found
+
+    def suspected(self, delta: Fraction) -> str | None:
+        """The verdict that the search's gap points to. A first round that was cut says nothing of opacity."""
+        if self.found is None:
+            return None
+        if self.found.suspected_leak or self.found.gap > _CLEARLY * delta:
+            return "not_opaque"
+        return "opaque" if self._level else None
+
+    @property
+    def suspects(self) -> list[Suspect]:
+        """The likeliest to be proved come first."""
+        found, options = self.found, self._options
+        given = [] if options.witness is None else [Suspect(options.witness, options.exposed)]
+        if found is None:
+            return [*given, *map(Suspect, self._stored)]
+        if found.witness is not None and "timeout" in found.doubts:
+            return [*given, Suspect(found.witness, found.exposed)]
+        return [*given, *map(Suspect, found.witnesses, found.exposures)]
+
+    @property
+    def hardest_runs(self) -> list[Run]:
+        """Those on which to test a decoy."""
+        return [] if self.found is None else [*filter(None, [self.found.witness]), *self.found.witnesses]
