@@ -1,4 +1,4 @@
-"""Proved verdicts on approximate opacity. The names are listed in `opacert.api`, and described in docs/api.md.
+"""Proved verdicts on approximate opacity. The names are listed in `opacert.api`, and described in docs/guide/api.md.
 
 They load on first use, so that the command can prepare for Ctrl-C before the slow imports.
 """

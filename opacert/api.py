@@ -1,4 +1,4 @@
-"""The names that `import opacert` offers. docs/api.md describes them."""
+"""The names that `import opacert` offers. docs/guide/api.md describes them."""
 
 from certify.checker import Certificate, Rejected
 from opacert.processes.parent import InternalError

@@ -1,4 +1,4 @@
-"""The exact checker: the only code whose word makes a verdict. docs/certificates.md specifies it."""
+"""The exact checker: the only code whose word makes a verdict. docs/proofs/certificates.md specifies it."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""What a certificate holds. docs/certificates.md gives the meaning of each part."""
+"""What a certificate holds. docs/proofs/certificates.md gives the meaning of each part."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Certificates as JSON, in the format of docs/certificates.md."""
+"""Certificates as JSON, in the format of docs/proofs/certificates.md."""
 
 from __future__ import annotations
 

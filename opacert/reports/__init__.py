@@ -21,7 +21,7 @@ def page(answer: Result | Bracket | Audit) -> str:
 
 
 def figures(answer: Result | Bracket | Audit) -> dict[str, Figure]:
-    """The page's figures by name, which docs/reports.md lists. pyplot does not know of them."""
+    """The page's figures by name, which docs/guide/reports.md lists. pyplot does not know of them."""
     plots = {shown.prefix + name: plot for shown in evidence_in(answer) for name, plot in shown.plots().items()}
     if isinstance(answer, Bracket):
         from opacert.reports import bracket_plot

@@ -15,7 +15,7 @@ from front.driving import CASES, ROOT, opacert
 
 from opacert import loads
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 HEADLINES = {
     "OPAQUE": 0, "NOT OPAQUE": 1, "UNKNOWN": 3, "VALID": 0, "INVALID": 1, "PROVED": 0, "REFUTED": 1,
     "THRESHOLD": 0, "LEAK SUSPECTED": 1, "NO LEAK FOUND": 0, "WIDEST GAP FOUND": 0,
@@ -57,7 +57,7 @@ def run_console(body, folder):
             assert done.returncode == 2 and first and first in done.stderr, (line, done)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_the_examples_run(page, tmp_path):
     shutil.copytree(CASES, tmp_path / "cases")
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
@@ -74,7 +74,7 @@ def test_the_examples_run(page, tmp_path):
                 run_console(body, tmp_path)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_the_links_lead_somewhere(page):
     prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text(), flags=re.DOTALL)
     for name, anchor in re.findall(r"\]\((?!\w+:)([^)#\s]*)#?([^)\s]*)\)", prose):
@@ -84,7 +84,7 @@ def test_the_links_lead_somewhere(page):
 
 
 def test_the_readme_lists_every_page():
-    assert [page.name for page in PAGES[1:] if f"](docs/{page.name}) |" not in PAGES[0].read_text()] == []
+    assert [page for page in PAGES[1:] if f"]({page.relative_to(ROOT)}) |" not in PAGES[0].read_text()] == []
 
 
 def test_the_runner_notices_an_example_that_has_gone_wrong(rooms):
@@ -98,9 +98,9 @@ def test_every_command_option_and_public_name_is_described():
     import cli
     import opacert as package
 
-    manual = "".join((ROOT / "docs" / name).read_text() for name in ("commands.md", "nightly.md"))
+    manual = "".join((ROOT / "docs" / "guide" / name).read_text() for name in ("commands.md", "nightly.md"))
     for name, command in cli.opacert.commands.items():
         assert f"opacert {name} " in manual
         assert [o for p in command.params for o in p.opts if o.startswith("--") and f"`{o}" not in manual] == []
-    reference = (ROOT / "docs" / "api.md").read_text()
+    reference = (ROOT / "docs" / "guide" / "api.md").read_text()
     assert [name for name in package.__all__ if not re.search(rf"`{name}\b", reference)] == []

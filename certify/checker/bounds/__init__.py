@@ -1,1 +1,1 @@
-"""Opacity by bounds on boxes, for nonlinear models. docs/bounds.md specifies it."""
+"""Opacity by bounds on boxes, for nonlinear models. docs/proofs/bounds.md specifies it."""

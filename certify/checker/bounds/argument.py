@@ -1,4 +1,4 @@
-"""What a certificate by bounds on boxes holds. docs/bounds.md gives the meaning of each part."""
+"""What a certificate by bounds on boxes holds. docs/proofs/bounds.md gives the meaning of each part."""
 
 from __future__ import annotations
 

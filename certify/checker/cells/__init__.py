@@ -1,1 +1,1 @@
-"""Leaks by cells in floating point, with every rounding error bounded. docs/leak_cells.md specifies them."""
+"""Leaks by cells in floating point, with every rounding error bounded. docs/proofs/leak_cells.md specifies them."""

@@ -1,1 +1,1 @@
-"""Exact obligations and their proof rules. docs/certificates.md specifies them."""
+"""Exact obligations and their proof rules. docs/proofs/certificates.md specifies them."""

@@ -1,1 +1,1 @@
-"""Certificates in matrices, for plants that are affine. docs/linear.md specifies them."""
+"""Certificates in matrices, for plants that are affine. docs/proofs/linear.md specifies them."""

@@ -1,1 +1,1 @@
-"""Leak proofs by cells in floating point. docs/leak_cells.md describes the method."""
+"""Leak proofs by cells in floating point. docs/proofs/leak_cells.md describes the method."""

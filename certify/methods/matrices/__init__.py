@@ -1,1 +1,1 @@
-"""Provers for affine plants, by linear programs. Their certificates speak of matrices: see docs/linear.md."""
+"""Provers for affine plants, by linear programs. Their certificates speak of matrices: see docs/proofs/linear.md."""
