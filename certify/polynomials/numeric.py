@@ -10,6 +10,7 @@ import numpy as np
 from flint import fmpq
 from numpy.typing import NDArray
 
+from certify.checker.exact.bernstein import Span
 from certify.checker.exact.formulas import AllOf, AnyOf, Atom, Formula, Lifting
 from certify.checker.exact.functions import STEP, exponent_of
 from opacity_model.functions import PRIMITIVES
@@ -32,6 +33,10 @@ def real(value: fmpq) -> float:
         return float(value)
     except OverflowError:
         return math.inf if value > 0 else -math.inf
+
+
+def floats(span: Span) -> tuple[float, float]:
+    return -math.inf if span[0] is None else real(span[0]), math.inf if span[1] is None else real(span[1])
 
 
 def decimal(value: float, digits: int, rounding: Callable[[Fraction], int] = round) -> fmpq:

@@ -13,10 +13,10 @@ import numpy as np
 from flint import fmpq
 
 from certify.checker.certificate import Cases, Derive, Enclose, Identity, Lemma, Proof, Split, Term
-from certify.checker.exact.bernstein import Span, supremum
+from certify.checker.exact.bernstein import supremum
 from certify.checker.exact.formulas import AllOf, Atom, Formula, negation
 from certify.checker.exact.rules import coordinates
-from certify.polynomials.numeric import Array, Function, calls_in, decimal, is_jump, real
+from certify.polynomials.numeric import Array, Function, calls_in, decimal, floats, is_jump, real
 from certify.proving.calls import Anchor, Step, enclose
 from certify.proving.knowledge import Knowledge, Trading, Where, finite, is_bound
 from opacity_model.resumable import checkpoint
@@ -52,7 +52,7 @@ class Probe:
         middle, peak = self.values(np.column_stack([centre, corner]))
         samples = np.nan_to_num([middle, peak, *below, *above], nan=-math.inf)
         if where:
-            ranges = np.array([_floats(know.box(name)) for name in self.originals]).reshape(-1, 2)
+            ranges = np.array([floats(know.box(name)) for name in self.originals]).reshape(-1, 2)
             points = self._sources(np.column_stack([centre, corner, centre[:, None] - steps, centre[:, None] + steps]))
             slack = 1e-9 * np.abs(points).max(axis=1, keepdims=True)
             samples[((points < ranges[:, :1] - slack) | (points > ranges[:, 1:] + slack)).any(axis=0)] = -math.inf
@@ -101,10 +101,6 @@ class Probe:
         return self.change[name].variables if name in self.change else {name}
 
 
-def _floats(span: Span) -> tuple[float, float]:
-    return -math.inf if span[0] is None else real(span[0]), math.inf if span[1] is None else real(span[1])
-
-
 def middle_of(low: fmpq, high: fmpq) -> fmpq:
     """A short number near the middle. 0 is preferred, since a square is tight there."""
     width = high - low
@@ -147,7 +143,7 @@ def confine(know: Knowledge, poly: Poly, proving: bool) -> list[Step]:
 
 def _squares_across_zero(know: Knowledge, poly: Poly) -> int:
     squared = {name for m, c in poly.terms.items() for name in m if c > 0 and m.count(name) > 1}
-    return sum(low < 0 < high for low, high in (_floats(know.box(name)) for name in squared))
+    return sum(low < 0 < high for low, high in (floats(know.box(name)) for name in squared))
 
 
 @dataclass(frozen=True)

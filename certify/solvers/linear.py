@@ -2,22 +2,19 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-import highspy
 import numpy as np
 from flint import fmpq
 
 from certify.checker.exact.bernstein import Span
-from certify.polynomials.numeric import Array, real
-from certify.solvers import highs
+from certify.polynomials.numeric import Array, floats, real
+from opacity_model.floating.highs import AT_UPPER, BASIC, Highs
 
 Row = Mapping[int, fmpq]
 _ZERO = fmpq(0)
 _PIVOTS_PER_LINE = 10  # For each row and column. A simplex method that takes more has stalled.
-_BASIC, _UPPER = highspy.HighsBasisStatus.kBasic, highspy.HighsBasisStatus.kUpper
 
 
 @dataclass(frozen=True)
@@ -34,7 +31,7 @@ class LinearProgram:
         self.rows: list[tuple[Row, Span]] = []
         self.infeasible = False
         """Whether the last solve ended with that finding."""
-        self._solver: highspy.Highs | None = None
+        self._solver: Highs | None = None
         self._norms = np.ones(0)
 
     def column(self, low: fmpq | int | None = None, high: fmpq | int | None = None) -> int:
@@ -48,35 +45,29 @@ class LinearProgram:
         return len(self.rows) - 1
 
     def maximise(self, objective: Row) -> Optimum | None:
-        self.infeasible = False
         if not self.columns:
             self.column(0, 0)
         solver = self._solver = self._solver or self._load()
         cost = np.zeros(len(self.columns))
         cost[list(objective)] = [-real(c) for c in objective.values()]
         norm = float(np.abs(cost).max()) or 1.0
-        if solver is None or not math.isfinite(norm):
+        self.infeasible = False
+        if solver is None or not np.isfinite(norm):
             return None
-        solver.setOptionValue("simplex_iteration_limit", _PIVOTS_PER_LINE * (len(self.rows) + len(cost) + 100))
-        if _failed(
-            solver.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost / norm), highs.run(solver)
-        ):
-            self._solver = None
+        solver.change_costs(np.arange(len(cost)), cost / norm)
+        if not solver.solve():
+            self.infeasible = solver.infeasible
             return None
-        if solver.getModelStatus() != highspy.HighsModelStatus.kOptimal:
-            self.infeasible = solver.getModelStatus() == highspy.HighsModelStatus.kInfeasible
-            return None
-        solution = solver.getSolution()
-        point = np.array(solution.col_value)
-        return Optimum(-float(cost @ point), point, np.array(solution.row_dual) * norm / self._norms)
+        point = solver.point()
+        return Optimum(-float(cost @ point), point, -solver.multipliers() * norm / self._norms)
 
     def exact_point(self) -> list[fmpq] | None:
         """The vertex of the last optimum."""
         basic, active = self._basis()
-        point = {j: _end(self.columns[j], status) for j, status in enumerate(basic) if status != _BASIC}
+        point = {j: _end(self.columns[j], status) for j, status in enumerate(basic) if status != BASIC}
         equations = []
         for (row, span), status in zip(self.rows, active, strict=True):
-            if status != _BASIC:
+            if status != BASIC:
                 side = _end(span, status) - sum((c * point[j] for j, c in row.items() if j in point), _ZERO)
                 equations.append(({j: c for j, c in row.items() if j not in point}, side))
         if (solved := solve_exactly(equations)) is None:
@@ -86,9 +77,9 @@ class LinearProgram:
     def exact_multipliers(self, objective: Row) -> dict[int, fmpq] | None:
         """The multipliers of the last optimum, by row."""
         basic, active = self._basis()
-        equations: dict[int, dict[int, fmpq]] = {j: {} for j, status in enumerate(basic) if status == _BASIC}
+        equations: dict[int, dict[int, fmpq]] = {j: {} for j, status in enumerate(basic) if status == BASIC}
         for r, status in enumerate(active):
-            if status != _BASIC:
+            if status != BASIC:
                 for j, c in self.rows[r][0].items():
                     if j in equations:
                         equations[j][r] = c
@@ -97,47 +88,26 @@ class LinearProgram:
     def _basis(self) -> tuple[list[object], list[object]]:
         if self._solver is None:
             raise ValueError("the program has not been solved")
-        basis = self._solver.getBasis()
-        return list(basis.col_status), list(basis.row_status)
+        return self._solver.basis()
 
-    def _load(self) -> highspy.Highs | None:
-        values = [[real(c) for c in row.values()] for row, _ in self.rows]
-        self._norms = np.array([max(map(abs, row), default=0.0) or 1.0 for row in values])
+    def _load(self) -> Highs | None:
+        values = [np.array([*map(real, row.values())]) for row, _ in self.rows]
+        self._norms = np.array([np.abs(row).max(initial=0.0) or 1.0 for row in values])
         if not np.isfinite(self._norms).all():
             return None
-        solver = highspy.Highs()
-        options = {"output_flag": False, "presolve": "off", "small_matrix_value": 1e-12}
-        limits = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
-        for name, value in (options | limits).items():
-            solver.setOptionValue(name, value)
-        lengths = [len(row) for row in values]
-        with_columns = solver.addVars(len(self.columns), *_sides(self.columns, 1.0))
-        with_rows = solver.addRows(
-            len(self.rows),
-            *_sides([span for _, span in self.rows], self._norms),
-            sum(lengths),
-            np.cumsum([0, *lengths], dtype=np.int32)[:-1],
-            np.array([j for row, _ in self.rows for j in row], dtype=np.int32),
-            np.array([c for row in values for c in row]) / np.repeat(self._norms, lengths),
-        )
-        return None if _failed(with_columns, with_rows) else solver
-
-
-def _failed(*statuses: object) -> bool:
-    """HiGHS reports an error by its status alone, and goes on with the part of the program that it has.
-
-    It takes 1e20 for infinity. That only loosens an upper bound of 1e30, but a lower one is such an error.
-    """
-    return highspy.HighsStatus.kError in statuses
-
-
-def _sides(spans: Sequence[Span], norms: Array | float) -> tuple[Array, Array]:
-    low = np.array([-np.inf if end is None else real(end) for end, _ in spans])
-    return low / norms, np.array([np.inf if end is None else real(end) for _, end in spans]) / norms
+        limit = _PIVOTS_PER_LINE * (len(self.rows) + len(self.columns) + 100)
+        solver = Highs(presolve="off", simplex_iteration_limit=limit)
+        solver.add_columns(np.zeros(len(self.columns)), *np.array([*map(floats, self.columns)]).T)
+        rows = []
+        for (row, span), weights, norm in zip(self.rows, values, self._norms, strict=True):
+            low, high = floats(span)
+            rows.append(([*row], weights / norm, low / norm, high / norm))
+        solver.add_rows(rows)
+        return solver
 
 
 def _end(span: Span, status: object) -> fmpq:
-    end = span[status == _UPPER]
+    end = span[status == AT_UPPER]
     return _ZERO if end is None else end
 
 

@@ -13,6 +13,7 @@ from opacity_model.kernels.cache import compiled
 # A small price on moving keeps what does not matter where it is: decoys stay close to the secret's inputs.
 _RELUCTANCE = 1e-7
 _SLIP = 3e-9  # How far a solution may break a row. It is below what counts as leaving X.
+_NEGLIGIBLE = 1e-11  # A slope that HiGHS is not given.
 _LARGEST = 1e12  # HiGHS takes 1e20 for infinity, and no program with such numbers means anything.
 
 
@@ -94,34 +95,19 @@ def _by_kernel(table: Array, room: Array, variables: Array) -> tuple[bool, float
 
 def _by_highs(table: Array, room: Array, variables: Array) -> tuple[bool, float]:
     """The same for a program that is too ill-conditioned for the kernel. Each x is a rise less a fall."""
-    import highspy
+    from opacity_model.floating.highs import Highs
 
-    solver, size = highspy.Highs(), table.shape[1]
-    for option, value in (
-        ("output_flag", False), ("presolve", "off"), ("solver", "simplex"), ("simplex_iteration_limit", 20_000),
-        ("primal_feasibility_tolerance", 1e-9), ("dual_feasibility_tolerance", 1e-9), ("small_matrix_value", 1e-11),
-    ):  # fmt: skip
-        solver.setOptionValue(option, value)
+    solver, size = Highs(presolve="off", solver="simplex", simplex_iteration_limit=20_000), table.shape[1]
     low, high, price = variables[: simplex.RESULT, :size]
-    rising = np.flatnonzero((high > 0) & (table.min(axis=0) < -1e-11))
-    falling = np.flatnonzero((low < 0) & (table.max(axis=0) > 1e-11))
-    columns = np.concatenate([table[:, rising].T, -table[:, falling].T])
-    column, row = np.nonzero(np.abs(columns) > 1e-11)
-    count, by_columns, minimise = len(columns), 1, 1
-    status = solver.passModel(
-        count, len(room), len(row), by_columns, minimise, 0.0, price[np.concatenate([rising, falling])],
-        np.zeros(count), np.concatenate([high[rising], -low[falling]]), np.full(len(room), -np.inf), room,
-        np.searchsorted(column, np.arange(count)).astype(np.int32), row.astype(np.int32), columns[column, row],
-        np.zeros(count, np.int32),
-    )  # fmt: skip
-    if status == highspy.HighsStatus.kError or solver.run() == highspy.HighsStatus.kError:
-        return False, 1.0
-    work = 0.6 + columns.size * (2e-4 + 3e-6 * solver.getInfoValue("simplex_iteration_count")[1])
-    if solver.getModelStatus() != highspy.HighsModelStatus.kOptimal:
-        return False, work
-    solution, result = solver.getSolution(), variables[simplex.RESULT]
-    amounts = np.array(solution.col_value)
-    result[:size], result[size:] = 0, -np.array(solution.row_dual)
-    result[rising] = amounts[: len(rising)]
-    result[falling] -= amounts[len(rising) :]
-    return True, work
+    rising = np.flatnonzero((high > 0) & (table.min(axis=0) < -_NEGLIGIBLE))
+    falling = np.flatnonzero((low < 0) & (table.max(axis=0) > _NEGLIGIBLE))
+    matrix, most = np.hstack([table[:, rising], -table[:, falling]]), np.concatenate([high[rising], -low[falling]])
+    solver.add_columns(price[np.concatenate([rising, falling])], np.zeros(len(most)), most)
+    used = [np.flatnonzero(np.abs(row) > _NEGLIGIBLE) for row in matrix]
+    solver.add_rows([(at, row[at], -np.inf, limit) for at, row, limit in zip(used, matrix, room, strict=True)])
+    if solved := solver.run():
+        amounts, result = solver.point(), variables[simplex.RESULT]
+        result[:size], result[size:] = 0, solver.multipliers()
+        result[rising] = amounts[: len(rising)]
+        result[falling] -= amounts[len(rising) :]
+    return solved, 0.6 + matrix.size * (2e-4 + 3e-6 * solver.pivots)

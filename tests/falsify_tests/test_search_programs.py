@@ -25,7 +25,7 @@ def test_the_kernel_and_highs_find_the_same_optimum(monkeypatch):
     for seed in range(60):
         rows, low, high = program(seed)
         with monkeypatch.context() as patch:
-            patch.setitem(sys.modules, "highspy", None)
+            patch.setitem(sys.modules, "opacity_model.floating.highs", None)
             ours = minimax(rows, low, high, 30.0)
         with monkeypatch.context() as patch:
             patch.setattr(programs, "compiled", lambda *_: lambda *_: -1)  # A kernel that solves nothing.

@@ -61,6 +61,11 @@ def test_only_the_commands_print_or_exit(package):
     assert [path for path in found if path.parent.name != "commands"] == []
 
 
+def test_only_its_adapter_imports_highs():
+    users = {str(path) for package in PACKAGES for path, name in imports(package) if name.startswith("highspy")}
+    assert users == {"opacity_model/floating/highs.py"}
+
+
 def module_of(name):
     """The file that an imported name comes from, if it is one of ours."""
     parts = name.split(".")

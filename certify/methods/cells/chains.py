@@ -10,14 +10,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import highspy
 import numpy as np
 
 from certify.checker.cells.pieces import Indices
 from certify.checker.cells.steps import Enclosed
 from certify.methods.cells.programs import Programs
 from certify.methods.cells.sweep import Layer
-from certify.solvers import highs
+from opacity_model.floating.programs import Program, Unsolved
 from opacity_model.trusted.affine import Affine
 from opacity_model.trusted.elementary import Array
 
@@ -54,18 +53,18 @@ class _Hull:
 def through(layers: Sequence[Layer]) -> Chain | None:
     """None if the solver fails."""
     width, states = len(layers[0].enclosed.variables.terms) + 1, len(layers[0].enclosed.following.centre)
-    hulls, first = [], 2
+    hulls, program = [], Program(_NO_SLIP, _NO_SLIP)
+    program.variables(2, 0.0, (np.inf, 0.0), cost=(1.0, 0.0))
     for layer, members in zip(layers, _traced(layers, 1 + _MOST_COLUMNS // (width * len(layers))), strict=True):
-        columns = np.arange(first, first := first + width * len(members)).reshape(-1, width)
-        hulls.append(_Hull(layer.enclosed.take(members), columns))
-    program = _Program(first)
+        hulls.append(_Hull(layer.enclosed.take(members), program.variables((len(members), width), -1.0, 1.0)))
     units = [_link(program, before, after) for before, after in zip(hulls, hulls[1:], strict=False)]
     for layer, hull in zip(layers, hulls, strict=True):
         _constrain(program, hull, layer.close)
-    if (solved := program.solve()) is None:
+    try:
+        values = _solve(program)
+    except Unsolved:
         return None
-    values, duals = solved
-    pulls = duals[: 2 * states * len(units)].reshape(-1, 2, states)
+    pulls = -program.multipliers()[: 2 * states * len(units)].reshape(-1, 2, states)
     costates = np.vstack([np.zeros(states), (pulls[:, 0] - pulls[:, 1]) / np.reshape(units, (-1, states))])
     points, margins = [], []
     for layer, hull in zip(layers, hulls, strict=True):
@@ -76,7 +75,7 @@ def through(layers: Sequence[Layer]) -> Chain | None:
     return Chain(bool(values[_SLIP] > _NO_SLIP), costates, np.array(points), margins)
 
 
-def _link(program: _Program, before: _Hull, after: _Hull) -> Array:
+def _link(program: Program, before: _Hull, after: _Hull) -> Array:
     """Each state's image less its arrival is within the slip, in units that are returned."""
     image = before.enclosed.following
     arrival = after.enclosed.variables[: len(image.centre)]
@@ -87,24 +86,23 @@ def _link(program: _Program, before: _Hull, after: _Hull) -> Array:
     columns = np.concatenate([before.columns.ravel(), after.columns.ravel(), [_SLIP]])
     for sign in (1, -1):
         gap = sign * np.hstack([before.mean(image, sign), -after.mean(arrival, -sign)]) / unit[:, None]
-        program.at_least(0, columns, np.column_stack([gap, np.ones(len(unit))]))
+        program.require_rows(columns, np.column_stack([gap, np.ones(len(unit))]), 0.0)
     return unit
 
 
-def _constrain(program: _Program, hull: _Hull, close: slice) -> None:
+def _constrain(program: Program, hull: _Hull, close: slice) -> None:
     """The cell's own sides are left out, since the next sweep will have others."""
     rows = Programs(hull.enclosed.facts).rows[:, close.start :]
     shares, symbols = hull.columns[:, -1], hull.columns.shape[1] - 1
+    within_share = np.column_stack([np.vstack([np.eye(symbols), -np.eye(symbols)]), np.ones(2 * symbols)])
     for own, facts in zip(hull.columns, rows, strict=True):
-        program.at_least(0, own, facts[facts[:, -1] < 0.5])
+        program.require_rows(own, facts[facts[:, -1] < 0.5], 0.0)
         if len(shares) > 1:
-            program.at_least(
-                0, own, np.column_stack([np.vstack([np.eye(symbols), -np.eye(symbols)]), np.ones(2 * symbols)])
-            )
-    program.share(shares)
+            program.require_rows(own, within_share, 0.0)
+    program.require_rows(shares, np.ones((1, len(shares))), 1.0, 1.0)
     closeness = hull.mean(hull.enclosed.facts[close], 1)
     closeness /= np.abs(closeness).max() + 1e-300
-    program.at_least(0, np.append(hull.columns, _MARGIN), np.column_stack([closeness, -np.ones(len(closeness))]))
+    program.require_rows(np.append(hull.columns, _MARGIN), np.column_stack([closeness, -np.ones(len(closeness))]), 0.0)
 
 
 def _traced(layers: Sequence[Layer], most: int) -> list[Indices]:
@@ -124,32 +122,10 @@ def _traced(layers: Sequence[Layer], most: int) -> list[Indices]:
     return path[::-1]
 
 
-class _Program:
-    def __init__(self, columns: int) -> None:
-        self._solver = highspy.Highs()
-        self._solver.setOptionValue("output_flag", False)
-        self._solver.addVars(columns, np.full(columns, -1.0), np.ones(columns))
-
-    def at_least(self, low: float, columns: Indices, rows: Array, high: float = np.inf) -> None:
-        row, column = np.nonzero(np.abs(rows) > 1e-9)
-        starts = np.searchsorted(row, np.arange(len(rows))).astype(np.int32)
-        ends = np.full(len(rows), float(low)), np.full(len(rows), float(high))
-        self._solver.addRows(len(rows), *ends, len(row), starts, columns[column].astype(np.int32), rows[row, column])
-
-    def share(self, columns: Indices) -> None:
-        self.at_least(1, columns, np.ones((1, len(columns))), high=1)
-
-    def solve(self) -> tuple[Array, Array] | None:
-        """The least slip, and if that is none, the widest margin. Returns the columns and the rows' multipliers."""
-        solver = self._solver
-        for free, fixed, cost in ((_SLIP, _MARGIN, 1.0), (_MARGIN, _SLIP, -1.0)):
-            solver.changeColBounds(free, 0, np.inf)
-            solver.changeColBounds(fixed, 0, _NO_SLIP * (fixed == _SLIP))
-            solver.changeColCost(free, cost)
-            highs.run(solver)
-            if solver.getModelStatus() != highspy.HighsModelStatus.kOptimal:
-                return None
-            solution = solver.getSolution()
-            if solution.col_value[_SLIP] > _NO_SLIP:
-                break
-        return np.array(solution.col_value), np.array(solution.row_dual)
+def _solve(program: Program) -> Array:
+    """The least slip, and if that is none, the widest margin."""
+    if (values := program.solve())[_SLIP] > _NO_SLIP:
+        return values
+    program.redefine(_SLIP, 0.0, _NO_SLIP, cost=1.0)
+    program.redefine(_MARGIN, 0.0, np.inf, cost=-1.0)
+    return program.solve()

@@ -21,13 +21,13 @@ from certify.checker.matrices.leaks import Witness
 from certify.checker.matrices.plant import LinearPlant
 from certify.failures import FAILURES, NoProof
 from certify.methods.matrices.cells import Cell, Chart
-from certify.methods.matrices.highs import MARGIN, Infeasible, Sum, peaks
 from certify.methods.matrices.metrics import brief_metric, radius, to_bytes
 from certify.methods.matrices.program import highest
 from certify.methods.matrices.runs import Path, Runs, Watched
 from certify.methods.matrices.setting import settling, units_of
 from certify.polynomials.numeric import Array, decimal, real
 from certify.proving.search import certify
+from opacity_model.floating.programs import MARGIN, Infeasible, Sum, peaks
 from opacity_model.resumable import work_done
 from opacity_model.runs import Run
 from opacity_model.trusted.intervals import fraction, rational

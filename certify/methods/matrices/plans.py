@@ -12,12 +12,12 @@ from certify.checker.matrices.argument import Metric, Plan, Rationals
 from certify.checker.matrices.decoys import BoundedDecoy
 from certify.checker.matrices.recursion import MAX_STEPS
 from certify.failures import NoProof
-from certify.methods.matrices.highs import TOLERANCE
 from certify.methods.matrices.metrics import MARGINAL, fit_metric, to_bytes
 from certify.methods.matrices.program import DecoyProgram, Solution
 from certify.methods.matrices.setting import Setting
 from certify.polynomials.numeric import decimal
 from certify.solvers.linear import solve_exactly
+from opacity_model.floating.highs import TOLERANCE
 from opacity_model.resumable import checkpoint
 
 _DIGITS = 13

@@ -12,10 +12,10 @@ import numpy as np
 
 from certify.checker.matrices.decoys import MAX_CORNER_FEATURES, corners, multiplier
 from certify.failures import NoProof
-from certify.methods.matrices.highs import MARGIN, Indices, Program, Sum, peaks, total
 from certify.methods.matrices.setting import Setting, settling
 from certify.methods.matrices.starts import FAR, StartMap
 from certify.polynomials.numeric import Array, real
+from opacity_model.floating.programs import MARGIN, Indices, Program, Sum, peaks, total
 
 _ROOM_AT_REST = 2e-3  # Of the room that scaling gains. The transient after the last step needs it.
 _DUAL_TOLERANCE = 1e-7  # Its multipliers are not used, and a tighter one makes the simplex method stall.
@@ -50,7 +50,7 @@ class DecoyProgram:
 
     def __init__(self, setting: Setting, scale: float) -> None:
         """`scale` is about the size of the gap."""
-        self.setting, self.scale, self.lp = setting, scale, Program(_DUAL_TOLERANCE)
+        self.setting, self.scale, self.lp = setting, scale, Program(dual_tolerance=_DUAL_TOLERANCE)
         plant, rows, followed = setting.plant, setting.rows, setting.followed
         horizon = plant.model.horizon
         self.steps = max(settling(setting.rate, setting.longest) + setting.blocks[-1], len(setting.secret.swings) - 1)
@@ -123,7 +123,7 @@ class DecoyProgram:
         self._units[: self._outputs] = self.scale
 
     def solve(self, limit: float = np.inf) -> Solution:
-        """Gives up, with the gap so far, once that passes the limit. Raises `NoProof` if there is no decoy."""
+        """Gives up, with the gap so far, once that passes the limit. Raises `Infeasible` if there is no decoy."""
         first = [(t, row) for t in range(min(3, self.steps + 1)) for row in range(self._outputs)]
         first += [(t, self._plain + k) for t in self.setting.blocks if t < self.steps for k in range(len(self._faces))]
         self._add(first, np.zeros((self.steps + 1, len(self._units), self.setting.width)))

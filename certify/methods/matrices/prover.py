@@ -23,6 +23,7 @@ from certify.methods.matrices.setting import Setting, Style, stable_states, unit
 from certify.polynomials.numeric import decimal, real
 from certify.proving.search import certify
 from certify.strategies.plans import Target
+from opacity_model.floating.programs import Infeasible
 from opacity_model.model import Model
 from opacity_model.notions import INITIAL_STATE
 from opacity_model.runs import Run
@@ -37,6 +38,7 @@ _STYLES = (
     (Style(steers=True, features=16, blocks=160, thoroughness=4),),
 )
 _LEAK_WORDS = "the multipliers of a linear program along the witness"
+_NO_DECOY = "no decoy of its kind keeps to the decoy starts, X and U"
 _MANY_STATES = 40  # Beyond it a decoy that steers takes seconds to find, so a leak is looked for first.
 _NEAREST_CELLS = 3
 _SLACK = 1e-9  # Of delta, so that another machine's last bits cannot turn the certificate.
@@ -148,7 +150,7 @@ class LinearProver:
                         continue
                     plan, gap = plan_of(program, solution, goal)
             except FAILURES as failure:
-                self.failure = str(failure)
+                self.failure = _NO_DECOY if isinstance(failure, Infeasible) else str(failure)
                 continue
             if gap < piece.gap:
                 piece.plan, piece.gap, piece.style, limit = plan, gap, style, min(limit, gap)

@@ -11,8 +11,8 @@ import numpy as np
 from certify.checker.matrices.leaks import watched
 from certify.checker.matrices.plant import LinearPlant
 from certify.methods.matrices.cells import Chart, dense
-from certify.methods.matrices.highs import MARGIN, Program, Sum, peaks
 from certify.polynomials.numeric import Array, decimal, real
+from opacity_model.floating.programs import MARGIN, Program, Sum, peaks
 from opacity_model.runs import Run
 from opacity_model.trusted.intervals import fraction
 

@@ -5,9 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from certify.methods.matrices.cells import dense
-from certify.methods.matrices.highs import MARGIN, TOLERANCE, Indices, Program, Sum
 from certify.methods.matrices.setting import Setting
 from certify.polynomials.numeric import Array, real
+from opacity_model.floating.highs import TOLERANCE
+from opacity_model.floating.programs import MARGIN, Indices, Program, Sum
 
 FAR = 1e4  # In units. It bounds the variables while the rows that would do so are still missing.
 _SPARING = 1e-5  # The cost of moving the start, so that it is moved only where that helps.

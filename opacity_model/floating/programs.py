@@ -4,20 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
-import highspy
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from certify.failures import NoProof
-from certify.polynomials.numeric import Array
-from certify.solvers import highs
+from opacity_model.floating.highs import TOLERANCE, Highs, Row
+from opacity_model.floating.tape import Array
 
-Indices = NDArray[np.intp]
-TOLERANCE = 1e-9
+Indices = NDArray[np.integer[Any]]
 MARGIN = 30 * TOLERANCE  # In units of a row. It is what the solver's tolerance and the checker's rounding may use.
 _NEW_ROWS = 40
 _PIVOTS_PER_ROW = 3  # A simplex method that takes more has stalled on a degenerate vertex.
+_OVERFLOW = "the numbers of its linear program overflow"
 # Each of these fails on some badly scaled programs, but seldom on the same ones.
 _ATTEMPTS = (
     {"solver": "simplex", "presolve": "choose"},
@@ -26,8 +25,12 @@ _ATTEMPTS = (
 )
 
 
-class Infeasible(NoProof):
-    pass
+class Unsolved(ArithmeticError):
+    """The solver gave no answer."""
+
+
+class Infeasible(Unsolved):
+    """No point meets all the rows."""
 
 
 @dataclass(frozen=True)
@@ -70,14 +73,11 @@ def peaks(excess: Array) -> list[tuple[int, int]]:
 class Program:
     """Minimises. Each solve starts from the basis of the last."""
 
-    def __init__(self, dual_tolerance: float = TOLERANCE) -> None:
-        self._solver = highspy.Highs()
-        options = {"output_flag": False, "small_matrix_value": 1e-12}
-        tolerances = {"primal_feasibility_tolerance": TOLERANCE, "dual_feasibility_tolerance": dual_tolerance}
-        for name, value in (options | tolerances).items():
-            self._solver.setOptionValue(name, value)
+    def __init__(self, tolerance: float = TOLERANCE, dual_tolerance: float = TOLERANCE) -> None:
+        self._solver = Highs(tolerance, dual_tolerance)
+        # HiGHS is slow to take columns and rows one by one, so they wait here.
         self._columns: list[Array] = []
-        self._rows: list[tuple[Indices, Array, float, float]] = []
+        self._rows: list[Row] = []
         self._column_count = self._row_count = 0
 
     def variables(
@@ -91,15 +91,21 @@ class Program:
         return places
 
     def require(self, value: Sum, low: float = -np.inf, high: float = 0.0) -> int:
-        """Returns the row's number."""
+        """That low <= value <= high. Returns the row's number."""
         places, where = np.unique(value.variables, return_inverse=True)
         weights = np.bincount(where, value.weights, len(places)).astype(float)
         if not (np.abs(weights) < 1e14).all() or not np.isfinite(value.constant):
-            raise NoProof("the numbers of its linear program overflow")
+            raise Unsolved(_OVERFLOW)
         used = np.abs(weights) > 1e-12
         self._rows.append((places[used], weights[used], low - value.constant, high - value.constant))
         self._row_count += 1
         return self._row_count - 1
+
+    def require_rows(self, variables: Indices, rows: Array, low: float, high: float = np.inf) -> None:
+        """The same for each entry of rows @ variables. The rows are of about size 1, and no variable comes twice."""
+        for weights, used in zip(rows, np.abs(rows) > TOLERANCE, strict=True):
+            self._rows.append((variables[used], weights[used], low, high))
+        self._row_count += len(rows)
 
     def supremum(self, form: Sequence[Sum], cuts: Array, low: ArrayLike = -1.0, high: ArrayLike = 1.0) -> Sum:
         """By duality, a bound on form . (1, z) for low <= z <= high and cuts (1, z) >= 0. It can be made exact."""
@@ -111,39 +117,35 @@ class Program:
         return total((form[0], Sum.of(multipliers, cuts[:, 0]), Sum.of(parts, np.where(np.isfinite(ends), ends, 0.0))))
 
     def fix(self, variables: Indices, values: ArrayLike = 0.0) -> None:
-        self._load()
         ends = np.broadcast_to(np.asarray(values, dtype=float), variables.shape).ravel()
-        self._solver.changeColsBounds(variables.size, variables.ravel().astype(np.int32), ends, ends)
+        self._loaded().change_bounds(variables.ravel(), ends, ends)
+
+    def redefine(self, variable: int, low: float, high: float, cost: float) -> None:
+        self._loaded().change_bounds([variable], np.array([low]), np.array([high]))
+        self._solver.change_costs([variable], np.array([cost]))
 
     def solve(self) -> Array:
-        self._load()
-        self._solver.setOptionValue("simplex_iteration_limit", _PIVOTS_PER_ROW * (self._row_count + 500))
+        """The value of each variable. Raises `Unsolved`, or `Infeasible`."""
+        solver = self._loaded()
         for options in _ATTEMPTS:
-            for name, value in options.items():
-                self._solver.setOptionValue(name, value)
-            highs.run(self._solver)
-            status = self._solver.getModelStatus()
+            solver.set(simplex_iteration_limit=_PIVOTS_PER_ROW * (self._row_count + 500), **options)
             # The last attempt may end a little short of the optimum, and the checker has the last word anyway.
-            will_do = options is _ATTEMPTS[-1] and self._solver.getInfo().max_primal_infeasibility < MARGIN
-            if status == highspy.HighsModelStatus.kOptimal or (will_do and self._solver.getSolution().value_valid):
-                return np.array(self._solver.getSolution().col_value)
-            if status == highspy.HighsModelStatus.kInfeasible:
-                raise Infeasible("no decoy of its kind keeps to the decoy starts, X and U")
-            self._solver.clearSolver()  # A basis can be too ill conditioned to go on from.
-        raise NoProof("the solver failed on its linear program")
+            if solver.solve() or (options is _ATTEMPTS[-1] and solver.feasible_within(MARGIN)):
+                return solver.point()
+            if solver.refused:
+                raise Unsolved(_OVERFLOW)
+            if solver.infeasible:
+                raise Infeasible("its linear program has no solution")
+            solver.restart()
+        raise Unsolved("the solver failed on its linear program")
 
     def multipliers(self) -> Array:
         """For each row, how fast the optimum falls as its bound is raised."""
-        return -np.array(self._solver.getSolution().row_dual)
+        return self._solver.multipliers()
 
-    def _load(self) -> None:
+    def _loaded(self) -> Highs:
         if self._columns:
-            cost, low, high = np.hstack(self._columns)
-            none = np.zeros(0, dtype=np.int32)
-            self._solver.addCols(len(cost), cost, low, high, 0, none, none, np.zeros(0))
-        if self._rows:
-            places, weights, lows, highs = zip(*self._rows, strict=True)
-            starts = np.cumsum([0, *map(len, places)], dtype=np.int32)
-            entries = np.concatenate(places).astype(np.int32), np.concatenate(weights)
-            self._solver.addRows(len(lows), np.array(lows), np.array(highs), starts[-1], starts[:-1], *entries)
+            self._solver.add_columns(*np.hstack(self._columns))
+        self._solver.add_rows(self._rows)
         self._columns, self._rows = [], []
+        return self._solver
