@@ -70,7 +70,7 @@ def test_decoys_whose_step_is_undefined_or_overflows_are_not_dropped(formula):
 
 def test_a_state_that_matters_needs_a_bounded_start():
     plant = model("a = [-inf, inf]; b = [-inf, inf]", 'a = "a"; b = "a"', 'y = "b"', 'secret = "a > 0"')
-    with pytest.raises(NoProof, match="has no bound"):
+    with pytest.raises(checker.Rejected, match="has no bound"):
         Known(plant, run("1 0", ""), 1).prove(0.5)
 
 
