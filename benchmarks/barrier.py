@@ -27,8 +27,8 @@ from certify.methods.exact.opacity.constraints import constraints
 from certify.polynomials.model import PolynomialModel
 from certify.proving.search import certify
 from certify.sets.pieces import pieces
-from certify.sets.regions import Region
-from certify.strategies.plans import Plan, Policy, Target, Template
+from certify.sets.regions import StartRegion
+from certify.strategies.plans import Policy, SimulatedStrategy, Target, Template
 
 MODEL = Path(__file__).resolve().parent.parent / "cases" / "two_rooms.toml"
 CAP = 30.0
@@ -39,10 +39,10 @@ def ours(degree: int) -> float:
     model = opacert.load(MODEL)
     started = time.perf_counter()
     setting = PolynomialModel(model)
-    region = Region(setting, pieces(setting.lifting, setting.holds(model.secret_starts, setting.x))[0])
+    region = StartRegion(setting, pieces(setting.lifting, setting.holds(model.secret_starts, setting.x))[0])
     policy = Policy("", {name: u * fmpq(19, 20) + fmpq(1, 20) for name, u in setting.u.items()})
     start = setting.x | {"T1": (setting.x["T1"] - fmpq(43, 2)) * fmpq(999, 1000) + 21}
-    plan = Plan(start, policy, 0.155, {"T1": 0.5, "T2": 0.155})
+    plan = SimulatedStrategy(start, policy, 0.155, {"T1": 0.5, "T2": 0.155})
     found = barrier(region, plan, constraints(setting, policy), (), Template(degree), Target(fmpq(1), fmpq(1)))
     verify(model, certify(model, Opacity(Move(found.start, 0), found.modes), Fraction(1)))
     return time.perf_counter() - started

@@ -13,7 +13,6 @@ from certify.checker.exact.formulas import direction
 from certify.checker.exact.system import System, Values
 from certify.polynomials.numeric import (
     Array,
-    Membership,
     atoms_of,
     balance,
     base_variables,
@@ -23,7 +22,7 @@ from certify.polynomials.numeric import (
     real,
 )
 from certify.proving.knowledge import Knowledge
-from opacity_model.conditions import And, Condition
+from opacity_model.conditions import And
 from opacity_model.floating.cells import cells
 from opacity_model.floating.evaluation import Evaluator, jacobian
 from opacity_model.model import Model
@@ -131,11 +130,6 @@ class PolynomialModel(System):
     def observe(self) -> Evaluator:
         return Evaluator(list(self.model.outputs.values()), self.states)
 
-    def distance(self, first: Array, second: Array) -> Array:
-        """Between the outputs at two arrays of states, in the model's norm."""
-        gaps = self.observe(first) - self.observe(second)
-        return np.asarray(np.linalg.norm(gaps, np.inf if self.model.norm == "each" else 2, axis=0))
-
     @cached_property
     def squared_gaps(self) -> list[Poly]:
         """Two states are close if each of these is at most delta^2."""
@@ -147,18 +141,6 @@ class PolynomialModel(System):
         calls = calls_in(self.lifting, [*self.following.values(), *self.outputs])
         tests = [self.lifting.calls[name].argument for name in calls if is_jump(name)]
         return [test.substitute(state) for test in tests if test.variables <= self.x.keys()]
-
-    def membership(self, condition: Condition) -> Membership:
-        """Of a set of states."""
-        return Membership(self.holds(condition, self.x), self.states, self.lifting, self.units)
-
-    @cached_property
-    def in_states(self) -> Membership:
-        return self.membership(self.model.state_set)
-
-    @cached_property
-    def in_inputs(self) -> Membership:
-        return Membership(self.in_u(self.u), self.inputs, self.lifting, self.units)
 
     @cached_property
     def input_centre(self) -> Array:

@@ -8,7 +8,6 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -35,14 +34,6 @@ Slopes = tuple[NDArray[np.intp], NDArray[np.intp], Array]
 _BITS = 44
 _GROWTH = (fmpq(21, 20), fmpq(5, 4), fmpq(3, 2), fmpq(2), fmpq(3))
 _CUTS = 12  # For one bound of a guessed box. Most guesses are false, and each cut delays finding that out.
-
-
-@dataclass(frozen=True)
-class Case:
-    """Under these conditions, a step takes each variable to this value."""
-
-    conditions: tuple[Formula, ...]
-    arrival: Mapping[str, Poly]
 
 
 def shorten(bound: fmpq | None) -> fmpq | None:
@@ -75,19 +66,23 @@ def upper_bounds(know: Knowledge, polys: Sequence[Poly], strength: int, depth: i
 class Flow:
     """`know` holds what is true at every step. The box in it must hold after the step as well.
 
-    The forms come as `sides` gives them: each followed by its negative.
+    A step takes each variable to its value in `arrival`. The forms come as `sides` gives them: each
+    followed by its negative.
     """
 
     def __init__(
-        self, system: PolynomialModel, know: Knowledge, forms: Sequence[Poly], cases: Sequence[Case], strength: int = 0
+        self,
+        system: PolynomialModel,
+        know: Knowledge,
+        forms: Sequence[Poly],
+        arrival: Mapping[str, Poly],
+        strength: int = 0,
     ) -> None:
-        self.know, self.forms, self.cases, self.strength = know, list(forms), cases, strength
-        self.images = [[form.substitute(case.arrival) for form in forms] for case in cases]
+        self.know, self.forms, self.arrival, self.strength = know, list(forms), arrival, strength
+        self.images = [form.substitute(arrival) for form in forms]
         self.caps = [supremum(form.terms, know.box) for form in forms]
         self._owners = [max(form.variables).removesuffix("'") for form in forms]
-        self._paired = [
-            [v for v in sorted(p.variables) if v[-1] == "'" and v[:-1] in p.variables] for p in self.images[0]
-        ]
+        self._paired = [[v for v in sorted(p.variables) if v[-1] == "'" and v[:-1] in p.variables] for p in self.images]
         self._traded: dict[tuple[int, tuple[str, ...]], Poly] = {}
         self._units = system.unit_array(self._owners)
 
@@ -115,19 +110,14 @@ class Flow:
         return self._some(range(len(bounds)), bounds, depth)
 
     def _some(self, wanted: Sequence[int], bounds: Bounds, depth: int = 0) -> Bounds:
-        results = []
         with self.know.assuming(*self.atoms(bounds)):
-            for case, images in zip(self.cases, self.images, strict=True):
-                with self.know.assuming(*case.conditions):
-                    if self.costly or case.conditions or depth:
-                        results.append(upper_bounds(self.know, [images[k] for k in wanted], self.strength, depth))
-                    else:
-                        checkpoint()
-                        results.append(self._on_box(images, wanted))
-        possible = [result for result in results if result is not None]
-        return [highest(*column) for column in zip(*possible, strict=True)] if possible else [bounds[k] for k in wanted]
+            if self.costly or depth:
+                found = upper_bounds(self.know, [self.images[k] for k in wanted], self.strength, depth)
+                return [bounds[k] for k in wanted] if found is None else found
+            checkpoint()
+            return self._on_box(wanted)
 
-    def _on_box(self, images: Sequence[Poly], wanted: Sequence[int]) -> Bounds:
+    def _on_box(self, wanted: Sequence[int]) -> Bounds:
         """`upper_bound` of each image. The change of coordinates is the same at every step, so it is reused."""
         errors = {
             name: form
@@ -142,7 +132,7 @@ class Flow:
         def bound(k: int, traded: tuple[str, ...]) -> fmpq | None:
             if (k, traded) not in self._traded:
                 change = {name: Poly.var("@" + name) + Poly.var(name) - errors[name] for name in traded}
-                self._traded[k, traded] = images[k].substitute(change)
+                self._traded[k, traded] = self.images[k].substitute(change)
             return supremum(self._traded[k, traded].terms, lambda name: spans.get(name) or self.know.box(name))
 
         def trades(k: int) -> set[tuple[str, ...]]:
@@ -212,11 +202,7 @@ class Flow:
 
     def ensures(self, atom: Atom) -> bool:
         """Whether the atom is proved to hold after a step from what is known now."""
-        for case in self.cases:
-            with self.know.assuming(*case.conditions):
-                if not holds(self.know, at([atom], case.arrival), cuts=_CUTS):
-                    return False
-        return True
+        return holds(self.know, at([atom], self.arrival), cuts=_CUTS)
 
     @staticmethod
     def _exceeds(new: fmpq | None, old: fmpq | None) -> bool:
@@ -226,10 +212,9 @@ class Flow:
     def _colours(self) -> list[dict[int, list[int]]]:
         """Groups of bounds that one evaluation of F can probe together, each with the bounds that depend on it."""
         users: dict[str, set[int]] = defaultdict(set)
-        for images in self.images:
-            for k, image in enumerate(images):
-                for name in self.know.base([image]):
-                    users[name].add(k)
+        for k, image in enumerate(self.images):
+            for name in self.know.base([image]):
+                users[name].add(k)
         groups: list[tuple[dict[int, list[int]], set[int]]] = []
         for j, form in enumerate(self.forms):
             # A box uses a bound only where all its variables occur. A linear program chains bounds together.
@@ -313,6 +298,6 @@ def short_of_jumps(tests: Sequence[Poly], box: Knowledge, proved: Callable[[Atom
 def reachable(system: PolynomialModel, piece: Sequence[Formula]) -> tuple[Atom, ...]:
     """A box that holds every run from a piece of the initial set."""
     know = Knowledge(system.lifting, system.in_x(system.x), system.in_u(system.u))
-    flow = Flow(system, know, sides(list(system.x.values())), [Case((), system.following)])
+    flow = Flow(system, know, sides(list(system.x.values())), system.following)
     first = upper_bounds(Knowledge(system.lifting, *piece), flow.forms, 2)
     return () if first is None else flow.atoms(flow.close(flow.capped(first)))

@@ -8,29 +8,35 @@ from functools import cached_property
 
 import numpy as np
 from flint import fmpq
+from numpy.typing import NDArray
 
+from certify.checker.certificate import Branch
 from certify.checker.exact.bernstein import Span
-from certify.checker.exact.formulas import AllOf, Atom
+from certify.checker.exact.formulas import AllOf, Atom, negation
 from certify.polynomials.floating import condition, sampled
 from certify.polynomials.model import PolynomialModel
 from certify.polynomials.numeric import Array, Function, Membership, affine, decimal, is_affine, real, size
+from certify.proving.boxes import middle_of
 from certify.proving.knowledge import Knowledge
 from certify.proving.points import Point, true_at
 from certify.proving.search import holds
-from certify.sets.pieces import Piece
+from certify.sets.pieces import Piece, graft, pieces, unkinked
 from certify.sets.propagation import sides, upper_bounds
 from certify.strategies.plans import Values
 from opacity_model.floating import sets
 from opacity_model.floating.evaluation import jacobian
+from opacity_model.runs import Run
 from opacity_model.trusted.polynomials import Poly
 
+ROUNDING = 1e-9
+"""How far outside a set a simulated point may lie, in the units of its variables."""
 _SAMPLES = 256
 # Projected gradient descent on the distance: each point goes these shares of the way, and back onto the piece.
 _APPROACH = (0.5,) * 6 + (0.9, 0.5, 0.2) * 3
 
 
 @dataclass(frozen=True, eq=False)
-class Region:
+class StartRegion:
     """A piece of the secret starts or of the decoy starts, in the variables x."""
 
     system: PolynomialModel
@@ -51,8 +57,25 @@ class Region:
         return Knowledge(self.system.lifting, *self.piece, *box)
 
     @cached_property
-    def inside(self) -> Membership:
+    def ranges(self) -> dict[str, tuple[fmpq, fmpq]]:
+        """The hull of the states that vary in the piece, and have both bounds."""
+        return {name: (a, b) for name, (a, b) in self.hull.items() if a is not None and b is not None and a < b}
+
+    def halves(self, name: str) -> Branch[StartRegion]:
+        """The piece, cut at the middle of one of its `ranges`."""
+        test = Atom(Poly.var(name) - middle_of(*self.ranges[name]))
+        return Branch(test.poly, *(StartRegion(self.system, (*self.piece, side)) for side in (test, negation(test))))
+
+    @cached_property
+    def _depth(self) -> Membership:
         return Membership(AllOf(self.piece), self.system.states, self.system.lifting, self.system.units)
+
+    def contains(self, points: Array) -> NDArray[np.bool_]:
+        return self._depth(points) >= -ROUNDING
+
+    def starts(self, run: Run) -> bool:
+        """Whether the run starts in the piece."""
+        return bool(self.contains(np.array([run.start], dtype=float).T)[0])
 
     @cached_property
     def _sampled(self) -> sets.FloatSet:
@@ -124,7 +147,7 @@ class Region:
 
     def margin(self, atom: Atom) -> fmpq:
         """How far inside a strict inequality a map must land."""
-        widths = {name: real(b - a) for name, (a, b) in self.hull.items() if a is not None and b is not None and a < b}
+        widths = {name: real(b - a) for name, (a, b) in self.ranges.items()}
         return decimal(1e-6 * size(atom.poly, self.system.units | widths), 1) if atom.relation == ">" else fmpq(0)
 
     def faces(self, anchor: Array | None) -> list[Atom]:
@@ -141,3 +164,14 @@ class Region:
                     tangent = affine(dict(zip(system.states, slope.tolist(), strict=True)), level - slope @ anchor, 8)
                     faces.append(Atom(tangent, ">"))
         return faces
+
+
+def secret_regions(system: PolynomialModel) -> Branch[StartRegion | None] | StartRegion | None:
+    """The secret starts, in pieces that have no unions or kinks. None marks a leaf that is proved empty."""
+    tree = unkinked(system.lifting, system.holds(system.model.secret_starts, system.x))
+    return graft(tree, lambda piece: None if piece is None else StartRegion(system, piece))
+
+
+def decoy_regions(system: PolynomialModel) -> list[StartRegion]:
+    found = pieces(system.lifting, system.holds(system.model.decoy_starts, system.x))
+    return [StartRegion(system, piece) for piece in found]

@@ -8,9 +8,8 @@ from dataclasses import dataclass, field
 
 from flint import fmpq
 
-from certify.checker.certificate import Branch, Mode, Move
+from certify.checker.certificate import Mode
 from certify.polynomials.numeric import decimal, real
-from certify.sets.pieces import graft
 from opacity_model.trusted.polynomials import Poly
 
 Values = dict[str, Poly]
@@ -22,18 +21,13 @@ class Policy:
     """The decoy's input, as a function of x, x' and u."""
 
     words: str
-    tree: Branch[Values] | Values
+    values: Values
     ratios: Mapping[str, fmpq] = field(default_factory=dict)
     """For some states, the r for which x' - r x is expected to vary least. For the others it is 1."""
-    guards_x: bool = False
-    """Whether it is designed to keep the decoy in X, which simulation seldom puts to the test."""
-
-    def moves(self, mode: int) -> Branch[Move] | Move:
-        return graft(self.tree, lambda values: Move(values, mode))
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class SimulatedStrategy:
     """A start map and a policy, with what they did in simulation."""
 
     start: Values
@@ -88,12 +82,10 @@ class Template:
     stages: int = 0
     with_states: bool = False
     """Whether B may depend on x as well as on the error."""
-    margin: float = 1e-5
-    """What the conditions keep to spare while delta is minimised."""
 
 
 @dataclass(frozen=True)
-class Strategy:
+class PieceArgument:
     """An argument for the secret starts of one piece. Its start map enters mode 0."""
 
     start: Values

@@ -4,112 +4,101 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from fractions import Fraction
 
 import numpy as np
 
-from certify.checker.certificate import Branch, hat
-from certify.polynomials.floating import expression, sampled
-from certify.polynomials.numeric import Array
-from certify.sets.regions import Region
-from certify.strategies.plans import Plan, Policy, Values
-from opacity_model.expressions import Apply, Expr
-from opacity_model.floating.evaluation import Evaluator
-from opacity_model.floating.tape import Builder, Tape
+from certify.checker.bounds.slopes import ZERO, minus, plus, times
+from certify.checker.certificate import hat
+from certify.checker.exact.formulas import AllOf, Atom, Formula
+from certify.polynomials.floating import condition, expression
+from certify.polynomials.model import PolynomialModel
+from certify.polynomials.numeric import Array, Function, decimal, size
+from certify.sets.regions import ROUNDING, StartRegion
+from certify.strategies.inputs import InputSampler, held
+from certify.strategies.pairs import PairEnds, PairSimulator, PairStep, depth, extreme
+from certify.strategies.plans import Policy, SimulatedStrategy, Values
+from opacity_model.expressions import Apply, Const, Expr, Var
 from opacity_model.runs import Run
 
 _RUNS = 64
 _STEPS = 600
-_CHUNK = 40  # Steps between looks at whether a plan has already failed, or settled.
-_TOLERANCE = 1e-9
+_CHUNK = 40  # Steps between looks at whether a strategy has already failed, or settled.
+_FAR = Const(Fraction(10**30))  # A secret run that gets this large is ended, before it overflows.
+_DRIFT = Const(Fraction(1, 10**12))  # Far out on an unbounded set, rounding parts two runs by this share of their size.
 
 
 class Simulation:
-    """`states` is [step, state, run], `inputs` is [step, input, run], and `alive` says which steps a run reaches."""
+    """The same secret runs, from one piece of the secret starts, for every start map and policy."""
 
-    def __init__(self, region: Region, witnesses: Sequence[Run] = ()) -> None:
+    def __init__(self, region: StartRegion, witnesses: Sequence[Run] = ()) -> None:
         self.system = system = region.system
-        generator = np.random.default_rng(0)
+        rng, sampler = np.random.default_rng(0), InputSampler(system)
         runs = _RUNS if len(system.states) <= 30 else _RUNS // 4
         points = region.points if region.points.size else region.centre[:, None]
-        starts = points[:, np.arange(runs) // 4 % points.shape[1]]
-        starts[:, runs // 2 :] = points[:, generator.integers(min(points.shape[1], 128), size=runs - runs // 2)]
-        self.inputs = self._inputs(generator, runs)
-        own = [run for run in witnesses if region.inside(np.array(run.start, dtype=float)[:, None])[0] >= -_TOLERANCE]
-        for k, run in enumerate(own[: runs // 8], 1):
-            starts[:, -k] = run.start
+        self.starts = points[:, np.arange(runs) // 4 % points.shape[1]]
+        self.starts[:, runs // 2 :] = points[:, rng.integers(min(points.shape[1], 128), size=runs - runs // 2)]
+        horizon = system.model.horizon
+        self.signals = sampler.signals(rng, _STEPS if horizon is None else min(horizon + 1, _STEPS), runs)
+        # Each of the first starts, which are corners, meets both extreme inputs held for ever.
+        for k, corner in enumerate(sampler.samples.T[:2]):
+            self.signals[:, :, k : runs // 2 : 4] = corner[:, None]
+        for k, run in enumerate([*filter(region.starts, witnesses)][: runs // 8], 1):
+            self.starts[:, -k] = run.start
             if run.inputs:
-                self.inputs[:, :, -k] = [run.inputs[min(t, len(run.inputs) - 1)] for t in range(_STEPS)]
-        states = self._secret_tape().scan(starts, _STEPS + 1, np.concatenate([self.inputs, self.inputs[-1:]]))[0]
-        inside = system.in_states(np.hstack(list(states))).reshape(-1, runs) >= 0
-        inside &= (np.abs(states) < 1e100).all(axis=1)
-        inside[0] = True
-        if system.model.horizon is not None:
-            inside[system.model.horizon + 1 :] = False
-        self.alive = np.logical_and.accumulate(inside)
-        self.states = np.where(self.alive[:, None], states, starts)
+                self.signals[:, :, -k] = held(run, len(self.signals))
 
-    def _inputs(self, generator: np.random.Generator, runs: int) -> Array:
-        """Mostly extreme inputs, held for times from one step to the whole run."""
-        system = self.system
-        allowed = sampled(system.model.input_set, system.inputs, system.unit_array(system.inputs))
-        pool = allowed.draw(generator, 512)[0] if system.inputs and allowed.pieces else system.input_centre[:, None]
-        holds = np.array([_STEPS, _STEPS, 1, 3, _STEPS, _STEPS, 12, 60])[np.arange(runs) % 8]
-        picks = generator.integers(pool.shape[1], size=(_STEPS, runs))
-        picks[:, 0 : runs // 2 : 4], picks[:, 1 : runs // 2 : 4] = 0, 1 % pool.shape[1]
-        chosen = picks[np.arange(_STEPS)[:, None] // holds, np.arange(runs)]
-        return np.ascontiguousarray(pool[:, chosen].transpose(1, 0, 2))
-
-    def _secret_tape(self) -> Tape:
-        """Carries and shows x, and is fed u."""
-        system, builder = self.system, Builder()
-        x, u = builder.fresh(len(system.states)), builder.fresh(len(system.inputs))
-        names = dict(zip(system.states + system.inputs, x + u, strict=True))
-        return builder.tape(x + u, builder.expressions(system.model.dynamics, names), x)
-
-    def _decoy_tape(self, policy: Policy) -> Tape:
-        """Carries x', is fed x and u, and shows x' and u'."""
-        system, builder = self.system, Builder()
-        decoy, fed = builder.fresh(len(system.states)), builder.fresh(len(system.states + system.inputs))
-        names = dict(zip([*map(hat, system.states), *system.states, *system.inputs], decoy + fed, strict=True))
-        answer = builder.expressions([self._input(policy.tree, name) for name in system.inputs], names)
-        own = dict(zip(system.states + system.inputs, decoy + answer, strict=True))
-        return builder.tape(decoy + fed, builder.expressions(system.model.dynamics, own), decoy + answer)
-
-    def _input(self, tree: Branch[Values] | Values, name: str) -> Expr:
-        if not isinstance(tree, Branch):
-            return expression(tree[name], self.system.lifting)
-        test = expression(tree.test, self.system.lifting)
-        return Apply("if", (test, self._input(tree.then, name), self._input(tree.otherwise, name)))
-
-    def run(self, start: Values, policy: Policy, limit: float) -> Plan:
+    def run(self, start: Values, policy: Policy, limit: float) -> SimulatedStrategy:
         """Stops early, with a gap that is then only known to be too large, once it passes `limit`."""
-        system, tape, count = self.system, self._decoy_tape(policy), len(self.system.states)
-        start_map = Evaluator([expression(start[name], system.lifting) for name in system.states], system.states)
-        decoy, gap, errors = start_map(self.states[0]), 0.0, np.zeros(count)
-        for first in range(0, _STEPS, _CHUNK):
-            steps = slice(first, first + _CHUNK)
-            now, later = self.alive[steps].ravel(), self.alive[first + 1 : first + 1 + _CHUNK].ravel()
-            if not now.any():
+        system, simulator = self.system, PolicySimulator(self.system, policy.values)
+        secret, decoy, signals = self.starts, decoy_starts(system, start, self.starts), self.signals
+        gap, errors = 0.0, np.zeros(len(system.states))
+        while len(signals) and secret.size:
+            gaps, ends = simulator.gaps(secret, decoy, signals[:_CHUNK])
+            latest = ends.worst[-len(errors) :].max(axis=1)
+            gap, errors = max(gap, float(gaps.max())), np.fmax(errors, latest)
+            if gap > limit or gap == math.inf or (latest <= 1e-3 * errors).all():
                 break
-            shown, decoy = tape.scan(decoy, _CHUNK, np.concatenate([self.states[steps], self.inputs[steps]], axis=1))
-            points = np.hstack(list(shown))
-            secrets, decoys = np.hstack(list(self.states[steps]))[:, now], points[:count, now]
-            with np.errstate(all="ignore"):
-                gap = max(gap, self._gap(secrets, decoys, points[count:, later]))
-                latest = np.abs(decoys - secrets).max(axis=1)
-            errors = np.maximum(errors, latest)
-            if gap > limit or gap == math.inf or (first and (latest <= 1e-3 * errors).all()):
-                break
-        return Plan(start, policy, gap, dict(zip(system.states, errors.tolist(), strict=True)))
+            secret, decoy, signals = (part[..., ends.alive] for part in (ends.secret, ends.decoy, signals[_CHUNK:]))
+        return SimulatedStrategy(start, policy, gap, dict(zip(system.states, errors.tolist(), strict=True)))
 
-    def _gap(self, secrets: Array, decoys: Array, answers: Array) -> float:
-        """The largest distance, or infinity if a decoy leaves X or U, or differs in a public state."""
-        system = self.system
-        public = [system.states.index(name) for name in system.public_states]
-        differences = np.abs(decoys - secrets)[public] / system.unit_array(system.public_states)[:, None]
-        depths = [system.in_states(decoys), system.in_inputs(answers), -differences]
-        distance = system.distance(decoys, secrets)
-        if not np.isfinite(distance).all() or min(depth.min(initial=0.0) for depth in depths) < -_TOLERANCE:
-            return math.inf
-        # Far out on an unbounded set, rounding alone parts the two runs.
-        return float((distance - 1e-12 * np.abs(system.observe(secrets)).sum(axis=0)).max())
+
+class PolicySimulator(PairSimulator):
+    """For a policy in polynomials. Its costs are the gap, how far the decoy breaks a constraint, and each |x' - x|."""
+
+    def __init__(self, system: PolynomialModel, policy: Values) -> None:
+        answers = {name: expression(value, system.lifting) for name, value in policy.items()}
+        step = PairStep(system.model, system.states, answers)
+        sizes = [Apply("abs", (output,)) for output in system.model.outputs.values()]
+        gap = minus(step.gap, times(_DRIFT, plus(*sizes)))
+        public = [Atom(system.x_hat[name] - system.x[name], "==") for name in system.public_states]
+        in_x, in_u = (
+            _outside(system, part) for part in (AllOf((system.in_x(system.x_hat), *public)), system.in_u(policy))
+        )
+        broken = Apply("max", (in_x, Apply("if", (step.taken, in_u, ZERO))))
+        errors = [Apply("abs", (minus(decoy, Var(name)),)) for name, decoy in step.decoy_now.items()]
+        largest = extreme("max", [Apply("abs", (value,)) for value in step.secret_next.values()])
+        super().__init__(step, [gap, broken, *errors], minus(_FAR, largest))
+
+    def gaps(self, secret: Array, decoy: Array, signals: Array) -> tuple[Array, PairEnds]:
+        """The largest gap in each lane, or infinity where the decoy leaves X or U, or differs in a public state."""
+        ends = self.run(secret, decoy, signals)
+        gaps, broken = ends.worst[:2]
+        return np.where((broken <= ROUNDING) & np.isfinite(gaps), gaps, np.inf), ends
+
+
+def _outside(system: PolynomialModel, formula: Formula) -> Expr:
+    """How far the formula is from holding, in the units of its variables."""
+    units = system.units | {hat(name): system.units[name] for name in system.states}
+
+    def scaled(part: Formula) -> Formula:
+        if isinstance(part, Atom):
+            return Atom(part.poly * decimal(1 / size(part.poly, units), 1), part.relation)
+        return type(part)(tuple(map(scaled, part.parts)))
+
+    return Apply("neg", (depth(condition(scaled(formula), system.lifting)),))
+
+
+def decoy_starts(system: PolynomialModel, start: Values, secrets: Array) -> Array:
+    """The images of some secret starts under a start map."""
+    return Function([start[name] for name in system.states], system.states, system.lifting)(secrets)

@@ -13,7 +13,7 @@ from certify.polynomials.numeric import Array, decimal, spectral_radius
 from certify.proving.knowledge import is_bound
 from certify.proving.local import Local
 from certify.proving.search import holds
-from certify.sets.regions import Region
+from certify.sets.regions import StartRegion
 from certify.sets.robust import RobustProgram, compose, value
 from certify.solvers.sos import Unknown
 from certify.strategies.plans import Values
@@ -22,7 +22,7 @@ from opacity_model.trusted.polynomials import Poly
 _DENSE = 14  # States. Up to here a map may mix them all.
 
 
-def start_maps(secret: Region, decoy: Region, hints: Sequence[Array] = ()) -> Iterator[Values]:
+def start_maps(secret: StartRegion, decoy: StartRegion, hints: Sequence[Array] = ()) -> Iterator[Values]:
     """Maps that are proved to take the secret piece into the decoy piece. `hints` are promising decoy starts."""
     seen: list[Values] = []
     for values in _guesses(secret, decoy, hints):
@@ -32,7 +32,7 @@ def start_maps(secret: Region, decoy: Region, hints: Sequence[Array] = ()) -> It
                 yield values
 
 
-def _guesses(secret: Region, decoy: Region, hints: Sequence[Array]) -> Iterator[Values | None]:
+def _guesses(secret: StartRegion, decoy: StartRegion, hints: Sequence[Array]) -> Iterator[Values | None]:
     system = secret.system
     anchors: list[Array | None] = [None] if decoy.flat else [*decoy.nearest(secret.centre, 2)]
     for anchor in anchors:
@@ -45,14 +45,14 @@ def _guesses(secret: Region, decoy: Region, hints: Sequence[Array]) -> Iterator[
         for guarded in _around_jumps(secret, faces):
             yield _fit(secret, decoy, guarded, None)
     for point in [*(anchor for anchor in anchors if anchor is not None), *hints]:
-        if decoy.inside(point[:, None])[0] >= -1e-9 and decoy.points.size:
+        if decoy.contains(point[:, None])[0] and decoy.points.size:
             inner = decoy.points[:, np.argmin(np.abs(decoy.points - point[:, None]).sum(axis=0))]
             nudged = point + 1e-5 * (inner - point) + 1e-5 * (point - secret.centre) * (not decoy.flat)
             constant = {name: Poly.const(decimal(x, 9)) for name, x in zip(system.states, nudged.tolist(), strict=True)}
             yield constant | {name: system.x[name] for name in system.public_states}
 
 
-def _around_jumps(secret: Region, faces: list[Atom]) -> Iterator[list[Atom]]:
+def _around_jumps(secret: StartRegion, faces: list[Atom]) -> Iterator[list[Atom]]:
     """More faces: to start on the branches that the secret run does, or else just off any jump at the edge."""
     system, know = secret.system, secret.knowledge()
     if tests := [Atom(test) for test in system.jump_tests(system.x) if test.degree == 1]:
@@ -71,7 +71,7 @@ def _responses(system: PolynomialModel, state: Array) -> Array:
 
 
 def _fit(
-    secret: Region, decoy: Region, faces: list[Atom], responses: Array | None, shift: bool = True
+    secret: StartRegion, decoy: StartRegion, faces: list[Atom], responses: Array | None, shift: bool = True
 ) -> Values | None:
     """The map x + e(x) with the least error: in the outputs if `responses` is given, and else in the states.
 

@@ -50,7 +50,7 @@ def test_a_filter_before_a_curve_is_proved_below_what_copying_the_input_allows()
     assert any(poly.variables == {"x1", "x1'"} and abs(poly.terms[("x1",)]) != 1 for poly in found)
 
 
-@pytest.mark.parametrize(("home", "dragging"), [(attempts.relations, "relation"), (attempts, "tube")])
+@pytest.mark.parametrize(("home", "dragging"), [(attempts.relations, "relation"), (attempts, "boxes")])
 def test_an_attempt_that_never_ends_leaves_work_for_the_others(home, dragging, monkeypatch):
     def drag(*_):
         while True:

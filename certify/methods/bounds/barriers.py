@@ -10,12 +10,12 @@ import numpy as np
 from certify.failures import NoProof
 from certify.methods.bounds.candidates import Candidate, Candidates
 from certify.methods.bounds.cuts import Broken
-from certify.methods.bounds.exploring import Cloud, Mask, Simulator, clock_for
+from certify.methods.bounds.exploring import Cloud, Mask, MotionSimulator, clock_for
 from certify.methods.bounds.invariants import Invariant, Unsafe, beyond, kept_box, padded, widened
 from certify.methods.bounds.levels import with_best_level, with_least_level
-from certify.methods.bounds.plant import depth
-from certify.methods.bounds.proofs import Piece, Proved
+from certify.methods.bounds.proofs import PieceProver, Proved
 from certify.polynomials.numeric import Array
+from certify.strategies.pairs import depth
 from opacity_model.conditions import conjuncts
 from opacity_model.floating.evaluation import Evaluator
 
@@ -30,7 +30,7 @@ _REFITS = 6
 
 
 def prove_barrier(
-    piece: Piece, candidates: Candidates, candidate: Candidate, degree: int, timed: bool, delta: Fraction
+    piece: PieceProver, candidates: Candidates, candidate: Candidate, degree: int, timed: bool, delta: Fraction
 ) -> Proved:
     """A degree of 0 asks for no level in both runs together, and so for bounds on each by itself."""
     plan, simulator, cloud = candidate.plan, candidate.simulator, candidate.cloud
@@ -64,14 +64,14 @@ def prove_barrier(
     raise NoProof("no barrier was found")
 
 
-def _unsafe(simulator: Simulator, cloud: Cloud, delta: float) -> Unsafe:
+def _unsafe(simulator: MotionSimulator, cloud: Cloud, delta: float) -> Unsafe:
     """A gap near delta, or a step that takes the decoy near the edge of X or out of U."""
     plant, motion, rng = simulator.plant, simulator.motion, np.random.default_rng(0)
     parts = conjuncts(plant.model.state_set)
     edges = [name for name in motion.of_model if not plant.keeps(parts[int(name.rpartition(" ")[2])])]
     roots = [depth(condition[name]) for condition in (motion.stepping, motion.of_model) for name in edges]
     depths = Evaluator(roots, simulator.names + plant.inputs)
-    seen = depths(np.vstack([cloud.points, plant.some_inputs(rng, cloud.points.shape[1])]))
+    seen = depths(np.vstack([cloud.points, plant.sampler.points(rng, cloud.points.shape[1])]))
     units = np.ptp(seen[len(edges) :], axis=1, keepdims=True)
     others = [condition for name, condition in motion.stepping.items() if name not in motion.of_model]
 

@@ -13,13 +13,13 @@ import numpy as np
 from certify.checker.bounds.argument import Contraction, Feedback, error
 from certify.checker.bounds.motion import motion
 from certify.failures import NoProof
-from certify.methods.bounds.exploring import Cloud, Simulator, Starts, explore
-from certify.methods.bounds.plant import Plant
-from certify.methods.bounds.tuning import Plan, Seed, Tuner
+from certify.methods.bounds.exploring import Cloud, MotionSimulator, Starts, explore
 from certify.polynomials.numeric import Array, decimal, real
-from certify.sets.regions import Region
+from certify.sets.regions import StartRegion
 from certify.strategies.plans import Values
+from certify.strategies.plant import SampledPlant
 from certify.strategies.starts import start_maps
+from certify.strategies.tuning import DecoyKind, TunedStrategy, Tuner
 from opacity_model.floating.evaluation import Evaluator
 from opacity_model.runs import Run
 from opacity_model.trusted.polynomials import Poly
@@ -34,8 +34,8 @@ _WORTH_IT = 0.95  # A tuned strategy must bring the gap down to this share, sinc
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    plan: Plan
-    simulator: Simulator
+    plan: TunedStrategy
+    simulator: MotionSimulator
     cloud: Cloud
     """Of the pair."""
     gap: float
@@ -48,11 +48,11 @@ class Candidate:
 
 
 class Candidates:
-    def __init__(self, plant: Plant, secret: Region) -> None:
-        self.plant, self.secret = plant, secret
+    def __init__(self, plant: SampledPlant, secret: StartRegion, decoys: Sequence[StartRegion]) -> None:
+        self.plant, self.secret, self.decoys = plant, secret, decoys
         self.hints: Sequence[Run] = ()
-        self._found: dict[Seed, tuple[float, Candidate | None]] = {}
-        self._plain: list[tuple[Region, Plan, Candidate | None]] | None = None
+        self._found: dict[DecoyKind, tuple[float, Candidate | None]] = {}
+        self._plain: list[tuple[StartRegion, TunedStrategy, Candidate | None]] | None = None
 
     @cached_property
     def starts(self) -> Starts:
@@ -62,17 +62,19 @@ class Candidates:
             raise NoProof("no secret start was found")
         low, high = points.min(axis=1, keepdims=True), points.max(axis=1, keepdims=True)
         corners = low + (high - low) * np.clip(rng.uniform(-1.5, 2.5, (len(points), _STARTS)), 0, 1)
-        points = np.hstack([corners[:, self.secret.inside(corners) >= -1e-9], points])
+        points = np.hstack([corners[:, self.secret.contains(corners)], points])
         starts = points[:, rng.permutation(max(_STARTS, points.shape[1]))[:_STARTS] % points.shape[1]]
         return Starts(np.vstack([starts, np.clip(rng.uniform(-0.5, 1.5, _STARTS), 0, 1)]))
 
-    def simulate(self, start: Values, decoy: Contraction | Feedback, clock: Fraction | None) -> tuple[Simulator, Cloud]:
-        simulator = Simulator(self.plant, motion(self.plant.model, start, decoy, clock))
+    def simulate(
+        self, start: Values, decoy: Contraction | Feedback, clock: Fraction | None
+    ) -> tuple[MotionSimulator, Cloud]:
+        simulator = MotionSimulator(self.plant, motion(self.plant.model, start, decoy, clock))
         if (cloud := explore(simulator, self.starts)) is None:
             raise NoProof("in simulation the runs have no bound")
         return simulator, cloud
 
-    def _tried(self, plan: Plan) -> Candidate | None:
+    def _tried(self, plan: TunedStrategy) -> Candidate | None:
         try:
             simulator, cloud = self.simulate(plan.start, plan.feedback, None)
         except NoProof:
@@ -80,18 +82,20 @@ class Candidates:
         gap = float(np.nan_to_num(simulator.gap(cloud.points), nan=np.inf).max())
         return Candidate(plan, simulator, cloud, gap, bool(simulator.known(cloud.points).all()))
 
-    def _copying(self) -> list[tuple[Region, Plan, Candidate | None]]:
+    def _copying(self) -> list[tuple[StartRegion, TunedStrategy, Candidate | None]]:
         """The start maps that move a start least, under the same input, the best first."""
         if self._plain is None:
-            maps = [(decoy, start) for decoy in self.plant.decoy_pieces for start in start_maps(self.secret, decoy)]
-            plans = [(decoy, Plan(start, Feedback(self.plant.sets.u, {}))) for decoy, start in maps[:_START_MAPS]]
+            maps = [(decoy, start) for decoy in self.decoys for start in start_maps(self.secret, decoy)]
+            plans = [
+                (decoy, TunedStrategy(start, Feedback(self.plant.sets.u, {}))) for decoy, start in maps[:_START_MAPS]
+            ]
             tried = [(decoy, plan, self._tried(plan)) for decoy, plan in plans]
             self._plain = sorted(tried, key=lambda entry: math.inf if entry[2] is None else entry[2].gap)
         if not self._plain:
             raise NoProof("no affine start map was found")
         return self._plain
 
-    def best(self, seed: Seed, delta: float) -> Candidate:
+    def best(self, seed: DecoyKind, delta: float) -> Candidate:
         """Of its kind. Raises `NoProof` unless it keeps the decoy within delta and X in simulation."""
         found = self._of_kind(seed, delta)
         if found is None or not found.stays:
@@ -100,22 +104,22 @@ class Candidates:
             raise NoProof(f"in simulation, the best such decoy has a gap of {found.gap:.4g}")
         return found
 
-    def least_gap(self, seeds: Iterable[Seed], goal: float) -> float:
+    def least_gap(self, seeds: Iterable[DecoyKind], goal: float) -> float:
         found = [self._of_kind(seed, goal) for seed in seeds]
         if (gap := min((one.cost for one in found if one is not None), default=math.inf)) == math.inf:
             raise NoProof("in simulation, no decoy kept to X")
         return gap
 
-    def _of_kind(self, seed: Seed, delta: float) -> Candidate | None:
+    def _of_kind(self, seed: DecoyKind, delta: float) -> Candidate | None:
         """Tuning stops at a comfortable gap, so it is done again only for a much smaller delta."""
         if seed not in self._found or delta < self._found[seed][0] / 2:
             self._found[seed] = delta, self._tuned(seed, delta)
         return self._found[seed][1]
 
-    def _tuned(self, seed: Seed, delta: float) -> Candidate | None:
+    def _tuned(self, seed: DecoyKind, delta: float) -> Candidate | None:
         decoy, plan, best = self._copying()[0]
-        if seed == Seed(1, True):
-            best = self._of_kind(Seed(1, False), delta)
+        if seed == DecoyKind(1, True):
+            best = self._of_kind(DecoyKind(1, False), delta)
             plan = plan if best is None else best.plan
         if seed.ratio != 1:
             best = None
@@ -125,7 +129,7 @@ class Candidates:
         runs = self.simulate(sets.x, Feedback(sets.u, {}), None)[1]
         if not seed.ratio:
             return self._resting(decoy, plan, runs, delta)
-        tuner = Tuner(self.plant, self.secret, decoy, plan.start, runs, seed)
+        tuner = Tuner(self.plant, self.secret, decoy, plan.start, runs.points, runs.steps, seed)
         rivals: list[Candidate] = []
         for trial in range(_TRIALS):
             tuned = tuner.tune(delta, _COMFORTABLE, self.hints, trial)
@@ -138,7 +142,7 @@ class Candidates:
         # Feedback may also be what keeps the decoy clear of the edge of X, so it needs no gain in the gap.
         return rival if rival.cost < (1.05 if seed.steers else _WORTH_IT) * best.cost else best
 
-    def _resting(self, decoy: Region, plan: Plan, runs: Cloud, delta: float) -> Candidate | None:
+    def _resting(self, decoy: StartRegion, plan: TunedStrategy, runs: Cloud, delta: float) -> Candidate | None:
         """One decoy for all secret runs, whose outputs should sit in the middle of theirs."""
         plant, names = self.plant, self.plant.model.state_names
         outputs = list(plant.model.outputs.values())
@@ -154,14 +158,16 @@ class Candidates:
             start = {
                 name: Poly.var(name) if name in plant.model.public else Poly.const(nearest[name]) for name in names
             }
-        found = Tuner(plant, self.secret, decoy, start, runs, Seed(0, True)).tune(delta, _COMFORTABLE, self.hints)
-        tuned = found or Plan(start, Feedback(plant.sets.u, dict.fromkeys(plant.states, Fraction(0))))
+        found = Tuner(plant, self.secret, decoy, start, runs.points, runs.steps, DecoyKind(0, True)).tune(
+            delta, _COMFORTABLE, self.hints
+        )
+        tuned = found or TunedStrategy(start, Feedback(plant.sets.u, dict.fromkeys(plant.states, Fraction(0))))
         copied = {name for name, value in tuned.feedback.policy.items() if value.degree > 0}
 
         def holding(start: Values, level: Array) -> Candidate | None:
             held = zip(plant.inputs, level.tolist(), strict=True)
             policy = {name: Poly.var(name) if name in copied else Poly.const(decimal(u, 12)) for name, u in held}
-            return self._tried(Plan(start, replace(tuned.feedback, policy=policy)))
+            return self._tried(TunedStrategy(start, replace(tuned.feedback, policy=policy)))
 
         # An integrator rests only under one input, most often an end of its range or 0, which no search hits exactly.
         best = self._tried(tuned)
@@ -177,9 +183,9 @@ class Candidates:
     def _settled(self, resting: Candidate) -> Candidate | None:
         """The same decoy started where it comes to rest, if that is a decoy start, so that it never swings."""
         simulator, plan, start = resting.simulator, resting.plan, dict(resting.plan.start)
-        inputs = self.plant.some_inputs(np.random.default_rng(0), 1)[None]
+        inputs = self.plant.sampler.points(np.random.default_rng(0), 1)[None]
         path = simulator.run(resting.cloud.points[:, -1:], np.repeat(inputs, _LONG_REST, axis=0))[0]
         for name in self.plant.states:
             if error(name) in simulator.names:
                 start[name] = Poly.const(decimal(path[-1, simulator.names.index(error(name)), 0], 4))
-        return self._tried(Plan(start, plan.feedback)) if self.secret.maps_to_decoys(start) else None
+        return self._tried(TunedStrategy(start, plan.feedback)) if self.secret.maps_to_decoys(start) else None

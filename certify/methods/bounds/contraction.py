@@ -16,11 +16,11 @@ from certify.checker.bounds.slopes import minus
 from certify.failures import NoProof
 from certify.methods.bounds.candidates import Candidate, Candidates
 from certify.methods.bounds.cuts import Broken
-from certify.methods.bounds.exploring import Cloud, Simulator, clock_for
+from certify.methods.bounds.exploring import Cloud, MotionSimulator, clock_for
 from certify.methods.bounds.invariants import Invariant, beyond, kept_box, padded, widened
 from certify.methods.bounds.levels import with_least_level
 from certify.methods.bounds.metrics import Errors, Shape, fit_metric
-from certify.methods.bounds.proofs import Piece, Proved
+from certify.methods.bounds.proofs import PieceProver, Proved
 from certify.polynomials.numeric import Array
 from opacity_model.expressions import Var, mentioned
 from opacity_model.floating.evaluation import Evaluator
@@ -36,12 +36,12 @@ _AT_EDGE = 0.1  # Runs this near the edge of X, as a share of their width, make 
 class Contractions:
     """The attempts for one start map and clock, which share their reach sets."""
 
-    piece: Piece
+    piece: PieceProver
     candidates: Candidates
     candidate: Candidate
     timed: bool
     _reach: dict[object, Invariant | None] = field(default_factory=dict)
-    _simulated: tuple[Simulator, Cloud, dict[str, int]] | None = None
+    _simulated: tuple[MotionSimulator, Cloud, dict[str, int]] | None = None
 
     @property
     def _clock(self) -> Fraction | None:
@@ -76,7 +76,7 @@ class Contractions:
                     break
         raise failure
 
-    def _simulate(self) -> tuple[Simulator, Cloud, dict[str, int]]:
+    def _simulate(self) -> tuple[MotionSimulator, Cloud, dict[str, int]]:
         if self._simulated is None:
             signs = self._signs()
             decoy = Contraction(Polynomials(), signs)
@@ -87,7 +87,7 @@ class Contractions:
             raise NoProof("runs can leave X, and the errors keep no sign that would spare the decoy")
         return self._simulated
 
-    def _reach_sets(self, simulator: Simulator, cloud: Cloud) -> Iterator[tuple[object, Callable[[], Invariant]]]:
+    def _reach_sets(self, simulator: MotionSimulator, cloud: Cloud) -> Iterator[tuple[object, Callable[[], Invariant]]]:
         """The plainest first. Those that ignore the clock take far fewer boxes."""
         every, first = range(len(simulator.names)), padded(simulator, cloud, 0)
         yield "box", partial(kept_box, first, every)
@@ -134,7 +134,7 @@ class Contractions:
         room = {1: low - plant.state_low, -1: plant.state_high - high}
         rng = np.random.default_rng(0)
         points = pair.cloud.points[:, ::8]
-        slopes = pair.simulator.slopes(points, plant.some_inputs(rng, points.shape[1]))
+        slopes = pair.simulator.slopes(points, plant.sampler.points(rng, points.shape[1]))
         kept: dict[str, int] = {}
         for k, name in enumerate(plant.states):
             feeding = [source for source in sources(plant.model, [name]) if source in apart]

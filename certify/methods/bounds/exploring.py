@@ -11,8 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from certify.checker.bounds.motion import BETWEEN, Motion
-from certify.methods.bounds.plant import Plant, depth
 from certify.polynomials.numeric import Array
+from certify.strategies.pairs import depth, distance
+from certify.strategies.plant import SampledPlant
 from opacity_model.conditions import And, Condition
 from opacity_model.expressions import Var
 from opacity_model.floating.evaluation import Evaluator
@@ -31,10 +32,10 @@ _RATES = 1e-3, 0.5
 
 
 @dataclass(frozen=True, eq=False)
-class Simulator:
+class MotionSimulator:
     """A `Motion` in floating point. Points are [variable, lane], in the order of `names`."""
 
-    plant: Plant
+    plant: SampledPlant
     motion: Motion
 
     @cached_property
@@ -90,14 +91,14 @@ class Simulator:
 
     @cached_property
     def gap(self) -> Evaluator:
-        return Evaluator([self.plant.distance(self.motion.gaps)], self.names)
+        return Evaluator([distance(self.plant.model, self.motion.gaps)], self.names)
 
     def rate(self, points: Array) -> float:
         """The share by which the slowest mode decays in a step, at a typical point."""
         rng = np.random.default_rng(0)
         points = points[:, rng.integers(points.shape[1], size=64)]
         moving = [k for k, name in enumerate(self.names) if self.motion.following[name] != Var(name)]
-        slopes = self.slopes(points, self.plant.some_inputs(rng, 64))[:, moving][:, :, moving]
+        slopes = self.slopes(points, self.plant.sampler.points(rng, 64))[:, moving][:, :, moving]
         decay = 1 - np.abs(np.linalg.eigvals(np.nan_to_num(slopes, posinf=0, neginf=0)))
         slowest = np.where(np.abs(decay) > 1e-9, np.abs(decay), 1).min(axis=1, initial=1)
         return float(np.clip(np.median(slowest), *_RATES))
@@ -132,7 +133,7 @@ class Cloud:
         return self.points.min(axis=1), self.points.max(axis=1)
 
 
-def explore(simulator: Simulator, starts: Starts) -> Cloud | None:
+def explore(simulator: MotionSimulator, starts: Starts) -> Cloud | None:
     """Each round restarts runs from the outermost points so far. None if the runs have no bound."""
     rng = np.random.default_rng(0)
     points = entries = simulator.enter(starts.points)
@@ -142,7 +143,7 @@ def explore(simulator: Simulator, starts: Starts) -> Cloud | None:
         before = np.ptp(points, axis=1)
         anywhere = points[:, rng.integers(points.shape[1], size=_RUNS // 2)]
         sources = np.hstack([outermost(rng, points, _RUNS // 2), anywhere])
-        reached, alive = simulator.run(sources, simulator.plant.signals(rng, steps, _RUNS))
+        reached, alive = simulator.run(sources, simulator.plant.sampler.signals(rng, steps, _RUNS))
         # Early steps differ most, so the later ones are thinned. A run's last point is where it meets the edge of X.
         wanted = np.isin(np.arange(1, steps + 1), np.geomspace(1, steps, 48).round())[:, None]
         reached = reached.transpose(1, 0, 2)[:, alive & (wanted | ~np.roll(alive, -1, axis=0))]

@@ -13,7 +13,7 @@ import numpy as np
 from certify.checker.bounds.argument import CLOCK, Box, Polynomials
 from certify.failures import NoProof
 from certify.methods.bounds.bases import values
-from certify.methods.bounds.exploring import Cloud, Mask, Simulator, outermost
+from certify.methods.bounds.exploring import Cloud, Mask, MotionSimulator, outermost
 from certify.polynomials.numeric import Array
 from opacity_model.resumable import checkpoint
 
@@ -31,7 +31,7 @@ _TOUCHING = 1e-11
 
 @dataclass(frozen=True, eq=False)
 class Invariant:
-    simulator: Simulator
+    simulator: MotionSimulator
     cloud: Cloud
     box: Box
     levels: Polynomials = Polynomials()
@@ -102,7 +102,7 @@ class Invariant:
         for spread in np.geomspace(*_DESCENT):
             moves = rng.normal(size=points.shape) * spread * 4 ** rng.uniform(-1, 1, count)
             trials = np.clip(points + (high - low) * moves * (rng.random(points.shape) < 0.7), low, high)
-            others = np.where(rng.random(count) < 0.25, self.simulator.plant.some_inputs(rng, count), inputs)
+            others = np.where(rng.random(count) < 0.25, self.simulator.plant.sampler.points(rng, count), inputs)
             found = margins(trials, others)
             better = (found < best) & self.inside(trials)
             points, inputs = np.where(better, trials, points), np.where(better, others, inputs)
@@ -127,17 +127,17 @@ class Invariant:
 
     def with_inputs(self, rng: np.random.Generator, points: Array) -> tuple[Array, Array]:
         """The points that broke a proof are added at the end."""
-        both = np.hstack([np.vstack([points, self.simulator.plant.some_inputs(rng, points.shape[1])]), *self.broken])
+        both = np.hstack([np.vstack([points, self.simulator.plant.sampler.points(rng, points.shape[1])]), *self.broken])
         return both[: len(points)], both[len(points) :]
 
 
-def padded(simulator: Simulator, cloud: Cloud, pad: float) -> Invariant:
+def padded(simulator: MotionSimulator, cloud: Cloud, pad: float) -> Invariant:
     """The cloud's box, widened on each side by a share of its width."""
     low, high = cloud.hull
     return _boxed(simulator, cloud, low - pad * (high - low), high + pad * (high - low))
 
 
-def _boxed(simulator: Simulator, cloud: Cloud, low: Array, high: Array) -> Invariant:
+def _boxed(simulator: MotionSimulator, cloud: Cloud, low: Array, high: Array) -> Invariant:
     """With short decimal ends, cut to X."""
     limits = {**simulator.motion.bounded, **{x.name: (x.low, x.high) for x in simulator.plant.model.states}}
     box = {}
@@ -168,7 +168,7 @@ def widened(invariant: Invariant, rows: Sequence[int], most: float) -> tuple[Inv
     first, last = np.where(moving, first, given), np.where(moving, last, given)
     shares, faces, width = np.clip(rng.uniform(-0.7, 1.7, (len(moving), 3000)), 0, 1), first, first.sum(axis=0)
     inputs, some = (
-        simulator.plant.some_inputs(rng, shares.shape[1]),
+        simulator.plant.sampler.points(rng, shares.shape[1]),
         cloud.points[:, :: 1 + cloud.points.shape[1] // 50],
     )
     own = np.einsum("sii->si", simulator.slopes(some, inputs[:, : some.shape[1]]))

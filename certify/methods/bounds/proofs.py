@@ -19,11 +19,11 @@ from certify.checker.exact.formulas import Atom
 from certify.failures import NoProof
 from certify.methods.bounds.cuts import Broken, find_cuts
 from certify.methods.bounds.invariants import Invariant
-from certify.methods.bounds.plant import Plant
 from certify.proving.search import prove
 from certify.scheduler import within
-from certify.sets.regions import Region
+from certify.sets.regions import StartRegion
 from certify.strategies.plans import Values
+from certify.strategies.plant import SampledPlant
 from opacity_model.trusted.intervals import fraction
 
 MAX_BOXES = 900_000  # For one strategy. Checking so many takes several seconds.
@@ -44,11 +44,11 @@ class Proved:
 
 
 @dataclass
-class Piece:
+class PieceProver:
     """A piece of the secret starts, with the tests that lead to it."""
 
-    plant: Plant
-    region: Region
+    plant: SampledPlant
+    region: StartRegion
     path: Sequence[Atom]
     _known: dict[tuple[Invariant, str], Evidence] = field(default_factory=dict)
 
@@ -102,7 +102,7 @@ class Piece:
             # The worst start is most often the corner beyond the one that failed.
             low, high = starts.points.min(axis=1, keepdims=True), starts.points.max(axis=1, keepdims=True)
             corners = np.where(np.array(rows) > (low + high) / 2, high, low)
-            starts.points = np.hstack([starts.points, rows, corners[:, self.region.inside(corners[:-1]) >= -1e-9]])
+            starts.points = np.hstack([starts.points, rows, corners[:, self.region.contains(corners[:-1])]])
             return
         rng, (low, high) = np.random.default_rng(len(invariant.broken)), invariant.ends
         points = np.array([failure.points[name] for name in invariant.box])
@@ -110,7 +110,7 @@ class Piece:
         noise = (
             (high - low) * rng.normal(size=(len(low), len(picks))) * 0.02 * (np.arange(len(picks)) >= points.shape[1])
         )
-        inputs = self.plant.some_inputs(rng, len(picks))
+        inputs = self.plant.sampler.points(rng, len(picks))
         for k, name in enumerate(self.plant.inputs):
             inputs[k] = failure.points[name][picks] if name in failure.points else inputs[k]
         invariant.broken.append(np.vstack([np.clip(points[:, picks] + noise, low, high), inputs]))

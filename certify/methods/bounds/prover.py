@@ -12,24 +12,27 @@ import numpy as np
 
 from certify.checker import Certificate, exact_obligations
 from certify.checker.bounds.argument import BoxBounds
-from certify.checker.certificate import leaves
+from certify.checker.bounds.motion import tracked
+from certify.checker.certificate import Branch, leaves
+from certify.failures import NoProof
 from certify.methods.bounds.barriers import prove_barrier
 from certify.methods.bounds.candidates import Candidate, Candidates
 from certify.methods.bounds.contraction import Contractions
 from certify.methods.bounds.metrics import Shape
-from certify.methods.bounds.plant import Plant
-from certify.methods.bounds.proofs import Piece, Proved
-from certify.methods.bounds.tuning import Seed
+from certify.methods.bounds.proofs import PieceProver, Proved
 from certify.polynomials.numeric import decimal, real
 from certify.proving.search import prove_all
 from certify.scheduler import Attempt, Scheduler
 from certify.sets.pieces import graft
+from certify.sets.regions import StartRegion, decoy_regions, secret_regions
 from certify.strategies.plans import Target
+from certify.strategies.plant import SampledPlant
+from certify.strategies.tuning import DecoyKind
 from opacity_model.model import Model
 from opacity_model.runs import Run
 from opacity_model.trusted.intervals import fraction
 
-COPYING, STEERING, MIRRORING, RESTING = Seed(1, False), Seed(1, True), Seed(-1, True), Seed(0, True)
+COPYING, STEERING, MIRRORING, RESTING = DecoyKind(1, False), DecoyKind(1, True), DecoyKind(-1, True), DecoyKind(0, True)
 _DECOYS = {
     COPYING: "the same input",
     STEERING: "tuned feedback",
@@ -42,7 +45,7 @@ _DECOYS = {
 class Row:
     invariant: str
     """`metric` needs boxes in n + m variables, and `barrier` in 2n + m."""
-    decoy: Seed
+    decoy: DecoyKind
     degree: int
     most_states: int
     timed: bool = False
@@ -73,12 +76,14 @@ ORDER = (
 # When delta is free, these multiples of the simulated gap are tried: downward from the third while they succeed, and
 # otherwise upward.
 _FACTORS = (1.03, 1.12, 1.4, 2.5, 6.0)
+_MAX_STATES = 10  # Beyond this, no invariant but a plain box can be covered with boxes.
+_MAX_DECOY_PIECES = 6
 _DELTA_WORK = 8.0  # Nominal seconds for each of them at the first effort.
 
 
 @dataclass(eq=False)
 class _Part:
-    piece: Piece
+    piece: PieceProver
     candidates: Candidates
     best: Proved | None = None
     contractions: dict[tuple[Candidate, bool], Contractions] = field(default_factory=dict)
@@ -91,14 +96,23 @@ class BoxProver:
         self.model, self._scheduler = model, scheduler
 
     @cached_property
-    def _plant(self) -> Plant:
-        return Plant(self.model)
+    def _plant(self) -> SampledPlant:
+        if not 0 < len(tracked(self.model)) <= _MAX_STATES:
+            raise NoProof(f"it takes models in which 1 to {_MAX_STATES} states matter")
+        return SampledPlant(self.model)
+
+    @cached_property
+    def _secrets(self) -> Branch[StartRegion | None] | StartRegion | None:
+        return secret_regions(self._plant.sets)
 
     @cached_property
     def _parts(self) -> dict[object, _Part]:
-        plant = self._plant
-        found = [(path, region) for path, region in leaves(plant.secret_pieces) if region is not None]
-        return {region: _Part(Piece(plant, region, path), Candidates(plant, region)) for path, region in found}
+        plant, decoys = self._plant, decoy_regions(self._plant.sets)[:_MAX_DECOY_PIECES]
+        return {
+            region: _Part(PieceProver(plant, region, path), Candidates(plant, region, decoys))
+            for path, region in leaves(self._secrets)
+            if region is not None
+        }
 
     def certificates(self, target: Target, hints: Sequence[Run], effort: int) -> Iterator[tuple[Certificate, str]]:
         """At ever smaller deltas, with how each works. The checker has not yet seen them."""
@@ -167,12 +181,10 @@ class BoxProver:
         """A strategy that is proved at one delta holds at a larger one with the same cuts."""
         proved = {region: part.best for region, part in self._parts.items() if part.best is not None}
         delta = max(best.delta for best in proved.values())
-        argument = BoxBounds(
-            graft(self._plant.secret_pieces, lambda one: None if one is None else proved[one].strategy)
-        )
+        argument = BoxBounds(graft(self._secrets, lambda one: None if one is None else proved[one].strategy))
         known = {
             f"{k}: {name}": proof
-            for k, (_, region) in enumerate(leaves(self._plant.secret_pieces))
+            for k, (_, region) in enumerate(leaves(self._secrets))
             for name, proof in (proved[region].proofs.items() if region else ())
             if not name.startswith("close") or proved[region].delta == delta
         }

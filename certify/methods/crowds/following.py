@@ -14,7 +14,7 @@ from certify.polynomials.model import PolynomialModel
 from certify.proving.boxes import highest
 from certify.proving.knowledge import Knowledge
 from certify.proving.search import holds
-from certify.sets.propagation import Bounds, Case, Flow, sides, upper_bounds
+from certify.sets.propagation import Bounds, Flow, sides, upper_bounds
 from opacity_model.conditions import complement
 from opacity_model.trusted.polynomials import Poly
 
@@ -29,7 +29,7 @@ class Follower:
         self._know = Knowledge(system.lifting, system.in_x(x), system.in_x(x_hat), system.in_u(system.u))
         decoy = system.step(x_hat, inputs)
         forms = sides([*(x_hat[name] - x[name] for name in x), *x.values(), *x_hat.values()])
-        self.flow = Flow(system, self._know, forms, [Case((), pair(system.following, decoy))])
+        self.flow = Flow(system, self._know, forms, pair(system.following, decoy))
         self._close = system.close(x, x_hat, delta, sides=False)
         self._stays = AllOf((system.in_u(inputs), system.in_x(decoy)))
         self._outside = system.holds(complement(system.model.secret), x_hat)

@@ -19,10 +19,13 @@ from certify.checker.exact.formulas import Atom
 from certify.failures import NoProof
 from certify.methods.crowds.following import MAX_STATES, Follower, hull
 from certify.polynomials.model import PolynomialModel
-from certify.polynomials.numeric import Array, Function, real
+from certify.polynomials.numeric import Array, real
 from certify.proving.search import certify
-from certify.sets.pieces import Piece, graft, partition, pieces
-from certify.sets.regions import Region
+from certify.sets.pieces import graft
+from certify.sets.regions import StartRegion, decoy_regions, secret_regions
+from certify.strategies.inputs import InputSampler
+from certify.strategies.plans import Values
+from certify.strategies.simulation import PolicySimulator, decoy_starts
 from certify.strategies.starts import start_maps
 from opacity_model.resumable import checkpoint
 from opacity_model.trusted.intervals import rational
@@ -30,35 +33,34 @@ from opacity_model.trusted.polynomials import Poly
 
 _GRID = 64  # Intervals into which each state's decoy starts are cut. It is also the most cells of U.
 _RUNS, _STEPS = 32, 12  # Of the simulation that picks a decoy for a cell.
-Values = dict[str, Poly]
-Cell = dict[str, tuple[fmpq, fmpq]]
+InputBox = dict[str, tuple[fmpq, fmpq]]
 
 
 def prove_with_foresight(system: PolynomialModel, delta: Fraction) -> tuple[Certificate, str]:
     """The checker has not yet seen the certificate. Raises `NoProof`."""
-    model, lifting = system.model, system.lifting
+    model = system.model
     spans = {name: system.range(name) for name in system.inputs}
     cell = {name: (low, high) for name, (low, high) in spans.items() if low is not None and high is not None}
     if not cell or len(cell) < len(spans) or len(system.states) > MAX_STATES or model.horizon == 0:
         raise NoProof(f"it needs bounded inputs, and at most {MAX_STATES} states")
-    decoys = [Region(system, p) for p in pieces(lifting, system.holds(model.decoy_starts, system.x))]
+    decoys = decoy_regions(system)
     copying = Follower(system, system.u, rational(delta))
     modes: list[CrowdMode] = []
 
-    def enter(piece: Piece | None) -> Start | None:
-        if piece is None:
+    def enter(secret: StartRegion | None) -> Start | None:
+        if secret is None:
             return None
-        crowd = _Crowd(Region(system, piece), decoys, real(rational(delta)))
+        crowd = _Crowd(secret, decoys, real(rational(delta)))
         return crowd.enter(crowd.cut(cell), copying, modes)
 
-    start = graft(partition(lifting, system.holds(model.secret_starts, system.x)), enter)
+    start = graft(secret_regions(system), enter)
     words = "a crowd of decoys, of which the run's first input picks one"
     return certify(model, Crowds(NEVER, start, tuple(modes)), delta), words
 
 
 @dataclass(frozen=True)
 class _Choice:
-    cell: Cell
+    cell: InputBox
     start: Values
 
 
@@ -66,8 +68,8 @@ class _Choice:
 class _Crowd:
     """For one piece of the secret starts."""
 
-    secret: Region
-    decoys: list[Region]
+    secret: StartRegion
+    decoys: list[StartRegion]
     delta: float
     _generator: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
 
@@ -76,35 +78,25 @@ class _Crowd:
         self._maps: list[Values] = []
         for decoy in self.decoys:
             for base in start_maps(self.secret, decoy):
-                for name, (low, high) in decoy.hull.items():
-                    if low is not None and high is not None and low < high:
-                        grid = (low + (high - low) * fmpq(k, _GRID) for k in range(_GRID + 1))
-                        self._maps += [base | {name: Poly.const(x)} for x in grid]
+                for name, (low, high) in decoy.ranges.items():
+                    grid = (low + (high - low) * fmpq(k, _GRID) for k in range(_GRID + 1))
+                    self._maps += [base | {name: Poly.const(x)} for x in grid]
         if not self._maps or not points.size:
             raise NoProof("no decoy starts were found to choose from")
         self._starts = points[:, self._generator.integers(points.shape[1], size=_RUNS)]
-        images = (Function(list(values.values()), system.states, system.lifting) for values in self._maps)
-        self._images = np.hstack([image(self._starts) for image in images])
+        self._images = np.hstack([decoy_starts(system, values, self._starts) for values in self._maps])
+        self._allowed = np.any([decoy.contains(self._images) for decoy in self.decoys], axis=0)
+        self._sampler, self._simulator = InputSampler(system), PolicySimulator(system, system.u)
 
-    def _gaps(self, cell: Cell) -> Array:
+    def _gaps(self, cell: InputBox) -> Array:
         """In simulation, the widest gap under each map, when the first input is in the cell."""
-        system, count = self.secret.system, len(self._maps)
-        runs, decoys = np.tile(self._starts, count), self._images
-        gaps = np.where(system.membership(system.model.decoy_starts)(decoys) >= 0, 0.0, np.inf)
-        alive = np.ones(len(gaps), dtype=bool)
-        for step in range(min(_STEPS, system.model.horizon or _STEPS) + 1):
-            errors = system.observe(runs) - system.observe(decoys)
-            distances = np.linalg.norm(errors, np.inf if system.model.norm == "each" else 2, axis=0)
-            distances[~(system.in_states(decoys) >= -1e-9)] = np.inf
-            gaps = np.where(alive, np.fmax(gaps, distances), gaps)
-            ends = np.array([[real(end or fmpq(0)) for end in (system.range(n) if step else cell[n])] for n in cell])
-            corners = self._generator.integers(2, size=(len(cell), _RUNS))
-            inputs = np.tile(np.take_along_axis(ends, corners, axis=1), count)
-            runs, decoys = (system.dynamics(np.vstack([states, inputs])) for states in (runs, decoys))
-            alive &= system.in_states(runs) >= 0
-        return gaps.reshape(count, _RUNS).max(axis=1)
+        count, steps = len(self._maps), min(_STEPS, self.secret.system.model.horizon or _STEPS) + 1
+        signals = self._sampler.signals(self._generator, steps, _RUNS)
+        signals[0] = [self._generator.choice([real(low), real(high)], _RUNS) for low, high in cell.values()]
+        gaps = self._simulator.gaps(np.tile(self._starts, count), self._images, np.tile(signals, count))[0]
+        return np.asarray(np.where(self._allowed, gaps, np.inf).reshape(count, _RUNS).max(axis=1))
 
-    def cut(self, cell: Cell, cells: int = 1) -> Branch[_Choice] | _Choice:
+    def cut(self, cell: InputBox, cells: int = 1) -> Branch[_Choice] | _Choice:
         """Halve the cell, across the input that helps most, until one decoy serves all of it."""
         checkpoint()
         gaps = self._gaps(cell)

@@ -12,7 +12,7 @@ from certify.proving.boxes import highest
 from certify.proving.knowledge import Knowledge
 from certify.proving.search import holds
 from certify.sets.pieces import Piece, flattened, pieces
-from certify.sets.propagation import Bounds, Case, Flow, sides, upper_bounds
+from certify.sets.propagation import Bounds, Flow, sides, upper_bounds
 from opacity_model.conditions import And, Condition, complement
 
 _MAX_STAGES = 32  # Boxes that have not settled outside the secret set by then seldom do.
@@ -32,7 +32,7 @@ class Reach:
         """A new one for each use, since an attempt may pause while it has facts assumed."""
         system = self.system
         know = Knowledge(system.lifting, system.in_x(system.x), system.in_u(system.u))
-        return Flow(system, know, sides(list(system.x.values())), [Case((), system.following)])
+        return Flow(system, know, sides(list(system.x.values())), system.following)
 
     def _pieces(self, starts: Condition) -> list[Piece]:
         lifting = self.system.lifting

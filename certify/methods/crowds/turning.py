@@ -22,7 +22,7 @@ from certify.methods.crowds.sides import Sides
 from certify.methods.crowds.subsets import marking_for
 from certify.polynomials.model import PolynomialModel
 from certify.sets.propagation import Bounds
-from certify.sets.regions import Region
+from certify.sets.regions import StartRegion
 from certify.strategies.starts import start_maps
 from opacity_model.notions import notion
 from opacity_model.trusted.polynomials import Poly
@@ -82,8 +82,8 @@ def _early(reach: Reach, sides: Sequence[Sides], turning: Follower, lead: int) -
     starts = [system.x]
     if reach.secret_start():
         # One affine map must serve every start.
-        whole = Region(system, reach.starts[0])
-        targets = [Region(system, (*whole.piece, *atoms)) for atoms in sides if len(reach.starts) == 1]
+        whole = StartRegion(system, reach.starts[0])
+        targets = [StartRegion(system, (*whole.piece, *atoms)) for atoms in sides if len(reach.starts) == 1]
         starts = [values for target in targets for values in start_maps(whole, target)]
     for start in starts:
         boxes = [hull([turning.box(piece, system.x, start) for piece in reach.starts])]

@@ -18,7 +18,7 @@ from certify.proving.local import Local, scaled
 from certify.proving.search import certify
 from certify.proving.squares import require
 from certify.sets.pieces import pieces
-from certify.sets.propagation import Case, Flow, sides, upper_bounds
+from certify.sets.propagation import Flow, sides, upper_bounds
 from certify.solvers.sos import Program, monomials
 from opacity_model.runs import Run
 from opacity_model.trusted.intervals import rational
@@ -59,7 +59,7 @@ def _descent(
     ]
     public = system.same_inputs(policy, system.u_hat)
     know = Knowledge(lifting, system.in_x(x), system.in_x(x_hat), system.in_u(system.u_hat), public)
-    flow = Flow(system, know, sides([*x.values(), *x_hat.values()]), [Case((), arrival)])
+    flow = Flow(system, know, sides([*x.values(), *x_hat.values()]), arrival)
     seeds = [upper_bounds(facts, [form.substitute(first) for form in flow.forms], 2) for facts in starts]
     possible = [seed for seed in seeds if seed is not None]
     if not possible:

@@ -10,16 +10,15 @@ from itertools import islice
 
 import numpy as np
 
-from certify.checker.certificate import Branch
 from certify.checker.exact.formulas import Atom
 from certify.failures import NoProof
 from certify.methods.exact.opacity import relations
-from certify.methods.exact.opacity.boxes import BoxSettings, tube
+from certify.methods.exact.opacity.boxes import BoxSettings, boxes
 from certify.methods.exact.opacity.planner import Planner
 from certify.polynomials.numeric import spectral_radius
 from certify.sets.propagation import reachable
-from certify.sets.regions import Region
-from certify.strategies.plans import Plan, Strategy, Target, Template, Values
+from certify.sets.regions import StartRegion
+from certify.strategies.plans import PieceArgument, SimulatedStrategy, Target, Template, Values
 
 _BARRIER_STATES = 12  # Beyond this, the semidefinite program takes minutes.
 _QUICK_BARRIER_STATES = 3  # Beyond this it takes seconds, so it waits a round unless boxes are hopeless.
@@ -59,16 +58,11 @@ ORDER = (
     # A nonlinear model has a relation only by a symmetry.
     Row(None, most_states=relations.DENSE),
     Row(None, effort=1, most_states=relations.MAX_STATES),
-    # Barriers, by the size of their programs. A wider margin costs some delta, and survives a rougher solution.
+    # Barriers, by the size of their programs.
     Row(Template()),
     Row(Template(stages=6), effort=1),
     Row(Template(with_states=True), effort=1),
     Row(Template(stages=24), effort=2),
-    Row(Template(stages=8, with_states=True), effort=2),
-    Row(Template(stages=6, margin=1e-3), effort=2),
-    Row(Template(degree=4, margin=1e-4), effort=3),
-    Row(Template(stages=64), effort=3),
-    Row(Template(degree=4, with_states=True, margin=1e-4), effort=4),
 )
 
 
@@ -91,7 +85,7 @@ class Recipe:
     key: tuple[object, ...]
     """Equal for attempts that would do the same work."""
     words: str
-    run: Callable[[Target], Strategy]
+    run: Callable[[Target], PieceArgument]
 
 
 @dataclass
@@ -100,7 +94,7 @@ class Attempts:
     restrictions: Restrictions
 
     @property
-    def region(self) -> Region:
+    def region(self) -> StartRegion:
         return self.planner.region
 
     def at(self, effort: int, target: Target) -> Iterator[Recipe]:
@@ -144,7 +138,7 @@ class Attempts:
         return reachable(self.region.system, self.region.piece)
 
     def _relations(self, effort: int) -> Iterator[Recipe]:
-        def run(decoy: Region, fixed: Values, margins: bool, target: Target) -> Strategy:
+        def run(decoy: StartRegion, fixed: Values, margins: bool, target: Target) -> PieceArgument:
             return relations.relation(self.region, decoy, self._reach, fixed, target, margins)
 
         tries = 4 * 4**effort if len(self.region.system.states) <= relations.DENSE else 2
@@ -155,36 +149,24 @@ class Attempts:
                     yield Recipe((decoy, k, margins), "an affine relation", partial(run, decoy, fixed, margins))
 
     def _boxes(self, asked: BoxSettings, count: int, effort: int, target: Target) -> Iterator[Recipe]:
-        def run(plan: Plan, settings: BoxSettings, target: Target) -> Strategy:
-            return tube(self.region, plan, self.planner.constraints_of(plan.policy), target, settings)
+        def run(plan: SimulatedStrategy, target: Target) -> PieceArgument:
+            return boxes(self.region, plan, self.planner.constraints_of(plan.policy), target, settings)
 
-        def suits(plan: Plan) -> bool:
-            return not (_has_cases(plan) and (asked.totals or asked.depth))
-
-        for plan in islice(filter(suits, self.planner.plans(effort, target)), count):
-            # The tests of a policy with cases are lost on a box alone.
-            settings = BoxSettings(stages=16, strength=1) if _has_cases(plan) else asked
-            settings = replace(settings, stages=settings.stages << min(effort, _MOST_DOUBLINGS))
+        settings = replace(asked, stages=asked.stages << min(effort, _MOST_DOUBLINGS))
+        for plan in islice(self.planner.plans(effort, target), count):
             key = "boxes", id(plan.start), plan.policy, settings
-            yield Recipe(key, "boxes on the error", partial(run, plan, settings))
+            yield Recipe(key, "boxes on the error", partial(run, plan))
 
     def _barriers(self, asked: Template, count: int, effort: int, target: Target) -> Iterator[Recipe]:
-        from certify.methods.exact.opacity.barriers import TooWide, barrier
+        from certify.methods.exact.opacity.barriers import barrier
 
         system, stationary = self.region.system, self.restrictions.form == "stationary"
         template = replace(asked, degree=self.restrictions.degree or asked.degree)
 
-        def run(plan: Plan, target: Target) -> Strategy:
+        def run(plan: SimulatedStrategy, target: Target) -> PieceArgument:
             # The paper's form is one barrier and nothing else, so it gets a reach set only if it must.
             reach = self._reach if template.with_states or not stationary else ()
-            constraints = self.planner.constraints_of(plan.policy)
-            try:
-                return barrier(self.region, plan, constraints, reach, template, target)
-            except TooWide as wide:
-                # Alternate: the barrier that fell short suggests a policy for the next effort.
-                if asked == Template():
-                    self.planner.learn(wide.hessian, effort + 1)
-                raise
+            return barrier(self.region, plan, self.planner.constraints_of(plan.policy), reach, template, target)
 
         if len(system.states) > _BARRIER_STATES:
             if self.restrictions.form:
@@ -193,7 +175,3 @@ class Attempts:
         for plan in islice(self.planner.admissible_first(effort, target), count):
             key = "barrier", id(plan.start), plan.policy, template
             yield Recipe(key, "a polynomial barrier", partial(run, plan))
-
-
-def _has_cases(plan: Plan) -> bool:
-    return isinstance(plan.policy.tree, Branch)

@@ -5,30 +5,30 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import partial
 
 import numpy as np
 
 from certify.checker import exact_obligations
-from certify.checker.certificate import Branch, Certificate, Mode, Move, Opacity, hat
+from certify.checker.certificate import Branch, Certificate, Mode, Move, Opacity, hat, leaves
 from certify.checker.exact.formulas import Atom, Formula, negation
 from certify.checker.exact.obligations import Obligation
 from certify.checker.exact.system import pair
 from certify.failures import NoProof
 from certify.polynomials.model import PolynomialModel
-from certify.polynomials.numeric import Function
-from certify.proving.boxes import middle_of
+from certify.polynomials.numeric import Function, real
 from certify.proving.knowledge import Knowledge
 from certify.proving.points import Point, breaking
 from certify.proving.search import certify, holds
-from certify.sets.pieces import Piece, graft, partition, pieces
-from certify.sets.regions import Region
+from certify.sets.pieces import graft
+from certify.sets.regions import StartRegion, decoy_regions, secret_regions
 from certify.strategies.plans import Values
 from certify.strategies.starts import start_maps
 from opacity_model.errors import ModelError
 from opacity_model.expressions import Expr
 from opacity_model.reading.candidates import Candidate
 from opacity_model.resumable import checkpoint
-from opacity_model.trusted.intervals import fraction, rational
+from opacity_model.trusted.intervals import rational
 from opacity_model.trusted.polynomials import Poly
 
 _SPLITS = 3
@@ -103,9 +103,8 @@ def _constraints(
 def _start(system: PolynomialModel, invariant: Atom) -> Branch[Move] | Move | Refutation:
     """A start map into the level set, or a secret start that is proved to have no decoy start in it."""
     model, lifting = system.model, system.lifting
-    decoys = [Region(system, p) for p in pieces(lifting, system.holds(model.decoy_starts, system.x))]
-    for piece in pieces(lifting, system.holds(model.secret_starts, system.x)):
-        secret = Region(system, piece)
+    decoys, secrets = decoy_regions(system), secret_regions(system)
+    for secret in (region for _, region in leaves(secrets) if region is not None):
         for point in secret.exact_points(12):
             fixed = {name: Poly.const(value) for name, value in point.items()}
             know = Knowledge(lifting, system.holds(model.decoy_starts, system.x_hat))
@@ -114,25 +113,23 @@ def _start(system: PolynomialModel, invariant: Atom) -> Branch[Move] | Move | Re
                     "each secret start must have a non-secret start with the barrier at or below its level", point
                 )
 
-    def mapped(piece: Piece | None, splits: int = _SPLITS) -> Branch[Move] | Move:
-        if piece is None:
+    def mapped(region: StartRegion | None, splits: int = _SPLITS) -> Branch[Move] | Move:
+        if region is None:
             return Move(system.x, 0)
-        region, know = Region(system, piece), Knowledge(lifting, *piece)
+        know = Knowledge(lifting, *region.piece)
         for decoy in decoys:
             for values in start_maps(region, decoy, _lowest(region, decoy, invariant)):
                 if holds(know, Atom(invariant.poly.substitute(pair(system.x, values))), squares=True):
                     return Move(values, 0)
-        spans = [(n, a, b) for n, (a, b) in region.hull.items() if a is not None and b is not None and a < b]
-        if not splits or not spans:
+        widths = {name: real(high - low) / system.units[name] for name, (low, high) in region.ranges.items()}
+        if not splits or not widths:
             raise NoProof("no start map into the barrier's level set was found. Give one in a [start] table")
-        name, low, high = max(spans, key=lambda span: float(fraction(span[2] - span[1])) / system.units[span[0]])
-        test = Atom(Poly.var(name) - middle_of(low, high))
-        return Branch(test.poly, *(mapped((*piece, side), splits - 1) for side in (test, negation(test))))
+        return graft(region.halves(max(widths, key=widths.__getitem__)), partial(mapped, splits=splits - 1))
 
-    return graft(partition(lifting, system.holds(model.secret_starts, system.x)), mapped)
+    return graft(secrets, mapped)
 
 
-def _lowest(secret: Region, decoy: Region, invariant: Atom) -> Sequence[np.ndarray]:
+def _lowest(secret: StartRegion, decoy: StartRegion, invariant: Atom) -> Sequence[np.ndarray]:
     """The decoy start at which the barrier is lowest against the middle of the secret piece."""
     system, points = secret.system, decoy.points
     depth = Function([invariant.poly], [*system.states, *map(hat, system.states)], system.lifting)

@@ -11,57 +11,56 @@ from dataclasses import replace
 import numpy as np
 from flint import fmpq
 
-from certify.checker.certificate import Mode, hat
+from certify.checker.certificate import Mode, Move, hat
 from certify.checker.exact.formulas import Atom
 from certify.checker.exact.system import pair
 from certify.failures import NoProof
 from certify.methods.exact.opacity.constraints import Constraints
-from certify.polynomials.numeric import Array, Function, decimal, real, spectral_radius
+from certify.polynomials.numeric import Function, decimal, real, spectral_radius
 from certify.proving.knowledge import Knowledge
 from certify.proving.local import Local, norm
 from certify.proving.squares import require
-from certify.sets.regions import Region
+from certify.sets.regions import StartRegion
 from certify.solvers.sos import Program, Unknown, monomials
-from certify.strategies.plans import Plan, Strategy, Target, Template
+from certify.strategies.plans import PieceArgument, SimulatedStrategy, Target, Template
 from opacity_model.floating.evaluation import jacobian
 from opacity_model.trusted.polynomials import Poly
 
 _ONE = Poly.const(1)
 _LEAST_STEEPNESS = Poly.const(fmpq(1, 100))
+_MARGIN = Poly.const(fmpq(1, 100_000))  # What the conditions keep to spare while delta is minimised.
 _ROOM = 4  # The barrier's level set must fit in this many times the simulated errors.
 
 
-class TooWide(NoProof):
-    """There is a barrier, but for a larger delta. `hessian` is its quadratic part in the errors."""
-
-    def __init__(self, message: str, hessian: Array) -> None:
-        super().__init__(message)
-        self.hessian = hessian
-
-
 def barrier(
-    region: Region, plan: Plan, constraints: Constraints, reach: Sequence[Atom], template: Template, target: Target
-) -> Strategy:
+    region: StartRegion,
+    plan: SimulatedStrategy,
+    constraints: Constraints,
+    reach: Sequence[Atom],
+    template: Template,
+    target: Target,
+) -> PieceArgument:
     """`reach` holds every secret run, and becomes part of each invariant."""
     synthesis = _Synthesis(region, plan, constraints, reach, template)
     lambdas, barriers, gap = synthesis.lambdas(), None, target.goal**2
     if target.fixed:
         # With delta given, ask for the widest margin, which the solver's errors and the rounding then cannot eat.
         barriers = next((found[1] for rate in lambdas if (found := synthesis.solve(rate, gap))), None)
-        if barriers is None and template != Template(2):
+        if barriers is None and template != Template():
             raise synthesis.failure()
     if barriers is None:
         squared, barriers = _tightest(synthesis, lambdas, max(real(target.goal), plan.gap * 1.002) ** 2)
         if not target.admits(gap := decimal(squared, 9)):
-            words = f"the best of degree {template.degree} needs delta = {squared**0.5:.4g}"
-            raise TooWide(words, synthesis.hessian(barriers[-1]))
+            raise NoProof(f"the best of degree {template.degree} needs delta = {squared**0.5:.4g}")
     last = len(barriers) - 1
     system = region.system
     equal = [Atom(system.x_hat[name] - system.x[name], "==") for name in system.public_states]
-    modes = tuple(Mode((Atom(-b), *reach, *equal), plan.policy.moves(min(k + 1, last))) for k, b in enumerate(barriers))
+    modes = tuple(
+        Mode((Atom(-b), *reach, *equal), Move(plan.policy.values, min(k + 1, last))) for k, b in enumerate(barriers)
+    )
     staged = f" in {last + 1} stages" if last else ""
     words = f"a barrier of degree {template.degree}{staged}, under {plan.policy.words}"
-    return Strategy(plan.start, modes, target.delta(gap), words)
+    return PieceArgument(plan.start, modes, target.delta(gap), words)
 
 
 def _tightest(synthesis: _Synthesis, lambdas: Sequence[fmpq], enough: float) -> tuple[float, list[Poly]]:
@@ -78,7 +77,12 @@ def _tightest(synthesis: _Synthesis, lambdas: Sequence[fmpq], enough: float) -> 
 
 class _Synthesis:
     def __init__(
-        self, region: Region, plan: Plan, constraints: Constraints, reach: Sequence[Atom], template: Template
+        self,
+        region: StartRegion,
+        plan: SimulatedStrategy,
+        constraints: Constraints,
+        reach: Sequence[Atom],
+        template: Template,
     ) -> None:
         self.system = system = region.system
         self.plan, self.constraints, self.template = plan, constraints, template
@@ -110,7 +114,7 @@ class _Synthesis:
 
     def lambdas(self) -> list[fmpq]:
         """Between the rate at which the linearised step shrinks a quadratic of the error, and 1."""
-        system, arrival = self.system, self.constraints.cases[-1].arrival
+        system, arrival = self.system, self.constraints.arrival
         names = [*map(hat, system.states), *system.states, *system.inputs]
         answer = Function([arrival[hat(name)] for name in self.names], names, system.lifting)
         point = np.concatenate([self.centre, self.centre, system.input_centre])
@@ -123,7 +127,7 @@ class _Synthesis:
         """Barriers for a delta^2, or for the least one, where the last of them obeys B(next) <= rate B."""
         system, know, program = self.system, self.know, Program()
         if squared_delta is None:
-            margin, level = Unknown({None: Poly.const(decimal(self.template.margin, 1))}), program.number()
+            margin, level = Unknown({None: _MARGIN}), program.number()
         else:
             margin, level = (
                 program.number(),
@@ -148,14 +152,14 @@ class _Synthesis:
                 program.nonnegative(steepness - _LEAST_STEEPNESS)
                 for v in map(hat, self.names):
                     program.nonnegative(b - steepness * (Poly.var(v) ** (self.template.degree // 2 * 2) - 1), box)
-        for case in self.constraints.cases:
-            with know.assuming(*case.conditions):
-                images = [form.substitute(case.arrival) for form in self.forms.values()]
-                local = Local(know, [*images, *self.forms.values()], proving=False)
-                for k, b in enumerate(chain[:-1] if ends else chain):
-                    now = local.place(b, self.forms, {}) * Poly.const(rate if b is chain[-1] else 1)
-                    following = local.place(chain[min(k + 1, len(chain) - 1)], self.forms, case.arrival)
-                    require(program, local, now - following - margin)
+        arrival = self.constraints.arrival
+        with know.assuming():
+            images = [form.substitute(arrival) for form in self.forms.values()]
+            local = Local(know, [*images, *self.forms.values()], proving=False)
+            for k, b in enumerate(chain[:-1] if ends else chain):
+                now = local.place(b, self.forms, {}) * Poly.const(rate if b is chain[-1] else 1)
+                following = local.place(chain[min(k + 1, len(chain) - 1)], self.forms, arrival)
+                require(program, local, now - following - margin)
         self._constraints(program, chain[:-1] if ends else chain, margin)
         solution = program.minimise(level) if squared_delta is None else program.minimise(-margin, accuracy=1e-4)
         self._answered |= solution is not None
@@ -168,10 +172,10 @@ class _Synthesis:
     def _constraints(self, program: Program, chain: list[Unknown], margin: Unknown) -> None:
         """B + weight * constraint > 0, so that the constraint holds wherever B <= 0."""
         system, know = self.system, self.know
-        for case, constraint in self._open:
+        for constraint in self._open:
             if not isinstance(constraint, Atom) or constraint.relation == "==":
                 raise NoProof("a barrier cannot keep the decoy in a union or on an equation")
-            with know.assuming(*case.conditions, system.in_x(system.x_hat), system.in_x(system.following)):
+            with know.assuming(system.in_x(system.x_hat), system.in_x(system.following)):
                 local = Local(know, [constraint.poly, *self.forms.values()], proving=False)
                 wanted = local.convert(constraint.poly)
                 for b in chain:
@@ -179,8 +183,3 @@ class _Synthesis:
                     program.nonnegative(weight)
                     kept = local.place(b, self.forms, {}) + weight * (wanted * (1 / norm(wanted)))
                     require(program, local, kept - margin, everything=True)
-
-    def hessian(self, b: Poly) -> Array:
-        names = [hat(name) for name in self.system.states]
-        half = np.array([[real(b.terms.get(tuple(sorted((v, w))), fmpq(0))) for v in names] for w in names])
-        return half + np.diag(np.diag(half))

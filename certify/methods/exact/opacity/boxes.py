@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 from flint import fmpq
 
-from certify.checker.certificate import Mode
+from certify.checker.certificate import Mode, Move
 from certify.checker.exact.formulas import Atom
 from certify.checker.exact.system import at, pair
 from certify.failures import NoProof
@@ -21,8 +21,8 @@ from certify.proving.boxes import highest, upper_bound
 from certify.proving.knowledge import Knowledge, Trading
 from certify.proving.search import holds
 from certify.sets.propagation import Bounds, Flow, short_of_jumps, sides, upper_bounds
-from certify.sets.regions import Region
-from certify.strategies.plans import Plan, Strategy, Target
+from certify.sets.regions import StartRegion
+from certify.strategies.plans import PieceArgument, SimulatedStrategy, Target
 from opacity_model.trusted.polynomials import Poly
 
 LONGEST_HORIZON = 5_000  # Steps. Each has a box and its proofs, at some milliseconds and a kilobyte.
@@ -47,19 +47,23 @@ class _Box:
     """That it stops short of a jump at which a bound ends."""
 
 
-def tube(region: Region, plan: Plan, constraints: Constraints, target: Target, settings: BoxSettings) -> Strategy:
+def boxes(
+    region: StartRegion, plan: SimulatedStrategy, constraints: Constraints, target: Target, settings: BoxSettings
+) -> PieceArgument:
     search = _Search(region, plan, constraints, target, settings)
-    squared_gap, boxes = search.run()
-    count = len(boxes)
-    modes = tuple(Mode(search.atoms(box), plan.policy.moves(min(k + 1, count - 1))) for k, box in enumerate(boxes))
+    squared_gap, found = search.run()
+    count = len(found)
+    modes = tuple(
+        Mode(search.atoms(box), Move(plan.policy.values, min(k + 1, count - 1))) for k, box in enumerate(found)
+    )
     words = f"bounds on the error{f' in {count} stages' if count > 1 else ''}, under {plan.policy.words}"
-    return Strategy(plan.start, modes, target.delta(squared_gap), words)
+    return PieceArgument(plan.start, modes, target.delta(squared_gap), words)
 
 
 @dataclass
 class _Search:
-    region: Region
-    plan: Plan
+    region: StartRegion
+    plan: SimulatedStrategy
     constraints: Constraints
     target: Target
     settings: BoxSettings
@@ -67,7 +71,7 @@ class _Search:
     def __post_init__(self) -> None:
         self.system = system = self.region.system
         forms = _forms(system, self.plan, self.constraints, self.settings)
-        self.flow = Flow(system, self.constraints.know(), forms, self.constraints.cases, self.settings.strength)
+        self.flow = Flow(system, self.constraints.know(), forms, self.constraints.arrival, self.settings.strength)
         self._tests = [*system.jump_tests(system.x), *system.jump_tests(system.x_hat)]
         self._gaps: dict[tuple[object, ...], fmpq | None] = {}
         self._best: tuple[fmpq, list[_Box]] | None = None
@@ -184,13 +188,15 @@ def _root(squared: fmpq | None) -> str:
     return "any size" if squared is None else f"{real(squared) ** 0.5:.4g}"
 
 
-def _forms(system: PolynomialModel, plan: Plan, constraints: Constraints, settings: BoxSettings) -> list[Poly]:
+def _forms(
+    system: PolynomialModel, plan: SimulatedStrategy, constraints: Constraints, settings: BoxSettings
+) -> list[Poly]:
     """Bounds on the errors always, and on x and x' where the errors or the constraints may depend on them."""
     names = constraints.relevant(system)
     forms = [system.x_hat[name] - system.x[name] * plan.policy.ratios.get(name, 1) for name in names]
     if settings.totals:
         forms += [total.substitute(system.x_hat) - total for total in system.totals]
-    if constraints.open or not system.linear or plan.policy.ratios or len(constraints.cases) > 1:
+    if constraints.open or not system.linear or plan.policy.ratios:
         forms += [system.x[name] for name in names]
     if constraints.open or system.lifting.calls or (not system.linear and len(names) <= 4):
         forms += [system.x_hat[name] for name in names]

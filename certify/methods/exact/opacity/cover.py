@@ -11,22 +11,19 @@ from flint import fmpq
 
 from certify.checker import exact_obligations
 from certify.checker.certificate import Branch, Certificate, Mode, Move, Opacity, Proof, leaves
-from certify.checker.exact.formulas import Atom, negation
 from certify.failures import NoProof
 from certify.methods.exact.opacity.attempts import Attempts, Recipe, Restrictions
 from certify.methods.exact.opacity.planner import Hints, Planner
 from certify.polynomials.model import PolynomialModel
 from certify.polynomials.numeric import atoms_of, real
-from certify.proving.boxes import middle_of
 from certify.proving.points import Point
 from certify.proving.search import Unproved, prove_all
 from certify.scheduler import Attempt, Scheduler
-from certify.sets.pieces import Piece, graft, pieces, unkinked
-from certify.sets.regions import Region
-from certify.strategies.plans import Strategy, Target
+from certify.sets.pieces import graft
+from certify.sets.regions import StartRegion, decoy_regions, secret_regions
+from certify.strategies.plans import PieceArgument, Target
 from opacity_model.errors import ModelError
 from opacity_model.trusted.intervals import fraction
-from opacity_model.trusted.polynomials import Poly
 
 _MAX_DECOY_PIECES = 12
 _SMALL = 8  # States. Such a model has many attempts, and one that drags on must not starve the rest.
@@ -38,10 +35,10 @@ class Part:
     """A piece of the secret starts, with the best that has been proved for it."""
 
     attempts: Attempts
-    best: Strategy | None = None
+    best: PieceArgument | None = None
     proofs: dict[str, Proof] = field(default_factory=dict)
     attempted: bool = False
-    halves: Branch[Part] | None = None
+    halves: Branch[Part] | Part | None = None
 
     @property
     def delta(self) -> fmpq | None:
@@ -73,17 +70,16 @@ class Cover:
         self.hints = Hints()
         self.suspects: list[Point] = []
         """Points that broke a proof, for the falsifier to look at."""
-        model, lifting = system.model, system.lifting
-        decoys = pieces(lifting, system.holds(model.decoy_starts, system.x))
-        self._decoys = [Region(system, piece) for piece in decoys[:_MAX_DECOY_PIECES]]
-        secrets = unkinked(lifting, system.holds(model.secret_starts, system.x))
-        self._tree = graft(secrets, lambda piece: None if piece is None else self._part(piece))
+        self._decoys = decoy_regions(system)[:_MAX_DECOY_PIECES]
+        self._tree = graft(secret_regions(system), lambda region: None if region is None else self._part(region))
         self._parts = _parts_of(self._tree)
         if not self._parts:
-            raise ModelError(f"{model.name}, [sets] secret: no initial state is secret. Check `secret` and `initial`.")
+            raise ModelError(
+                f"{system.model.name}, [sets] secret: no initial state is secret. Check `secret` and `initial`."
+            )
 
-    def _part(self, piece: Piece) -> Part:
-        return Part(Attempts(Planner(Region(self.system, piece), self._decoys, self.hints), self.restrictions))
+    def _part(self, region: StartRegion) -> Part:
+        return Part(Attempts(Planner(region, self._decoys, self.hints), self.restrictions))
 
     @property
     def delta(self) -> fmpq | None:
@@ -148,7 +144,7 @@ class Cover:
             part.best, part.proofs = strategy, proofs
             yield
 
-    def _prove(self, part: Part, strategy: Strategy) -> dict[str, Proof]:
+    def _prove(self, part: Part, strategy: PieceArgument) -> dict[str, Proof]:
         """Prove the strategy as if this piece were the whole secret set."""
         needed = exact_obligations(
             self.system.model, Opacity(Move(strategy.start, 0), strategy.modes), fraction(strategy.delta)
@@ -158,7 +154,7 @@ class Cover:
         own = (o if whole or not o.name.startswith("start") else replace(o, premises=piece) for o in needed)
         return prove_all(own)
 
-    def _halve(self, part: Part, target: Target) -> Branch[Part] | None:
+    def _halve(self, part: Part, target: Target) -> Branch[Part] | Part | None:
         """The cut after which simulation promises most, if it promises a gain."""
         region = part.attempts.region
         secret = self.system.holds(self.system.model.secret, self.system.x)
@@ -168,20 +164,15 @@ class Cover:
         if part.attempts.planner.simulated_gap() <= real(target.goal) and not part.attempted:
             return None
 
-        options = []
-        for name in names[:4]:
-            low, high = region.hull[name]
-            if low is not None and high is not None and low < high:
-                test = Atom(Poly.var(name) - middle_of(low, high))
-                halves = [self._part((*region.piece, side)) for side in (test, negation(test))]
-                gaps = [half.attempts.planner.simulated_gap() for half in halves]
-                options.append((max(gaps), min(gaps), name, Branch(test.poly, *halves)))
+        options: list[tuple[float, float, str, Branch[Part] | Part]] = []
+        for name in filter(region.ranges.__contains__, names[:4]):
+            halves = graft(region.halves(name), self._part)
+            gaps = [half.attempts.planner.simulated_gap() for half in _parts_of(halves)]
+            options.append((max(gaps), min(gaps), name, halves))
         if not options:
             return None
-        worse, better, _, halves_tree = min(options, key=lambda option: option[:3])
-        return (
-            halves_tree if better < 0.98 * part.attempts.planner.simulated_gap() or worse <= real(target.goal) else None
-        )
+        worse, better, _, halves = min(options, key=lambda option: option[:3])
+        return halves if better < 0.98 * part.attempts.planner.simulated_gap() or worse <= real(target.goal) else None
 
     def certificate(self) -> tuple[Certificate, str]:
         """The certificate at `delta`, which must be known, and how it works in words."""

@@ -10,19 +10,17 @@ from itertools import islice
 
 import numpy as np
 
-from certify.checker.certificate import Opacity, leaves
+from certify.checker.certificate import Move, Opacity, hat, leaves
 from certify.methods.exact.opacity.constraints import Constraints, constraints
-from certify.methods.exact.opacity.policies import from_barrier, policies
-from certify.polynomials.numeric import Array, real
-from certify.sets.pieces import graft
-from certify.sets.regions import Region
-from certify.strategies.plans import Plan, Policy, Target, Values
+from certify.methods.exact.opacity.policies import policies
+from certify.polynomials.model import PolynomialModel
+from certify.polynomials.numeric import real
+from certify.sets.regions import StartRegion
+from certify.strategies.plans import Policy, SimulatedStrategy, Target, Values
 from certify.strategies.simulation import Simulation
 from certify.strategies.starts import start_maps
 from opacity_model.resumable import checkpoint
 from opacity_model.runs import Pair, Run
-
-_MAX_POLICIES = 40
 
 
 @dataclass
@@ -36,13 +34,13 @@ class Hints:
 
 @dataclass
 class Planner:
-    region: Region
-    decoys: Sequence[Region]
+    region: StartRegion
+    decoys: Sequence[StartRegion]
     hints: Hints
     _starts: list[Values] = field(default_factory=list)
     _started: set[int] = field(default_factory=set)
     _policies: dict[int, list[Policy]] = field(default_factory=dict)
-    _plans: dict[tuple[int, int], tuple[float, Plan]] = field(default_factory=dict)
+    _plans: dict[tuple[int, int], tuple[float, SimulatedStrategy]] = field(default_factory=dict)
     _constraints: dict[Policy, Constraints] = field(default_factory=dict)
 
     @cached_property
@@ -56,7 +54,7 @@ class Planner:
         found = [dict(move.values) for old in self.hints.earlier for _, move in leaves(old.start)]
         found = [values for values in found if self.region.maps_to_decoys(values)]
         pairs = sorted(self.hints.pairs, key=lambda pair: -pair.gap) if effort > 0 else []
-        own = [p for p in pairs if self.region.inside(np.array(p.secret.start, dtype=float)[:, None])[0] >= -1e-9]
+        own = [p for p in pairs if self.region.starts(p.secret)]
         hints = [np.array(pair.decoy.start, dtype=float) for pair in own[:2] if len(system.states) <= 6]
         if effort == 0 or hints:
             found += [values for decoy in self.decoys for values in start_maps(self.region, decoy, hints)]
@@ -69,17 +67,18 @@ class Planner:
     def _policies_at(self, effort: int) -> list[Policy]:
         if effort not in self._policies:
             system = self.region.system
+            last = [mode.policy for old in self.hints.earlier for mode in old.modes[-1:] if effort == 0]
             earlier = [
-                Policy("the stored policy", graft(old.modes[-1].policy, lambda move: dict(move.values)))
-                for old in self.hints.earlier
-                if effort == 0 and _fits(old, self.region)
+                Policy("the stored policy", dict(move.values))
+                for move in last
+                if isinstance(move, Move) and _fits(move, system)
             ]
             self._policies[effort] = [*earlier, *policies(system, self.region.centre, effort)]
         return self._policies[effort]
 
-    def _plan(self, start: int, policy: Policy, limit: float) -> Plan | None:
+    def _plan(self, start: int, policy: Policy, limit: float) -> SimulatedStrategy | None:
         """The plan, if its gap in simulation is within the limit."""
-        key = start, id(policy.tree)  # Policies that differ only in how to bound their errors share a tree.
+        key = start, id(policy.values)  # Policies that differ only in how to bound their errors share their values.
         stopped_at, plan = self._plans.get(key, (-1.0, None))
         if plan is None or stopped_at < plan.gap <= limit:
             plan = self._simulation.run(self._starts[start], policy, limit)
@@ -100,7 +99,7 @@ class Planner:
             best = next((plan.gap for plan in plans if plan), best)
         return best
 
-    def _survivors(self, effort: int, target: Target) -> Iterator[Plan]:
+    def _survivors(self, effort: int, target: Target) -> Iterator[SimulatedStrategy]:
         for level in range(effort + 1):
             self._start_maps(level)
         limit = math.inf if target.limit is None else real(target.limit) * (1 + 1e-9) + 1e-300
@@ -115,7 +114,7 @@ class Planner:
                         limit = min(limit, plan.gap * 3 * 4**effort + 1e-300)
                     yield plan
 
-    def plans(self, effort: int, target: Target) -> Iterator[Plan]:
+    def plans(self, effort: int, target: Target) -> Iterator[SimulatedStrategy]:
         """The plans that survive simulation: as they come at first for a fixed delta, and else the best first."""
         survivors = self._survivors(effort, target)
         if target.fixed and effort == 0:
@@ -125,26 +124,21 @@ class Planner:
         first = [] if effort else list(islice(survivors, 1))
         if first and first[0].gap <= real(target.goal):
             yield first.pop()
-        # Among those that are good enough, the careful come first: the plain ones have had their turn and failed.
+        # Among those that are good enough, the plainest come first.
         found = [*first, *survivors]
-        found.sort(key=lambda plan: (float(f"{max(plan.gap, real(target.goal)):.3g}"), not plan.policy.guards_x))
+        found.sort(key=lambda plan: float(f"{max(plan.gap, real(target.goal)):.3g}"))
         # Copying the input is the easiest policy to prove things of, so it is never far down the list.
-        copying = next((k for k, plan in enumerate(found) if plan.policy.tree == self.region.system.u), 0)
+        copying = next((k for k, plan in enumerate(found) if plan.policy.values == self.region.system.u), 0)
         if copying > 1 and not target.fixed:
             found.insert(1, found.pop(copying))
         yield from found
-
-    def learn(self, hessian: Array, effort: int) -> None:
-        """Add, at this effort, the policy that a barrier suggests."""
-        if len(known := self._policies_at(effort)) < _MAX_POLICIES:
-            known += from_barrier(self.region.system, self.region.centre, hessian)
 
     def constraints_of(self, policy: Policy) -> Constraints:
         if policy not in self._constraints:
             self._constraints[policy] = constraints(self.region.system, policy)
         return self._constraints[policy]
 
-    def admissible_first(self, effort: int, target: Target) -> Iterator[Plan]:
+    def admissible_first(self, effort: int, target: Target) -> Iterator[SimulatedStrategy]:
         """Plans whose policy keeps to X and U unaided come first, since a barrier can seldom see to that as well."""
         later = []
         # Ratios matter only to boxes, and each policy that has them also comes without.
@@ -156,12 +150,7 @@ class Planner:
         yield from later
 
 
-def _fits(old: Opacity, region: Region) -> bool:
+def _fits(move: Move, system: PolynomialModel) -> bool:
     """Whether a stored policy speaks of this model's variables."""
-    system = region.system
-    known = {*system.states, *(name + "'" for name in system.states), *system.inputs}
-    return bool(old.modes) and all(
-        move.values.keys() == system.u.keys()
-        and all(poly.variables <= known for poly in [*move.values.values(), *(atom.poly for atom in path)])
-        for path, move in leaves(old.modes[-1].policy)
-    )
+    known = {*system.states, *map(hat, system.states), *system.inputs}
+    return move.values.keys() == system.u.keys() and all(poly.variables <= known for poly in move.values.values())

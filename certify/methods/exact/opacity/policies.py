@@ -9,14 +9,12 @@ from itertools import product
 import numpy as np
 from flint import fmpq
 
-from certify.checker.certificate import Branch, hat
-from certify.checker.exact.formulas import AnyOf, Atom
+from certify.checker.certificate import hat
+from certify.checker.exact.formulas import AnyOf
 from certify.polynomials.model import PolynomialModel
 from certify.polynomials.numeric import Array, affine, atoms_of, conjuncts, is_affine
 from certify.proving.boxes import upper_bound
 from certify.proving.knowledge import Knowledge
-from certify.proving.search import holds
-from certify.sets.pieces import pieces
 from certify.strategies.plans import Policy, Values
 from opacity_model.trusted.polynomials import Poly
 
@@ -45,9 +43,7 @@ def policies(system: PolynomialModel, state: Array, effort: int) -> Iterator[Pol
                     yield Policy(f"the input and the state {way}", values, dict.fromkeys(system.states, 1 - pull))
     if free and effort == (1 if bounded else 0) and len(system.states) <= _FEEDBACK_STATES:
         for weight in (1.0, 1e2, 1e4):
-            yield from with_feedback(system, _regulator(system, state, free, weight))
-    if bounded and effort == 1 and len(system.states) <= 6:
-        yield from _rescues(system, state)
+            yield from _with_feedback(system, _regulator(system, state, free, weight))
 
 
 def _share(pull: fmpq) -> str:
@@ -137,15 +133,6 @@ def _regulator(system: PolynomialModel, state: Array, free: Sequence[str], weigh
     return _on_errors(system, free, gain * u_units[:, None] / x_units)
 
 
-def from_barrier(system: PolynomialModel, state: Array, hessian: Array) -> Iterator[Policy]:
-    """The feedback that makes a quadratic barrier of the error lowest after a step."""
-    if free := _steerable(system):
-        a, b, _ = system.linearised(state)
-        b = b[:, [system.inputs.index(name) for name in free]] * system.unit_array(free)
-        gain = -np.linalg.pinv(b.T @ hessian @ b, rcond=1e-6) @ b.T @ hessian @ a
-        yield from with_feedback(system, _on_errors(system, free, gain * system.unit_array(free)[:, None]))
-
-
 def _on_errors(system: PolynomialModel, free: Sequence[str], gain: Array) -> Values:
     errors = {name: Poly.var(hat(name)) - Poly.var(name) for name in system.states}
     units, feedback = system.unit_array(system.states), {}
@@ -155,8 +142,8 @@ def _on_errors(system: PolynomialModel, free: Sequence[str], gain: Array) -> Val
     return feedback
 
 
-def with_feedback(system: PolynomialModel, feedback: Values) -> Iterator[Policy]:
-    """Ways to add feedback to the input and stay in U: by making room for it, or by saturating."""
+def _with_feedback(system: PolynomialModel, feedback: Values) -> Iterator[Policy]:
+    """The input with feedback added. Where U has ends, the input is first pulled to its middle to make room."""
     plain = system.u | {name: system.u[name] + term for name, term in feedback.items()}
     limited = [name for name in feedback if system.range(name) != (None, None)]
     if not limited:
@@ -166,48 +153,3 @@ def with_feedback(system: PolynomialModel, feedback: Values) -> Iterator[Policy]
     for pull in (fmpq(1, 10), fmpq(1, 2), fmpq(1)) if bounded else ():
         roomy = {name: _pulled(system, name, pull) + feedback[name] for name in bounded}
         yield Policy("feedback on the error, with room made for it", plain | roomy)
-    if len(limited) <= 2:
-        yield Policy("feedback on the error that saturates", _saturated(system, plain, limited))
-
-
-def _rescues(system: PolynomialModel, state: Array) -> Iterator[Policy]:
-    """Copy the input unless that would take the decoy out of X, and then push back as gently as will do."""
-    if system.lifting.calls:
-        return
-    effect, free = system.linearised(state)[1], _steerable(system)
-    hulls = [Knowledge(system.lifting, *piece) for piece in pieces(system.lifting, system.in_u(system.u))]
-    know = Knowledge(system.lifting, system.in_x(system.x_hat), system.in_u(system.u))
-    tree: Branch[Values] | Values = dict(system.u)
-
-    def room(values: Values, name: str, sign: int) -> Poly:
-        return (system.step(system.x_hat, values)[name] - system.range(name)[sign < 0]) * sign
-
-    def safe(values: Values, name: str, sign: int) -> bool:
-        return holds(know, Atom(room(values, name, sign)), cuts=0)
-
-    for (row, name), sign in product(enumerate(system.states), (1, -1)):
-        if system.range(name)[sign < 0] is None or safe(system.u, name, sign):
-            continue
-        upward = {v: bool(slope * sign > 0) for v, slope in zip(system.inputs, effect[row], strict=True) if slope}
-        upward = {v: up for v, up in upward.items() if v not in system.public_inputs}
-        # First the inputs that vary freely go to their ends. If that fails too, the near end of another piece of U.
-        pushes = [{v: system.range(v)[up] for v, up in upward.items() if v in free}]
-        pushes += [{v: hull.box(v)[not up] for v, up in upward.items()} for hull in hulls if len(hulls) > 1]
-        first, *others = (system.u | {v: Poly.const(b) for v, b in push.items() if b is not None} for push in pushes)
-        last = None if safe(first, name, sign) else next((v for v in others if safe(v, name, sign)), None)
-        if first != system.u or last:
-            rescue = first if last is None else Branch(room(first, name, sign), first, last)
-            tree = Branch(room(system.u, name, sign), tree, rescue)
-    if isinstance(tree, Branch):
-        yield Policy("the same input, unless the decoy would leave X", tree, guards_x=True)
-
-
-def _saturated(system: PolynomialModel, values: Values, names: Sequence[str]) -> Branch[Values] | Values:
-    if not names:
-        return values
-    name, rest = names[0], names[1:]
-    tree = _saturated(system, values, rest)
-    for sign, end in zip((-1, 1), system.range(name), strict=True):
-        if end is not None:
-            tree = Branch((values[name] - end) * sign, _saturated(system, values | {name: Poly.const(end)}, rest), tree)
-    return tree

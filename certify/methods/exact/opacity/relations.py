@@ -18,17 +18,17 @@ from certify.polynomials.model import PolynomialModel
 from certify.polynomials.numeric import atoms_of, conjuncts, decimal, is_affine
 from certify.proving.knowledge import Knowledge
 from certify.proving.local import Local
-from certify.sets.regions import Region
+from certify.sets.regions import StartRegion
 from certify.sets.robust import RobustProgram, compose, value
 from certify.solvers.sos import Unknown
-from certify.strategies.plans import Strategy, Target, Values
+from certify.strategies.plans import PieceArgument, Target, Values
 from opacity_model.trusted.polynomials import Poly
 
 MAX_STATES = 40
 DENSE = 14  # States. Beyond this, M and N are diagonal.
 
 
-def fixings(secret: Region, decoy: Region) -> Iterator[Values]:
+def fixings(secret: StartRegion, decoy: StartRegion) -> Iterator[Values]:
     """Ways to fix the variables that the model is not affine in, the likeliest first."""
     system = secret.system
     scalings = {
@@ -78,8 +78,8 @@ def _covers(system: PolynomialModel) -> list[frozenset[str]]:
 
 
 def relation(
-    secret: Region, decoy: Region, reach: Sequence[Atom], fixed: Values, target: Target, margins: bool
-) -> Strategy:
+    secret: StartRegion, decoy: StartRegion, reach: Sequence[Atom], fixed: Values, target: Target, margins: bool
+) -> PieceArgument:
     """`reach` holds every secret run. Without `margins`, a strict inequality is left to the secret's own strictness."""
     system, program = secret.system, RobustProgram()
     lifting, every = system.lifting, [*system.x.values(), *system.u.values()]
@@ -133,7 +133,7 @@ def relation(
     policy = {name: value(image[name], point) for name in system.inputs}
     invariant = (*(Atom(system.x_hat[name] - start[name], "==") for name in system.states), *reach)
     words = "an affine relation between the secret run and its decoy"
-    return Strategy(start, (Mode(invariant, Move(policy, 0)),), target.delta(squared), words)
+    return PieceArgument(start, (Mode(invariant, Move(policy, 0)),), target.delta(squared), words)
 
 
 def _template(system: PolynomialModel, program: RobustProgram, name: str) -> Unknown:

@@ -17,15 +17,15 @@ from certify.checker.bounds.argument import Feedback
 from certify.checker.bounds.motion import expression, saturated
 from certify.checker.bounds.slopes import ZERO, minus, plus, times
 from certify.checker.certificate import hat
-from certify.methods.bounds.exploring import Cloud
-from certify.methods.bounds.plant import Plant, depth, extreme
 from certify.polynomials.numeric import Array, atoms_of, decimal
-from certify.sets.regions import Region
+from certify.sets.regions import StartRegion
+from certify.strategies.inputs import held
+from certify.strategies.pairs import PairSimulator, PairStep, depth, extreme
 from certify.strategies.plans import Values
+from certify.strategies.plant import SampledPlant
 from opacity_model.conditions import Condition, conjuncts
 from opacity_model.expressions import Apply, Const, Expr, Var, mentioned
 from opacity_model.floating.evaluation import Evaluator
-from opacity_model.floating.tape import Builder
 from opacity_model.resumable import checkpoint
 from opacity_model.runs import Run
 from opacity_model.trees import sides_of, substitute
@@ -47,13 +47,13 @@ _INSET = Fraction(1, 10**6)  # Of a range, to clear a strict bound.
 
 
 @dataclass(frozen=True)
-class Plan:
+class TunedStrategy:
     start: Values
     feedback: Feedback
 
 
 @dataclass(frozen=True)
-class Seed:
+class DecoyKind:
     """A kind of decoy. It follows `ratio` times the secret run: 1 copies it, -1 mirrors it, and 0 ignores it."""
 
     ratio: int
@@ -62,12 +62,24 @@ class Seed:
 
 
 class Tuner:
-    """`runs` is a cloud of the secret runs' states. `start` takes the secret piece into the decoy piece."""
+    """`start` takes the secret piece into the decoy piece.
 
-    def __init__(self, plant: Plant, secret: Region, decoy: Region, start: Values, runs: Cloud, seed: Seed) -> None:
+    `reached` holds states of the secret runs as [state, point], and `steps` is about how long they took to get there.
+    """
+
+    def __init__(
+        self,
+        plant: SampledPlant,
+        secret: StartRegion,
+        decoy: StartRegion,
+        start: Values,
+        reached: Array,
+        steps: int,
+        seed: DecoyKind,
+    ) -> None:
         self.plant, self.secret, self.decoy, self.start, self.seed = plant, secret, decoy, start, seed
-        model, (low, high) = plant.model, runs.hull
-        self._runs, self._centre, self._steps = runs, (low + high) / 2, int(np.clip(runs.steps, *_STEPS))
+        model, low, high = plant.model, reached.min(axis=1), reached.max(axis=1)
+        self._reached, self._centre, self._steps = reached, (low + high) / 2, int(np.clip(steps, *_STEPS))
         self._widths = np.where(high > low, high - low, 1)
         linked = [plant.sets.base(*(atom.poly for atom in atoms_of(part))) for part in decoy.piece]
         pinned = {name for name, (low, high) in decoy.hull.items() if low is not None and low == high}
@@ -128,70 +140,45 @@ class Tuner:
             terms.append((Poly.var(state) - decimal(centre, 4)) * (width / decimal(size, 2)))
         return terms[1] * ratio + middle, terms[: self._row]
 
-    def _build(self, delta: float) -> None:
-        """A tape that carries the pair, whether the secret run is still in X, and the worst gap and edge so far."""
+    def _simulator(self, delta: float) -> PairSimulator:
+        """Its costs are the gap in deltas, and the price of coming near the edge of X."""
         plant, model = self.plant, self.plant.model
-        names = [*plant.states, *map(hat, plant.states), "@alive", "@gap", "@edge", *plant.inputs]
-        known: dict[str, Expr] = {name: Var(name) for name in names}
+        known: dict[str, Expr] = {name: Var(name) for name in (*plant.states, *map(hat, plant.states), *plant.inputs)}
         answers: dict[str, Expr] = {}
+        gains: list[str] = []
         for entry in (entry for entry in model.inputs if entry.name in self._steered):
             plain, terms = self._terms(entry.name)
-            gains = [f"@gain {entry.name} {k}" for k in range(len(terms))]
-            names += gains
-            parts = [times(Var(gain), expression(term, known)) for gain, term in zip(gains, terms, strict=True)]
+            own = {f"@gain {entry.name} {k}": expression(term, known) for k, term in enumerate(terms)}
+            gains += own
+            parts = [times(Var(gain), term) for gain, term in own.items()]
             answers[entry.name] = saturated(plus(expression(plain, known), *parts), entry)
-        steps, primed = [model.dynamics[row] for row in plant.rows], {name: Var(hat(name)) for name in plant.states}
-        moved = substitute(steps, primed | answers)
-        outputs = list(model.outputs.values())
-        gap = plant.distance([*map(minus, substitute(outputs, primed), outputs)])
-        costs = [times(Const(Fraction(1 / delta)), gap)]
+        step, prices = PairStep(model, plant.states, answers), []
         for part, unit in self._edges():
-            (own,), (inside,) = (
-                substitute([depth(part)], dict(zip(plant.states, x, strict=True))) for x in (steps, moved)
-            )
+            (secret,), (decoy,) = (substitute([depth(part)], x) for x in (step.secret_next, step.decoy_next))
             # A secret run that jumps the edge stands for one that lands on it.
-            inside = minus(inside, Apply("min", (own, ZERO)))
+            inside = minus(decoy, Apply("min", (secret, ZERO)))
             for room, price in _ROOMS:
-                costs.append(minus(Const(Fraction(price)), times(Const(Fraction(price / (room * unit))), inside)))
-        (stays,) = substitute([depth(model.state_set)], dict(zip(plant.states, steps, strict=True)))
+                prices.append(minus(Const(Fraction(price)), times(Const(Fraction(price / (room * unit))), inside)))
+        costs = [times(Const(Fraction(1 / delta)), step.gap), extreme("max", prices)]
         # A run ends too once it costs a great deal, before its decoy overflows and hides which strategy did better.
-        stays = Apply("min", (stays, minus(Const(Fraction(_HOPELESS)), extreme("max", costs))))
-        alive = Apply("if", (Var("@alive"), stays, Var("@alive")))  # Once below 0 it stays so, whatever overflows.
-        worst = [
-            Apply("if", (Var("@alive"), extreme("max", [Var(name), *now]), Var(name)))
-            for name, now in (("@gap", costs[:1]), ("@edge", costs[1:]))
-        ]
-        builder = Builder()
-        arguments = builder.fresh(len(names))
-        carried = builder.expressions([*steps, *moved, alive, *worst], dict(zip(names, arguments, strict=True)))
-        self._tape = builder.tape(arguments, carried, [])
+        return PairSimulator(step, costs, minus(Const(Fraction(_HOPELESS)), extreme("max", costs)), gains)
 
     def _edges(self) -> list[tuple[Condition, float]]:
         """The parts of X that a decoy could break, each with how much its depth varies along the secret runs."""
         edges = []
         for part in conjuncts(self.plant.model.state_set):
-            depths = Evaluator([depth(part)], self.plant.states)(self._runs.points)
+            depths = Evaluator([depth(part)], self.plant.states)(self._reached)
             if self._steered and not self.plant.keeps(part):
                 edges.append((part, float(np.ptp(depths)) or float(np.abs(depths).max()) or 1.0))
         return edges
 
     def _costs(self, unknowns: Array, starts: Array, signals: Array) -> Array:
         """For a strategy, a start and a signal in each lane."""
-        carry = np.vstack(
-            [
-                starts[self.plant.rows],
-                self._decoys(unknowns, starts),
-                np.ones(starts.shape[1]),
-                0 * starts[:1],
-                0 * starts[:1],
-            ]
-        )
-        gains = unknowns[None, 2 * len(self._free) :]
-        return np.nan_to_num(
-            self._tape.scan(carry, len(signals), signals, gains)[1][-2:].sum(axis=0), nan=1e9, posinf=1e9
-        )
+        decoys, gains = self._decoys(unknowns, starts), unknowns[2 * len(self._free) :]
+        worst = self._pairs.run(starts[self.plant.rows], decoys, signals, gains).worst
+        return np.nan_to_num(worst.sum(axis=0), nan=1e9, posinf=1e9)
 
-    def tune(self, delta: float, enough: float, hints: Sequence[Run], trial: int = 0) -> Plan | None:
+    def tune(self, delta: float, enough: float, hints: Sequence[Run], trial: int = 0) -> TunedStrategy | None:
         """Stops at a cost of `enough` deltas. Each `trial` has its own luck. None if there is nothing to tune."""
         rng, (best, spread) = np.random.default_rng(trial), self._first()
         if not len(best):
@@ -200,9 +187,9 @@ class Tuner:
         errors = self._decoys(best[:, None], points) - self.seed.ratio * points[self.plant.rows]
         self._offsets = errors.mean(axis=1) * (self.seed.ratio != 1)
         shares = np.abs(errors - self._offsets[:, None]).max(axis=1) / self._widths
-        varies = np.greater(*self._runs.hull[::-1])
+        varies = np.ptp(self._reached, axis=1) > 0
         self._error_sizes = self._widths * np.clip(shares.max(where=varies, initial=0), 0.03, 1)
-        self._build(delta)
+        self._pairs = self._simulator(delta)
         starts, signals = self._challengers(rng, best, *self._hinted(hints), 3 * _CHALLENGERS)
         root: Array = np.diag(spread)
         mean, idle, good = best, 0, 0
@@ -233,15 +220,11 @@ class Tuner:
 
     def _hinted(self, hints: Sequence[Run]) -> tuple[Array, Array]:
         """The falsifier's secret runs that start in this piece, with their last inputs held."""
-        own = [
-            run for run in hints if run.inputs and self.secret.inside(np.array([run.start], dtype=float).T)[0] >= -1e-9
-        ]
+        own = [run for run in hints if run.inputs and self.secret.starts(run)]
         starts = np.array([run.start for run in own], dtype=float).reshape(len(own), len(self.plant.model.states)).T
         signals = np.zeros((self._steps, len(self.plant.inputs), len(own)))
         for k, run in enumerate(own):
-            signals[:, :, k] = np.array(run.inputs[: self._steps], dtype=float)[
-                np.minimum(np.arange(self._steps), len(run.inputs) - 1)
-            ]
+            signals[:, :, k] = held(run, self._steps)
         return starts, signals
 
     def _challengers(
@@ -250,7 +233,7 @@ class Tuner:
         """The hard runs so far, of which the oldest give way to the worst among fresh runs and variations."""
         points, known = self.secret.points, starts.shape[1]
         new_starts = points[:, (points.shape[1] * rng.random(count) ** 3).astype(int)]
-        new_signals = self.plant.signals(rng, self._steps, count)
+        new_signals = self.plant.sampler.signals(rng, self._steps, count)
         if known:
             parents, times_ = (known * rng.random(count) ** 2).astype(int), np.arange(self._steps)[:, None]
             first, length = self._steps ** rng.random((2, count)) - 1
@@ -267,7 +250,7 @@ class Tuner:
         chosen = list(dict.fromkeys([*order[:2], *apart[:4], *order[order < known], *apart, *order]))[:_HARD]
         return every[0][:, chosen], every[1][:, :, chosen]
 
-    def _plan(self, unknowns: Array) -> Plan | None:
+    def _plan(self, unknowns: Array) -> TunedStrategy | None:
         policy = {name: Poly.var(name) for name in self.plant.inputs}
         for name, gains in zip(self._steered, unknowns[2 * len(self._free) :].reshape(-1, self._row), strict=True):
             plain, terms = self._terms(name)
@@ -286,5 +269,5 @@ class Tuner:
                     *(first - slope * a).as_integer_ratio()
                 )
             if self.secret.maps_to_decoys(start):
-                return Plan(start, Feedback(policy, ratios))
+                return TunedStrategy(start, Feedback(policy, ratios))
         return None
