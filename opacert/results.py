@@ -70,7 +70,7 @@ class Result:
     doubts: tuple[str, ...] = ()
     """Why `gap` may not be the widest: any of `growing`, `timeout` and `rounding`, as in `falsify.Found`."""
     advice: tuple[str, ...] = ()
-    """For an `unknown`, what in the model stands in the way of a proof, a sentence or two each."""
+    """For an `unknown`, a guess at what stood in the way of a proof, if there is evidence of anything."""
     unfinished: bool = False
     """For an `unknown`, whether some attempt was still at work when the time ran out."""
 
@@ -108,13 +108,3 @@ class Audit:
     point: Mapping[str, Fraction] | None = None
     """An exact point that breaks it. The decoy's x is `hat(x)`."""
     seconds: float = 0.0
-
-
-def witness_in(certificate: Certificate) -> Run | None:
-    """The secret run along which a leak is proved, if the proof follows one."""
-    return certificate.argument.secret_run
-
-
-def exposed_by(certificate: Certificate) -> tuple[int, ...]:
-    """The steps in question for a leak. One that marks none gives away the start."""
-    return certificate.argument.exposed

@@ -14,7 +14,6 @@ from typing import Any
 from certify import checker
 from certify.checker.encoding import MAX_CHARACTERS
 from opacert.arguments import StrPath
-from opacert.results import exposed_by, witness_in
 from opacity_model import Model, ModelError, exact, format_number, read_text, write_atomically
 from opacity_model.messages import at, quote
 from opacity_model.notions import INITIAL_STATE
@@ -97,10 +96,10 @@ def _in_object(data: Mapping[str, Any], model: Model) -> tuple[Run, tuple[int, .
 
 
 def _in_certificate(certificate: checker.Certificate, model: Model) -> tuple[Run, tuple[int, ...]]:
-    if (run := witness_in(certificate)) is None:
+    if (run := certificate.argument.secret_run) is None:
         raise _no_witness("its proof follows no secret run")
     _run(run.start, run.inputs, model.state_names, model.input_names)
-    return run, exposed_by(certificate)
+    return run, certificate.argument.exposed
 
 
 def _run(start: object, steps: Sequence[object], states: Sequence[str], inputs: Sequence[str]) -> WrittenRun:

@@ -8,7 +8,7 @@ from dataclasses import replace
 from fractions import Fraction
 
 from certify.checker import Certificate
-from opacert.deciding import rounds
+from opacert.deciding import diagnosis, rounds
 from opacert.deciding.partial import partial_answers
 from opacert.deciding.provers import Provers
 from opacert.results import Options, Result
@@ -46,6 +46,7 @@ def decide(
         except OutOfTime:
             provers.searching.take_stock()
             unknown = replace(result("no proof was found before the timeout"), unfinished=True)
+        unknown = replace(unknown, advice=diagnosis.advice(provers, delta))
     if spare:
         report(replace(unknown, reason="proving what it can at other deltas and horizons"))
         for unknown in partial_answers(unknown, options, deadline):  # noqa: B020

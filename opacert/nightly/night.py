@@ -17,7 +17,7 @@ from opacert.nightly.discovery import commit_of, discover, stamp
 from opacert.nightly.rows import Night, Row, Settings, importance, turns
 from opacert.nightly.steps import Packed, Reading, Stored
 from opacert.nightly.store import Entry, Store
-from opacert.presenting.phrases import sentence
+from opacert.presenting.phrases import in_own_names, sentence
 from opacert.processes.parent import InternalError, Outcome, Task, run_all
 from opacert.questions.asking import READING, cut_short
 from opacert.results import Bracket, Result
@@ -65,20 +65,23 @@ def _listed(paths: StrPath | Iterable[StrPath]) -> list[str]:
 
 
 def _checked(settings: Settings) -> Settings:
-    tolerance = given.as_positive("tolerance", settings.tolerance)
-    if tolerance != given.TOLERANCE and not settings.thresholds:
-        raise ModelError("tolerance: it is for thresholds, which are not asked for. Ask for them, or leave it out.")
     return replace(
         settings,
         jobs=min(cores(), _MAX_JOBS) if settings.jobs is None else given.as_whole("jobs", settings.jobs, 1, _MAX_JOBS),
         timeout=given.as_positive("timeout", settings.timeout),
         memory=given.as_positive("memory", settings.memory),
-        tolerance=tolerance,
+        tolerance=given.as_positive("tolerance", settings.tolerance),
         delta=given.as_optional_delta(settings.delta),
         seed=given.as_seed(settings.seed),
         opacity=None if settings.opacity is None else read_opacity(settings.opacity),
         horizon=None if settings.horizon is None else read_horizon(settings.horizon),
     )
+
+
+def _idle(settings: Settings) -> list[str]:
+    if settings.tolerance != given.TOLERANCE and not settings.thresholds:
+        return ["Warning: The tolerance had no effect, since it is for thresholds, which were not asked for."]
+    return []
 
 
 @dataclass
@@ -107,7 +110,8 @@ class _Case:
             row = replace(row, opacity=reading.model.opacity, horizon=reading.model.horizon)
         if reading and self.verdict:
             result, reused = self.verdict.answer, self.verdict is reading.verdict
-            row = replace(row, verdict=result.verdict, reason=result.reason, explanation=self.verdict.explanation)
+            reason = in_own_names(reading.model, result.reason)
+            row = replace(row, verdict=result.verdict, reason=reason, explanation=self.verdict.explanation)
             row = replace(row, reused=reused, seed=self.seed, warnings=result.warnings)
         if self.bracket:
             bracket = self.bracket.answer
@@ -152,7 +156,7 @@ class _Run:
                 tuple(sorted(rows, key=importance)),
                 skipped=tuple(sorted(self.skipped)),
                 removed=tuple(gone.values()),
-                notes=tuple(self.store.notes),
+                notes=(*_idle(self.settings), *self.store.notes),
                 problems=tuple(self.store.problems),
                 seconds=time.monotonic() - began,
                 history={path: self.store.history(path) for path in self.cases if self.settings.report},
@@ -249,14 +253,14 @@ class _Run:
         return outcome
 
     def _answer(self, reading: Reading, outcome: Outcome, blank: steps.Answer) -> Packed[steps.Answer]:
-        cause = _cause(outcome)
+        cause, timed_out = _cause(outcome), outcome.timed_out
         if self.client and outcome.value:
             outcome = self._confirmed(reading, outcome.value)
             cause = cause or _cause(outcome)
         packed = outcome.value or Packed(blank)
         if not cause or packed.certificates and isinstance(packed.answer, Result):
             return packed
-        return steps.pack(cut_short(packed.answer, cause), packed.certificates)
+        return steps.pack(cut_short(packed.answer, cause, timed_out), packed.certificates)
 
     def _write(self, night: Night) -> Night:
         links: dict[tuple[str, str], str] = {}

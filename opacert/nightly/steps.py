@@ -16,7 +16,7 @@ from opacert.nightly.rows import Row, Settings
 from opacert.presenting.wording import explain
 from opacert.questions import thresholds, verdicts
 from opacert.questions.answers import draw
-from opacert.results import Bracket, Options, Result, exposed_by, witness_in
+from opacert.results import Bracket, Options, Result
 from opacity_model import Model, ModelError, differences, dumps, load, loads
 from opacity_model.messages import at
 
@@ -144,8 +144,8 @@ def _settled(
     """The verdict of the first certificate that the checker accepts."""
     for text, certificate in _readable(texts):
         if _accepted(model, certificate, delta):
-            result = Result(model, delta, certificate.verdict, reason, certificate, witness=witness_in(certificate))
-            result = replace(result, exposed=exposed_by(certificate), warnings=slips)
+            result = Result(model, delta, certificate.verdict, reason, certificate, warnings=slips)
+            result = replace(result, witness=certificate.argument.secret_run, exposed=certificate.argument.exposed)
             return pack(result, {certificate.verdict: text})
     return None
 

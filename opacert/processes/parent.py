@@ -56,6 +56,7 @@ class Outcome:
     stopped: str | None = None
     error: ModelError | InternalError | None = None
     seconds: float = 0.0
+    timed_out: bool = False
 
 
 def run(task: Task) -> Outcome:
@@ -167,7 +168,7 @@ class _Child:
         if ended:
             return Outcome(self.interim, self._death())
         if time.monotonic() >= self.deadline:
-            return Outcome(self.interim, "the time ran out")
+            return Outcome(self.interim, "the time ran out", timed_out=True)
         if self.task.memory and _resident(self.pid) > self.task.memory:
             return Outcome(self.interim, f"the work passed its memory limit of {self.task.memory / 2**30:.3g} GiB")
         return None

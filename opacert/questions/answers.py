@@ -6,7 +6,7 @@ from functools import singledispatch
 from typing import Any
 
 from opacert.presenting import wording
-from opacert.presenting.phrases import sentence
+from opacert.presenting.phrases import in_own_names, sentence
 from opacert.questions.asking import Unread
 from opacert.results import Audit, Bracket, Result
 from opacert.storage import FORMAT
@@ -42,7 +42,8 @@ def as_json(answer: Any) -> dict[str, Any]:
     """The object that `--json` prints. Exact numbers are strings."""
     own, model = own_keys(answer), answer.model
     question = {"opacity": None if isinstance(model, Unread) else model.opacity, "horizon": model.horizon}
-    ending = {"reason": answer.reason, "sampling": model.sampling, "seconds": round(answer.seconds, 3)}
+    reason = in_own_names(model, answer.reason)
+    ending = {"reason": reason, "sampling": model.sampling, "seconds": round(answer.seconds, 3)}
     return {"format": FORMAT, "model": model.name} | own | question | ending
 
 

@@ -53,7 +53,7 @@ def ask(
     if answer is None or isinstance(answer, Model):
         answer = replace(blank(model), reason=READING if isinstance(model, Unread) else "")
     if outcome.stopped:
-        answer = cut_short(answer, outcome.stopped)
+        answer = cut_short(answer, outcome.stopped, outcome.timed_out)
     return replace(answer, model=model, seconds=outcome.seconds)
 
 
@@ -71,8 +71,10 @@ def _read_then_work(
         raise ModelError(f"{source.path}, {error}") from None
 
 
-def cut_short(interim: Answer, cause: str) -> Answer:
+def cut_short(interim: Answer, cause: str, timed_out: bool = False) -> Answer:
     """The last interim answer as the final one. Its reason said what was being done."""
+    if timed_out and hasattr(interim, "unfinished"):
+        interim = replace(interim, unfinished=True)
     return replace(interim, reason=f"{cause}; the last step was: {interim.reason}" if interim.reason else cause)
 
 

@@ -11,6 +11,7 @@ from typing import Any
 
 from opacert import arguments as given
 from opacert.arguments import TIMEOUT, ModelFile, Number, StrPath
+from opacert.presenting.phrases import in_own_names
 from opacert.presenting.wording import explain_search
 from opacert.questions import answers
 from opacert.questions.asking import Report, ask, delta_of
@@ -61,10 +62,6 @@ def certify(
         raise ModelError("claim: a witness and the form 'run' are for proving a leak. Claim not_opaque, or drop them.")
     if (claim == "not_opaque" or witness is not None) and form in FORMS and form not in LEAK_FORMS:
         raise ModelError(f"form: '{form}' can only prove opacity. For a leak, use one of {', '.join(LEAK_FORMS)}.")
-    if degree is not None and form in _FORMS_WITHOUT_BARRIER:
-        raise ModelError(f"degree: the form '{form}' lets no degree be chosen. Leave one of them out.")
-    if solver is not None and form == "matrices":
-        raise ModelError("solver: the form 'matrices' uses no semidefinite solver. Leave one of them out.")
     options = Options(
         seed=given.as_seed(seed),
         claim="not_opaque" if witness is not None and not claim else given.as_choice("claim", claim, given.VERDICTS),
@@ -75,7 +72,14 @@ def certify(
     )
     if witness is not None and not isinstance(witness, str | os.PathLike):
         witness = given.as_run("witness", witness)
-    return _ask(source, delta, options, witness, timeout, progress)
+    idle = []
+    if degree is not None and form in _FORMS_WITHOUT_BARRIER:
+        idle.append(f"The degree had no effect, since the form '{form}' has none to choose.")
+        options = replace(options, degree=None)
+    if solver is not None and form == "matrices":
+        idle.append("The solver had no effect, since the form 'matrices' uses no semidefinite solver.")
+    result = _ask(source, delta, options, witness, timeout, progress)
+    return replace(result, warnings=(*idle, *result.warnings))
 
 
 def _ask(
@@ -116,14 +120,12 @@ def _secret_run(model: Model, witness: Run | StrPath) -> tuple[Run, tuple[int, .
 
 def decide(model: Model, delta: Fraction, options: Options, deadline: float, report: Report) -> Result:
     from opacert.deciding.decide import decide
-    from opacity_model.review.slips import why_unknown
 
     # Before the work, so that an answer that the deadline cuts short has them too.
-    slips, advice = likely_slips(model), why_unknown(model)
+    slips = likely_slips(model)
 
     def completed(result: Result) -> Result:
-        result = replace(result, warnings=tuple(dict.fromkeys((*result.warnings, *slips))))
-        return result if result.certificate else replace(result, advice=(*result.advice, *advice))
+        return replace(result, warnings=tuple(dict.fromkeys((*result.warnings, *slips))))
 
     return completed(decide(model, delta, options, deadline, lambda now: report(completed(now))))
 
@@ -148,8 +150,9 @@ def _keys(answer: Result) -> dict[str, Any]:
         "opaque_from": plain_number(answer.opaque_from),
         "leaks_up_to": plain_number(answer.leaks_up_to),
         "opaque_for": answer.opaque_for,
-        "advice": list(answer.advice),
-        "tried": list(answer.tried),
+        "advice": [in_own_names(answer.model, line) for line in answer.advice],
+        "unfinished": answer.unfinished,
+        "tried": [in_own_names(answer.model, line) for line in answer.tried],
         "warnings": list(answer.warnings),
         "seed": answer.seed,
     }
@@ -200,6 +203,7 @@ def search(model: Model, delta: Fraction | None, seed: int, widest: bool, deadli
             gap=None if unfinished and found.witness is None else found.gap,
             exposed=found.exposed,
             doubts=found.doubts,
+            unfinished=unfinished,
         )
 
     seconds = max(deadline - time.monotonic(), 0.001)

@@ -19,15 +19,6 @@ def run_warnings(model: Model) -> list[str]:
     return _slips(model, thorough=True)
 
 
-def why_unknown(model: Model) -> list[str]:
-    """What in the model may stand in the way of a proof for all time."""
-    if model.sampling is None or model.horizon is not None:
-        return []
-    from opacity_model.review.slips_of_time import moved_pole
-
-    return list(moved_pole(model))
-
-
 def _slips(model: Model, thorough: bool) -> list[str]:
     import numpy as np
 

@@ -79,22 +79,23 @@ def _too_coarse(poles: Array, origin: Continuous) -> Iterator[str]:
     yield f"Sampling has made {subject} unstable: a step multiplies one mode by {gains[upset].max():.6g}. {mend}"
 
 
-def moved_pole(model: Model) -> Iterator[str]:
+def moved_pole(model: Model) -> str | None:
+    """An obstacle to a proof for all time, if sampling has moved a pole that was on the unit circle."""
+    if model.sampling is None or model.horizon is not None:
+        return None
     origin = model.continuous
     with np.errstate(all="ignore"):
-        poles = _step_poles(model, coupled_only=True) if "rounded" in (model.sampling or "") else None
+        poles = _step_poles(model, coupled_only=True) if "rounded" in model.sampling else None
         rates = _rate_poles(model, origin, None) if origin and origin.rates else None
     if poles is not None and (abs(np.abs(poles) - 1) < _ON_CIRCLE).any():
-        yield _offer("Rounding its matrices")
+        cause = "rounding its matrices"
     elif rates is not None and (np.abs(rates.real) < _ON_CIRCLE * np.abs(rates.imag)).any():
-        yield _offer("The sampling method")
-
-
-def _offer(cause: str) -> str:
+        cause = "the sampling method"
+    else:
+        return None
     return (
-        f"The plant has a mode that neither grows nor decays. {cause} has moved that pole off the unit circle, so "
-        "over unlimited time the sampled model drifts from the plant, and a proof may be out of reach. Give a "
-        "`horizon`, as in --horizon 1000, for a verdict on runs of up to that many steps."
+        f"the plant has a mode that neither grows nor decays, and {cause} has moved that pole off the unit circle. "
+        "With no `horizon`, the sampled model drifts from the plant"
     )
 
 

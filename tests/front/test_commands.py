@@ -62,7 +62,6 @@ def test_help_needs_no_numerical_library(tmp_path):
         ("check two_rooms.toml --delta 1 --delta=2", "--delta: it is given 2 times"),
         ("threshold two_rooms.toml --report a.html --report b.html", "--report: it is given 2 times"),
         ("nightly two_rooms.toml --horizon 1 --horizon 2", "--horizon: it is given 2 times"),
-        ("nightly two_rooms.toml --tolerance 0.1", "tolerance: it is for thresholds"),
         ("check two_rooms.toml --set alpah=1", "Did you mean 'alpha'"),
         ("check two_rooms.toml --certificate no/c.json", "no/c.json: cannot be written"),
         ("check two_rooms.toml --report ./two_rooms.toml", "already reads or writes"),
@@ -165,3 +164,8 @@ def test_verbose_lists_the_attempts(rooms):
     failing = UNRULY + "verdicts.decide = lambda m, d, *_: Result(m, d, 'unknown', 'none', tried=('a hunch',))"
     told = [opacert(f"check two_rooms.toml {flag}", rooms, failing).stdout for flag in ("", "--verbose")]
     assert ["a hunch" in text for text in told] == [False, True]
+
+
+def test_a_tolerance_without_thresholds_is_a_warning(tmp_path):
+    done = opacert(["nightly", str(CASES / "vehicle.toml"), "--tolerance", "0.1"], tmp_path)
+    assert done.returncode == 0 and "Warning: The tolerance had no effect" in done.stdout

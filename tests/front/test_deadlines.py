@@ -22,6 +22,7 @@ def test_the_deadline_ends_native_code_and_says_what_was_being_done(tmp_path):
     answer = json.loads(done.stdout)
     assert (done.returncode, answer["verdict"], done.stderr) == (3, "unknown", "")
     assert "time ran out" in answer["reason"] and "solving a large program" in answer["reason"]
+    assert answer["unfinished"]
     assert not alive(hanging_pid(tmp_path)) and not (tmp_path / "c.json").exists()
 
 
@@ -30,7 +31,7 @@ def test_a_crash_is_unknown_with_the_solver_s_last_words(tmp_path):
     done = opacert("check crashes.toml", tmp_path, UNRULY)
     assert done.returncode == 3
     assert done.stdout.startswith("UNKNOWN") and "Segmentation fault: solver: bad pivot" in done.stdout
-    assert "What might help" in done.stdout
+    assert "--timeout" not in done.stdout
 
 
 def test_an_internal_error_exits_4(tmp_path):

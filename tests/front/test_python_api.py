@@ -40,8 +40,6 @@ def test_the_missing_certificate_of_an_unknown_is_neither_valid_nor_saved(tmp_pa
         ({"claim": "leaky"}, "claim: expected one of opaque, not_opaque"),
         ({"claim": "opaque", "form": "run"}, "for proving a leak"),
         ({"degree": 0}, "degree: expected a whole number from 1"),
-        ({"degree": 4, "form": "boxes"}, "degree: the form 'boxes' lets no degree be chosen"),
-        ({"solver": "scs", "form": "matrices"}, "uses no semidefinite solver"),
         ({"solver": "mosek"}, "solver: expected one of"),
         ({"witness": opacert.Run((Fraction(21), Fraction(21)))}, "not a secret run"),
         ({"witness": opacert.Run(["22", "warm"])}, "witness: expected a finite number"),
@@ -127,3 +125,13 @@ def test_a_damaged_certificate_gives_the_place_and_the_cause(tmp_path, name, dam
     (tmp_path / "c.json").write_text(re.sub(*damage, text, count=1))
     with pytest.raises(opacert.ModelError, match=f"c.json: not a certificate: {said}"):
         opacert.load_certificate(tmp_path / "c.json")
+
+
+def test_an_option_that_the_form_ignores_is_a_warning():
+    path = CASES / "plants" / "linear" / "bus_suspension.toml"
+    result = opacert.certify(path, delta=0.003, form="matrices", degree=4, solver="scs")
+    assert result.verdict == "opaque"
+    assert [warning.partition(",")[0] for warning in result.warnings[:2]] == [
+        "The degree had no effect",
+        "The solver had no effect",
+    ]

@@ -153,7 +153,7 @@ def test_an_unknown_gives_what_was_proved_in_its_place_and_its_warnings():
     result = opacert.Result(TANK, Fraction(1), "unknown", "every method was tried", suspected="opaque", gap=0.1)
     result = replace(result, opaque_from=Fraction(3), leaks_up_to=Fraction(1, 20), opaque_for=40, warnings=("Odd.",))
     told, data = opacert.explain(result), opacert.as_json(result)
-    assert told.startswith("UNKNOWN at delta = 1, current-state (not proved)") and "longer timeout" not in told
+    assert told.startswith("UNKNOWN at delta = 1, current-state (not proved)") and "--timeout" not in told
     for words in ("opaque at delta = 3 and above", "0.05 and below", "up to 40 steps", "--horizon 40", "Warning: Odd."):
         assert words in told
     assert [data[key] for key in ("opaque_from", "leaks_up_to", "opaque_for", "warnings")] == [
@@ -162,15 +162,6 @@ def test_an_unknown_gives_what_was_proved_in_its_place_and_its_warnings():
         40,
         ["Odd."],
     ]
-
-
-def test_advice_fits_the_model():
-    def advice(name):
-        model = opacert.load(CASES / f"{name}.toml")
-        return opacert.explain(opacert.Result(model, Fraction(9), "unknown", "the time ran out", suspected="opaque"))
-
-    assert "in place of a jump" in advice("thermostat_relay") and "--degree" not in advice("thermostat_relay")
-    assert "--degree" in advice("two_rooms") and "longer timeout" in advice("two_rooms")
 
 
 def test_a_page_and_a_recipe_show_held_inputs_as_inputs():

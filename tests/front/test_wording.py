@@ -1,5 +1,7 @@
 """Answers and formulas in words."""
 
+import math
+import re
 from dataclasses import replace
 from fractions import Fraction
 
@@ -10,7 +12,10 @@ from front.driving import CASES
 import opacert
 from certify.checker.certificate import Branch, Certificate, LeakByDescent, Mode, Move, Opacity
 from certify.checker.exact.formulas import Atom
+from opacert.deciding import diagnosis, rounds
 from opacert.presenting import forms, formulas, wording
+from opacert.results import Options
+from opacity_model.review.obstacles import along_pair
 from opacity_model.trusted.polynomials import Poly
 
 ROOMS = opacert.load(CASES / "two_rooms.toml")
@@ -45,21 +50,83 @@ def test_a_hundred_rooms_and_a_thousand_steps_stay_readable():
     assert len(told) < 400 and "(95 more)" in told and "998 steps more" in told
 
 
-def test_unknown_says_what_was_suspected_what_was_tried_and_what_might_help():
-    result = opacert.Result(
-        replace(ROOMS, sampling="sampled every 0.1 by Euler's method"),
-        Fraction(9, 100),
-        "unknown",
-        "the time ran out",
-        suspected="not_opaque",
-        witness=run((22, 22), (1, 1)),
-        gap=0.0901,
-        tried=("barriers along the witness",),
-    )
-    told = opacert.explain(result, verbose=True)
-    for words in ("UNKNOWN at delta = 0.09", "suspects a leak", "0.0901", "  barriers along", "close to the threshold"):
-        assert words in told
-    assert "sampled every 0.1 by Euler's method" in told.splitlines()[-1]
+def unknown(**fields):
+    return opacert.Result(ROOMS, Fraction(1, 10), "unknown", "the time ran out", **fields)
+
+
+def test_an_unknown_says_what_was_seen_what_was_proved_what_is_in_the_way_and_what_to_try():
+    seen = {"suspected": "not_opaque", "witness": run((22, 22), (1, 1)), "gap": 0.101}
+    result = unknown(**seen, leaks_up_to=Fraction(2, 25), advice=("It is steep.",), tried=("barriers: too slow",))
+    result = replace(result, model=replace(ROOMS, sampling="sampled every 0.1 by Euler's method"))
+    beginnings = [
+        "UNKNOWN at delta = 0.1 (not proved)",
+        "The time ran out.",
+        "The search suspects a leak. Start at T1 = T2 = 22",
+        "Proved in its place: not opaque at delta = 0.08 and below.",
+        "It is steep.",
+        "What might help: `--delta 0.08`",
+        "This is about the sampled model",
+    ]
+    lines = opacert.explain(result).splitlines()
+    assert [line[: len(beginning)] for line, beginning in zip(lines, beginnings, strict=True)] == beginnings
+    assert "  barriers: too slow" in opacert.explain(result, verbose=True)
+
+
+@pytest.mark.parametrize(
+    ("fields", "options"),
+    [
+        ({}, []),
+        ({"unfinished": True}, ["--timeout"]),
+        ({"opaque_for": 16, "opaque_from": Fraction(3, 10)}, ["--horizon 16", "--delta 0.3"]),
+        ({"leaks_up_to": Fraction(1, 20)}, []),
+    ],
+)
+def test_advice_rests_on_what_was_tried(fields, options):
+    assert re.findall("`(.*?)`", opacert.explain(unknown(suspected="opaque", gap=0.07, **fields))) == options
+
+
+@pytest.mark.parametrize("explain", [opacert.explain, wording.explain_search])
+@pytest.mark.parametrize(
+    ("fields", "told"),
+    [
+        ({"gap": 0.07}, "a decoy for every secret run"),
+        ({"gap": 0.1 + 1e-12}, "a decoy for every secret run"),
+        ({"gap": 0.10005}, "0.10005, which is above delta"),
+        ({"gap": math.inf}, "above delta"),
+        ({"gap": 0.07, "doubts": ("timeout",)}, "had seen was 0.07. The deadline cut"),
+        ({"gap": 0.07, "suspected": None}, "had seen was 0.07"),
+    ],
+)
+def test_the_search_s_words_agree_with_its_numbers(explain, fields, told):
+    words = explain(unknown(**{"suspected": "opaque"} | fields))
+    assert told in words and ("for every" in words) == ("for every" in told)
+
+
+@pytest.mark.parametrize(
+    ("x", "z", "inputs", "told"),
+    [
+        ("x/2", "z/2", (0, 0.1), None),
+        ("x/2", "z", (0, 0.1), "runs in z does not fade"),
+        ("2*x", "z/2", (0, 0.1), "runs in x grows 64-fold in 6 steps"),
+        ("x/2 + relay", "z/2", (0, 0.1), "jump in relay, which the search's worst run crosses at step 2"),
+        ("x/2 + ramp", "z/2", (0, 0.1), "jump in ramp"),
+        ("x/2 + if(u > 0.05, 1, 0)", "z/2", (0, 0.1), None),
+        ("x/2 + u", "min(z/2 + 400*u, 75)", (0, 0.1), "at step 4 the best decoy's z is at 75, the top of its range"),
+        ("x/2 + u", "z/2", (0, 1), "the best decoy's u is at 1, the top of its range"),
+    ],
+)
+def test_the_obstacle_that_a_pair_of_runs_shows(x, z, inputs, told):
+    model = opacert.loads(f"""
+        states = {{x = [-75, 75], z = [-75, 75]}}
+        inputs = {{u = [-1, 1]}}
+        definitions = {{relay = "if(z < 0.3, 1, 0)", ramp = "clip(1e4*(0.3 - z), 0, 1)"}}
+        dynamics = {{x = "{x}", z = "{z}"}}
+        outputs = {{y = "x"}}
+        sets = {{secret = "z > 0.9"}}
+    """)
+    secret, decoy = (run((start, start), *[[u]] * 5) for start, u in zip((1, 0.5), inputs, strict=True))
+    finding = along_pair(model, secret, decoy)
+    assert told in finding if told else finding is None
 
 
 @pytest.mark.parametrize(
@@ -115,3 +182,12 @@ def test_a_leak_by_descent():
     assert dict(forms.sections(argument, ROOMS))["Barrier"][0] == "V = hat(T1) - T1"
     result = opacert.Result(ROOMS, Fraction(1), "not_opaque", "by descent", Certificate(Fraction(1), argument, {}))
     assert "Start at T1 = T2 = 22 and apply v1 = 1. In the end no run" in opacert.explain(result)
+
+
+def test_the_search_s_own_findings_name_the_obstacle():
+    model = opacert.load(CASES / "plants" / "nonlinear" / "thermostat_relay.toml")
+    with rounds.provers_for(model, Options(), lambda _: None) as provers:
+        assert diagnosis.advice(provers, Fraction(9)) == ()
+        rounds.search(provers, Fraction(9))
+        [far], [near] = (diagnosis.advice(provers, Fraction(delta)) for delta in ("9", "7.2"))
+    assert "the jump in too_" in far and "within 5% of the search's gap" in near

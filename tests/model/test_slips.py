@@ -7,7 +7,8 @@ import pytest
 from front.driving import CASES
 
 from opacity_model import from_matrices, load
-from opacity_model.review.slips import likely_slips, run_warnings, why_unknown
+from opacity_model.review.slips import likely_slips, run_warnings
+from opacity_model.review.slips_of_time import moved_pole
 
 FREE = "x = [-inf, inf]\nz = [-inf, inf]"
 STARTS = 'initial = ["abs(x) <= 1", "z == 0"]\nsecret = "x > 0.9"'
@@ -97,14 +98,15 @@ def test_real_plants_draw_no_warning_from_check():
 @pytest.mark.parametrize(
     ("rates", "table", "cause"),
     [
-        ('x = "z"\nz = "-x"', "dt = 0.1", "Rounding"),
-        ('x = "z - x"\nz = "(x - z)/3"', "dt = 0.1", "Rounding"),
-        ('x = "z"\nz = "-x"', 'dt = 0.1\nmethod = "rk4"', "The sampling method"),
+        ('x = "z"\nz = "-x"', "dt = 0.1", "rounding"),
+        ('x = "z - x"\nz = "(x - z)/3"', "dt = 0.1", "rounding"),
+        ('x = "z"\nz = "-x"', 'dt = 0.1\nmethod = "rk4"', "the sampling method"),
         ('x = "z"\nz = "-z"', "dt = 0.1", None),
         ('x = "z"\nz = "-x - z"', "dt = 0.1", None),
     ],
 )
 def test_a_pole_that_sampling_moves_off_the_unit_circle(read, rates, table, cause):
     tables = {"states": FREE, "dynamics": rates, "sets": STARTS, "continuous": table}
-    assert [cause in why and "horizon" in why for why in why_unknown(read(**tables))] == [True] * bool(cause)
-    assert why_unknown(read("horizon = 9", **tables)) == []
+    why = moved_pole(read(**tables))
+    assert cause in why if cause else why is None
+    assert moved_pole(read("horizon = 9", **tables)) is None

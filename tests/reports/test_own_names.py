@@ -72,3 +72,8 @@ def test_what_verify_prints_of_a_policy_that_leaves_out_the_input(tmp_path):
     (tmp_path / "meter.toml").write_text(METER)
     printed = command("verify meter.toml spoilt.json", tmp_path).stdout
     assert "INVALID" in printed and "next(load)" in printed and ADDED not in printed
+
+
+def test_the_json_of_an_unknown():
+    data = opacert.as_json(unknown())
+    assert data["tried"] == data["advice"] == ["next(load) may leave its range"] and ADDED not in data["reason"]

@@ -42,12 +42,13 @@ PROBE = """<script>onload = () => {
 def pages():
     rooms = case("two_rooms")
     tried = tuple(f"attempt {k} at <u>a proof</u>" for k in range(12))
+    search = {"suspected": "opaque", "gap": 0.5, "unfinished": True}
     answers = {
         "leak": oddly_named(proved("two_rooms", "0.05"), ODD_OUTPUT),
         "descent": proved("biased_filter", "0.3", "stationary"),
         "opaque": proved("vehicle", "1"),
         "suspected": suspected(rooms, "0.05", [22, 22], [[k % 2, 1] for k in range(50)], gap=0.08, tried=tried),
-        "unknown": Result(replace(rooms, name="long" * 60), Fraction(1), "unknown", "late", suspected="opaque"),
+        "unknown": Result(replace(rooms, name="long" * 60), Fraction(1), "unknown", "late", **search),
         "bracket": rooms_bracket(),
         "open": Bracket(rooms, Fraction(2)),
         "refuted": vehicle_audit("vehicle_printed"),
