@@ -86,7 +86,7 @@ def divergent(problem: Problem, rng: np.random.Generator, steps: int) -> list[Po
 
 
 def _local(name: str, kind: str) -> str:
-    return f"{name} = on_stack({kind!r}, {BLOCK})"
+    return f"{name} = on_stack(np.{kind}, {BLOCK})"
 
 
 def _source(tape: Tape) -> str:
@@ -104,9 +104,9 @@ def _source(tape: Tape) -> str:
     columns |= {f"spread{i}": f"spreads[{i}, base + j] * {2.0**-31}" for i in inputs}
     columns |= {"worst": "0.0", "excess": "0.0"}
     # The generator has a loop of its own, in which twice as many lanes fit a vector.
-    shuffle = [f"s = low_32(s ^ (s {shift}))" for shift in ("<< 13", ">> 17", "<< 5")]
+    shuffle = [f"s = np.uint32(s ^ (s {shift}))" for shift in ("<< 13", ">> 17", "<< 5")]
     draw = ["s = state[j]", *(line for i in inputs for line in (*shuffle, f"drawn{i}[j] = s")), "state[j] = s"]
-    step = [f"r{len(states) + i} = centre{i}[j] + spread{i}[j] * signed_32(drawn{i}[j])" for i in inputs]
+    step = [f"r{len(states) + i} = centre{i}[j] + spread{i}[j] * np.float64(drawn{i}[j])" for i in inputs]
     for run in "xz":
         step += [f"{run}{i} = {run}s{i}[j]" for i in states]
         for op, result, a, b in tape.code.tolist():
@@ -123,11 +123,11 @@ def _source(tape: Tape) -> str:
         f"worst[j] = max(worst[j], square if out <= {INSIDE} else 0.0) + 0.0",
     ]
     blocks = [
-        (0, [f"from {ops.__name__} import operate"]),
+        (0, ["import numpy as np", f"from {ops.__name__} import operate"]),
         (0, ["def kernel(constants, secrets, decoys, centres, spreads, seeds, squares, steps, first, last):"]),
         (1, [f"r{tape.arguments + i} = constants[{i}]" for i in range(len(tape.constants))]),
         (1, [_local(column, "float64") for column in columns] + [_local("state", "uint32")]),
-        (1, [_local(f"drawn{i}", "uint32") for i in inputs]),
+        (1, [_local(f"drawn{i}", "int32") for i in inputs]),
         (1, [f"for base in range(first, last, {BLOCK}):"]),
         (2, [f"width = min({BLOCK}, last - base)", "for j in range(width):"]),
         (3, [f"{column}[j] = {start}" for column, start in columns.items()] + ["state[j] = seeds[base + j]"]),
@@ -137,6 +137,6 @@ def _source(tape: Tape) -> str:
         (3, ["for j in range(width):"]),
         (4, step),
         (2, ["for j in range(width):"]),
-        (3, ["squares[base + j] = worst[j] if worst[j] < math.inf else 0.0"]),
+        (3, ["squares[base + j] = worst[j] if worst[j] < np.inf else 0.0"]),
     ]
     return "".join("    " * depth + line + "\n" for depth, lines in blocks for line in lines)

@@ -18,7 +18,8 @@ from numpy.typing import NDArray
 from opacity_model.expressions import Apply, Const, Expr, Power, Var, fold
 from opacity_model.functions import PRIMITIVES
 from opacity_model.kernels import interpreter as ops
-from opacity_model.kernels.cache import compiled
+from opacity_model.kernels import simplex
+from opacity_model.kernels.cache import compile_ahead, compiled
 from opacity_model.kernels.threads import share
 from opacity_model.trusted.metering import TALLY
 
@@ -66,6 +67,7 @@ class Tape:
         if len(carry) + fed.shape[1] + extra.shape[1] != self.arguments or {fed.shape[2], extra.shape[2]} - {1, lanes}:
             raise ValueError("the arrays do not fit the tape")
         out = np.empty((steps, len(self.shown), lanes))
+        compile_ahead(simplex, simplex.LAYOUT, "solve")  # Every search needs both, so they are built side by side.
         kernel = compiled(ops, ops.LAYOUT)
         # A block is the same whatever the threads, and its registers stay in the processor's cache.
         block = max(1, min(lanes, 128 if len(self.code) < 400 else 32))

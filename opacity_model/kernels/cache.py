@@ -1,46 +1,104 @@
 """Kernels as machine code, kept in the user's cache folder.
 
-A stored kernel is named by all that it was made from: its assembly, this file, LLVM's version and the processor.
-No setting has a say in the code, and a process that has just compiled a kernel links the very bytes that it stores.
+numba compiles a kernel once, in a process of its own that sees none of the user's settings for numba. Every search
+links those very bytes with llvmlite alone, in a tenth of the time that importing numba and reading its cache takes.
 """
 
 from __future__ import annotations
 
 import contextlib
 import ctypes
+import gc
 import hashlib
 import inspect
 import os
+import pickle
+import signal
+import subprocess
+import sys
 import tempfile
+import threading
 from functools import cache
+from importlib.util import find_spec
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, NoReturn
 
 import llvmlite
 import llvmlite.binding as llvm
 
-from opacity_model.kernels.compiler import ENTRY, translate
+from opacity_model.functions import PRIMITIVES
 from opacity_model.kernels.folder import cache_folder
-from opacity_model.kernels.kernel import Kernel, Layout
+from opacity_model.kernels.kernel import ENTRY, Kernel, Layout
+
+_HERE = Path(__file__).parent
+_LONGEST_COMPILE_SECONDS = 120  # One takes a few. Others may be waiting for its lock.
+_BOOT = f"import pickle, sys; sys.path[:], *job = pickle.load(sys.stdin.buffer); import {__name__} as m; m._serve(*job)"
+# `compiler.py` does the optimising, and Intel's vector library would not be there at the link.
+_SETTINGS = {"NUMBA_OPT": "0", "NUMBA_DISABLE_INTEL_SVML": "1", "OPENBLAS_NUM_THREADS": "1"}
 
 
 @cache
 def compiled(source: str | ModuleType, layout: Layout, name: str = "kernel") -> Kernel:
-    """A function of `source`, which `compiler.py` must accept. A cache that is damaged or locked costs only time."""
-    assembly = translate(source if isinstance(source, str) else inspect.getsource(source), layout, name)
-    identity = (Path(__file__).read_bytes(), assembly, llvmlite.__version__, llvm.get_process_triple(), *_processor())
-    file = cache_folder() / "kernels" / hashlib.sha256(repr(identity).encode()).hexdigest()[:32]
+    """A function of `source`, as `compiler.py` describes. A cache that is damaged or locked costs only time."""
+    file, *job = _job(source, layout, name)
     if (code := _stored(file)) is None:
-        code = _object_code(assembly)
-        with contextlib.suppress(OSError):
-            _store(file, code)
+        done = _compile_aside(file, *job)
+        if done.returncode:
+            raise RuntimeError(f"numba did not compile the kernel {name!r}:\n{done.stderr.decode(errors='replace')}")
+        code = done.stdout.partition(file.name.encode())[2]  # After whatever Python printed as it started.
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly("", llvm.create_context()), _machine())
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
     words = [word for _, axes in layout for word in [ctypes.c_void_p] * bool(axes) + [ctypes.c_int64] * (axes or 1)]
-    result = ctypes.c_int64 if f"i64 @{ENTRY}(" in assembly else None
-    return Kernel(layout, ctypes.CFUNCTYPE(result, *words)(engine.get_function_address(ENTRY)), engine)
+    return Kernel(layout, ctypes.CFUNCTYPE(ctypes.c_int64, *words)(engine.get_function_address(ENTRY)), engine)
+
+
+@cache
+def compile_ahead(source: ModuleType, layout: Layout, name: str) -> None:
+    """Have a kernel that will soon be needed compiled meanwhile, unless it is stored."""
+    file, *job = _job(source, layout, name)
+    if _stored(file) is None:
+        threading.Thread(target=_compile_aside, args=(file, *job), daemon=True).start()
+
+
+def _job(source: str | ModuleType, layout: Layout, name: str) -> tuple[Any, ...]:
+    """A kernel's file, and then what to compile. The file is named by all that the code is made from."""
+    job = (source if isinstance(source, str) else inspect.getsource(source), layout, name)
+    # Importing numba for its version, or the reader of packages' metadata, would take long.
+    numba_version = Path(getattr(find_spec("numba"), "origin", "")).with_name("_version.py")
+    texts = [file.read_bytes() for file in (*sorted(_HERE.glob("*.py")), numba_version) if file.is_file()]
+    identity = (job, texts, list(PRIMITIVES), llvmlite.__version__, llvm.get_process_triple(), _processor())
+    return cache_folder().absolute() / "kernels" / hashlib.sha256(repr(identity).encode()).hexdigest()[:32], *job
+
+
+def _compile_aside(*job: Any) -> subprocess.CompletedProcess[bytes]:
+    """The other process goes on if a deadline kills this one. It starts here, away from any .numba_config.yaml."""
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("NUMBA_")} | _SETTINGS
+    order = pickle.dumps([[str(_HERE.parents[1]), *map(os.path.abspath, filter(None, sys.path))], *job])
+    command = [sys.executable, "-P", "-c", _BOOT]
+    return subprocess.run(command, input=order, capture_output=True, env=environment, cwd=_HERE, start_new_session=True)
+
+
+def _serve(file: Path, source: str, layout: Layout, name: str) -> NoReturn:
+    """The other process. One at a time works on a kernel, so that a second waits for the work of the first."""
+    gc.disable()
+    with contextlib.suppress(OSError, ImportError):  # Windows and some network folders have no locks.
+        import fcntl
+
+        signal.alarm(_LONGEST_COMPILE_SECONDS)
+        file.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
+        lock = os.open(file.parent.with_name("compiling.lock"), os.O_WRONLY | os.O_CREAT, 0o666)
+        fcntl.lockf(lock, fcntl.LOCK_EX, 1, int(file.name[:7], 16))
+    if (code := _stored(file)) is None:
+        from opacity_model.kernels.compiler import object_code
+
+        code = object_code(source, layout, name, _machine())
+        with contextlib.suppress(OSError):
+            _store(file, code)
+    sys.stdout.buffer.write(file.name.encode() + code)
+    sys.stdout.flush()
+    os._exit(0)
 
 
 def _processor() -> tuple[str, str]:
@@ -60,17 +118,6 @@ def _machine() -> Any:
     return target.create_target_machine(cpu, features, opt=3, reloc=reloc, codemodel="jitdefault", jit=True)
 
 
-def _object_code(assembly: str) -> bytes:
-    machine, module = _machine(), llvm.parse_assembly(assembly, llvm.create_context())
-    module.triple, module.data_layout = machine.triple, str(machine.target_data)
-    module.verify()
-    options = llvm.create_pipeline_tuning_options(speed_level=3)
-    options.loop_vectorization = True
-    passes = llvm.create_pass_builder(machine, options)
-    passes.getModulePassManager().run(module, passes)
-    return bytes(machine.emit_object(module))
-
-
 def _seal(file: Path, code: bytes) -> bytes:
     return hashlib.sha256(file.name.encode() + code).digest()
 
@@ -86,7 +133,6 @@ def _stored(file: Path) -> bytes | None:
 
 
 def _store(file: Path, code: bytes) -> None:
-    file.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
     with tempfile.TemporaryDirectory(dir=file.parent) as drafts:
         (Path(drafts) / file.name).write_bytes(_seal(file, code) + code)
         os.replace(Path(drafts) / file.name, file)

@@ -23,6 +23,6 @@ def trouble() -> str | None:
     except OSError as error:
         return (
             f"the cache {cache_folder()} cannot be written ({error.strerror or error}), so every search first spends "
-            "about a second compiling. Set OPACERT_CACHE to a folder that can be written."
+            "some seconds compiling. Set OPACERT_CACHE to a folder that can be written."
         )
     return None

@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from opacity_model.functions import PRIMITIVES
 
 # `if(t, a, b)` is EITHER(WHEN(t, a), UNLESS(t, b)). A branch that is not taken counts as 0, even if it is NaN.
@@ -10,7 +12,9 @@ ADD, SUB, MUL, DIV, MIN, MAX, CHAIN, LESS, WHEN, UNLESS, EITHER, POW = range(12)
 ABS, FIRST_CALL = 12, 13  # From here on an operation takes one operand.
 CALLED = dict(enumerate(PRIMITIVES, FIRST_CALL))
 """The name of the function that each further operation calls."""
-_CALLS = tuple(getattr(math, name) for name in PRIMITIVES)
+# numba cannot pick from a table of functions, so the choice is written out.
+_CHOICE = "".join(f"math.{name}(x) if op == {op} else " for op, name in CALLED.items())
+_call = eval(f"lambda op, x: {_CHOICE} abs(x)")
 LAYOUT = (("uint32", 2), *[("uint32", 1)] * 2, *[("float64", 2)] * 2, *[("float64", 3)] * 3, *[("int64", 0)] * 3)
 
 
@@ -37,10 +41,10 @@ def operate(op: int, x: float, y: float) -> float:
         return y if x < 0.0 else 0.0
     if op == POW:
         return x**y if x >= 0.0 else math.nan
-    return abs(x) if op == ABS else _CALLS[op - FIRST_CALL](x)
+    return float(_call(op, x))
 
 
-def _on_lanes(op: int, into: Any, first: Any, second: Any, width: int) -> None:
+def _on_lanes(op: Any, into: Any, first: Any, second: Any, width: int) -> None:
     for j in range(width):
         into[j] = operate(op, first[j], second[j])
 
@@ -51,7 +55,7 @@ def _feed(r: Any, register: int, feed: Any, step: int, base: int, width: int) ->
         row = feed[min(step, len(feed) - 1)]
         for i in range(len(row)):
             for j in range(width):
-                r[register + i, j] = row[i, 0] if row.shape[1] == 1 else row[i, base + j]
+                r[register + i, j] = row[i, 0] if row.shape[1] == 1 else row[i, np.uint64(base + j)]
 
 
 def kernel(
@@ -70,19 +74,21 @@ def kernel(
     """Advance lanes `first` to `last` of `carry`, and write the `shown` registers of each step to `out`.
 
     The registers `r` hold the carry, a row of `fed`, a row of `extra`, the constants, and then the results.
+    numba tests a signed index for counting from the end, which keeps a loop from vectorising. So lanes are unsigned.
     """
     n, steps, block = len(carry), len(out), r.shape[1]
-    for base in range(first, last, block):
+    for part in range((last - first + block - 1) // block):  # A range with a variable step may raise.
+        base = first + part * block
         width = min(block, last - base)
         for step in range(steps):
             t = steps - 1 - step if back else step
             for i in range(n):
                 for j in range(width):
-                    r[i, j] = carry[i, base + j]
+                    r[i, j] = carry[i, np.uint64(base + j)]
             _feed(r, n, fed, t, base, width)
             _feed(r, n + fed.shape[1], extra, t, base, width)
             for i in range(len(code)):
-                op, into, a, b = code[i, 0], r[code[i, 1]], r[code[i, 2]], r[code[i, 3]]
+                op, into, a, b = np.int64(code[i, 0]), r[code[i, 1]], r[code[i, 2]], r[code[i, 3]]
                 # A loop whose operation is fixed vectorises. Each adds to the first compile, so the rarer share one.
                 if op == ADD:
                     _on_lanes(ADD, into, a, b, width)
@@ -102,7 +108,7 @@ def kernel(
                     _on_lanes(op, into, a, b, width)
             for i in range(n):
                 for j in range(width):
-                    carry[i, base + j] = r[carried[i], j]
+                    carry[i, np.uint64(base + j)] = r[carried[i], j]
             for i in range(len(shown)):
                 for j in range(width):
-                    out[t, i, base + j] = r[shown[i], j]
+                    out[t, i, np.uint64(base + j)] = r[shown[i], j]

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+ENTRY = "opacert_kernel"
 Layout = tuple[tuple[str, int], ...]
 """For each argument, its NumPy type and its number of axes. With no axes it is a whole number."""
 
@@ -19,6 +20,7 @@ class Kernel:
     """What keeps the code in memory."""
 
     def __call__(self, *arguments: Any) -> Any:
+        """The result has a meaning only for a kernel that is declared to return an `int`."""
         words = []
         for (kind, axes), value in zip(self.layout, arguments, strict=True):
             if axes and not (value.ndim == axes and value.dtype == kind and value.flags.c_contiguous):

@@ -1,5 +1,7 @@
 """The kernels against plain arithmetic, and their cache."""
 
+import itertools
+import math
 import os
 import pickle
 import subprocess
@@ -14,7 +16,7 @@ from falsify.plants.plant import TapePlant
 from falsify.problem import distances, lengths
 from falsify.secrets.sweep import Pairs, sweep
 from opacity_model import dumps
-from opacity_model.kernels import cache
+from opacity_model.kernels import cache, interpreter, simplex
 
 EVERY_FUNCTION = model(
     "a=[-1.5,1.5];b=[-inf,inf]",
@@ -76,6 +78,27 @@ def test_the_pair_kernel_agrees_with_the_interpreter(plant):
     assert (sweep(plant, pairs, 6, threads=1) == sweep(plant, pairs, 6, threads=3)).all()
 
 
+@pytest.mark.parametrize("op", range(interpreter.FIRST_CALL))
+def test_each_operation_of_the_interpreter_is_as_in_python(op):
+    pairs = np.array([*itertools.product([0.0, 0.5, -2.0, math.inf, math.nan], repeat=2)]).T.copy()
+    code, out, lanes = np.array([[op, 2, 0, 1]], np.uint32), np.empty((1, 1, 25)), 25
+    none, registers = np.empty((0, 0, 1)), np.zeros((3, 16))
+    kernel = cache.compiled(interpreter, interpreter.LAYOUT)
+    kernel(code, code[0, :0], code[0, 1:2], registers, np.empty((0, lanes)), pairs[None], none, out, 0, 0, lanes)
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(out[0, 0], [interpreter.operate(op, x, y) for x, y in pairs.T], rtol=1e-15)
+
+
+def test_an_array_of_another_kind_is_refused():
+    with pytest.raises(TypeError, match="contiguous array of float64 with 2 axes"):
+        cache.compiled(simplex, simplex.LAYOUT, "solve")(*[np.zeros(3)] * 6)
+
+
+def test_a_kernel_that_can_raise_is_refused():
+    with pytest.raises(RuntimeError, match="neither allocate nor raise"):
+        cache.compiled("def kernel(values):\n    assert values[0]", LAYOUT)
+
+
 SEARCH = """
 import sys, falsify, opacity_model
 print(falsify.search(opacity_model.loads(sys.argv[1]), 1, rounds=int(sys.argv[2])))
@@ -90,18 +113,26 @@ def searched(system, folder, rounds, **settings):
     return found, {file.name: (file.read_bytes(), file.stat().st_ino) for file in (folder / "kernels").iterdir()}
 
 
-def test_a_parameter_compiles_nothing(tmp_path):
-    stored = searched(case("two_rooms"), tmp_path, 3)[1]
+@pytest.fixture(scope="module")
+def first_search(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("cache")
+    return folder, *searched(case("two_rooms"), folder, 3)
+
+
+def test_a_parameter_compiles_nothing(first_search):
+    folder, _, stored = first_search
     assert len(stored) == 3
-    assert searched(case("two_rooms", alpha="0.04", Te=0), tmp_path, 3)[1] == stored
+    assert searched(case("two_rooms", alpha="0.04", Te=0), folder, 3)[1] == stored
 
 
-def test_neither_numbas_settings_nor_a_warm_cache_change_a_kernel_or_a_result(tmp_path):
-    settings = {"NUMBA_LOOP_VECTORIZE": "0", "NUMBA_OPT": "0", "NUMBA_CPU_NAME": "generic", "NUMBA_DISABLE_JIT": "1"}
-    found, stored = searched(case("cascade"), tmp_path / "set", 1, **settings)
-    plain_found, plain = searched(case("cascade"), tmp_path / "plain", 1)
-    assert stored.keys() == plain.keys() and all(stored[name][0] == plain[name][0] for name in plain)
-    assert found == plain_found == searched(case("cascade"), tmp_path / "set", 1)[0]
+def test_neither_numbas_settings_nor_a_warm_cache_change_a_kernel_or_a_result(first_search, tmp_path, monkeypatch):
+    folder, found, stored = first_search
+    settings = {"NUMBA_LOOP_VECTORIZE": "0", "NUMBA_BOUNDSCHECK": "1", "NUMBA_CPU_NAME": "generic"}
+    (tmp_path / ".numba_config.yaml").write_text("disable_jit: 1")
+    monkeypatch.chdir(tmp_path)
+    found_so, stored_so = searched(case("two_rooms"), tmp_path, 3, NUMBA_DISABLE_JIT="1", **settings)
+    assert stored.keys() == stored_so.keys() and all(stored[name][0] == stored_so[name][0] for name in stored)
+    assert found == found_so == searched(case("two_rooms"), folder, 3)[0]
 
 
 def test_a_result_is_unpickled_without_numpy():
@@ -144,11 +175,11 @@ def test_a_cache_that_cannot_be_written_is_done_without(doubled, tmp_path):
 
 def test_another_users_kernel_is_not_run(doubled, tmp_path, monkeypatch):
     doubled()
-    (file,) = (tmp_path / "cache" / "kernels").iterdir()
-    theirs = file.stat()
-    monkeypatch.setattr(os, "geteuid", lambda: theirs.st_uid + 1)
+    monkeypatch.setattr(sys, "executable", "false")
     assert doubled() == [0, 2, 4]
-    assert file.stat().st_ino != theirs.st_ino
+    monkeypatch.setattr(os, "geteuid", lambda: tmp_path.stat().st_uid + 1)
+    with pytest.raises(RuntimeError, match="did not compile"):
+        doubled()
 
 
 def test_another_llvm_has_another_kernel(doubled, tmp_path, monkeypatch):

@@ -7,7 +7,7 @@ import sys
 import warnings
 
 import pytest
-from front.driving import CASES, command, linux_only, opacert
+from front.driving import CASES, command, linux_only, opacert, wait_for
 
 from opacert.nightly import store
 from opacert.nightly.rows import Row
@@ -57,6 +57,17 @@ values = numpy.ones(1)
 compiled("def kernel(a):\\n    a[0] = 7.0", (("float64", 1),))(values)
 sys.exit(int(values[0]))
 """
+
+
+def test_a_compile_outlives_a_deadline_and_warms_the_cache(tmp_path):
+    environment = os.environ | {"OPACERT_CACHE": str(tmp_path)}
+    process = subprocess.Popen([sys.executable, "-c", COMPILE], env=environment, start_new_session=True)
+    wait_for((tmp_path / "compiling.lock").exists, "the compile to begin")
+    os.killpg(process.pid, 9)
+    process.wait()
+    wait_for(lambda: any(file.is_file() for file in (tmp_path / "kernels").iterdir()), "the kernel to be stored")
+    no_compiler = "import sys; sys.executable = 'false'\n"
+    assert subprocess.run([sys.executable, "-c", no_compiler + COMPILE], env=environment).returncode == 7
 
 
 def test_a_cache_that_cannot_be_written_is_told_of_and_done_without(tmp_path):
