@@ -62,6 +62,8 @@ def _result(provers: Provers, delta: Fraction, reason: str, certificate: Certifi
         result = replace(result, suspected=suspected, best_decoy=found.best_decoy, gap=found.gap, doubts=found.doubts)
         if suspected == "not_opaque":
             result = replace(result, witness=found.witness, exposed=found.exposed)
+        elif certificate is None and not provers.searching.is_thorough and "timeout" not in found.doubts:
+            result = replace(result, doubts=(*found.doubts, "timeout"))
     if certificate is None:
         return result
     return replace(

@@ -14,6 +14,7 @@ from opacity_model.model import Model
 from opacity_model.runs import Run
 
 _LEVELS = 8  # Rounds of the search. Each takes 2.5 times the work of the one before.
+_THOROUGH = 3  # Rounds that `falsify` makes before it says that it found no leak. The first may miss a wide gap.
 _CLEARLY = 1.001  # A gap of this many times delta is no tie, even if the search has yet to confirm it.
 
 
@@ -79,6 +80,10 @@ class Searching:
         if self.found.suspected_leak or self.found.gap > _CLEARLY * delta:
             return "not_opaque"
         return "opaque" if self._level else None
+
+    @property
+    def is_thorough(self) -> bool:
+        return self._level >= _THOROUGH
 
     @property
     def suspects(self) -> list[Suspect]:

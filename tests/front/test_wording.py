@@ -2,6 +2,7 @@
 
 import math
 import re
+import time
 from dataclasses import replace
 from fractions import Fraction
 
@@ -13,6 +14,7 @@ import opacert
 from certify.checker.certificate import Branch, Certificate, LeakByDescent, Mode, Move, Opacity
 from certify.checker.exact.formulas import Atom
 from opacert.deciding import diagnosis, rounds
+from opacert.deciding.decide import decide
 from opacert.presenting import forms, formulas, wording
 from opacert.results import Options
 from opacity_model.review.obstacles import along_pair
@@ -191,3 +193,17 @@ def test_the_search_s_own_findings_name_the_obstacle():
         rounds.search(provers, Fraction(9))
         [far], [near] = (diagnosis.advice(provers, Fraction(delta)) for delta in ("9", "7.2"))
     assert "the jump in too_" in far and "within 5% of the search's gap" in near
+
+
+def test_one_round_of_the_search_does_not_count_as_a_decoy_for_every_run():
+    """The first round sees a gap of 2.1 on this plant, and the second a leak."""
+    model, told = opacert.load(CASES / "plants" / "closed_loop" / "ev_fast_charge.toml"), []
+
+    def stop_once_searched(interim):
+        if interim.gap is not None:
+            told.append(opacert.explain(interim))
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        decide(model, Fraction(27), Options(), time.monotonic() + 600, stop_once_searched)
+    assert "cut the search short" in told[0] and "for every" not in told[0]
