@@ -104,3 +104,12 @@ def test_every_command_option_and_public_name_is_described():
         assert [o for p in command.params for o in p.opts if o.startswith("--") and f"`{o}" not in manual] == []
     reference = (ROOT / "docs" / "guide" / "api.md").read_text()
     assert [name for name in package.__all__ if not re.search(rf"`{name}\b", reference)] == []
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if page.parent.name == "guide"], ids=lambda page: page.name)
+def test_the_guide_needs_no_term_of_the_proofs(page):
+    prose = re.sub(r"```.*?```|`[^`\n]*`|\]\(.*?\)", "", page.read_text(), flags=re.DOTALL)
+    terms = set(re.findall(r"\b(crowd|piece|obligation|start map|invariant)s?\b", prose))
+    assert terms <= (
+        {"obligation"} if page.name == "audit.md" else set()
+    )  # Its answers use the word, so it defines it.

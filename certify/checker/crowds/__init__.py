@@ -1,1 +1,1 @@
-"""Certificates for a secret at any time. docs/guide/notions.md specifies them."""
+"""Certificates for a secret at any time. docs/proofs/crowds.md specifies them."""
