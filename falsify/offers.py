@@ -10,9 +10,8 @@ import contextlib
 
 from falsify.decoys.search import RunPair
 from falsify.problem import Problem
-from falsify.secrets.judge import UPHELD, Judge
 from falsify.secrets.search import Incumbent, Stage
-from falsify.secrets.witnesses import Witness, beginning, by_strictness, neighbours, tolerance
+from falsify.secrets.witnesses import UPHELD, Judge, Witness, beginning, by_strictness, neighbours, tolerance
 from opacity_model.resumable import OutOfTime
 from opacity_model.runs import Run
 

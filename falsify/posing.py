@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -50,9 +51,7 @@ def pose(model: Model, make_plant: Callable[[Array], FloatPlant] | None = None) 
 
 def _plant_maker(model: Model) -> Callable[[Array], FloatPlant]:
     found = matrices(model)
-    return (
-        (lambda scale: TapePlant(model, scale)) if found is None else (lambda scale: MatrixPlant(model, scale, found))
-    )
+    return partial(TapePlant, model) if found is None else partial(MatrixPlant, model, matrix=found)
 
 
 def _sizes(found: Sequence[SetCell], names: Sequence[str], spans_only: bool = False) -> Array:

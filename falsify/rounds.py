@@ -16,10 +16,9 @@ from falsify.found import Found
 from falsify.offers import WitnessSelection
 from falsify.posing import pose
 from falsify.problem import FloatRun
-from falsify.secrets.judge import PEAK, UPHELD, Judge
 from falsify.secrets.search import SecretSearch, Stage
 from falsify.secrets.seeds import patterned
-from falsify.secrets.witnesses import Witness, made_exact, tolerance
+from falsify.secrets.witnesses import PEAK, UPHELD, Judge, Witness, made_exact, tolerance
 from falsify.simulator import FunctionPlant, Simulator
 from falsify.snapping import as_path, as_run
 from opacity_model import Model, ModelError, exact

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from falsify.plants.plant import TapePlant
+from falsify.plants.plant import FloatPlant, TapePlant
 from opacity_model import Model, ModelError
 from opacity_model.floating.tape import Array, to_float
 from opacity_model.reading.reader import build
@@ -72,10 +72,8 @@ def _listed(values: Mapping[str, Any]) -> dict[str, Any]:
     return {name: list(value) if isinstance(value, tuple | np.ndarray) else value for name, value in values.items()}
 
 
-class FunctionPlant:
+class FunctionPlant(FloatPlant):
     """A plant that calls a simulator, and takes its slopes by differences."""
-
-    linear = jumps = smooth = False
 
     def __init__(self, simulator: Simulator, scale: Array) -> None:
         model = simulator.frame
@@ -97,11 +95,6 @@ class FunctionPlant:
         self._step, self._output = _rows(simulator.step, True), _rows(simulator.output, False)
         jitted = all(_is_jitted(function) for function in (simulator.step, simulator.output))
         self.cost = (100 if jitted else 1000) + self._frame.cost
-
-    def observe(self, starts: Array, inputs: Array) -> tuple[Array, Array]:
-        states, channels = self.trace(starts, inputs)
-        excess = channels[:, self.outputs :].max(axis=1, initial=-1.0)
-        return channels[:, : self.outputs], np.where(np.isfinite(states).all(axis=1), excess, np.nan)
 
     def trace(self, starts: Array, inputs: Array) -> tuple[Array, Array]:
         size, lanes = starts.shape

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from falsify.plants.guards import from_step
 from falsify.plants.plant import INSIDE
 from falsify.problem import FloatRun, Problem
 from opacity_model.floating.tape import Array
@@ -125,7 +124,7 @@ def steer(
         inputs[:, ::_OPTIONS] = secret.inputs[step][:, None]
         if problem.followed is not None:
             inputs = problem.admissible(inputs[None], step)[0]
-        reached, channels = from_step(plant, step).trace(states[:, parents], inputs[None])
+        reached, channels = plant.from_step(step).trace(states[:, parents], inputs[None])
         errors = problem.distances(channels[:, :count], target[step : step + 2, :, None])
         charge = 1e3 * np.maximum(channels[:, count:].max(axis=(0, 1), initial=0) - INSIDE, 0)
         worst = np.maximum(worst[parents], np.maximum(errors.max(axis=0) - bar, 0) / problem.unit + charge)

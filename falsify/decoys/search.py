@@ -10,9 +10,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from falsify.decoys.descent import NEGLIGIBLE, Outcome, descend
+from falsify.decoys.descent import NEGLIGIBLE, Goal, Outcome, descend
 from falsify.decoys.envelope import Envelope
-from falsify.decoys.linearised import Goal
 from falsify.decoys.populations import Population, breed, steer
 from falsify.plants.plant import INSIDE
 from falsify.problem import FloatRun, Meter, Problem

@@ -6,7 +6,6 @@ It is outside the secret set at the steps in question, and it shares the run's p
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -57,42 +56,18 @@ class Guards:
         return ceilings
 
 
-@dataclass(frozen=True, eq=False)
-class GuardedPlant:
+class GuardedPlant(FloatPlant):
     """A plant whose last limits are guards, each less its ceiling at that step."""
 
-    inner: FloatPlant
-    guards: Guards
-    ceilings: Array
+    def __init__(self, inner: FloatPlant, guards: Guards, ceilings: Array) -> None:
+        self.inner, self.guards, self.ceilings = inner, guards, ceilings
+        self.outputs, self.jumps, self.cost = inner.outputs, inner.jumps, inner.cost
+        self.limits = inner.limits + guards.count
+        self.linear = inner.linear and guards.functions.linear
+        self.smooth = inner.smooth and guards.functions.linear
 
-    @property
-    def outputs(self) -> int:
-        return self.inner.outputs
-
-    @property
-    def limits(self) -> int:
-        return self.inner.limits + self.guards.count
-
-    @property
-    def linear(self) -> bool:
-        return self.inner.linear and self.guards.functions.linear
-
-    @property
-    def jumps(self) -> bool:
-        return self.inner.jumps
-
-    @property
-    def smooth(self) -> bool:
-        return self.inner.smooth and self.guards.functions.linear
-
-    @property
-    def cost(self) -> int:
-        return self.inner.cost
-
-    def observe(self, starts: Array, inputs: Array) -> tuple[Array, Array]:
-        states, channels = self.trace(starts, inputs)
-        excess = channels[:, self.outputs :].max(axis=1)
-        return channels[:, : self.outputs], np.where(np.isfinite(states).all(axis=1), excess, np.nan)
+    def from_step(self, step: int) -> FloatPlant:
+        return GuardedPlant(self.inner, self.guards, self.ceilings[step:])
 
     def trace(self, starts: Array, inputs: Array) -> tuple[Array, Array]:
         states, channels = self.inner.trace(starts, inputs)
@@ -108,8 +83,3 @@ class GuardedPlant:
         return self.inner.pull_back(
             states, inputs, weights[:, :own], direct if on_states is None else direct + on_states
         )
-
-
-def from_step(plant: FloatPlant, step: int) -> FloatPlant:
-    """The plant for runs that begin at this step."""
-    return replace(plant, ceilings=plant.ceilings[step:]) if isinstance(plant, GuardedPlant) else plant

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from falsify.plants.plant import limits_of
+from falsify.plants.plant import FloatPlant, limits_of
 from opacity_model.floating.evaluation import TapeFunctions, coefficients
 from opacity_model.floating.tape import Array, Builder
 from opacity_model.kernels import interpreter as ops
@@ -49,8 +49,8 @@ def _product(vectors: Array, matrix: Array) -> Array:
     return out
 
 
-class MatrixPlant:
-    jumps, smooth = False, True
+class MatrixPlant(FloatPlant):
+    smooth = True
 
     def __init__(self, model: Model, scale: Array, matrix: Array) -> None:
         builder = Builder()

@@ -6,9 +6,9 @@ are its outputs and then its *limits*: functions of the state, in natural units,
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 
@@ -21,33 +21,31 @@ INSIDE = 1e-8
 """A limit up to this counts as met: runs may end exactly on the edge of X."""
 
 
-class FloatPlant(Protocol):
-    @property
-    def outputs(self) -> int: ...
-
-    @property
-    def limits(self) -> int: ...
-
-    @property
-    def linear(self) -> bool: ...
-
-    @property
-    def jumps(self) -> bool: ...
-
-    @property
-    def smooth(self) -> bool:
-        """Whether it is known to have no jump and no kink, behind which a decoy could hide from every slope."""
-
-    @property
-    def cost(self) -> int:
-        """Roughly, the instructions in one step of one run."""
+class FloatPlant(ABC):
+    outputs: int
+    limits: int
+    linear: bool = False
+    jumps: bool = False
+    smooth: bool = False
+    """Whether it is known to have no jump and no kink, behind which a decoy could hide from every slope."""
+    cost: int
+    """Roughly, the instructions in one step of one run."""
 
     def observe(self, starts: Array, inputs: Array) -> tuple[Array, Array]:
         """Outputs as [step, output, lane], and the largest limit as [step, lane], which is NaN after an overflow."""
+        states, channels = self.trace(starts, inputs)
+        excess = channels[:, self.outputs :].max(axis=1, initial=-1.0)
+        return channels[:, : self.outputs], np.where(np.isfinite(states).all(axis=1), excess, np.nan)
 
+    def from_step(self, step: int) -> FloatPlant:
+        """The plant for runs that begin at this step."""
+        return self
+
+    @abstractmethod
     def trace(self, starts: Array, inputs: Array) -> tuple[Array, Array]:
         """States and channels, each as [step, value, lane]."""
 
+    @abstractmethod
     def pull_back(
         self, states: Array, inputs: Array, weights: Array, on_states: Array | None = None
     ) -> tuple[Array, Array]:
@@ -57,7 +55,7 @@ class FloatPlant(Protocol):
         """
 
 
-class TapePlant:
+class TapePlant(FloatPlant):
     """A plant whose formulas are known."""
 
     def __init__(self, model: Model, scale: Array) -> None:

@@ -1,4 +1,4 @@
-"""The outer search, locally: changing a secret run so that its gap widens.
+"""The outer search, locally: changing a secret run so that its gap widens, and cutting it short.
 
 The prices of the decoy's linear program are the slope of the gap in the secret's outputs. Pushing the outputs
 along that slope cannot narrow the gap of a linear model, and mostly widens that of any other.
@@ -12,11 +12,10 @@ from itertools import islice
 
 import numpy as np
 
-from falsify.decoys.descent import NEGLIGIBLE, descend
-from falsify.decoys.linearised import Goal
+from falsify.decoys.descent import NEGLIGIBLE, Goal, descend
 from falsify.decoys.search import DecoySearch, RunPair
+from falsify.plants.plant import INSIDE
 from falsify.problem import FloatRun, Problem
-from falsify.secrets.cutting import trimmed
 from opacity_model.floating.sets import SetPiece
 from opacity_model.floating.tape import Array
 
@@ -83,13 +82,10 @@ def _ways(problem: Problem, pair: RunPair) -> list[tuple[int, int]]:
     if not problem.notion.initial:
         return [(1, 1), (-1, -1), *([(1, 0), (0, 1), (0, -1)] if problem.chooses_mark else [])]
     # Where X ends the run, the best length is a trade between going far and going on.
-    if problem.observe(pair.secret)[1][-1] > -1e-6 or problem.length(_held(problem, pair, 1)) <= pair.secret.steps:
+    longer = problem.resized(pair.secret, pair.secret.steps + 1)
+    if problem.observe(pair.secret)[1][-1] > -1e-6 or problem.length(longer) < longer.steps:
         return [(1, 0), (-1, 0)]
     return [(1, 0)]
-
-
-def _held(problem: Problem, pair: RunPair, more: int) -> FloatRun:
-    return problem.resized(pair.secret, pair.secret.steps + more)
 
 
 def _climbable(problem: Problem, pair: RunPair, limits: Limits) -> bool:
@@ -177,3 +173,54 @@ def _restretched(decoy_search: DecoySearch, pair: RunPair, steps: int, later: in
     path = replace(problem.resized(pair.secret, steps), mark=mark)
     trial = _attempt(decoy_search, pair, path, pull, 1.0, blind=True)[0]
     return trial if trial is not None and trial.settled else None
+
+
+def backed_off(decoy_search: DecoySearch, pair: RunPair) -> RunPair:
+    """The pair, or if nothing could be said of so long a run, that of a beginning of it."""
+    while not pair.settled and pair.secret.steps:
+        half = decoy_search.problem.resized(pair.secret, pair.secret.steps // 2)
+        pair = decoy_search.reply(half, [pair.decoy], pair.effort)
+    return pair
+
+
+def _cut(decoy_search: DecoySearch, pair: RunPair, steps: int, enough: float) -> RunPair:
+    problem = decoy_search.problem
+    secret, pull = problem.resized(pair.secret, steps), pair.pull[: steps + 1]
+    if problem.notion.initial and steps >= pair.decisive and pair.decoy and pair.gap < np.inf and pull.any():
+        # The prices that show the decoy to be the best nearby still hold, so there is nothing to solve.
+        decoy, outputs = problem.resized(pair.decoy, steps), pair.outputs[: steps + 1]
+        if problem.distances(problem.observe(decoy)[0], outputs).max() >= pair.gap * (1 - 1e-9):
+            return replace(pair, secret=secret, outputs=outputs, decoy=decoy, pull=pull, effort=0)
+    return decoy_search.reply(secret, [pair.decoy], enough=enough)
+
+
+def trimmed(decoy_search: DecoySearch, pair: RunPair) -> RunPair:
+    """The pair without a long end that has no say in its gap."""
+    steps = pair.decisive + 1 + pair.decisive // 4
+    if not (0 < pair.gap < np.inf and steps < 0.7 * pair.secret.steps):
+        return pair
+    trial = _cut(decoy_search, pair, steps, pair.gap * 0.999)
+    return trial if trial.settled and trial.gap > pair.gap * 0.999 else pair
+
+
+def shortest(decoy_search: DecoySearch, pair: RunPair, goal: float, worth: float = 0.9) -> RunPair:
+    """A short beginning of the secret run whose gap reaches `goal`, as far as a quick search can tell.
+
+    A cut is tried only if it leaves at most the share `worth` of the steps.
+    """
+    problem, short, long = decoy_search.problem, -1, pair
+    if pair.decoy is not None and problem.notion.initial:
+        # The decoy at hand already answers every beginning up to where it falls behind.
+        outputs, excess = problem.facing(pair.secret).observe(pair.decoy)
+        short = int(np.argmax(~((problem.distances(outputs, pair.outputs) < goal) & (excess <= INSIDE)))) - 1
+    steps = min(pair.decisive, pair.secret.steps - 1, int(worth * pair.secret.steps))
+    while short < (most := min(long.secret.steps - 1, int(worth * long.secret.steps))):
+        steps = max(short + 1, min(steps, most))
+        trial = _cut(decoy_search, long, steps, goal * (1 - 1e-12))
+        if trial.gap >= goal:
+            # A gap that is there from the first shows no sign of falling.
+            steps = short + 1 if trial.gap >= long.gap * (1 - 1e-9) and long is pair else (short + steps + 1) // 2
+            long = trial
+        else:
+            short, steps = steps, (steps + long.secret.steps + 1) // 2
+    return long

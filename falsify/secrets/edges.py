@@ -11,14 +11,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from falsify.decoys.descent import descend
-from falsify.decoys.linearised import Goal
+from falsify.decoys.descent import Goal, descend
 from falsify.decoys.search import DecoySearch, RunPair
 from falsify.plants.plant import INSIDE
 from falsify.problem import FloatRun, Problem, lengths
 from falsify.secrets.ascent import Limits, climb, piece_of
-from falsify.secrets.marks import marked
-from falsify.secrets.seeds import patterned
+from falsify.secrets.seeds import marked, patterned
 
 _FIRST_STEPS = 12
 _TIGHTENINGS = (0.05, 0.005)  # How far the face is moved in, as shares of the state's range.

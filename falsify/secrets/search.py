@@ -13,15 +13,12 @@ from itertools import count
 
 from falsify.decoys.search import DecoySearch, RunPair
 from falsify.problem import FloatRun
-from falsify.secrets.ascent import Limits, climb
-from falsify.secrets.cutting import backed_off
+from falsify.secrets.ascent import Limits, backed_off, climb
 from falsify.secrets.edges import at_edges
-from falsify.secrets.judge import PEAK, UPHELD, Judge
-from falsify.secrets.marks import marked
-from falsify.secrets.seeds import variations
+from falsify.secrets.seeds import marked, variations
 from falsify.secrets.survey import Survey
 from falsify.secrets.sweep import divergent
-from falsify.secrets.witnesses import Witness, tolerance
+from falsify.secrets.witnesses import PEAK, UPHELD, Judge, Witness, tolerance
 
 _FIRST_HORIZONS = (16, 6, 24, 11)  # Of each pass in a round. They differ, so that the passes do.
 _KEPT = 24  # Leaders.

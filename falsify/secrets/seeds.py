@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from falsify.decoys.populations import Population
@@ -9,6 +11,7 @@ from falsify.plants.guards import GuardedPlant
 from falsify.plants.plant import INSIDE
 from falsify.problem import FloatRun, Problem, lengths
 from opacity_model.floating.sets import FloatSet
+from opacity_model.floating.tape import Array
 
 
 def patterned(problem: Problem, rng: np.random.Generator, region: FloatSet, steps: int, count: int) -> Population:
@@ -126,3 +129,27 @@ def kept_inside(problem: Problem, rng: np.random.Generator, population: Populati
         population.inputs[step][:, alive[going]] = options[:, choice, going]
         states, alive = reached[1][:, choice * len(alive) + going], alive[going]
     return population
+
+
+def chosen_marks(problem: Problem, depth: Array, lengths: Array, chance: Array) -> tuple[Array, Array]:
+    """For a secret at any time, each run's step in question and length, from its depth in the set as [step, lane].
+
+    That step is the deepest where `chance` is 0. Elsewhere it is the first that is at least `1 - chance` as deep.
+    """
+    depth = np.where((np.arange(len(depth))[:, None] <= lengths) & ~np.isnan(depth), depth, -np.inf)
+    deepest = depth.max(axis=0)
+    marks = (depth >= deepest - (1e-3 + chance) * np.abs(deepest)).argmax(axis=0)
+    steps = problem.notion.steps
+    if steps is None:
+        return marks, lengths
+    # A strong notion asks about a whole window, which is best laid around the deepest step.
+    return marks, np.minimum(lengths, marks + (steps // 2 if problem.notion.strong else steps))
+
+
+def marked(problem: Problem, path: FloatRun) -> FloatRun:
+    """The whole run, with the deepest step that may be in question as its mark."""
+    if not problem.chooses_mark:
+        return path
+    depth = problem.guards.depth(problem.plant.trace(path.start[:, None], path.inputs[:, :, None])[0])[:, 0]
+    first = problem.exposed(replace(path, mark=0))[0]
+    return replace(path, mark=first + int(depth[first:].argmax()))

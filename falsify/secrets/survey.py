@@ -11,9 +11,8 @@ from falsify.decoys.populations import Population
 from falsify.decoys.search import DecoySearch, RunPair
 from falsify.plants.plant import INSIDE
 from falsify.problem import LAST, FloatRun, Problem, lengths
-from falsify.secrets import marks
-from falsify.secrets.cutting import backed_off
-from falsify.secrets.seeds import kept_inside, patterned, pushed
+from falsify.secrets.ascent import backed_off
+from falsify.secrets.seeds import chosen_marks, kept_inside, patterned, pushed
 from opacity_model.floating.sets import FloatSet
 from opacity_model.floating.tape import Array
 
@@ -95,7 +94,7 @@ class Survey:
         early = late[: len(late) * 3 // 4].max(initial=-np.inf)
         self.growing, self.reach = bool(late.max() > early + 1e-3), float(late.max() + 1) * problem.unit
         chance = self.decoy_search.rng.random(len(lanes)) * (lanes % 4 == 3)
-        self.marks, self.lengths = marks.choose(problem, depth, self.lengths, chance)
+        self.marks, self.lengths = chosen_marks(problem, depth, self.lengths, chance)
         self._exposed = self.times == self.marks
         if problem.notion.strong:
             first = 0 if problem.notion.steps is None else self.lengths - problem.notion.steps

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
+import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from falsify.decoys.descent import descend
-from falsify.decoys.linearised import Goal
+from falsify.decoys.descent import Goal, descend
 from falsify.decoys.search import DecoySearch, RunPair
 from falsify.problem import FloatRun, Problem
-from falsify.secrets.ascent import piece_of
-from falsify.secrets.cutting import backed_off, shortest
+from falsify.secrets.ascent import backed_off, piece_of, shortest
 from falsify.snapping import as_path, snapped
 from opacity_model.conditions import And
 from opacity_model.floating.tape import to_float
@@ -23,6 +22,10 @@ from opacity_model.trusted.simulation import NotARun, simulate
 _CLEAR = 1e-6
 """A state whose limits are this far below 0 is in X, if rounding errors have stayed a hundred times smaller."""
 _LONG = 32  # Steps. A longer run is best kept off the edge of X, where only exact arithmetic can follow it.
+PEAK = 1 - 5e-4
+"""A gap that has reached this share of its largest value has stopped growing."""
+UPHELD = 0.998
+"""A witness with this share of a pair's gap confirms it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,9 +117,8 @@ def _check(problem: Problem, run: Run, path: FloatRun) -> None:
         if not (np.abs(values - states[step, :, 0]) <= _CLEAR * (problem.scale + np.abs(values))).all():
             raise NotARun("rounding took it to the other side of a jump", step)
     for inputs in {id(step): step for step in run.inputs[last:]}.values():
-        if not intervals.holds(
-            model.input_set, dict(zip(model.input_names, map(intervals.point, inputs), strict=True))
-        ):
+        point = dict(zip(model.input_names, map(intervals.point, inputs), strict=True))
+        if not intervals.holds(model.input_set, point):
             raise NotARun("an input is outside U", run.inputs.index(inputs) + 1)
 
 
@@ -158,11 +160,8 @@ def _roundings(problem: Problem, pair: RunPair, may_search: bool) -> Iterator[tu
     """Ever finer roundings of the run, and then of one that keeps clear of the edge of X. Each says if it is fine."""
     seen: list[Run] = []
     ways = [(1, 0), (2, 0), (4, 0), (7, 0), (11, 0), (7, 1e-5), (11, 1e-7)]
-    if (
-        may_search
-        and pair.secret.steps > _LONG
-        and 0 < (problem.observe(pair.secret)[1][_LONG:] > -_CLEAR).sum() < _LONG
-    ):
+    is_long = pair.secret.steps > _LONG
+    if may_search and is_long and 0 < (problem.observe(pair.secret)[1][_LONG:] > -_CLEAR).sum() < _LONG:
         ways.insert(0, (7, 1e-5))
     for digits, margin in ways:
         path = pair.secret
@@ -185,3 +184,35 @@ def _plainer(decoy_search: DecoySearch, pair: RunPair) -> RunPair:
         return pair
     trial = decoy_search.reply(path, [pair.decoy], enough=pair.gap * (1 - 2e-6))
     return trial if trial.settled and trial.gap >= pair.gap * (1 - 1e-6) else pair
+
+
+class Judge:
+    """Confirms gaps. A ruling depends on the seed and the pair alone, and changes nothing in the search.
+
+    So the search takes the same course whichever rulings a delta asks for along the way.
+    """
+
+    def __init__(self, decoy_search: DecoySearch, seed: int, level: int) -> None:
+        self._decoy_search, self._seed = decoy_search, seed
+        self.effort = min(1 + level, 6)
+        """That of the search for decoys which a gap must survive to be believed."""
+        self.charged: set[RunPair] = set()
+        """The pairs whose rulings the search itself has asked for, and paid for in work."""
+        self._rulings: dict[tuple[RunPair, bool], tuple[Witness | None, float]] = {}
+
+    def search_for(self, pair: RunPair) -> DecoySearch:
+        return self._decoy_search.apart([self._seed, self.effort, zlib.crc32(pair.secret.flat.tobytes())])
+
+    def ruling(self, pair: RunPair, whole: bool = False) -> tuple[Witness | None, float]:
+        """The pair's witness, and the work that it took. It ends near its peak or, if `whole`, at the very peak."""
+        if (pair, whole) not in self._rulings:
+            search = self.search_for(pair)
+            noise = tolerance(search.problem, pair)
+            goal = 0.0 if pair.gap <= noise else pair.gap - noise / 4 if whole else pair.gap * PEAK
+            witness = shaped(search, pair, goal, self.effort)
+            if witness is not None and not witness.pair.settled:
+                witness = None
+            self._rulings[pair, whole] = witness, search.problem.spent
+            if witness is not None:
+                self._rulings.setdefault((witness.pair, False), (witness, 0.0))
+        return self._rulings[pair, whole]

@@ -1,23 +1,23 @@
-"""The commands on one model. Each gives the exit code."""
+"""The commands. Each gives the exit code."""
 
 from __future__ import annotations
 
 import os
 import shlex
+from collections.abc import Sequence
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
 import click
 
-from opacert.arguments import MAX_DEGREE, SOLVERS, VERDICTS, as_number
+from opacert.arguments import MAX_DEGREE, SOLVERS, TIMEOUT, VERDICTS, as_number
 from opacert.commands import options as shared
 from opacert.commands.calls import Call, on_a_model
-from opacert.commands.terminal import EXIT_CODES, UNKNOWN
+from opacert.commands.terminal import EXIT_CODES, UNKNOWN, print_json, progress_line, tell, warn
 from opacert.presenting import forms, phrases
 from opacert.presenting.wording import harmless
-from opacert.questions import audits, certificates, models, thresholds, verdicts
-from opacert.questions.answers import as_json
+from opacert.questions import answers, audits, certificates, models, thresholds, verdicts
 from opacert.results import FORMS
 from opacert.storage import check_outputs, witness_text
 from opacity_model import TEMPLATE, ModelError, format_number, write_atomically
@@ -145,7 +145,7 @@ def show(call: Call) -> int:
     review = models.review(call.source, call.timeout, None if call.as_json else print_at_once)
     if call.as_json or review.description is None:
         return call.conclude(review, UNKNOWN if review.description is None else 0)
-    if slips := as_json(review)["warnings"]:
+    if slips := answers.as_json(review)["warnings"]:
         click.echo(harmless("".join(f"\nWarning: {slip}" for slip in slips)))
     return 0
 
@@ -162,4 +162,45 @@ def init(path: str) -> int:
     return 0
 
 
-COMMANDS = (check, certify, falsify, threshold, audit, verify, show, init)
+@click.command(cls=shared.Command)
+@click.argument("paths", metavar="PATH...", nargs=-1, required=True)
+@click.option("--state", metavar="DIR", default=".opacert", show_default=True, help="Where the history is kept.")
+@click.option("--jobs", type=int, metavar="N", help="Local processes at a time.  [default: one for each core]")
+@shared.timeout_option(TIMEOUT, "A hard deadline for each step on a model.")
+@shared.positive_option("--memory", "GIB", 4, "A limit for each model.")
+@shared.delta_option
+@shared.opacity_option
+@shared.horizon_option
+@shared.seed_option
+@click.option("--thresholds", is_flag=True, help="Also track each model's threshold and margin.")
+@shared.tolerance_option
+@click.option("--scheduler", metavar="ADDRESS", help="Send the proof searches to this Dask cluster.")
+@click.option("--junit", metavar="FILE", help="Write JUnit XML.")
+@click.option("--markdown", metavar="FILE", help="Write a Markdown summary.")
+@click.option("--report", metavar="DIR", help="Write index.html, and a page for each model.")
+@click.option("--watch", is_flag=True, help="Stay, and recheck each model when it is saved.")
+@shared.json_option
+def nightly(paths: Sequence[str], watch: bool, as_json: bool, **asked: Any) -> int:
+    """Check every model under the paths against its `expect`.
+
+    Reuses stored certificates, and says what changed since the last run. Exits 1 if a model contradicts its
+    `expect`, else 2 if one is unreadable or a result could not be saved, else 3 if one is unknown, else 0.
+    """
+    # Loaded here, so that the other commands do not wait for SQLite and XML.
+    from opacert import nightly as service
+    from opacert.nightly import summaries
+
+    settings = service.Settings(**asked)
+    with progress_line("looking for models") as update:
+        for night in service.watch(paths, settings, update) if watch else [service.run(paths, settings, update)]:
+            update("")
+            if as_json:
+                print_json(summaries.as_json(night))
+                for problem in night.problems:
+                    warn(problem)
+            else:
+                tell(summaries.text(night) + "\nWatching for changes. Ctrl-C stops.\n" * watch, night.exit_code)
+    return night.exit_code
+
+
+COMMANDS = (check, certify, falsify, threshold, audit, verify, show, init, nightly)

@@ -10,7 +10,7 @@ from contextlib import suppress
 
 import click
 
-from opacert.commands import nightly, questions
+from opacert.commands import questions
 from opacert.commands.terminal import BAD_INPUT, INTERNAL_ERROR, warn
 from opacert.processes.child import prepare_process
 from opacert.processes.parent import InternalError
@@ -32,7 +32,7 @@ def opacert() -> None:
     """
 
 
-for _command in (*questions.COMMANDS, nightly.nightly):
+for _command in questions.COMMANDS:
     opacert.add_command(_command)
 
 

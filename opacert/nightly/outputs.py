@@ -72,9 +72,7 @@ def write(night: Night, settings: Settings, links: Mapping[tuple[str, str], str]
     if settings.markdown:
         problems += _attempt(settings.markdown, summaries.markdown(night))
     if settings.report:
-        from opacert.nightly.index import index
-
-        problems += _attempt(Path(settings.report, INDEX), index(night, links))
+        problems += _attempt(Path(settings.report, INDEX), summaries.index(night, links))
     return problems
 
 

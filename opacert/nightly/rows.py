@@ -157,12 +157,7 @@ def turns(last: Row | None, row: Row) -> list[str]:
         before, after = (r.verdict.replace("_", " ").replace("error", "unreadable") for r in (last, row))
         found.append(f"the verdict turned from {before} to {after}")
     same_question = (last.opacity, last.horizon) == (row.opacity, row.horizon)
-    if (
-        same_question
-        and last.margin is not None
-        and row.margin is not None
-        and abs(row.margin - last.margin) > _NOTABLE_MARGIN
-    ):
-        way = "shrank" if row.margin < last.margin else "grew"
-        found.append(f"the margin {way} from {last.margin:.1%} to {row.margin:.1%}")
+    old, new = last.margin, row.margin
+    if same_question and old is not None and new is not None and abs(new - old) > _NOTABLE_MARGIN:
+        found.append(f"the margin {'shrank' if new < old else 'grew'} from {old:.1%} to {new:.1%}")
     return found

@@ -6,21 +6,19 @@ import os
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from certify import checker
 from certify.checker import Certificate, Rejected
 from opacert import arguments as given
 from opacert.arguments import StrPath
 from opacert.presenting import forms, phrases, wording
+from opacert.presenting.symbolic.shapes import SymbolicCertificate
 from opacert.questions import answers
 from opacert.questions.asking import Report, ask
 from opacert.storage import load_certificate, plain_number
 from opacity_model import Model, ModelError
 from opacity_model.files import what_to_check
-
-if TYPE_CHECKING:
-    from opacert.presenting.symbolic.shapes import SymbolicCertificate
 
 
 @dataclass(frozen=True)
@@ -116,6 +114,4 @@ def _keys(answer: Verification) -> dict[str, Any]:
 
 def certificate_to_sympy(model: Model | StrPath, certificate: Certificate | StrPath) -> SymbolicCertificate:
     """The certificate's start map, policies, invariants and barriers as sympy expressions. It is not checked."""
-    from opacert.presenting.symbolic.certificates import symbolic_certificate
-
-    return symbolic_certificate(given.read(given.as_source(model)), _as_certificate(certificate, ModelError))
+    return forms.symbolic_certificate(given.read(given.as_source(model)), _as_certificate(certificate, ModelError))

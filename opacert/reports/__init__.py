@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from opacert.reports import markup, pages
-from opacert.reports.evidence import evidence_in
+from opacert.reports.pages import evidence_in
 from opacert.results import Audit, Bracket, Result
 
 if TYPE_CHECKING:

@@ -14,7 +14,7 @@ from falsify.decoys.populations import Population
 from falsify.decoys.search import DecoySearch, RunPair
 from falsify.plants.plant import INSIDE
 from falsify.problem import FloatRun, Problem, lengths
-from falsify.secrets.marks import marked
+from falsify.secrets.seeds import marked
 from falsify.snapping import as_path
 from opacert.reports.plant import DrawnPlant
 from opacity_model.conditions import EVERYWHERE

@@ -82,7 +82,8 @@ _CHARACTERS = {
     "∈": "Write a range as 0 <= x <= 1.",
     **dict.fromkeys("?:", JUMP),
 }
-_WORDS = {
+# Keywords of other languages, which stand where an operator should.
+WORDS = {
     **dict.fromkeys(("if", "then", "else", "elif", "elseif"), JUMP),
     "mod": _REMAINDER,
     "in": "Write a range as 0 <= x <= 1, and a few values as u == 0 or u == 1.",
@@ -97,11 +98,6 @@ def for_character(character: str, rest: str) -> str:
     if character == "%":
         return _REMAINDER if re.match(r"\s*[\w(]", rest) else "Write a share as a decimal, such as 0.05."
     return _CHARACTERS.get(character, "Remove it, or retype it if it was pasted.")
-
-
-def for_word(word: str) -> str | None:
-    """For a keyword of another language that stands where an operator should."""
-    return _WORDS.get(word)
 
 
 def for_index(name: str, rest: str) -> str:

@@ -101,7 +101,7 @@ class _Parser:
         if found.kind == kind:
             self.take()
             return
-        if found.kind == "name" and found.text not in self.scope.names and (mend := mends.for_word(found.text)):
+        if found.kind == "name" and found.text not in self.scope.names and (mend := mends.WORDS.get(found.text)):
             self.fail(f"'{found.text}' cannot stand between two values. {mend}", found.start, found.end)
         if found.kind in ("number", "name", "("):
             cause = f"an operator is missing before {quote(found.text)}. Write a product with *, as in 2*x."
@@ -212,7 +212,7 @@ class _Parser:
             if name in ("pi", "π"):
                 return derived.pi(self.scope)
             if name in FUNCTIONS or name in DERIVED:
-                mend = mends.for_word(name) or f"Write {name}(...)."
+                mend = mends.WORDS.get(name) or f"Write {name}(...)."
                 self.fail(f"'{name}' is a function. {mend}", start)
             known = [word for word in self.scope.names if word.isidentifier()]
             self.fail(f"unknown name {quote(name)}. {mends.for_name(name, known)}", start)

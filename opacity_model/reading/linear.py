@@ -8,25 +8,35 @@ from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
+from flint import arb_mat, fmpq_mat
+
 from opacity_model.errors import ModelError
 from opacity_model.expressions import Const, Expr
 from opacity_model.formulas.numbers import exact
 from opacity_model.formulas.parser import Context
 from opacity_model.formulas.scope import Scope
 from opacity_model.formulas.tokens import canonical_name
-from opacity_model.limits import MAX_COEFFICIENTS
+from opacity_model.limits import MAX_COEFFICIENTS, MAX_HOLD_VARIABLES
 from opacity_model.messages import at, quote
 from opacity_model.reading.discretisation import sampling_time
 from opacity_model.reading.documents import KEYS, SETTINGS, Table, check_keys, expression, named_table, table
-from opacity_model.reading.matrices.affine import affine_rows, row_formula
+from opacity_model.reading.matrices.affine import affine_rows, blocks, row_formula
 from opacity_model.reading.matrices.arrays import as_rows
-from opacity_model.reading.matrices.descriptor import solved
 from opacity_model.reading.matrices.sources import SIDES, SUFFIXES, gather
-from opacity_model.reading.matrices.transition import DIGITS
-from opacity_model.trusted.linear import ONE
+from opacity_model.reading.matrices.transition import DIGITS, PLACES, fractions, short_decimal
+from opacity_model.trusted import intervals
+from opacity_model.trusted.linear import ONE, Affine
 
 Row = list[tuple[Expr | Fraction, str]]  # The coefficients that are not a literal 0, each with its variable.
 Names = Mapping[str, Sequence[str]]
+_EXACT_BLOCK = 20  # The exact inverse of a block has entries about as long as one of its rows written out.
+_EXACT_BITS = 700
+_BITS, _ATTEMPTS = 320, 3
+_WORST_CONDITION = 1e13  # Beyond it, E is a singular matrix as floats would store it.
+_SINGULAR = (
+    "E is singular, or too nearly so to invert, so some states are tied by equations with no dynamics. "
+    "Eliminate those first, as MATLAB's ss(sys, 'explicit') does."
+)
 
 
 def read_linear(document: Table, folder: Path | None, constant: Context) -> tuple[tuple[Expr, ...], dict[str, Expr]]:
@@ -115,7 +125,7 @@ def _explicit(mass: Sequence[Row], sides: Sequence[Expr], states: Sequence[str],
     right, right_is_exact = affine_rows(dict(zip(states, sides, strict=True)), scope)
     if bent := [x for x in states if x not in left or x not in right]:
         raise ModelError(f"with an E, every entry must be a known constant, and one in the row of {bent[0]!r} is not.")
-    rows, rounded = solved(left, right)
+    rows, rounded = _solved(left, right)
     if not (left_is_exact and right_is_exact):
         rows = {x: {name: exact(float(c)) for name, c in row.items()} for x, row in rows.items()}
     if rounded or not (left_is_exact and right_is_exact):
@@ -179,3 +189,51 @@ def _coefficients(matrix: Sequence[Sequence[object]], columns: Sequence[str], co
         if count > MAX_COEFFICIENTS:
             raise ModelError(f"the matrix has more non-zero entries than the limit of {MAX_COEFFICIENTS:,}.")
     return rows
+
+
+def _solved(mass: Mapping[str, Affine], sides: Mapping[str, Affine]) -> tuple[dict[str, dict[str, Fraction]], bool]:
+    """The rows of E^-1 [A B], and whether they had to be rounded."""
+    rows = {}
+    rounded = False
+    for block in blocks(mass):
+        if len(block) > MAX_HOLD_VARIABLES:
+            raise ModelError(f"E couples more states than the limit of {MAX_HOLD_VARIABLES}.")
+        columns = list(dict.fromkeys([ONE, *(name for x in block for name in sides[x])]))
+        left = fmpq_mat([[mass[x].get(name, 0) for name in block] for x in block])
+        right = fmpq_mat([[sides[x].get(name, 0) for name in columns] for x in block])
+        solution = _exactly(left, right) if len(block) <= _EXACT_BLOCK else None
+        rounded |= solution is None
+        for x, row in zip(block, solution or _in_decimals(left, right), strict=True):
+            rows[x] = {name: c for name, c in zip(columns, row, strict=True) if c}
+    return {x: rows[x] for x in mass}, rounded
+
+
+def _exactly(left: fmpq_mat, right: fmpq_mat) -> list[list[Fraction]] | None:
+    solution = _inverse(left) * right
+    is_short = max(entry.height_bits() for entry in solution.entries()) <= _EXACT_BITS
+    return fractions(solution) if is_short else None
+
+
+def _in_decimals(left: fmpq_mat, right: fmpq_mat) -> Sequence[Sequence[Fraction]]:
+    """Correctly rounded. The precision is global, so another thread may lower it: then the balls come out wide."""
+    scale = 10**PLACES
+    for _ in range(_ATTEMPTS):
+        with intervals.working_precision(_BITS):
+            solution = _inverse(arb_mat(left)) * arb_mat(right)
+        if all(entry.rad() < 1e-55 for entry in solution.entries()):
+            middles = ([entry.mid().man_exp() for entry in row] for row in solution.tolist())
+            units = ([round(int(m) * scale * Fraction(2) ** int(e)) for m, e in row] for row in middles)
+            return [[short_decimal(count, scale) for count in row] for row in units]
+    raise ModelError(_SINGULAR)
+
+
+def _inverse(matrix: fmpq_mat | arb_mat) -> fmpq_mat | arb_mat:
+    try:
+        inverse = matrix.inv()
+    except ZeroDivisionError:
+        raise ModelError(_SINGULAR) from None
+    # The diagonal of |E^-1| |E| measures the condition, whatever the units of the states and of the equations.
+    span = range(matrix.nrows())
+    if any(sum(abs(inverse[i, j] * matrix[j, i]) for j in span) > int(_WORST_CONDITION) for i in span):
+        raise ModelError(_SINGULAR)
+    return inverse

@@ -131,10 +131,8 @@ def _faults(node: Apply, domain: Condition, search: PointSearch) -> Iterator[tup
         return And((Compare(expression, op, _ZERO), domain))
 
     argument, needed = node.args[1 if node.op == "div" else 0], domain_of(node.op)
-    if (
-        needed in (Domain.NOT_NEGATIVE, Domain.POSITIVE)
-        and (point := search.find(where(argument, "<")).point) is not None
-    ):
+    is_one_sided = needed in (Domain.NOT_NEGATIVE, Domain.POSITIVE)
+    if is_one_sided and (point := search.find(where(argument, "<")).point) is not None:
         yield point, True
     if needed is Domain.NOT_NEGATIVE:
         return

@@ -17,7 +17,7 @@ from model.test_reader_fuzz import damaged, fuzz, survives
 from opacity_model import ModelError
 from opacity_model.reading.matrices import hdf5 as hdf5_reader
 from opacity_model.reading.matrices.matlab import read_mat
-from opacity_model.reading.matrices.texts import read_market
+from opacity_model.reading.matrices.tables import read_market
 
 B, C = np.array([[0.0], [1]]), np.array([[1.0, 0]])
 INLINE = {"A": A.tolist(), "B": [0, 1], "C": [1, 0]}

@@ -3,21 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from certify.checker import Certificate, Rejected
-from certify.checker.certificate import Form
+from certify.checker.certificate import Form, hat
 from certify.checker.forms import family_of
 from opacert.presenting.forms.view import View
 from opacert.presenting.formulas import MAX_LINES, Section, shortened
 from opacert.presenting.phrases import in_own_names
+from opacert.presenting.symbolic.shapes import SymbolicCertificate
+from opacity_model import ModelError
 from opacity_model.files import write_atomically
 from opacity_model.model import Model
 
 if TYPE_CHECKING:
     from opacert.presenting.decoys import CertifiedDecoy
+    from opacert.presenting.symbolic.polynomials import Converter
 
 
 def view_of(argument: Form) -> View:
@@ -78,3 +82,31 @@ def decoy_of(model: Model, argument: Form, units: Mapping[str, float]) -> Certif
     """None for a leak, and for a crowd of decoys. `units` holds a typical size of each state and input."""
     decoy = view_of(argument).decoy
     return decoy(model, argument, units) if decoy else None
+
+
+def symbolic_certificate(model: Model, certificate: Certificate) -> SymbolicCertificate:
+    """The start map, policies and barriers as sympy expressions."""
+    from opacert.presenting.symbolic.polynomials import Converter
+
+    try:
+        found = _converted(certificate.argument, Converter(model))
+    except (LookupError, ValueError, Rejected):
+        raise ModelError(
+            "certificate: it does not fit the model. Is it for another model, or another notion?"
+        ) from None
+    if found is None:
+        raise ModelError("certificate: it lists states, and has no formula. `opacert certify` prints a summary of it.")
+    return found
+
+
+def _converted(argument: Form, convert: Converter) -> SymbolicCertificate | None:
+    if (held := held_certificate(argument, convert.model)) is None:
+        symbolic = view_of(argument).symbolic
+        return symbolic(argument, convert) if symbolic else None
+    inner = type(convert)(held[0])
+    # A state that the derived model adds is 1 on the secret run and 0 on its decoy.
+    for role in inner.model.state_names[len(convert.model.states) :]:
+        inner.variables |= {role: inner.number(1), hat(role): inner.number(0)}
+    if (found := _converted(held[1].argument, inner)) is None:
+        return None
+    return replace(found, hat=convert.hat, start={x: found.start[x] for x in found.start if x in convert.hats.values()})

@@ -13,11 +13,11 @@ from certify.checker.crowds.check import inner_certificate
 from certify.checker.crowds.derived import derived
 from opacert.presenting import formulas
 from opacert.presenting.forms.exact import modes_decoy, stage_sections, symbolic_run
-from opacert.presenting.forms.view import View, nothing_left_out
+from opacert.presenting.forms.view import View
 from opacert.presenting.formulas import MAX_PARTS, Section
 from opacert.presenting.phrases import exposed_section
 from opacert.presenting.smt import crowds as smt
-from opacert.presenting.smt.parts import pick
+from opacert.presenting.smt.script import pick
 from opacert.presenting.symbolic.shapes import Symbolic, SymbolicCertificate, SymbolicMode, Values
 from opacity_model.model import Model
 from opacity_model.trusted.polynomials import Poly
@@ -168,12 +168,11 @@ def _lone_decoy(model: Model, argument: Crowds, units: Mapping[str, float]) -> C
 
 
 VIEWS = {
-    Crowds: View(_crowd_sections, smt.crowd_scripts, nothing_left_out, _symbolic_crowds, _lone_decoy),
+    Crowds: View(_crowd_sections, smt.crowd_scripts, symbolic=_symbolic_crowds, decoy=_lone_decoy),
     MarkedLeak: View(
         lambda model, leak: [exposed_section(leak.exposed), *stage_sections(leak.stages)],
         smt.marked_leak_scripts,
-        nothing_left_out,
-        lambda leak, convert: symbolic_run(leak, convert, leak.stages),
+        symbolic=lambda leak, convert: symbolic_run(leak, convert, leak.stages),
     ),
     ListedCrowds: View(_listed_crowd_sections, smt.listing_scripts, lambda argument: _ONLY_THE_LISTING),
     ListedLeak: View(
@@ -182,6 +181,6 @@ VIEWS = {
         lambda leak: _ONLY_THE_LISTING,
         symbolic_run,
     ),
-    NeverSecret: View(_fence_sections, smt.fence_scripts, nothing_left_out, held=_held),
-    SecretAtStart: View(_reach_sections, smt.reach_scripts, nothing_left_out, held=_held),
+    NeverSecret: View(_fence_sections, smt.fence_scripts, held=_held),
+    SecretAtStart: View(_reach_sections, smt.reach_scripts, held=_held),
 }

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from certify.checker.certificate import LeakAlongRun, LeakByDescent, Mode, Move, Opacity, StageCell, WitnessedLeak
-from opacert.presenting.forms.view import View, nothing_left_out
+from opacert.presenting.forms.view import View
 from opacert.presenting.formulas import MAX_PARTS, Section, atoms, decoy_values, number, polynomial, tree
 from opacert.presenting.smt import export
 from opacert.presenting.symbolic.shapes import SymbolicCertificate, SymbolicMode
@@ -104,15 +104,12 @@ def modes_decoy(model: Model, argument: Opacity, units: Mapping[str, float]) -> 
 
 
 VIEWS = {
-    Opacity: View(
-        _modes_sections, export.modes_scripts, nothing_left_out, _symbolic_modes, modes_decoy, key=_OPACITY_KEY
-    ),
+    Opacity: View(_modes_sections, export.modes_scripts, symbolic=_symbolic_modes, decoy=modes_decoy, key=_OPACITY_KEY),
     LeakAlongRun: View(
         lambda model, leak: stage_sections(leak.stages),
         export.run_scripts,
-        nothing_left_out,
-        lambda leak, convert: symbolic_run(leak, convert, leak.stages),
+        symbolic=lambda leak, convert: symbolic_run(leak, convert, leak.stages),
         key=_LEAK_KEY,
     ),
-    LeakByDescent: View(_descent_sections, export.descent_scripts, nothing_left_out, _symbolic_descent, key=_LEAK_KEY),
+    LeakByDescent: View(_descent_sections, export.descent_scripts, symbolic=_symbolic_descent, key=_LEAK_KEY),
 }

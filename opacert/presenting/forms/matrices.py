@@ -23,8 +23,7 @@ from opacert.presenting.forms.exact import symbolic_run
 from opacert.presenting.forms.view import View
 from opacert.presenting.formulas import MAX_LINES, Section
 from opacert.presenting.smt.export import Files, set_scripts
-from opacert.presenting.smt.parts import point
-from opacert.presenting.smt.script import Script, Values, every, number, polynomial
+from opacert.presenting.smt.script import Script, Values, every, number, point, polynomial
 from opacert.presenting.symbolic.shapes import Symbolic, SymbolicCertificate, SymbolicMode
 from opacity_model.model import Model
 from opacity_model.trusted.polynomials import Monomial, Poly

@@ -25,7 +25,7 @@ class View:
     """The start map, invariants and policies, in formulas. Empty sections are dropped, and long ones are cut."""
     scripts: Callable[[Model, Any, Fraction], Iterable[tuple[str, str]]]
     """At a delta, the name of each obligation that SMT-LIB can state, with its script."""
-    not_exported: Callable[[Any], str | None]
+    not_exported: Callable[[Any], str | None] = lambda argument: None
     """A sentence or two on what `scripts` leaves out."""
     symbolic: Callable[[Any, Converter], SymbolicCertificate] | None = None
     decoy: Callable[[Model, Any, Mapping[str, float]], CertifiedDecoy | None] | None = None
@@ -34,7 +34,3 @@ class View:
     """A derived model and the certificate for it, if the argument holds one. They are presented too."""
     key: str = ""
     """How to read the sections, on a page."""
-
-
-def nothing_left_out(argument: object) -> None:
-    return None

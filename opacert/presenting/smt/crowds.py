@@ -20,8 +20,7 @@ from certify.checker.crowds.argument import (
 from certify.checker.crowds.timing import Need, Timing, check_exposed
 from certify.checker.exact.formulas import Atom, Rejected
 from opacert.presenting.smt.export import Files, domain_scripts, leak_scripts
-from opacert.presenting.smt.parts import all_of, apply, both, paths, pick, point, route
-from opacert.presenting.smt.script import Script, Values, every, number
+from opacert.presenting.smt.script import Script, Values, all_of, apply, both, every, number, paths, pick, point, route
 from opacity_model.model import Model
 from opacity_model.trusted.intervals import fraction
 

@@ -14,8 +14,20 @@ from certify.checker import MAX_STEP_WORK, MAX_WORK, Rejected
 from certify.checker.certificate import LeakAlongRun, LeakByDescent, Opacity
 from certify.checker.exact.system import System
 from certify.checker.exact.witness import Witness
-from opacert.presenting.smt.parts import all_of, apply, both, paths, pick, point, route
-from opacert.presenting.smt.script import Script, Values, every, number, polynomial
+from opacert.presenting.smt.script import (
+    Script,
+    Values,
+    all_of,
+    apply,
+    both,
+    every,
+    number,
+    paths,
+    pick,
+    point,
+    polynomial,
+    route,
+)
 from opacity_model.conditions import And
 from opacity_model.expressions import Var
 from opacity_model.model import Model

@@ -47,7 +47,7 @@ def _unreadable(error: Exception) -> str:
 def _load_mat(data: bytes, names: Collection[str]) -> Contents:
     from opacity_model.reading.matrices.hdf5 import read_hdf5
     from opacity_model.reading.matrices.matlab import read_mat
-    from opacity_model.reading.matrices.texts import read_octave
+    from opacity_model.reading.matrices.tables import read_octave
 
     if data.startswith(b"\x89HDF") or data[124:128] in _VERSION_7_3:
         return read_hdf5(data, names)

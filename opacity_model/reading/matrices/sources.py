@@ -16,8 +16,7 @@ from opacity_model.messages import at, listing, quote
 from opacity_model.reading.documents import Table
 from opacity_model.reading.matrices.arrays import Contents, as_rows
 from opacity_model.reading.matrices.binary import SOLE, advice, read_arrays
-from opacity_model.reading.matrices.tables import read_table, table_shape
-from opacity_model.reading.matrices.texts import read_market
+from opacity_model.reading.matrices.tables import read_market, read_table, table_shape
 
 SIDES = {
     "A": ("state", "state"),

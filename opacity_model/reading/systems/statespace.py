@@ -13,8 +13,16 @@ from opacity_model.formulas.symbolic import is_sympy
 from opacity_model.formulas.tokens import canonical_name
 from opacity_model.messages import at, listing
 from opacity_model.model import Model
-from opacity_model.reading.builders import Settings, from_matrices, from_sympy
-from opacity_model.reading.entries import Ranges, is_one_range, items_of, paired, ranges_of
+from opacity_model.reading.builders import (
+    Ranges,
+    Settings,
+    from_matrices,
+    from_sympy,
+    is_one_range,
+    items_of,
+    paired,
+    ranges_of,
+)
 from opacity_model.reading.others import OTHERS
 
 

@@ -37,15 +37,8 @@ Point = dict[int, float]
 
 _MOST_BRANCHES = 256
 _TRIALS = 32  # Points drawn from the whole of the windows.
-_PULLS = (
-    0,
-    0,
-    1e-6,
-    1e-3,
-    1e-3,
-    0.1,
-    0.1,
-)  # A branch's point is often 0 or 1, so it is also moved towards a random one.
+# A branch's point is often 0 or 1, so it is also moved towards a random one.
+_PULLS = (0, 0, 1e-6, 1e-3, 1e-3, 0.1, 0.1)
 _AGREEMENT = 1e-7  # Relative. It lets a constant be in single precision.
 _ROUNDING = 1e-12  # How far rounding may move a switch, or a sum that cancels, relative to the sizes about it.
 _NUDGES = 12  # Random moves by that much, of which one all but surely crosses a switch that the point is on.
