@@ -12,9 +12,8 @@ from typing import Any
 import numpy as np
 
 from falsify.plants.plant import FloatPlant, TapePlant
-from opacity_model import Model, ModelError
+from opacity_model import Model, ModelError, from_sympy
 from opacity_model.floating.tape import Array, to_float
-from opacity_model.reading.reader import build
 
 _Set = str | Sequence[str]
 _Rows = Callable[[Array, Array, Array], None]
@@ -46,7 +45,7 @@ class Simulator:
     @cached_property
     def frame(self) -> Model:
         """A model with the same sets, whose states stand still."""
-        sets = {"secret": self.secret, "initial": self.initial, "state": self.state, "input": self.input}
+        sets: dict[str, Any] = {name: getattr(self, name) for name in ("secret", "initial", "state", "input")}
         for name, condition in sets.items():
             if callable(condition):
                 raise ModelError(
@@ -55,21 +54,9 @@ class Simulator:
         for name, ranges in (("states", self.states), ("inputs", self.inputs)):
             if not isinstance(ranges, Mapping):
                 raise ModelError(f'Simulator, {name}: expected a range for each name, such as {{"x": (0, 1)}}.')
-        document = {
-            "states": _listed(self.states),
-            "inputs": _listed(self.inputs),
-            "dynamics": {name: name for name in self.states},
-            "outputs": {name: name for name in list(self.states)[:1]},
-            "sets": _listed({name: condition for name, condition in sets.items() if condition is not None}),
-        }
-        try:
-            return build(document, "simulator")
-        except ModelError as error:
-            raise ModelError(f"Simulator, {error}") from None
-
-
-def _listed(values: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: list(value) if isinstance(value, tuple | np.ndarray) else value for name, value in values.items()}
+        still = {name: name for name in self.states}
+        one = dict(list(still.items())[:1])
+        return from_sympy(name="Simulator", states=self.states, inputs=self.inputs, dynamics=still, outputs=one, **sets)
 
 
 class FunctionPlant(FloatPlant):

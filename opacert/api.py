@@ -3,8 +3,7 @@
 from certify.checker import Certificate, Rejected
 from opacert.processes.parent import InternalError
 from opacert.questions.answers import as_json, explain
-from opacert.questions.audits import audit
-from opacert.questions.certificates import certificate_to_sympy, verify
+from opacert.questions.certificates import audit, certificate_to_sympy, verify
 from opacert.questions.models import to_sympy
 from opacert.questions.thresholds import threshold
 from opacert.questions.verdicts import certify, check

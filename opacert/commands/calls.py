@@ -15,8 +15,7 @@ from opacert.arguments import TIMEOUT, ModelFile
 from opacert.commands import options as shared
 from opacert.commands.terminal import print_json, progress_line, tell, warn
 from opacert.processes.parent import Task, run
-from opacert.questions.answers import as_json, draw, explain, status
-from opacert.questions.asking import Answer, Unread, cut_short
+from opacert.questions.answers import Answer, Unread, as_json, cut_short, draw, explain, status
 from opacert.storage import check_outputs
 from opacity_model import ModelError, write_atomically
 

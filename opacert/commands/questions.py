@@ -17,7 +17,7 @@ from opacert.commands.calls import Call, on_a_model
 from opacert.commands.terminal import EXIT_CODES, UNKNOWN, print_json, progress_line, tell, warn
 from opacert.presenting import forms, phrases
 from opacert.presenting.wording import harmless
-from opacert.questions import answers, audits, certificates, models, thresholds, verdicts
+from opacert.questions import answers, certificates, models, thresholds, verdicts
 from opacert.results import FORMS
 from opacert.storage import check_outputs, witness_text
 from opacity_model import TEMPLATE, ModelError, format_number, write_atomically
@@ -107,7 +107,7 @@ def audit(call: Call, certificate: str | None, **asked: Any) -> int:
 
     Exits 0 if they are proved, 1 if an exact point refutes them, and 3 if neither.
     """
-    answer = call.ask(audits.audit, reads=[asked["candidate"]], writes=[certificate], **asked)
+    answer = call.ask(certificates.audit, reads=[asked["candidate"]], writes=[certificate], **asked)
     return call.conclude(answer, EXIT_CODES[answer.verdict], files={certificate: answer.certificate})
 
 

@@ -7,7 +7,7 @@ from fractions import Fraction
 from certify.methods.matrices.prover import is_linear
 from opacert.deciding.provers import Provers
 from opacity_model.review.obstacles import along_pair
-from opacity_model.review.slips_of_time import moved_pole
+from opacity_model.review.slips import moved_pole
 
 _NEAR = 0.05  # Of delta. A gap this close to it leaves a proof little room.
 _AMPLE = 2  # Times the gap. Below this, many a nonlinear model is opaque but too hard to prove so.

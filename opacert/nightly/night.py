@@ -19,7 +19,7 @@ from opacert.nightly.steps import Packed, Reading, Stored
 from opacert.nightly.store import Entry, Store
 from opacert.presenting.phrases import in_own_names, sentence
 from opacert.processes.parent import InternalError, Outcome, Task, run_all
-from opacert.questions.asking import READING, cut_short
+from opacert.questions.answers import READING, cut_short
 from opacert.results import Bracket, Result
 from opacity_model import ModelError
 from opacity_model.kernels.cores import cores

@@ -1,4 +1,4 @@
-"""Does this certificate prove its claim?"""
+"""Does this certificate prove its claim? Do someone's barrier and policy prove the model opaque?"""
 
 from __future__ import annotations
 
@@ -15,9 +15,10 @@ from opacert.arguments import StrPath
 from opacert.presenting import forms, phrases, wording
 from opacert.presenting.symbolic.shapes import SymbolicCertificate
 from opacert.questions import answers
-from opacert.questions.asking import Report, ask
-from opacert.storage import load_certificate, plain_number
-from opacity_model import Model, ModelError
+from opacert.questions.answers import Report, ask, delta_of
+from opacert.results import Audit
+from opacert.storage import load_certificate, plain_number, plain_point
+from opacity_model import Candidate, Model, ModelError, load_candidate
 from opacity_model.files import what_to_check
 
 
@@ -115,3 +116,39 @@ def _keys(answer: Verification) -> dict[str, Any]:
 def certificate_to_sympy(model: Model | StrPath, certificate: Certificate | StrPath) -> SymbolicCertificate:
     """The certificate's start map, policies, invariants and barriers as sympy expressions. It is not checked."""
     return forms.symbolic_certificate(given.read(given.as_source(model)), _as_certificate(certificate, ModelError))
+
+
+def audit(
+    model: Model | StrPath,
+    candidate: Candidate | StrPath,
+    delta: given.Number | None = None,
+    timeout: float = given.TIMEOUT,
+    *,
+    progress: Report | None = None,
+    opacity: str | None = None,
+    horizon: int | None = None,
+) -> Audit:
+    """Prove someone's barrier and policy, or find an exact point at which one of their obligations fails."""
+    source, at = given.as_source(model, opacity, horizon), given.as_optional_delta(delta)
+    return ask(_audit, source, (candidate, at), timeout, lambda m: Audit(m, delta_of(m, at), "unknown", ""), progress)
+
+
+def _audit(
+    model: Model, candidate: Candidate | StrPath, delta: Fraction | None, deadline: float, report: Report
+) -> Audit:
+    candidate = candidate if isinstance(candidate, Candidate) else load_candidate(candidate, model)
+    delta = given.as_delta(model, delta)
+    report(Audit(model, delta, "unknown", "auditing"))
+    from opacert.deciding.auditing import audit
+
+    return audit(model, candidate, delta, deadline)
+
+
+@answers.own_keys.register
+def _keys_of_audit(answer: Audit) -> dict[str, Any]:
+    return {
+        "verdict": answer.verdict,
+        "delta": plain_number(answer.delta),
+        "obligation": answer.obligation,
+        "point": None if answer.point is None else plain_point(answer.point),
+    }

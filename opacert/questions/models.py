@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from opacert import arguments as given
 from opacert.questions import answers
-from opacert.questions.asking import Report, ask
+from opacert.questions.answers import Report, ask
 from opacity_model import Model, describe, warnings
 
 if TYPE_CHECKING:

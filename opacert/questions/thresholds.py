@@ -9,7 +9,7 @@ from typing import Any
 from opacert import arguments as given
 from opacert.presenting.wording import span
 from opacert.questions import answers
-from opacert.questions.asking import Report, ask
+from opacert.questions.answers import Report, ask
 from opacert.questions.verdicts import likely_slips
 from opacert.results import Bracket, Options
 from opacert.storage import plain_float, plain_number

@@ -14,7 +14,7 @@ from opacert.arguments import TIMEOUT, ModelFile, Number, StrPath
 from opacert.presenting.phrases import in_own_names
 from opacert.presenting.wording import explain_search
 from opacert.questions import answers
-from opacert.questions.asking import Report, ask, delta_of
+from opacert.questions.answers import Report, ask, delta_of
 from opacert.results import FORMS, LEAK_FORMS, Options, Result
 from opacert.storage import plain_float, plain_number, plain_run, read_witness
 from opacity_model import Model, ModelError

@@ -65,11 +65,5 @@ class DrawnPlant:
 
     def distance(self, differences: Array, axis: int) -> Array:
         """In the model's norm."""
-        return (
-            np.asarray(np.abs(differences).max(axis=axis)) if self.model.norm == "each" else length(differences, axis)
-        )
-
-
-def length(vectors: Array, axis: int) -> Array:
-    """The Euclidean norm, with no overflow in the squares."""
-    return np.asarray(np.hypot.reduce(np.abs(vectors), axis=axis))
+        join = np.maximum if self.model.norm == "each" else np.hypot  # Squares could overflow.
+        return np.asarray(join.reduce(np.abs(differences), axis=axis))

@@ -12,7 +12,7 @@ import falsify
 import opacert
 from opacert import nightly, storage
 from opacert.presenting import phrases, wording
-from opacert.questions import asking, verdicts
+from opacert.questions import answers, verdicts
 from opacert.reports import pages
 
 TANK = opacert.load(CASES / "tank_now.toml")
@@ -95,7 +95,7 @@ def test_a_search_that_is_cut_short_keeps_its_best_run(monkeypatch):
     interim = []
     with pytest.raises(TimeoutError):
         verdicts.search(opacert.loads(DRIFT), Fraction(1), 0, True, 0.0, interim.append)
-    result = asking.cut_short(interim[-1], "the time ran out")
+    result = answers.cut_short(interim[-1], "the time ran out")
     told = wording.explain_search(result, widest=True)
     assert result.suspected is None and told.startswith("WIDEST GAP FOUND 0.2 (not proved)")
     assert all(words in told for words in ("rate = 1", "still grew", "cut the search short"))

@@ -7,8 +7,7 @@ import pytest
 from front.driving import CASES
 
 from opacity_model import from_matrices, load
-from opacity_model.review.slips import likely_slips, run_warnings
-from opacity_model.review.slips_of_time import moved_pole
+from opacity_model.review.slips import likely_slips, moved_pole, run_warnings
 
 FREE = "x = [-inf, inf]\nz = [-inf, inf]"
 STARTS = 'initial = ["abs(x) <= 1", "z == 0"]\nsecret = "x > 0.9"'
