@@ -13,6 +13,7 @@ from falsify.plants.plant import FloatPlant, TapePlant
 from falsify.problem import Problem, lengths
 from opacity_model.conditions import complement
 from opacity_model.floating.cells import SetCell, cells, intersection
+from opacity_model.floating.evaluation import jacobian
 from opacity_model.floating.sets import box, region
 from opacity_model.floating.tape import Array
 from opacity_model.model import Model
@@ -68,9 +69,8 @@ def _sizes(found: Sequence[SetCell], names: Sequence[str], spans_only: bool = Fa
 def _inferred(plant: FloatPlant, sizes: Array, states: int) -> Array:
     """Give a variable with no bounds the size at which it matters as much as those that it is coupled to."""
     sizes, guess = sizes.copy(), np.where(sizes > 0, sizes, 1.0) * 0.37
-    points = guess[:, None] * (1 + 1e-4 * np.eye(len(sizes), len(sizes) + 1))
-    following = plant.trace(points[:states], points[None, states:])[0][1]
-    slopes = np.nan_to_num(np.abs(following[:, :-1] - following[:, -1:]) / (1e-4 * guess), posinf=0)
+    slopes = jacobian(lambda points: plant.trace(points[:states], points[None, states:])[0][1], guess, guess)
+    slopes = np.nan_to_num(np.abs(slopes), posinf=0)
     while not sizes.all():
         driven = np.zeros(len(sizes))
         driven[:states] = slopes @ sizes

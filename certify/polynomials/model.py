@@ -19,6 +19,7 @@ from certify.polynomials.numeric import (
     calls_in,
     is_affine,
     is_jump,
+    midpoint,
     real,
 )
 from certify.proving.knowledge import Knowledge
@@ -144,8 +145,7 @@ class PolynomialModel(System):
 
     @cached_property
     def input_centre(self) -> Array:
-        spans = [[real(end) for end in self.range(name) if end is not None] or [0.0] for name in self.inputs]
-        return np.array([sum(span) / len(span) for span in spans])
+        return np.array([real(midpoint(self.range(name))) for name in self.inputs])
 
     def linearised(self, state: Array) -> tuple[Array, Array, Array]:
         """A, B and C at a state, under the middle input. Entries that are not finite become 0."""

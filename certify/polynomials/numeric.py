@@ -26,6 +26,7 @@ _FUNCTIONS: dict[str, Callable[[Array], Array]] = {
     STEP: lambda a: np.heaviside(a, 1.0),
 }
 _DENSE_ENTRIES = 1_000
+_ENDLESS_COST = 1e12  # Beyond it, rounding would swamp the cost of the input.
 
 
 def real(value: fmpq) -> float:
@@ -39,11 +40,20 @@ def floats(span: Span) -> tuple[float, float]:
     return -math.inf if span[0] is None else real(span[0]), math.inf if span[1] is None else real(span[1])
 
 
-def decimal(value: float, digits: int, rounding: Callable[[Fraction], int] = round) -> fmpq:
-    """A decimal with about `digits` significant digits. `rounding` may be `math.ceil` or `math.floor`."""
+def midpoint(span: Span) -> fmpq:
+    """Of a range with one end, that end, and with none, 0."""
+    ends = [end for end in span if end is not None]
+    return sum(ends, fmpq(0)) / max(len(ends), 1)
+
+
+def decimal(value: float, digits: int, rounding: Callable[[Fraction], int] = round, scale: float = 0.0) -> fmpq:
+    """A decimal with about `digits` significant digits, or with the places that a `scale` of so many digits has.
+
+    `rounding` may be `math.ceil` or `math.floor`.
+    """
     if value == 0 or not math.isfinite(value):
         return fmpq(0)
-    unit = Fraction(10) ** (math.floor(math.log10(abs(value))) + 1 - digits)
+    unit = Fraction(10) ** (math.floor(math.log10(scale or abs(value))) + 1 - digits)
     return rational(rounding(Fraction(value) / unit) * unit)
 
 
@@ -181,6 +191,21 @@ class Membership:
 
 def spectral_radius(matrix: Array) -> float:
     return float(np.abs(np.linalg.eigvals(np.nan_to_num(matrix, posinf=0, neginf=0))).max(initial=0.0))
+
+
+def regulator(a: Array, b: Array, cost: Array, doublings: int) -> Array:
+    """The gain u = K x that minimises the sum of x' cost x + u' u over 2^doublings steps of x+ = a x + b u.
+
+    Riccati's recursion, by doubling. It stops early if the sum grows without bound, as with a mode that u cannot hold.
+    """
+    power, reach, value = a, b @ b.T, cost
+    for _ in range(doublings):
+        damped = np.linalg.inv(np.eye(len(a)) + reach @ value)
+        following = value + power.T @ value @ damped @ power
+        if not np.abs(following).max() < _ENDLESS_COST:
+            break
+        power, reach, value = power @ damped @ power, reach + power @ damped @ reach @ power.T, following
+    return -np.linalg.solve(np.eye(b.shape[1]) + b.T @ value @ b, b.T @ value @ a).astype(float)
 
 
 def size(poly: Poly, units: Mapping[str, float]) -> float:

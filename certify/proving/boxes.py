@@ -245,11 +245,11 @@ def upper_bound(know: Knowledge, poly: Poly, depth: int = 0, kinds: Sequence[Tra
     choices = [*know.coordinate_choices(know.base([poly]), *kinds, *[Trading.REVERSED] * (curved and depth > 0))]
     if not curved and (depth == 0 or _exact_on_boxes(know, poly)):
         return lowest(*(next(_bounds(know, poly, where, False)).value for where in choices))
-    roots = [_Region.of(know, poly, where, ()) for where in choices]
+    roots = [_SubBox.of(know, poly, where, ()) for where in choices]
     # Coordinates with fewer trades forget some facts, so a value seen in them may be one that cannot occur.
     most = max(map(len, choices))
     best = max(root.probe.best for root in roots if len(root.where) == most)
-    roots.sort(key=lambda region: region.height)
+    roots.sort(key=lambda part: part.height)
     bound = roots[0].bound
     for root in roots if depth > 2 else roots[:1]:
         if bound is None or root.probe.best < real(bound):
@@ -257,27 +257,27 @@ def upper_bound(know: Knowledge, poly: Poly, depth: int = 0, kinds: Sequence[Tra
     return bound
 
 
-def _refine(know: Knowledge, poly: Poly, root: _Region, depth: int, best: float) -> fmpq | None:
-    """Cut the highest region, until it is hardly above the `best` value seen or the cuts are spent."""
-    regions, swing = [root], root.probe.swing.sum()
+def _refine(know: Knowledge, poly: Poly, root: _SubBox, depth: int, best: float) -> fmpq | None:
+    """Cut the highest part, until it is hardly above the `best` value seen or the cuts are spent."""
+    parts, swing = [root], root.probe.swing.sum()
     for _ in range(3 * depth + 2**_KINKS):
-        worst = max(regions, key=lambda region: region.height)
+        worst = max(parts, key=lambda part: part.height)
         with know.assuming(*worst.cuts):
             if worst.height - best <= 2e-3 * swing or (cut := worst.probe.cut(depth - len(worst.cuts))) is None:
                 break
-            regions.remove(worst)
+            parts.remove(worst)
             for side in (Atom(cut), negation(Atom(cut))):
                 with know.assuming(side):
                     if not know.conflict():
-                        regions.append(_Region.of(know, poly, worst.where, (*worst.cuts, side), worst.bound))
-                        best = max(best, regions[-1].probe.best)
-        if not regions:
+                        parts.append(_SubBox.of(know, poly, worst.where, (*worst.cuts, side), worst.bound))
+                        best = max(best, parts[-1].probe.best)
+        if not parts:
             return worst.bound
-    return highest(*(region.bound for region in regions))
+    return highest(*(part.bound for part in parts))
 
 
 @dataclass(frozen=True, eq=False)
-class _Region:
+class _SubBox:
     """A part of the box, with a bound on it."""
 
     where: Where
@@ -286,13 +286,13 @@ class _Region:
     bound: fmpq | None
 
     @staticmethod
-    def of(know: Knowledge, poly: Poly, where: Where, cuts: tuple[Formula, ...], bound: fmpq | None = None) -> _Region:
+    def of(know: Knowledge, poly: Poly, where: Where, cuts: tuple[Formula, ...], bound: fmpq | None = None) -> _SubBox:
         probe = Probe(know, poly, where)
         for found in _bounds(know, poly, where, False, probe):
             bound = lowest(bound, found.value)
             if bound is not None and real(bound) - probe.best <= 1e-9 * probe.swing.sum():
                 break
-        return _Region(where, cuts, probe, bound)
+        return _SubBox(where, cuts, probe, bound)
 
     @property
     def height(self) -> float:

@@ -136,7 +136,7 @@ def linear_upper_bounds(local: Local, polys: Sequence[Poly]) -> list[fmpq | None
     return bounds
 
 
-class Shared:
+class SharedRelaxation:
     """One linear program over an obligation's premises, solved again for each of its goals."""
 
     def __init__(self, local: Local, goals: Sequence[Poly]) -> None:

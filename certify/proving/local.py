@@ -9,7 +9,7 @@ from flint import fmpq
 from certify.checker.certificate import Derive, Enclose, Identity, Proof, Term, hat
 from certify.checker.exact.formulas import Rejected
 from certify.checker.exact.rules import check_identity, coordinates
-from certify.polynomials.numeric import balance, calls_in, real
+from certify.polynomials.numeric import balance, calls_in, midpoint, real
 from certify.proving.boxes import centre_of, confine, middle_of
 from certify.proving.calls import Step, enclose
 from certify.proving.knowledge import Knowledge, Trading, Where
@@ -72,13 +72,12 @@ class Local:
             low, high = self.know.span(quantity)
             if low is None or high is None:
                 self.free.add("@" + name)
-                centre = low if low is not None else high if high is not None else fmpq(0)
                 radius = power_of_two(units.get("@" + name, 1.0))
             else:
-                centre, radius = (low + high) / 2, (high - low) / 2
+                radius = (high - low) / 2
             if radius <= 0:
                 fixed["@" + name], radius = Poly.const(0), fmpq(1)
-            where.append((name, (quantity - centre) * (1 / radius)))
+            where.append((name, (quantity - midpoint((low, high))) * (1 / radius)))
         self.where: Where = tuple(where)
         change = coordinates(self.know, self.where)[0]
         self.change = {name: poly.substitute(fixed) for name, poly in change.items()} if fixed else change
@@ -107,9 +106,16 @@ class Local:
         return Derive(tuple(self.steps), identity) if self.steps else identity
 
 
-def scaled(name: str, low: fmpq, high: fmpq) -> Poly:
-    """A form with short coefficients that runs over about [-1, 1] while the variable runs from `low` to `high`."""
-    return (Poly.var(name) - middle_of(low, high)) * (1 / power_of_two(real(high - low) / 2))
+def scaling(know: Knowledge, units: Mapping[str, float]) -> dict[str, Poly]:
+    """For each variable that can vary, a short form that runs over about [-1, 1]. One with no bound keeps its unit."""
+    forms = {}
+    for name, unit in units.items():
+        low, high = know.box(name)
+        if low is None or high is None:
+            forms[name] = Poly.var(name) * (1 / power_of_two(unit))
+        elif low < high:
+            forms[name] = (Poly.var(name) - middle_of(low, high)) * (1 / power_of_two(real(high - low) / 2))
+    return forms
 
 
 def norm(poly: Poly) -> fmpq:

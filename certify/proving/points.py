@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 from flint import fmpq
@@ -19,6 +19,7 @@ from certify.polynomials.numeric import (
     balance,
     conjuncts,
     decimal,
+    floats,
     is_jump,
     real,
 )
@@ -29,15 +30,16 @@ from opacity_model.trusted.polynomials import Poly
 
 Point = dict[str, fmpq]
 _POPULATION, _ELITE = 512, 24
+_WELL_INSIDE = 1e-3  # A depth that rounding to a short rational will not undo.
 
 
 class Sampler:
     """Points of a box, mapped so that the equations and the bounds on errors among the facts hold."""
 
-    def __init__(self, know: Knowledge, formulas: Sequence[Formula], more: Iterable[str] = ()) -> None:
+    def __init__(self, know: Knowledge, formulas: Sequence[Formula]) -> None:
         self.lifting, self.formula = know.lifting, AllOf(tuple(formulas))
         polys = [atom.poly for atom in atoms_of(self.formula)]
-        self.variables = sorted(know.base(polys).union(more))
+        self.variables = sorted(know.base(polys))
         change, box = coordinates(know, know.trades(set(self.variables), Trading.ALL))
         self.sources = [change.get(name, Poly.var(name)) for name in self.variables]
         self.names = sorted({name for source in self.sources for name in source.variables})
@@ -45,40 +47,29 @@ class Sampler:
         spans = {name: know.box(name) for name in self.variables}
         units = {name: real(b - a) / 2 for name, (a, b) in spans.items() if a is not None and b is not None and a < b}
         units |= balance(polys, units, [name for name in self.variables if None in spans[name]])
-        self.low = np.array([-np.inf if low is None else real(low) for low, _ in self.spans])
-        self.high = np.array([np.inf if high is None else real(high) for _, high in self.spans])
+        self.low, self.high = np.array([*map(floats, self.spans)]).reshape(-1, 2).T
         guess = np.array([2 * units.get(name.removeprefix("@"), 1.0) for name in self.names])
         self.radius = np.where(np.isfinite(self.high - self.low), (self.high - self.low) / 2, guess)
         start = np.where(np.isfinite(self.low), self.low, np.minimum(self.high, self.radius) - 2 * self.radius)
         self.centre = np.where(np.isinf(self.low) & np.isinf(self.high), 0.0, start + self.radius)
         self.original = Function(self.sources, self.names, self.lifting)
         # What the box and the change of variables already ensure would only flatten the score.
-        rest = [f for f in formulas if not (isinstance(f, Atom) and self._ensured(f, change))]
+        rest = [f for f in formulas if not (isinstance(f, Atom) and _ensured(f, change))]
         self._membership = Membership(AllOf(tuple(rest)), self.variables, self.lifting, units)
-
-    def _ensured(self, atom: Atom, change: Mapping[str, Poly]) -> bool:
-        return atom.relation != ">" and is_bound(Atom(atom.poly.substitute(change)))
-
-    def depth(self, points: Array) -> Array:
-        return self._membership(self.original(points))
-
-    def draw(self, generator: np.random.Generator, count: int) -> Array:
-        """Points of the box, many of them on its faces."""
-        return self._clip(
-            self.centre[:, None] + self.radius[:, None] * generator.uniform(-1.4, 1.4, (len(self.names), count))
-        )
 
     def _clip(self, points: Array) -> Array:
         return np.clip(points, self.low[:, None], self.high[:, None])
 
-    def climb(self, generator: np.random.Generator, rounds: int, enough: float = 1e-3) -> tuple[Array, float]:
+    def climb(self, rounds: int) -> tuple[Array, float]:
         """The deepest point that an evolutionary search finds, and its depth."""
-        points = self.draw(generator, _POPULATION)
+        generator = np.random.default_rng(0)
+        spread = generator.uniform(-1.4, 1.4, (len(self.names), _POPULATION))  # So that many are on the box's faces.
+        points = self._clip(self.centre[:, None] + self.radius[:, None] * spread)
         for _ in range(rounds):
-            depths = self.depth(points)
+            depths = self._membership(self.original(points))
             order = np.argsort(-depths, kind="stable")[:_ELITE]
             elite, best = points[:, order], float(depths[order[0]])
-            if best > enough:
+            if best > _WELL_INSIDE:
                 break
             a, b, c = (elite[:, generator.integers(_ELITE, size=_POPULATION)] for _ in range(3))
             jitter = self.radius[:, None] * generator.normal(size=a.shape) * 10 ** generator.uniform(-5, 0, _POPULATION)
@@ -97,10 +88,14 @@ class Sampler:
             yield {name: p.substitute(values).constant for name, p in zip(self.variables, self.sources, strict=True)}
 
 
-def counterexample(know: Knowledge, formulas: Sequence[Formula], rounds: int, seed: int = 0) -> Point | None:
+def _ensured(atom: Atom, change: Mapping[str, Poly]) -> bool:
+    return atom.relation != ">" and is_bound(Atom(atom.poly.substitute(change)))
+
+
+def counterexample(know: Knowledge, formulas: Sequence[Formula], rounds: int) -> Point | None:
     """An exact point at which the formulas, which `know` must hold, are all true."""
     sampler = Sampler(know, formulas)
-    point, depth = sampler.climb(np.random.default_rng(seed), rounds)
+    point, depth = sampler.climb(rounds)
     if depth < -1e-9:
         return None
     return next((p for p in sampler.exact(point) if true_at(sampler.formula, p, know.lifting)), None)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import cast
@@ -15,7 +16,7 @@ from certify.checker.exact.formulas import AllOf, AnyOf, Atom, Formula, negation
 from certify.checker.exact.obligations import Obligation
 from certify.failures import NoProof
 from certify.polynomials.numeric import calls_in, real
-from certify.proving import farkas
+from certify.proving import farkas, squares
 from certify.proving.boxes import by_branches, lowest, middle_of, refute_on_box, straddles, upper_bound
 from certify.proving.knowledge import Knowledge, finite, is_bound
 from certify.proving.local import Local, is_barrier
@@ -34,9 +35,9 @@ _HUGE = 600  # Terms. Such a goal is a barrier after a step, and only sums of sq
 class Unproved(NoProof):
     """No proof was found. `point`, if set, satisfies the facts near the goal, so there probably is none."""
 
-    def __init__(self, message: str, point: Point | None = None, failed: Formula | None = None) -> None:
+    def __init__(self, message: str, point: Point | None = None) -> None:
         super().__init__(message)
-        self.point, self.failed = point, failed
+        self.point = point
 
 
 @dataclass
@@ -58,18 +59,11 @@ class Prover:
             index = len(self.know.known) - 1
             if conflict := self.know.conflict():
                 return conflict
-            self._opened.append(index)
-            try:
-                lemmas = self._confine_errors()
-                proofs = []
+            with self._opening(index):
+                lemmas, proofs = self._confine_errors(), []
                 for part, quick in zip(denial.parts, self._quickly(denial.parts), strict=True):
                     self.cuts = allowance
-                    try:
-                        proofs.append(quick or self._assume(part, None, 0))
-                    except Unproved as failure:
-                        raise Unproved(str(failure), failure.point, negation(part)) from None
-            finally:
-                self._opened.pop()
+                    proofs.append(quick or self._assume(part, None, 0))
         cases = Cases(index, tuple(proofs))
         return Derive(tuple(lemmas), cases) if lemmas else cases
 
@@ -87,7 +81,7 @@ class Prover:
                     left[k] = part
         if 1 < len(left) <= _SHARED_GOALS:
             polys = [part.poly for part in left.values()]
-            shared = farkas.Shared(Local(know, polys), polys)
+            shared = farkas.SharedRelaxation(Local(know, polys), polys)
             for k, part in left.items():
                 with know.assuming(part):
                     proofs[k] = shared.refute(goal)
@@ -138,11 +132,15 @@ class Prover:
         return self._refute_curved(goal, depth, targets, names)
 
     def _cases(self, choice: int, goal: int | None, depth: int) -> Proof:
+        with self._opening(choice):
+            parts = self.know.choice(choice).parts
+            return Cases(choice, tuple(self._assume(AllOf((part,)), goal, depth) for part in parts))
+
+    @contextmanager
+    def _opening(self, choice: int) -> Iterator[None]:
         self._opened.append(choice)
         try:
-            return Cases(
-                choice, tuple(self._assume(AllOf((part,)), goal, depth) for part in self.know.choice(choice).parts)
-            )
+            yield
         finally:
             self._opened.pop()
 
@@ -161,7 +159,9 @@ class Prover:
                 return self._split(call.argument, goal, depth)
         with know.assuming():
             local = Local(know, targets)
-            if depth == 0 and (proof := self._products(local, goal)):
+            # Products of linear facts prove tight goals. A square in the goal's own fact is a job for `_squares`.
+            small = len(local.quantities) <= 4 or goal is None or len(know.atom(goal).poly.terms) <= 12
+            if depth == 0 and small and (proof := farkas.refute(local, products=True)):
                 return proof
             if self.squares and depth % 4 == 0 and (proof := self._squares(local, goal, depth)):
                 return proof
@@ -173,22 +173,11 @@ class Prover:
         self.cuts -= 1
         return self._split(cut, goal, depth + 1)
 
-    def _products(self, local: Local, goal: int | None) -> Proof | None:
-        """Products of linear facts prove tight goals. A square in the goal's own fact is a job for `_squares`."""
-        small = len(local.quantities) <= 4
-        if small or goal is None or len(local.know.atom(goal).poly.terms) <= 12:
-            return farkas.refute(local, products=True)
-        return None
-
     def _squares(self, local: Local, goal: int | None, depth: int) -> Proof | None:
-        from certify.proving import squares
-
-        for extra in (0, 2) if depth == 0 and len(local.quantities) <= 5 else (0,):
-            try:
+        with suppress(NoProof):
+            for extra in (0, 2) if depth == 0 and len(local.quantities) <= 5 else (0,):
                 if proof := squares.refute(local, goal, extra):
                     return proof
-            except NoProof:
-                break
         return None
 
     def _by_definition(self, calls: list[str], goal: int | None) -> Proof | None:
@@ -197,14 +186,11 @@ class Prover:
         if not 0 < len(wanted) <= 2:
             return None
         steps = tuple(Enclose("definition", name) for name in wanted)
-        with self.know.assuming():
+        with self.know.assuming(), suppress(Unproved):
             for step in steps:
                 self.know.enclose(step)
-            trial = Prover(self.know, 0, self.squares, list(self._opened))
-            try:
-                return Derive(steps, trial._assume(AllOf(()), goal, 4))
-            except Unproved:
-                return None
+            return Derive(steps, Prover(self.know, 0, self.squares, list(self._opened))._assume(AllOf(()), goal, 4))
+        return None
 
     def _split(self, test: Poly, goal: int | None, depth: int) -> Proof:
         sides = (Atom(test), negation(Atom(test)))
@@ -221,8 +207,6 @@ class Prover:
         ]
         self._in_barrier = bool(errors)
         for side in [side for error in errors if not finite(know.span(error)) for side in (error, -error)]:
-            from certify.proving import squares
-
             with know.assuming():
                 bound = squares.upper_bound(Local(know, [side]), side, slack=0.02)
             if bound is None:
@@ -269,15 +253,11 @@ def prove(obligation: Obligation) -> Proof:
     try:
         return prover.prove(obligation.goal)
     except Unproved as failure:
-        if failure.failed is not None:
+        if isinstance(denial := negation(obligation.goal), AnyOf) and denial.parts:
             # The premises may contradict each other, far from the part of the goal that failed.
-            with prover.know.assuming(negation(obligation.goal)):
-                vacuous = Prover(prover.know, 0, False, [len(prover.know.known) - 1])
-                try:
-                    return vacuous._assume(AllOf(()), None, 1)
-                except Unproved:
-                    pass
-        raise Unproved(f"'{obligation.name}' was not proved: {failure}", failure.point, failure.failed) from None
+            with prover.know.assuming(denial), suppress(Unproved):
+                return Prover(prover.know, 0, False, [len(prover.know.known) - 1])._assume(AllOf(()), None, 1)
+        raise Unproved(f"'{obligation.name}' was not proved: {failure}", failure.point) from None
 
 
 def prove_all(needed: Iterable[Obligation], known: Mapping[str, Proof] = {}) -> dict[str, Proof]:
@@ -306,7 +286,5 @@ def best_upper_bound(know: Knowledge, poly: Poly) -> fmpq | None:
             local = Local(know, [poly], proving=False)
             bounds += farkas.linear_upper_bounds(local, [poly]) or []
             if any(p.degree > 1 for p in local.facts.values()):
-                from certify.proving import squares
-
                 bounds.append(squares.upper_bound(local, poly))
     return lowest(*bounds)

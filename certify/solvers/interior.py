@@ -11,17 +11,15 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import linalg, sparse
 
 from certify.solvers.semidefinite import Problem, triangle, unpacking
+from opacity_model.floating.tape import Array
 from opacity_model.resumable import checkpoint
 from opacity_model.trusted.metering import TALLY
 
-Array = NDArray[Any]
 _STEPS = 60
 _CACHED = 60_000  # Numbers.
 
@@ -35,9 +33,6 @@ class _Block:
     """For each of those equations, the coefficients of the entries of X."""
     x: Array
     s: Array
-
-    def applied(self, value: Array) -> Array:
-        return self.matrix @ value.ravel()
 
     def adjoint(self, y: Array) -> Array:
         return (self._transposed @ y[self.rows]).reshape(self.x.shape)
@@ -97,45 +92,45 @@ def _follow_path(problem: Problem, blocks: list[_Block]) -> Iterator[Array]:
     for _ in range(_STEPS):
         TALLY.units += 1000 + len(y) * sum(size * size for size in problem.blocks) / 100 + len(y) ** 3 / 30_000
         checkpoint()
-        missing = problem.side - on_free @ free - _total(blocks, [block.x for block in blocks], len(y))
-        unpriced, slips = cost - y @ on_free, [-block.adjoint(y) - block.s for block in blocks]
+        r_primal = problem.side - on_free @ free - _total(blocks, [block.x for block in blocks], len(y))
+        r_free, r_dual = cost - y @ on_free, [-block.adjoint(y) - block.s for block in blocks]
         gap = float(sum(np.vdot(block.x, block.s) for block in blocks))
-        astray = max(np.abs(part).max(initial=0) for part in (unpriced, *slips))
+        dual_error = max(np.abs(part).max(initial=0) for part in (r_free, *r_dual))
         # A margin only has to outlast the rounding, so most of the widest one will do.
         enough = max(problem.accuracy, 0.5 * abs(float(cost @ free)) * problem.for_margin)
-        if np.abs(missing).sum() <= max(enough / 100, 1e-6):
+        if np.abs(r_primal).sum() <= max(enough / 100, 1e-6):
             yield free
-            if max(gap, astray) <= enough:
+            if max(gap, dual_error) <= enough:
                 return
         if not max(np.abs(y).max(), gap) < 1e12:
             return  # The dual runs away, so the program has no solution.
-        newton = _Newton(blocks, on_free, missing, unpriced, slips)
+        newton = _Newton(blocks, on_free, r_primal, r_free, r_dual)
         _, _, dx, ds = newton.direction([-block.x for block in blocks])
-        primal, dual = _reach([b.x for b in blocks], dx), _reach([b.s for b in blocks], ds)
+        primal, dual = _step_length([b.x for b in blocks], dx), _step_length([b.s for b in blocks], ds)
         hoped = sum(np.vdot(b.x + primal * u, b.s + dual * v) for b, u, v in zip(blocks, dx, ds, strict=True))
         centre = min(1.0, hoped / gap) ** 2 * gap / order
         parts = zip(blocks, dx, ds, newton.inverses, strict=True)
         dy, dfree, dx, ds = newton.direction([centre * inverse - u @ v @ inverse - b.x for b, u, v, inverse in parts])
-        primal, dual = _reach([b.x for b in blocks], dx), _reach([b.s for b in blocks], ds)
+        primal, dual = _step_length([b.x for b in blocks], dx), _step_length([b.s for b in blocks], ds)
         free, y = free + primal * dfree, y + dual * dy
         for block, u, v in zip(blocks, dx, ds, strict=True):
             block.x, block.s = block.x + primal * u, block.s + dual * v
 
 
 class _Newton:
-    """The conditions of optimality, linearised and factored."""
+    """The conditions of optimality, linearised and factored. Each r is the residual of one of them."""
 
     def __init__(
-        self, blocks: list[_Block], on_free: Array, missing: Array, unpriced: Array, slips: list[Array]
+        self, blocks: list[_Block], on_free: Array, r_primal: Array, r_free: Array, r_dual: list[Array]
     ) -> None:
-        self.blocks, self.missing, self.unpriced, self.slips = blocks, missing, unpriced, slips
+        self.blocks, self.r_primal, self.r_free, self.r_dual = blocks, r_primal, r_free, r_dual
         self.inverses = [np.linalg.inv(block.s) for block in blocks]
-        count = len(missing)
-        system = np.block([[np.zeros((count, count)), on_free], [on_free.T, np.zeros((len(unpriced),) * 2)]])
+        count = len(r_primal)
+        system = np.block([[np.zeros((count, count)), on_free], [on_free.T, np.zeros((len(r_free),) * 2)]])
         for block, inverse in zip(blocks, self.inverses, strict=True):
             block.add_schur(system, inverse)
         # Equations may repeat, and free numbers may be idle.
-        nudge = 1e-14 * system.diagonal() + np.repeat([1e-12, -1e-12], [count, len(unpriced)])
+        nudge = 1e-14 * system.diagonal() + np.repeat([1e-12, -1e-12], [count, len(r_free)])
         system[np.diag_indices(len(system))] += nudge
         self._factors = linalg.lu_factor(system.T, overwrite_a=True)
 
@@ -146,20 +141,20 @@ class _Newton:
             parts = zip(self.blocks, aims, changes, self.inverses, strict=True)
             return [aim - block.x @ change @ inverse for block, aim, change, inverse in parts]
 
-        side = self.missing - _total(self.blocks, moves(self.slips), len(self.missing))
-        dy, dfree = np.split(linalg.lu_solve(self._factors, np.concatenate([side, self.unpriced])), [len(side)])
-        ds = [slip - block.adjoint(dy) for block, slip in zip(self.blocks, self.slips, strict=True)]
+        side = self.r_primal - _total(self.blocks, moves(self.r_dual), len(self.r_primal))
+        dy, dfree = np.split(linalg.lu_solve(self._factors, np.concatenate([side, self.r_free])), [len(side)])
+        ds = [residual - block.adjoint(dy) for block, residual in zip(self.blocks, self.r_dual, strict=True)]
         return dy, dfree, [(move + move.T) / 2 for move in moves(ds)], ds
 
 
 def _total(blocks: list[_Block], values: list[Array], count: int) -> Array:
     total = np.zeros(count)
     for block, value in zip(blocks, values, strict=True):
-        total[block.rows] += block.applied(value)
+        total[block.rows] += block.matrix @ value.ravel()
     return total
 
 
-def _reach(points: list[Array], moves: list[Array]) -> float:
+def _step_length(points: list[Array], moves: list[Array]) -> float:
     """The share of the moves that keeps every matrix well inside its cone."""
     lowest = min(_lowest(move, point) for point, move in zip(points, moves, strict=True))
     return min(1.0, -0.95 / lowest) if lowest < 0 else 1.0

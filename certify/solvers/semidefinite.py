@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cache
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -39,6 +40,7 @@ def triangle(size: int) -> int:
     return size * (size + 1) // 2
 
 
+@cache
 def unpacking(size: int) -> sparse.csr_array:
     """Maps a block's part of z to the entries of its matrix."""
     from scipy import sparse
@@ -51,8 +53,4 @@ def unpacking(size: int) -> sparse.csr_array:
 
 def block(point: Array, offset: int, size: int) -> Array:
     """The symmetric matrix whose triangle starts at `offset`."""
-    matrix = np.zeros((size, size))
-    matrix[np.tril_indices(size)] = point[offset : offset + triangle(size)] * np.sqrt(0.5)
-    matrix += matrix.T
-    matrix[np.diag_indices(size)] *= np.sqrt(0.5)
-    return matrix
+    return (unpacking(size) @ point[offset : offset + triangle(size)]).reshape(size, size)

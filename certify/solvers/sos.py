@@ -84,8 +84,7 @@ class Solution:
 
     def rounded(self, unknown: Unknown, grain: float) -> Poly:
         """The polynomial, with each coefficient moved to a short decimal by about `grain` at most."""
-        step = decimal(10 ** math.floor(math.log10(grain)), 1)
-        return Poly({m: step * round(c / real(step)) for m, c in self.terms(unknown).items()})
+        return Poly({m: decimal(c, 1, scale=grain) for m, c in self.terms(unknown).items()})
 
     def number(self, unknown: Unknown) -> float:
         return self.terms(unknown).get((), 0.0)
@@ -169,7 +168,7 @@ class Program:
         for j, b in enumerate(basis):
             for i, a in enumerate(basis[: j + 1]):
                 for m, c in terms:
-                    row = self._row(rows, tuple(sorted(a + b + m)))
+                    row = self._row(rows, times(a + b, m))
                     self._on_cones.append((row, self._cone_size, c if i == j else c * _ROOT_TWO))
                 self._cone_size += 1
         self._blocks.append(len(basis))

@@ -8,6 +8,7 @@ from fractions import Fraction
 import numpy as np
 
 from certify.checker.cells.steps import Steps
+from certify.polynomials.numeric import decimal
 from opacity_model.conditions import And
 from opacity_model.runs import Run
 from opacity_model.trusted.elementary import Array
@@ -20,11 +21,11 @@ _DIGITS = 12  # Fewer than a float has, so that a start which an equality fixes 
 def completed(steps: Steps, points: Array) -> Run:
     """From the followed variables at each step. In the others, and in what is public, it copies the witness."""
     model, witness = steps.model, steps.witness.run
-    places = _DIGITS - np.ceil(np.log10(np.abs(points).max(axis=0) + 1e-30)).astype(int)
+    sizes = np.abs(points).max(axis=0)
 
     def filled(names: Sequence[str], own: Sequence[Fraction], point: Array) -> tuple[Fraction, ...]:
-        values = zip([*steps.states, *steps.inputs], point, places, strict=True)
-        found = {name: round(Fraction(x), int(place)) for name, x, place in values if name not in model.public}
+        values = zip([*steps.states, *steps.inputs], point, sizes, strict=True)
+        found = {name: fraction(decimal(x, _DIGITS, scale=s)) for name, x, s in values if name not in model.public}
         return tuple(found.get(name, x) for name, x in zip(names, own, strict=True))
 
     inputs = (filled(model.input_names, own, point) for own, point in zip(witness.inputs, points, strict=False))

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 from flint import fmpq, fmpq_mat
@@ -12,7 +13,7 @@ from flint import fmpq, fmpq_mat
 from certify.checker.matrices.affine import Face, Junction, Region, conjuncts, region
 from certify.checker.matrices.balls import exact_value
 from certify.failures import NoProof
-from certify.polynomials.numeric import Array, real
+from certify.polynomials.numeric import Array, midpoint, real
 from opacity_model.conditions import Condition
 from opacity_model.trusted.linear import ONE, Number
 from opacity_model.trusted.polynomials import Poly
@@ -32,15 +33,11 @@ class Slab:
     open_low: bool = False
     open_high: bool = False
 
-    def below(self, high: fmpq, strict: bool = False) -> Slab:
-        if self.high is not None and (self.high, not self.open_high) <= (high, not strict):
+    def limited(self, sign: int, limit: fmpq, strict: bool = False) -> Slab:
+        """The part where sign * form <= limit."""
+        if any(side == sign and (end, not is_open) <= (limit, not strict) for side, end, is_open in self.sides()):
             return self
-        return Slab(self.low, high, self.open_low, strict)
-
-    def above(self, low: fmpq, strict: bool = False) -> Slab:
-        if self.low is not None and (self.low, self.open_low) >= (low, strict):
-            return self
-        return Slab(low, self.high, strict, self.open_high)
+        return replace(self, high=limit, open_high=strict) if sign > 0 else replace(self, low=-limit, open_low=strict)
 
     @property
     def width(self) -> float:
@@ -60,17 +57,15 @@ class Slab:
 
 @dataclass(frozen=True, eq=False)
 class Cell:
-    """A polyhedron. `curved` says that conditions which are not affine were left out, so that it may be too large."""
+    """A polyhedron, as the range of each of some linear forms of the states."""
 
     size: int
     slabs: dict[Direction, Slab]
-    curved: bool = False
 
     def limited(self, direction: Direction, sign: int, limit: fmpq, strict: bool = False) -> Cell:
         """The part where sign * direction <= limit."""
-        slab = self.slabs.get(direction, Slab())
-        slab = slab.below(limit, strict) if sign > 0 else slab.above(-limit, strict)
-        return Cell(self.size, self.slabs | {direction: slab}, self.curved)
+        slab = self.slabs.get(direction, Slab()).limited(sign, limit, strict)
+        return Cell(self.size, self.slabs | {direction: slab})
 
     @cached_property
     def box(self) -> list[Slab]:
@@ -83,8 +78,7 @@ class Cell:
                 room = limit - sum((value for value in least.values() if value is not None), _ZERO)
                 for i, c in direction:
                     if endless in ([], [i]):
-                        end = (room + (least[i] or _ZERO)) / (sign * c)
-                        box[i] = box[i].below(end) if sign * c > 0 else box[i].above(end)
+                        box[i] = box[i].limited(sign if c > 0 else -sign, (room + (least[i] or _ZERO)) / abs(c))
         return box
 
     def span(self, direction: Direction) -> Slab:
@@ -93,14 +87,13 @@ class Cell:
         for sign in (1, -1):
             parts = [_least(self.box[i], sign * c) for i, c in direction]
             if all(part is not None for part in parts):
-                end = sign * sum(filter(None, parts), _ZERO)
-                slab = slab.above(end) if sign > 0 else slab.below(end)
+                slab = slab.limited(-sign, -sum(filter(None, parts), _ZERO))
         return slab
 
     def keeps(self, direction: Direction, sign: int, limit: fmpq, strict: bool) -> bool:
         """Whether it plainly lies within sign * direction <= limit."""
         span = self.span(direction)
-        return (span.below(limit, strict) if sign > 0 else span.above(-limit, strict)) == span
+        return span.limited(sign, limit, strict) == span
 
     def faces(self) -> Iterator[tuple[Direction, int, fmpq, bool]]:
         return ((direction, *side) for direction, slab in self.slabs.items() for side in slab.sides())
@@ -117,18 +110,15 @@ def _least(slab: Slab, factor: fmpq) -> fmpq | None:
 
 
 def cells_of(condition: Condition, names: Sequence[str]) -> list[Cell]:
-    """Polyhedra whose union holds the set, and is the set unless one is `curved`."""
+    """Polyhedra whose union holds the set, and is the set unless it has conditions that are not affine."""
     index = {name: i for i, name in enumerate(names)}
 
     def within(cells: list[Cell], whole: Region) -> list[Cell]:
-        parts = conjuncts(whole)
-        for part in sorted(parts, key=lambda part: isinstance(part, Junction)):
+        for part in sorted(conjuncts(whole), key=lambda part: isinstance(part, Junction)):
             if isinstance(part, Face):
                 cells = [cut for cell in cells if (cut := _cut(cell, part, index)) is not None]
             elif isinstance(part, Junction):
                 cells = [cell for option in part.parts for cell in within(cells, option) if not cell.empty]
-            else:
-                cells = [Cell(cell.size, cell.slabs, True) for cell in cells]
             if len(cells) > _MOST_CELLS:
                 raise NoProof(f"a start set has more than {_MOST_CELLS} convex pieces")
         return cells
@@ -167,7 +157,7 @@ class Chart:
         forms = _coordinates(cell)
         spans = [cell.span(form) for form in forms]
         inverse = _inverse(forms)
-        middles = [sum(ends := [x for x in (s.low, s.high) if x is not None], _ZERO) / max(len(ends), 1) for s in spans]
+        middles = [midpoint((span.low, span.high)) for span in spans]
         self.origin = [_ZERO] * size
         for middle, row in zip(middles, inverse, strict=True):
             for i, c in row.items():
@@ -187,9 +177,7 @@ class Chart:
             if direction not in forms:
                 cut = [-sign * c for c in self.along(direction)]
                 cut[0] += limit
-                if cut[0] < sum(map(abs, cut[1:]), _ZERO) or any(
-                    c for c, b in zip(cut[1:], self.bounded, strict=True) if not b
-                ):
+                if cut[0] < sum(map(abs, cut[1:]), _ZERO) or any(compress(cut[1:], ~self.bounded)):
                     self.cuts.append(cut)
 
     @cached_property
@@ -204,8 +192,8 @@ class Chart:
     def coordinate(self, j: int, names: Sequence[str]) -> Poly:
         return (polynomial(self.forms[j], names) - self.middles[j]) * (1 / self.halves[j])
 
-    def halved(self, j: int, at: fmpq = _ZERO) -> tuple[Cell, Cell]:
-        limit = self.middles[j] + at * self.halves[j]
+    def halved(self, j: int) -> tuple[Cell, Cell]:
+        limit = self.middles[j]
         return self.cell.limited(self.forms[j], 1, limit), self.cell.limited(self.forms[j], -1, -limit)
 
 

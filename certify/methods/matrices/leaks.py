@@ -21,11 +21,11 @@ from certify.checker.matrices.leaks import Witness
 from certify.checker.matrices.plant import LinearPlant
 from certify.failures import FAILURES, NoProof
 from certify.methods.matrices.cells import Cell, Chart
-from certify.methods.matrices.metrics import brief_metric, radius, to_bytes
+from certify.methods.matrices.metrics import brief_metric, to_bytes
 from certify.methods.matrices.program import highest
 from certify.methods.matrices.runs import Path, Runs, Watched
 from certify.methods.matrices.setting import settling, units_of
-from certify.polynomials.numeric import Array, decimal, real
+from certify.polynomials.numeric import Array, decimal, real, spectral_radius
 from certify.proving.search import certify
 from opacity_model.floating.programs import MARGIN, Infeasible, Sum, peaks
 from opacity_model.resumable import work_done
@@ -69,7 +69,7 @@ class LeakFinder:
     def __init__(self, plant: LinearPlant, secrets: Sequence[Cell], decoys: Sequence[Cell]) -> None:
         self.plant, self.view = plant, Watched(plant, units_of(plant, *secrets, *decoys))
         self._secrets, self._decoys = [*map(Chart, secrets)], [*map(Chart, decoys)]
-        self._rate = radius(self.view.flow)
+        self._rate = spectral_radius(self.view.flow)
         self._natural = float(self.view.row_units[: self.view.outputs].max())
         self._leaks: list[_Leak] = []
         self._failure = ""

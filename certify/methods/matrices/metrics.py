@@ -16,7 +16,7 @@ from certify.checker.matrices.argument import Metric, Rationals
 from certify.checker.matrices.balls import exact_value
 from certify.checker.matrices.plant import Mask
 from certify.checker.matrices.recursion import MAX_LOSSLESS_STATES, never_grows
-from certify.polynomials.numeric import Array
+from certify.polynomials.numeric import Array, spectral_radius
 from certify.solvers.linear import solve_exactly
 
 MARGINAL = 1e-10  # A mode this near the unit circle has no margin that rounding would leave alone.
@@ -25,11 +25,6 @@ _WORST_CONDITION = 1e5
 _FAINT = 1e-4  # A mode counts as excited, and as seen, at least this much beside the strongest.
 _BITS = 256
 _MOST_EQUATIONS = 600  # For an exact metric: the states, times the modes on the unit circle.
-
-
-def radius(flow: Array) -> float:
-    """The spectral radius."""
-    return float(np.abs(np.linalg.eigvals(flow)).max(initial=0.0))
 
 
 def to_bytes(values: Array) -> bytes:
@@ -47,7 +42,7 @@ def fit_metric(
         return Metric(b"")
     balanced, scale = _balanced(flow, units)
     starts, rows = starts * scale, rows / scale[:, None]
-    top = radius(balanced)
+    top = spectral_radius(balanced)
     for slow in _SLOW if _SLOW[0] < top <= 1 + 1 / span else ():
         if (found := _by_modes(balanced, slow, starts, rows)) is not None:
             basis, marginal = found[0] / scale, found[1] > 1 - MARGINAL
@@ -62,7 +57,7 @@ def brief_metric(flow: Array, units: Array, span: int) -> Metric:
     if not len(flow):
         return Metric(b"")
     balanced, scale = _balanced(flow, units)
-    rate = max(radius(balanced), 1.0) * (1 + 3 / span)
+    rate = max(spectral_radius(balanced), 1.0) * (1 + 3 / span)
     basis = np.eye(len(flow)) if np.linalg.norm(balanced, 2) < rate else _by_lyapunov(balanced / rate, flow[:, :0])
     return Metric(to_bytes(basis / scale))
 
@@ -117,7 +112,7 @@ def _by_modes(flow: Array, slow: float, starts: Array, rows: Array) -> tuple[Arr
     modes *= np.sqrt(excited / gains)[:, None]
     if len(fast):
         block = upper[count:, count:].T
-        fast = _by_lyapunov(block / ((3 * radius(block) + 1) / 4), fast @ rows) @ fast
+        fast = _by_lyapunov(block / ((3 * spectral_radius(block) + 1) / 4), fast @ rows) @ fast
         # The fast modes will have died out, so they get little of the room.
         fast *= 1e-3 * np.linalg.norm(modes) / np.linalg.norm(fast)
         fast *= min(1.0, 1e-3 * np.linalg.norm(np.sqrt(excited * gains)) / (np.linalg.norm(fast @ rows) or 1e-300))

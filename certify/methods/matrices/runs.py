@@ -13,6 +13,7 @@ from certify.checker.matrices.plant import LinearPlant
 from certify.methods.matrices.cells import Chart, dense
 from certify.polynomials.numeric import Array, decimal, real
 from opacity_model.floating.programs import MARGIN, Program, Sum, peaks
+from opacity_model.model import Variable
 from opacity_model.runs import Run
 from opacity_model.trusted.intervals import fraction
 
@@ -128,13 +129,11 @@ class Runs:
         for z, axis in zip(np.clip(point[self.start], chart.low, chart.high), chart.axes, strict=True):
             for i, c in axis.items():
                 start[i] += decimal(z, _DIGITS) * c
+        inputs = (tuple(map(_short_within, row, self.view.plant.model.inputs)) for row in self.path(point).inputs)
+        return Run(tuple(map(fraction, start)), tuple(inputs))
 
-        def inside(value: float, low: Fraction | None, high: Fraction | None) -> Fraction:
-            exact = Fraction(f"{value:.{_DIGITS}g}")
-            return low if low is not None and exact < low else high if high is not None and exact > high else exact
 
-        entries = self.view.plant.model.inputs
-        inputs = (
-            [inside(u, v.low, v.high) for u, v in zip(row, entries, strict=True)] for row in self.path(point).inputs
-        )
-        return Run(tuple(map(fraction, start)), tuple(map(tuple, inputs)))
+def _short_within(value: float, variable: Variable) -> Fraction:
+    short = fraction(decimal(value, _DIGITS))
+    short = short if variable.low is None else max(short, variable.low)
+    return short if variable.high is None else min(short, variable.high)

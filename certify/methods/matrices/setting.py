@@ -14,8 +14,8 @@ from certify.checker.matrices.decoys import MAX_CUTS, Rows, supremum
 from certify.checker.matrices.plant import LinearPlant, Mask, spread_by
 from certify.checker.matrices.reach import secret_runs
 from certify.methods.matrices.cells import Cell, Chart
-from certify.methods.matrices.metrics import MARGINAL, fit_metric, radius
-from certify.polynomials.numeric import Array, real
+from certify.methods.matrices.metrics import MARGINAL, fit_metric
+from certify.polynomials.numeric import Array, real, regulator, spectral_radius
 
 _SMALL = 40  # States. Up to here, the decoy's start may differ from the secret one in all of them.
 _MOST_FEATURES = 300  # For a decoy that copies the input.
@@ -56,16 +56,20 @@ def stable_states(plant: LinearPlant) -> Mask:
     from scipy.sparse.csgraph import connected_components
 
     count, labels = connected_components(plant.a.pattern, connection="strong")
-    rates = np.array([radius(plant.a.values.mid[labels == k][:, labels == k]) for k in range(count)])
+    rates = np.array([spectral_radius(plant.a.values.mid[labels == k][:, labels == k]) for k in range(count)])
     return ~spread_by(plant.a.pattern, (rates[labels] >= 1 - MARGINAL) & ~plant.still)
+
+
+def _widths_in_x(plant: LinearPlant) -> Array:
+    """NaN for a state with no bound."""
+    return np.array([np.nan if v.low is None or v.high is None else float(v.high - v.low) for v in plant.model.states])
 
 
 def units_of(plant: LinearPlant, *cells: Cell) -> Array:
     """A size for each state: its width among the starts, or else in X, or else how far the others move it."""
     ends = np.array([[[real(x) if x is not None else np.nan for x in (s.low, s.high)] for s in c.box] for c in cells])
     units = np.fmax.reduce(ends, axis=(0, 2)) - np.fmin.reduce(ends, axis=(0, 2))
-    ranges = [np.nan if v.low is None or v.high is None else float(v.high - v.low) for v in plant.model.states]
-    units = np.nan_to_num(np.where(units > 0, units, ranges))
+    units = np.nan_to_num(np.where(units > 0, units, _widths_in_x(plant)))
     pushes = np.where(np.isfinite(plant.radius), plant.radius, 0.0) @ np.abs(plant.b.values.mid)
     while (fresh := (units == 0) & ((moved := units @ np.abs(plant.a.values.mid) + pushes) > 0)).any():
         units = np.where(fresh, moved, units)
@@ -93,8 +97,7 @@ class Setting:
         self.tied = plant.b.rows_into(relevant & ~self._stable) | np.isinf(plant.radius)
         """The inputs whose ratio must be that of the states, since the difference would pile up."""
         # A scaled run is close only if the outputs are bounded.
-        unbounded = np.array([v.low is None or v.high is None for v in plant.model.states])
-        lost = plant.c.columns_from(unbounded) & plant.c.columns_from(~self._stable)
+        lost = plant.c.columns_from(np.isnan(_widths_in_x(plant))) & plant.c.columns_from(~self._stable)
         self.scales = style.steers and not (barred.any() or lost.any() or (self.tied & ~private).any())
         # With a ratio of 1, an input has room only if its range has no end.
         self.steered = private & style.steers & (self.scales | ~self.tied | np.isinf(plant.radius))
@@ -109,7 +112,7 @@ class Setting:
         self.feedback = self._regulator()
         self.flow = plant.a.values.mid + self.feedback @ plant.b.values.mid
         moving = self.followed & ~plant.still
-        self.rate = radius(self.flow[moving][:, moving])
+        self.rate = spectral_radius(self.flow[moving][:, moving])
         self.blocks = self._blocks()
         whole = self._reach()
         # A decoy that copies needs the reach only to keep off X's faces. Where those are far, a few steps show it.
@@ -156,23 +159,17 @@ class Setting:
 
     def _regulator(self) -> Array:
         """The linear-quadratic regulator for states and inputs in units of their ranges."""
-        from scipy.linalg import solve_discrete_are
-
         plant, moving = self.plant, self.followed & ~self.plant.still
         feedback = np.zeros(plant.b.pattern.shape).T
         if not self.steered.any() or not moving.any() or (self._stable[moving].all() and not self.style.damping):
             return feedback
-        ranges = [np.nan if v.low is None or v.high is None else float(v.high - v.low) for v in plant.model.states]
-        x = np.fmax(ranges, self.units)[moving]
+        x = np.fmax(_widths_in_x(plant), self.units)[moving]
         a, b = plant.a.values.mid[moving][:, moving] * x[:, None] / x, plant.b.values.mid[self.steered][:, moving] / x
         u = np.where(np.isfinite(plant.radius[self.steered]), 2 * plant.radius[self.steered], 1 / np.abs(b).max(axis=1))
-        b = b * np.nan_to_num(u, posinf=0.0)[:, None]
-        try:
-            cost = solve_discrete_are(a.T, b.T, (self.style.damping or 1.0) * np.eye(len(a)), np.eye(len(b)))
-        except (np.linalg.LinAlgError, ValueError):
-            return feedback
-        gain = -np.linalg.solve(np.eye(len(b)) + b @ cost @ b.T, b @ cost @ a.T).T
-        feedback[np.ix_(moving, self.steered)] = gain * np.nan_to_num(u, posinf=0.0) / x[:, None]
+        u = np.nan_to_num(u, posinf=0.0)[:, None]
+        gain = regulator(a.T, (b * u).T, (self.style.damping or 1.0) * np.eye(len(a)), doublings=30)
+        if spectral_radius(a + gain.T @ (b * u)) < 1 - MARGINAL:
+            feedback[np.ix_(moving, self.steered)] = (gain * u / x).T
         return feedback
 
     def _blocks(self) -> list[int]:
@@ -216,7 +213,7 @@ class Setting:
         longest = 1 + int(
             min(self.longest, _REACH_PRODUCTS * self.style.thoroughness / work, _REACH_READINGS / readings)
         )
-        rate = radius(flow)
+        rate = spectral_radius(flow)
         steps = settling(rate, longest) if horizon is None or rate < 1 - MARGINAL else longest
         steps = steps if horizon is None else min(steps, horizon + 1)
         starts = np.vstack([self.chart.matrix, plant.b.values.mid * np.nan_to_num(plant.radius, posinf=0.0)[:, None]])

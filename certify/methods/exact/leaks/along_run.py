@@ -16,12 +16,14 @@ from flint import fmpq
 from certify.checker.certificate import Branch, Certificate, hat
 from certify.checker.exact.formulas import Atom, Rejected, negation
 from certify.failures import NoProof
-from certify.methods.exact.leaks.costates import Relaxed, separate
+from certify.methods.exact.leaks.barriers import barriers
+from certify.methods.exact.leaks.costates import separate
 from certify.methods.exact.leaks.stages import Node, Stages
 from certify.polynomials.model import PolynomialModel
-from certify.polynomials.numeric import Array, affine, atoms_of, real
+from certify.polynomials.numeric import Array, affine, atoms_of, midpoint, real
 from certify.proving.search import certify
 from certify.sets.pieces import Piece, graft, partition
+from certify.sets.propagation import sides
 from opacity_model.runs import Run
 from opacity_model.trusted.intervals import rational
 from opacity_model.trusted.polynomials import Poly
@@ -64,6 +66,7 @@ class _Builder:
     def __post_init__(self) -> None:
         system = self.stages.system
         self._small = len(system.states) <= _SMALL
+        self._turns = self.method != "boxes" and not system.linear and self._small and len(system.states) > 1
         watched = system.base(*system.outputs) | set(system.public_states)
         if self.stages.exposed:
             watched |= system.base(*(atom.poly for atom in atoms_of(system.holds(system.model.secret, system.x))))
@@ -92,9 +95,9 @@ class _Builder:
             chain = self._extend(root, found)
             if any(node.empty for node in chain):
                 return root
-        if not isinstance(found, Relaxed):
+        if not isinstance(found, Run):
             raise Followed("the linear program over the steps gave no usable barriers")
-        raise Followed("a relaxed decoy follows the witness", found.run())
+        raise Followed("a relaxed decoy follows the witness", found)
 
     def _extend(self, root: Node, costates: Mapping[int, Poly]) -> list[Node]:
         """Fill the cell and a single chain after it. Returns the chain from step 0 to its end."""
@@ -113,27 +116,20 @@ class _Builder:
         system, left = self.stages.system, self.stages.horizon - node.time
         if self.method == "boxes" and not self._small:
             # A state that cannot reach the output in the steps that are left needs no bound.
-            return self.stages.axes([name for name, steps in self._distances.items() if steps <= left])
-        forms = self.stages.axes(system.states)
-        if (
-            self.method != "boxes"
-            and not system.linear
-            and self._small
-            and node.parent is not None
-            and len(system.states) > 1
-        ):
+            return sides([Poly.var(hat(name)) for name, steps in self._distances.items() if steps <= left])
+        forms = sides([*system.x_hat.values()])
+        if self._turns and node.parent is not None:
             for row in self._frame(node, node.parent):
-                form = affine(dict(zip(map(hat, system.states), row.tolist(), strict=True)), digits=6)
-                forms += [form, -form]
+                forms += sides([affine(dict(zip(map(hat, system.states), row.tolist(), strict=True)), digits=6)])
         return forms
 
     def _frame(self, node: Node, parent: Node) -> Array:
         """Forms that turn with the flow, so that a cell does not grow merely by being boxed in again."""
         if node not in self._frames:
             system, know = self.stages.system, self.stages.box(parent)
-            ends = [[real(end) for end in know.box(hat(name)) if end is not None] or [0.0] for name in system.states]
+            middle = np.array([real(midpoint(know.box(hat(name)))) for name in system.states])
             units = system.unit_array(system.states)
-            slopes = system.linearised(np.array([np.mean(span) for span in ends]))[0] * units / units[:, None]
+            slopes = system.linearised(middle)[0] * units / units[:, None]
             rows = self._frames.get(parent, np.diag(1 / units)) * units @ np.linalg.pinv(slopes)
             rows /= np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
             if np.linalg.cond(rows) > 20:
@@ -142,8 +138,6 @@ class _Builder:
         return self._frames[node]
 
     def _with_barriers(self, root: Node, chain: list[Node]) -> Node:
-        from certify.methods.exact.leaks.barriers import barriers
-
         if len(chain) < 2 or (found := barriers(self.stages, chain, self.degree)) is None:
             raise Followed(f"no barriers of degree {self.degree} were found along the witness")
         for time, barrier in found.items():

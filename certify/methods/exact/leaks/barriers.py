@@ -9,9 +9,8 @@ from collections.abc import Sequence
 
 from certify.checker.certificate import hat
 from certify.methods.exact.leaks.stages import Node, Stages
-from certify.proving.local import Local, scaled
+from certify.proving.local import Local, scaling
 from certify.proving.squares import require
-from certify.solvers.rounding import power_of_two
 from certify.solvers.sos import Program, monomials
 from opacity_model.trusted.polynomials import Poly
 
@@ -20,8 +19,9 @@ def barriers(stages: Stages, chain: Sequence[Node], degree: int) -> dict[int, Po
     """A V_t for each cell of the chain but the last, which they show to be empty."""
     program = Program()
     margin = program.number()
-    scalings = [_scaling(stages, node) for node in chain[:-1]]
-    unknowns = [program.bounded(monomials(scaling, degree)) for scaling in scalings]
+    units = {hat(name): stages.system.units[name] for name in stages.system.states}
+    scalings = [scaling(stages.box(node), units) for node in chain[:-1]]
+    unknowns = [program.bounded(monomials(forms, degree)) for forms in scalings]
     for node in chain:
         time, arrival = node.time, stages.arrival(node.time)
         with stages.arriving(node) as know, know.assuming():
@@ -36,18 +36,6 @@ def barriers(stages: Stages, chain: Sequence[Node], degree: int) -> dict[int, Po
     if solution is None or solution.number(margin) < 1e-7:
         return None
     return {
-        time: solution.rounded(unknown, solution.number(margin) * 1e-4).substitute(scaling)
-        for time, (unknown, scaling) in enumerate(zip(unknowns, scalings, strict=True))
+        time: solution.rounded(unknown, solution.number(margin) * 1e-4).substitute(forms)
+        for time, (unknown, forms) in enumerate(zip(unknowns, scalings, strict=True))
     }
-
-
-def _scaling(stages: Stages, node: Node) -> dict[str, Poly]:
-    """For each state that varies in the cell, a form that runs over about [-1, 1] there."""
-    know, scaling = stages.box(node), {}
-    for name in stages.system.states:
-        low, high = know.box(hat(name))
-        if low is None or high is None:
-            scaling[name] = Poly.var(hat(name)) * (1 / power_of_two(stages.system.units[name]))
-        elif low < high:
-            scaling[name] = scaled(hat(name), low, high)
-    return scaling

@@ -1,13 +1,12 @@
 """One linear program over all the steps of a chain of cells. Its multipliers are the affine barriers V_t.
 
-The links x'(t+1) = f(x'(t), u'(t)) may each slip by s. If even the least s is positive, no decoy runs through the
+The links x'(t+1) = f(x'(t), u'(t)) may each miss by s. If even the least s is positive, no decoy runs through the
 chain, and the multipliers of the links say which form to bound at each step to show it.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from fractions import Fraction
 
 import numpy as np
@@ -27,24 +26,10 @@ from opacity_model.trusted.polynomials import Poly
 _ONE = fmpq(1)
 
 
-@dataclass(frozen=True)
-class Relaxed:
-    """A decoy of the relaxation. `states` has a row for each step but the last, and `inputs` too."""
-
-    states: Array
-    inputs: Array
-
-    def run(self) -> Run:
-        def exact(values: Array) -> tuple[Fraction, ...]:
-            return tuple(fraction(decimal(value, 15)) for value in values.tolist())
-
-        return Run(exact(self.states[0]), tuple(map(exact, self.inputs)))
-
-
-def separate(stages: Stages, chain: Sequence[Node]) -> dict[int, Poly] | Relaxed | None:
+def separate(stages: Stages, chain: Sequence[Node]) -> dict[int, Poly] | Run | None:
     """The form to bound at each step, or a decoy of the relaxation, or None if the solver fails."""
     system, program = stages.system, LinearProgram()
-    slip = program.column(0, None)
+    slack = program.column(0, None)
     states = [Poly.var(hat(name)) for name in system.states]
     inputs = [Poly.var(hat(name)) for name in system.inputs]
     links: dict[tuple[int, str], tuple[int, int]] = {}
@@ -67,20 +52,15 @@ def separate(stages: Stages, chain: Sequence[Node]) -> dict[int, Poly] | Relaxed
                 unit = norm(poly) if after else decimal(system.units[name], 1)
                 difference = before | {j: -c for j, c in after.items()}
                 links[node.time - 1, name] = (
-                    program.row(difference | {slip: unit}, centre - offset, None),
-                    program.row({j: -c for j, c in difference.items()} | {slip: unit}, offset - centre, None),
+                    program.row(difference | {slack: unit}, centre - offset, None),
+                    program.row({j: -c for j, c in difference.items()} | {slack: unit}, offset - centre, None),
                 )
         leaving = [(relaxation.linear(poly), poly.constant) for poly in map(local.convert, arrival)]
-    if not readings or (optimum := program.maximise({slip: -_ONE})) is None:
+    if not readings or (optimum := program.maximise({slack: -_ONE})) is None:
         return None
     if optimum.value > -1e-10:
-        values = np.array(
-            [
-                [real(c) + sum(real(a) * optimum.point[j] for j, a in row.items()) for row, c in here]
-                for here in readings
-            ]
-        )
-        return Relaxed(values[:, : len(states)], values[:, len(states) :])
+        rows = [tuple(_value(row, constant, optimum.point) for row, constant in here) for here in readings]
+        return Run(rows[0][: len(states)], tuple(row[len(states) :] for row in rows))
     forms = {}
     for time in range(len(readings)):
         weights = {name: np.subtract(*optimum.multipliers[list(links[time, name])]) for name in system.states}
@@ -88,3 +68,7 @@ def separate(stages: Stages, chain: Sequence[Node]) -> dict[int, Poly] | Relaxed
             kept = {hat(n): w / largest for n, w in weights.items() if abs(w) * system.units[n] > 1e-11 * largest}
             forms[time] = affine(kept, digits=11)
     return forms
+
+
+def _value(row: dict[int, fmpq], constant: fmpq, point: Array) -> Fraction:
+    return fraction(decimal(real(constant) + sum(real(c) * point[j] for j, c in row.items()), 15))

@@ -13,8 +13,8 @@ from certify.failures import NoProof
 from certify.polynomials.model import PolynomialModel
 from certify.polynomials.numeric import decimal
 from certify.proving.boxes import highest, upper_bound
-from certify.proving.knowledge import Knowledge
-from certify.proving.local import Local, scaled
+from certify.proving.knowledge import Knowledge, finite
+from certify.proving.local import Local, scaling
 from certify.proving.search import certify
 from certify.proving.squares import require
 from certify.sets.pieces import pieces
@@ -67,34 +67,25 @@ def _descent(
     box: tuple[Atom, ...] = flow.atoms(flow.close(flow.capped([highest(*c) for c in zip(*possible, strict=True)])))
 
     with know.assuming(*box):
-        scaling = _scaling(know, [*x, *map(hat, x)])
+        if loose := [name for name in x if not (finite(know.box(name)) and finite(know.box(hat(name))))]:
+            raise NoProof(f"descent needs bounded states, and {loose[0]} has no bound")
+        forms = scaling(know, dict.fromkeys([*x, *map(hat, x)], 1.0))
         program = Program()
-        barrier, fall = program.bounded(monomials(scaling, degree)), program.number()
+        barrier, fall = program.bounded(monomials(forms, degree)), program.number()
         program.nonnegative(-fall + Poly.const(1))
         for facts, seed in zip(starts, seeds, strict=True):
             if seed is not None:
                 local = Local(facts, list(x_hat.values()), proving=False)
-                require(program, local, -local.place(barrier, scaling, first) - fall, everything=True)
+                require(program, local, -local.place(barrier, forms, first) - fall, everything=True)
         with know.assuming(close(x, x_hat), system.in_x(decoy), close(secret, decoy)):
             local = Local(know, [*arrival.values(), *map(Poly.var, arrival)], proving=False)
-            drop = local.place(barrier, scaling, {}) - local.place(barrier, scaling, arrival)
+            drop = local.place(barrier, forms, {}) - local.place(barrier, forms, arrival)
             require(program, local, drop - fall, everything=True)
         solution = program.minimise(-fall)
         if solution is None or solution.number(fall) < 1e-6:
             raise NoProof(f"no V of degree {degree} was found that falls at every step")
-        found = solution.rounded(barrier, solution.number(fall) * 1e-3).substitute(scaling)
+        found = solution.rounded(barrier, solution.number(fall) * 1e-3).substitute(forms)
         floor = upper_bound(know, -found)
     if floor is None:
         raise NoProof("no lower bound on V was found")
     return LeakByDescent(start, policy, found, box, decimal(solution.number(fall) / 2, 2), -fmpq(floor.ceil()) - 1)
-
-
-def _scaling(know: Knowledge, names: list[str]) -> dict[str, Poly]:
-    scaling = {}
-    for name in names:
-        low, high = know.box(name)
-        if low is None or high is None:
-            raise NoProof(f"descent needs bounded states, and {name.removesuffix(chr(39))} has no bound")
-        if low < high:
-            scaling[name] = scaled(name, low, high)
-    return scaling

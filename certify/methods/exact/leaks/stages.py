@@ -10,7 +10,7 @@ from itertools import product
 
 from flint import fmpq
 
-from certify.checker.certificate import Branch, LeakAlongRun, Routing, StageCell, hat, leaves
+from certify.checker.certificate import Branch, LeakAlongRun, Routing, StageCell, leaves
 from certify.checker.crowds.argument import MarkedLeak
 from certify.checker.exact.bernstein import supremum
 from certify.checker.exact.formulas import FALSE, TRUE, AllOf, Atom, Formula, direction
@@ -164,9 +164,8 @@ class Stages:
 
     def _too_far(self, know: Knowledge, time: int) -> bool:
         atoms = [atom for atom in conjuncts(self.close(time, True)) if isinstance(atom, Atom)]
-        return any(
-            bound is not None and bound < 0 for bound in (upper_bound(know, atom.poly, self._depth) for atom in atoms)
-        )
+        bounds = (upper_bound(know, atom.poly, self._depth) for atom in atoms)
+        return any(bound is not None and bound < 0 for bound in bounds)
 
     def _record(self, node: Node, forms: Sequence[Poly], bounds: Bounds) -> bool:
         """Keep the bounds that say more than X and closeness do. Returns whether one of them rules X out."""
@@ -191,9 +190,6 @@ class Stages:
         """What is known of the decoys in a cell."""
         system = self.system
         return Knowledge(system.lifting, system.in_x(system.x_hat), self.close(node.time, False), *node.invariant)
-
-    def axes(self, names: Sequence[str]) -> list[Poly]:
-        return [side for name in names for side in (Poly.var(hat(name)), -Poly.var(hat(name)))]
 
     def argument(self, start: Branch[Node | None] | Node | None) -> LeakAlongRun | MarkedLeak:
         """Number the cells, and cut the witness after the last of them."""

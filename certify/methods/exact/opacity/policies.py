@@ -12,7 +12,7 @@ from flint import fmpq
 from certify.checker.certificate import hat
 from certify.checker.exact.formulas import AnyOf
 from certify.polynomials.model import PolynomialModel
-from certify.polynomials.numeric import Array, affine, atoms_of, conjuncts, is_affine
+from certify.polynomials.numeric import Array, affine, atoms_of, conjuncts, is_affine, regulator
 from certify.proving.boxes import upper_bound
 from certify.proving.knowledge import Knowledge
 from certify.strategies.plans import Policy, Values
@@ -123,13 +123,7 @@ def _regulator(system: PolynomialModel, state: Array, free: Sequence[str], weigh
     a, c = a * x_units / x_units[:, None], c * x_units
     b = b[:, [system.inputs.index(name) for name in free]] * u_units / x_units[:, None]
     cost = weight * (c.T @ c / (np.abs(c).max() ** 2 or 1.0) + 1e-3 * np.eye(len(a)))
-    value = cost
-    for _ in range(150):
-        gain = -np.linalg.solve(np.eye(len(free)) + b.T @ value @ b, b.T @ value @ a)
-        following = cost + a.T @ value @ (a + b @ gain)
-        if not np.abs(following).max() < 1e12:
-            break
-        value = (following + following.T) / 2
+    gain = regulator(a, b, cost, doublings=7)
     return _on_errors(system, free, gain * u_units[:, None] / x_units)
 
 
