@@ -104,7 +104,7 @@ def _follow_path(problem: Problem, blocks: list[_Block]) -> Iterator[Array]:
                 return
         if not max(np.abs(y).max(), gap) < 1e12:
             return  # The dual runs away, so the program has no solution.
-        newton = _Newton(blocks, on_free, r_primal, r_free, r_dual)
+        newton = _Newton(blocks, on_free, (r_primal, r_free, r_dual))
         _, _, dx, ds = newton.direction([-block.x for block in blocks])
         primal, dual = _step_length([b.x for b in blocks], dx), _step_length([b.s for b in blocks], ds)
         hoped = sum(np.vdot(b.x + primal * u, b.s + dual * v) for b, u, v in zip(blocks, dx, ds, strict=True))
@@ -120,17 +120,15 @@ def _follow_path(problem: Problem, blocks: list[_Block]) -> Iterator[Array]:
 class _Newton:
     """The conditions of optimality, linearised and factored. Each r is the residual of one of them."""
 
-    def __init__(
-        self, blocks: list[_Block], on_free: Array, r_primal: Array, r_free: Array, r_dual: list[Array]
-    ) -> None:
-        self.blocks, self.r_primal, self.r_free, self.r_dual = blocks, r_primal, r_free, r_dual
+    def __init__(self, blocks: list[_Block], on_free: Array, residuals: tuple[Array, Array, list[Array]]) -> None:
+        self.blocks, (self.r_primal, self.r_free, self.r_dual) = blocks, residuals
         self.inverses = [np.linalg.inv(block.s) for block in blocks]
-        count = len(r_primal)
-        system = np.block([[np.zeros((count, count)), on_free], [on_free.T, np.zeros((len(r_free),) * 2)]])
+        count, free = on_free.shape
+        system = np.block([[np.zeros((count, count)), on_free], [on_free.T, np.zeros((free, free))]])
         for block, inverse in zip(blocks, self.inverses, strict=True):
             block.add_schur(system, inverse)
         # Equations may repeat, and free numbers may be idle.
-        nudge = 1e-14 * system.diagonal() + np.repeat([1e-12, -1e-12], [count, len(r_free)])
+        nudge = 1e-14 * system.diagonal() + np.repeat([1e-12, -1e-12], [count, free])
         system[np.diag_indices(len(system))] += nudge
         self._factors = linalg.lu_factor(system.T, overwrite_a=True)
 

@@ -1,8 +1,8 @@
 """One linear program over all the steps of a chain of cells that a sweep left alive.
 
-At each step the decoy is in the convex hull of the cell's pieces. The links from one step's image to the next step may
-slip. If they must, no decoy runs through the chain, and their multipliers, the costates, are the sides that show it.
-If not, the program gives the decoy that seems closest, and the costates that bear on it.
+At each step the decoy is in the convex hull of the cell's pieces. The links from one step's image to the next step have
+a slack. If they need it, no decoy runs through the chain, and their multipliers, the costates, are the sides that
+show it. If not, the program gives the decoy that seems closest, and the costates that bear on it.
 """
 
 from __future__ import annotations
@@ -21,13 +21,13 @@ from opacity_model.trusted.affine import Affine
 from opacity_model.trusted.elementary import Array
 
 _MOST_COLUMNS = 600  # Beyond one piece for each step. The solver takes about a second for these.
-_NO_SLIP = 1e-7  # Of a cell's width: the solver's tolerance.
-_SLIP, _MARGIN = 0, 1  # The first two columns.
+_NO_SLACK = 1e-7  # Of a cell's width: the solver's tolerance.
+_SLACK, _MARGIN = 0, 1  # The first two columns.
 
 
 @dataclass(frozen=True)
 class Chain:
-    slips: bool
+    infeasible: bool
     costates: Array
     """[step, state]."""
     points: Array
@@ -53,7 +53,7 @@ class _Hull:
 def through(layers: Sequence[Layer]) -> Chain | None:
     """None if the solver fails."""
     width, states = len(layers[0].enclosed.variables.terms) + 1, len(layers[0].enclosed.following.centre)
-    hulls, program = [], Program(_NO_SLIP, _NO_SLIP)
+    hulls, program = [], Program(_NO_SLACK, _NO_SLACK)
     program.variables(2, 0.0, (np.inf, 0.0), cost=(1.0, 0.0))
     for layer, members in zip(layers, _traced(layers, 1 + _MOST_COLUMNS // (width * len(layers))), strict=True):
         hulls.append(_Hull(layer.enclosed.take(members), program.variables((len(members), width), -1.0, 1.0)))
@@ -64,26 +64,26 @@ def through(layers: Sequence[Layer]) -> Chain | None:
         values = _solve(program)
     except Unsolved:
         return None
-    pulls = -program.multipliers()[: 2 * states * len(units)].reshape(-1, 2, states)
-    costates = np.vstack([np.zeros(states), (pulls[:, 0] - pulls[:, 1]) / np.reshape(units, (-1, states))])
+    multipliers = -program.multipliers()[: 2 * states * len(units)].reshape(-1, 2, states)
+    costates = np.vstack([np.zeros(states), (multipliers[:, 0] - multipliers[:, 1]) / np.reshape(units, (-1, states))])
     points, margins = [], []
     for layer, hull in zip(layers, hulls, strict=True):
         own = values[hull.columns]
         own[:, :-1] *= 1 - 1e-7  # Just inside the box, whose faces may be strict.
         points.append(hull.mean(hull.enclosed.variables) @ own.ravel() / own[:, -1].sum())
         margins.append(hull.mean(hull.enclosed.facts[layer.close]) @ own.ravel())
-    return Chain(bool(values[_SLIP] > _NO_SLIP), costates, np.array(points), margins)
+    return Chain(bool(values[_SLACK] > _NO_SLACK), costates, np.array(points), margins)
 
 
 def _link(program: Program, before: _Hull, after: _Hull) -> Array:
-    """Each state's image less its arrival is within the slip, in units that are returned."""
+    """Each state's image less its arrival is within the slack, in units that are returned."""
     image = before.enclosed.following
     arrival = after.enclosed.variables[: len(image.centre)]
     unit = image.high.max(axis=1) - image.low.min(axis=1) + 1e-6 * image.size.max(axis=1) + 1e-100
     # Both are taken about one point, or large centres would cancel in the solver.
     origin = image.centre.mean(axis=1, keepdims=True)
     image, arrival = (Affine(forms.centre - origin, forms.terms, forms.rest) for forms in (image, arrival))
-    columns = np.concatenate([before.columns.ravel(), after.columns.ravel(), [_SLIP]])
+    columns = np.concatenate([before.columns.ravel(), after.columns.ravel(), [_SLACK]])
     for sign in (1, -1):
         gap = sign * np.hstack([before.mean(image, sign), -after.mean(arrival, -sign)]) / unit[:, None]
         program.require_rows(columns, np.column_stack([gap, np.ones(len(unit))]), 0.0)
@@ -123,9 +123,9 @@ def _traced(layers: Sequence[Layer], most: int) -> list[Indices]:
 
 
 def _solve(program: Program) -> Array:
-    """The least slip, and if that is none, the widest margin."""
-    if (values := program.solve())[_SLIP] > _NO_SLIP:
+    """The least slack, and if that is none, the widest margin."""
+    if (values := program.solve())[_SLACK] > _NO_SLACK:
         return values
-    program.redefine(_SLIP, 0.0, _NO_SLIP, cost=1.0)
+    program.redefine(_SLACK, 0.0, _NO_SLACK, cost=1.0)
     program.redefine(_MARGIN, 0.0, np.inf, cost=-1.0)
     return program.solve()

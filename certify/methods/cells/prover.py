@@ -115,7 +115,7 @@ class _Sweeps:
         for t, costate in enumerate(chain.costates):
             normal = costate / (np.abs(costate).max() or 1.0)
             self.costates[t] = np.column_stack([self.costates[t], normal])[:, -_KEPT_COSTATES:]
-        if chain.slips:
+        if chain.infeasible:
             return True
         self.decoy = decoys.completed(self.steps, chain.points)
         if decoys.follows(self.steps, self.decoy):

@@ -47,17 +47,14 @@ def plan_of(program: DecoyProgram, solution: Solution, enough: float) -> tuple[P
     decoy, horizon = BoundedDecoy(plant, plan), plant.model.horizon
     moving = decoy.followed & ~plant.still
     work = setting.width * max(moving.sum(), 1) * (moving.sum() + len(decoy.rows.tops) + 1)
-    most = int(
-        min(_PRODUCTS * setting.style.thoroughness / work, MAX_STEPS, 1e7 / setting.width / (len(decoy.rows.tops) + 4))
-    )
-    rows = decoy.rows.matrix.values.mid / (setting.units @ np.abs(decoy.rows.matrix.values.mid))
-    rows[:, : 2 * decoy.rows.outputs] = decoy.rows.matrix.values.mid[:, : 2 * decoy.rows.outputs] / max(
-        solution.gap, 1e-6 * program.scale
-    )
+    outputs, rows = 2 * decoy.rows.outputs, decoy.rows.matrix.values.mid
+    most = int(min(_PRODUCTS * setting.style.thoroughness / work, MAX_STEPS, 1e7 / setting.width / (len(rows.T) + 4)))
+    units = setting.units @ np.abs(rows)
+    units[:outputs] = max(solution.gap, 1e-6 * program.scale)
     exact = None if setting.feedback.any() or (horizon or np.inf) < 1e8 else lambda: plant.exactly(moving)
     span = min(most if horizon is None else max(horizon, 1), 10**9)
     flow, starts = setting.flow[moving][:, moving], solution.offset[:, moving]
-    plan = replace(plan, metric=fit_metric(flow, setting.units[moving], starts, rows[moving], span, exact))
+    plan = replace(plan, metric=fit_metric(flow, setting.units[moving], starts, rows[moving] / units, span, exact))
     most = most if horizon is None else min(most, horizon + 1)
     best, failure = (plan, np.inf), "its bound on the gap is not finite"
     while True:

@@ -12,7 +12,7 @@ import numpy as np
 
 from certify.checker.matrices.decoys import MAX_CORNER_FEATURES, corners, multiplier
 from certify.failures import NoProof
-from certify.methods.matrices.setting import Setting, settling
+from certify.methods.matrices.setting import Setting, input_units, settling
 from certify.methods.matrices.starts import FAR, StartMap
 from certify.polynomials.numeric import Array, real
 from opacity_model.floating.programs import MARGIN, Indices, Program, Sum, peaks, total
@@ -83,9 +83,7 @@ class DecoyProgram:
     def _declare(self) -> None:
         setting, lp, plant = self.setting, self.lp, self.setting.plant
         effect = np.abs(plant.b.values.mid / setting.units).max(axis=1, initial=0.0)
-        self._input_units = np.where(
-            np.isfinite(plant.radius) & (plant.radius > 1e-100), plant.radius, 1 / (effect + 1e-12)
-        )
+        self._input_units = input_units(plant, 1 / (effect + 1e-12))
         self.gap, self.shrink = lp.variables(1, 0.0, cost=1.0), lp.variables(1, 0.0, float(setting.scales))
         self.input_shrinks = lp.variables(len(plant.radius), 0.0, setting.steered * 1.0)
         self.mismatch = lp.variables(len(plant.radius), 0.0, 1.0 * ~setting.tied)
@@ -139,9 +137,8 @@ class DecoyProgram:
             else:
                 raise NoProof("its linear program did not settle")
             if phase == "outputs":
-                by_x, by_reach = (
-                    highest(self._values(solution, readings, way), self._cuts)[0] for way in (False, True)
-                )
+                by_x = highest(self._values(solution, readings, False), self._cuts)[0]
+                by_reach = highest(self._values(solution, readings, True), self._cuts)[0]
                 self._by_reach[:, self._outputs :] |= (by_reach < by_x)[:, self._outputs : self._plain]
             elif phase == "states":
                 self.start.leave_margins(solution.offset, solution.shrink)
@@ -160,9 +157,7 @@ class DecoyProgram:
         for t in range(self.steps - 1):
             states[t + 1] += states[t] @ self._flow
         states[-1] = states[-2] @ self._leap[0] + states[-1] @ self._leap[1]
-        readings = (states.reshape(len(states) * setting.width, -1) @ self._rows).reshape(
-            len(states), setting.width, -1
-        )
+        readings = states @ self._rows
         readings[..., self._plain :] += (inputs[..., :-1] @ self._normals)[self._block_at]
         shrinks = np.clip(point[self.input_shrinks], 0, 1)
         gap = float(point[self.gap[0]]) * self.scale
@@ -224,10 +219,10 @@ class DecoyProgram:
             parts = [Sum.of(self.gap, -1.0)]
             for _ in range(count):
                 (_, row), form = next(forms)
-                at_corner = (
-                    (entry * sign for entry, sign in zip(form, corners(width)[:, k], strict=True)) if by_corners else ()
-                )
-                bound = total(at_corner) if by_corners else self._supremum(form, values[t, row])
+                if by_corners:
+                    bound = total(entry * sign for entry, sign in zip(form, corners(width)[:, k], strict=True))
+                else:
+                    bound = self._supremum(form, values[t, row])
                 parts.append(bound * (max(sides[t, row, k], 0.0) / norms[t, k]))
             self.lp.require(total(parts))
         return bool(worst)
@@ -237,10 +232,8 @@ class DecoyProgram:
         if not places:
             return []
         setting, (times, rows) = self.setting, np.array(places).T
-        costates, effects = (
-            np.zeros((len(self._flow), len(places))),
-            np.zeros((len(setting.blocks), len(self._pushes), len(places))),
-        )
+        costates = np.zeros((len(self._flow), len(places)))
+        effects = np.zeros((len(setting.blocks), len(self._pushes), len(places)))
         starts = {t: np.flatnonzero(times == t) for t in set(times.tolist())}
         for t in range(times.max(), -1, -1):
             if t in starts:
@@ -259,11 +252,8 @@ class DecoyProgram:
             form = self._secret_part(t, row)
             form[0] += Sum.of(self.shrink, effects[:, -1, k].sum())
             for j in range(setting.width):
-                own = (
-                    Sum.of(self.start.offset[j], on_start[setting.movable, k]),
-                    Sum.of(self.feedforward[:, j], on_inputs),
-                )
-                form[j] = total((form[j], *own)) * (1 / self._units[row])
+                form[j] += Sum.of(self.start.offset[j], on_start[setting.movable, k])
+                form[j] = (form[j] + Sum.of(self.feedforward[:, j], on_inputs)) * (1 / self._units[row])
             forms.append(form)
         return forms
 
@@ -272,9 +262,8 @@ class DecoyProgram:
         if row >= self._plain:
             form[0] = Sum.of(self.input_shrinks[self._owners[row - self._plain]], -self._room[row - self._plain])
         elif not self._by_reach[t, row]:
-            form[0] = Sum.of(self.shrink, self._tops[row] * (1 - 2 * is_face)) + Sum.of(
-                self.mismatch, self._swings[t, row]
-            )
+            form[0] = Sum.of(self.shrink, self._tops[row] * (1 - 2 * is_face))
+            form[0] += Sum.of(self.mismatch, self._swings[t, row])
         else:
             free = self._free[t, row] + np.eye(1, len(form))[0] * self._loose[t, row]
             form = [Sum.of(self.shrink, -value, value) if is_face else Sum.of(self.shrink, value) for value in free]

@@ -15,9 +15,9 @@ from certify.checker import Certificate, Rejected
 from certify.checker.matrices.argument import LinearDecoy, Plan
 from certify.checker.matrices.plant import Mask, plant_of
 from certify.failures import FAILURES, NoProof
-from certify.methods.matrices.cells import Cell, Chart, cells_of, dense, polynomial
 from certify.methods.matrices.leaks import LeakFinder
 from certify.methods.matrices.plans import plan_of
+from certify.methods.matrices.polyhedra import Chart, Polyhedron, dense, polyhedra_of, polynomial
 from certify.methods.matrices.program import DecoyProgram
 from certify.methods.matrices.setting import Setting, Style, stable_states, units_of
 from certify.polynomials.numeric import decimal, real
@@ -55,7 +55,7 @@ def is_linear(model: Model) -> bool:
 
 
 @dataclass(eq=False)
-class _Piece:
+class _SecretPart:
     chart: Chart
     plan: Plan | None = None
     gap: float = math.inf
@@ -63,6 +63,9 @@ class _Piece:
     tried: set[Style] = field(default_factory=set)
     """The styles whose best is known to be no better than `gap`."""
     halved_at: int = -1
+
+    def without_plan(self) -> _SecretPart:
+        return _SecretPart(self.chart, tried={*self.tried, *filter(None, [self.style])})
 
 
 class LinearProver:
@@ -74,12 +77,19 @@ class LinearProver:
         self._floors: dict[tuple[Chart, Style], float] = {}
 
     @cached_property
-    def _pieces(self) -> list[_Piece]:
-        return [_Piece(Chart(cell)) for cell in cells_of(self.model.secret_starts, self.model.state_names)]
+    def _pieces(self) -> list[_SecretPart]:
+        return [_SecretPart(Chart(cell)) for cell in self._secrets]
 
     @cached_property
-    def _decoys(self) -> list[Cell]:
-        return cells_of(self.model.decoy_starts, self.model.state_names)
+    def _secrets(self) -> list[Polyhedron]:
+        secrets = polyhedra_of(self.model.secret_starts, self.model.state_names)
+        if self.model.opacity != INITIAL_STATE or not secrets or not self._decoys:
+            raise NoProof("it needs initial-state opacity, with both secret and decoy starts")
+        return secrets
+
+    @cached_property
+    def _decoys(self) -> list[Polyhedron]:
+        return polyhedra_of(self.model.decoy_starts, self.model.state_names)
 
     @cached_property
     def _stable(self) -> Mask:
@@ -87,8 +97,6 @@ class LinearProver:
 
     def prove_opacity(self, target: Target, effort: int) -> Iterator[tuple[Certificate, str]]:
         """Certificates at ever smaller deltas, until one meets the target's goal or this effort is spent."""
-        if self.model.opacity != INITIAL_STATE or not self._pieces or not self._decoys:
-            raise NoProof("it needs initial-state opacity, with both secret and decoy starts")
         goal = real(target.goal) * (1 - _SLACK)
         limit = math.inf if target.limit is None else real(target.limit)
         for level, styles in enumerate(_STYLES[: effort + 1]):
@@ -110,10 +118,7 @@ class LinearProver:
 
     @cached_property
     def _leaks(self) -> LeakFinder:
-        secrets = cells_of(self.model.secret_starts, self.model.state_names)
-        if self.model.opacity != INITIAL_STATE or not secrets or not self._decoys:
-            raise NoProof("it needs initial-state opacity, with both secret and decoy starts")
-        return LeakFinder(self.plant, secrets, self._decoys)
+        return LeakFinder(self.plant, self._secrets, self._decoys)
 
     def prove_leak(self, delta: Fraction | None, witnesses: Sequence[Run], effort: int) -> tuple[Certificate, str]:
         """A leak at delta, or with None as high as it can. It needs no witnesses, and may improve on those given."""
@@ -128,7 +133,7 @@ class LinearProver:
     def _gap(self) -> float:
         return max(piece.gap for piece in self._pieces)
 
-    def _improve(self, piece: _Piece, style: Style, goal: float, limit: float) -> None:
+    def _improve(self, piece: _SecretPart, style: Style, goal: float, limit: float) -> None:
         """Look for a plan whose gap is under the limit. The program's gap is kept as a floor for this style."""
         if style in piece.tried or self._floors.get((piece.chart, style), 0.0) > limit:
             return
@@ -140,9 +145,8 @@ class LinearProver:
                     if style.steers and not (setting.scales or setting.steered.any()):
                         continue
                     natural = float(setting.row_units[: setting.rows.outputs].max(initial=0.0)) or 1.0
-                    program = DecoyProgram(
-                        setting, float(np.clip(min(goal or natural, piece.gap), 1e-4 * natural, natural))
-                    )
+                    scale = max(min(goal or natural, piece.gap, natural), 1e-4 * natural)
+                    program = DecoyProgram(setting, scale)
                     solution = program.solve(limit)
                     floor = min(floor, solution.gap)
                     if solution.gap > limit:
@@ -161,7 +165,7 @@ class LinearProver:
         if floor <= limit:
             piece.tried.add(style)
 
-    def _distance(self, chart: Chart, cell: Cell) -> float:
+    def _distance(self, chart: Chart, cell: Polyhedron) -> float:
         """How far the middle of the chart is beyond the cell's faces."""
         units, distance = units_of(self.plant, chart.cell, cell), 0.0
         for direction, sign, limit, _ in cell.faces():
@@ -169,7 +173,7 @@ class LinearProver:
             distance += float(max(chart.matrix[0] @ normal - real(limit), 0.0) / (np.abs(normal) @ units))
         return distance
 
-    def _halve(self, piece: _Piece, level: int, goal: float) -> bool:
+    def _halve(self, piece: _SecretPart, level: int, goal: float) -> bool:
         """Give each half its own plan, so that the start map is affine only in pieces. Returns whether that helped."""
         if piece.halved_at >= level:
             return False
@@ -180,7 +184,7 @@ class LinearProver:
         order = sorted(np.flatnonzero(chart.bounded).tolist(), key=lambda j: not crossed & chart.axes[j].keys())
         styles = [piece.style] if piece.style else _STYLES[0]
         for j in order[: 1 + level]:
-            halves = [_Piece(Chart(cell)) for cell in chart.halved(j) if not cell.empty]
+            halves = [_SecretPart(Chart(cell)) for cell in chart.halved(j) if not cell.empty]
             halves.sort(key=lambda half: -min(self._distance(half.chart, cell) for cell in self._decoys))
             limit = min(piece.gap, *(self._floors.get((chart, style), math.inf) for style in styles)) * _WORTH_HALVING
             for half in halves:
@@ -208,9 +212,7 @@ class LinearProver:
             certificate = certify(self.model, LinearDecoy(plans), fraction(delta))
         except FAILURES as failure:
             self.failure = str(failure)
-            self._pieces[:] = [
-                _Piece(piece.chart, tried={*piece.tried, *filter(None, [piece.style])}) for piece in self._pieces
-            ]
+            self._pieces[:] = [piece.without_plan() for piece in self._pieces]
             return
         self._claimed = gap
         copies = all(
@@ -219,7 +221,7 @@ class LinearProver:
         how = "copies the input" if copies else "scales the run and steers"
         yield certificate, f"a linear decoy that {how}"
 
-    def _region(self, piece: _Piece) -> tuple[Poly, ...]:
+    def _region(self, piece: _SecretPart) -> tuple[Poly, ...]:
         """The faces of its cell that the other pieces do not share."""
         cells, names = [other.chart.cell for other in self._pieces], self.model.state_names
         faces = [face for face in piece.chart.cell.faces() if not all(cell.keeps(*face) for cell in cells)]

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from fractions import Fraction
 
 import numpy as np
 
 from certify.checker.matrices.leaks import watched
 from certify.checker.matrices.plant import LinearPlant
-from certify.methods.matrices.cells import Chart, dense
+from certify.methods.matrices.polyhedra import Chart, dense
+from certify.methods.matrices.setting import input_units
 from certify.polynomials.numeric import Array, decimal, real
 from opacity_model.floating.programs import MARGIN, Program, Sum, peaks
 from opacity_model.model import Variable
@@ -20,21 +20,7 @@ from opacity_model.trusted.intervals import fraction
 _DIGITS = 15
 
 
-@dataclass(frozen=True)
-class Path:
-    """A run in floating point."""
-
-    start: Array
-    inputs: Array
-
-    @staticmethod
-    def of(run: Run, inputs: int) -> Path:
-        return Path(
-            np.array(run.start, dtype=float), np.array(run.inputs, dtype=float).reshape(len(run.inputs), inputs)
-        )
-
-
-class Watched:
+class ObservedPlant:
     """The plant, cut down to the states that can reach an output, a public state or a face of X."""
 
     def __init__(self, plant: LinearPlant, units: Array) -> None:
@@ -47,12 +33,16 @@ class Watched:
         self.limits = plant.x.limits.mid[~plant.kept]
         self.row_units = units[self.states] @ np.abs(self.rows) + 1e-300
         self.centre = np.array([*map(real, plant.centre)])
-        self.input_units = np.where(np.isfinite(plant.radius) & (plant.radius > 1e-100), plant.radius, 1.0)
+        self.input_units = input_units(plant, 1.0)
 
-    def readings(self, path: Path) -> Array:
+    def in_floats(self, run: Run) -> tuple[Array, Array]:
+        inputs = np.array(run.inputs, dtype=float).reshape(len(run.inputs), len(self.pushes))
+        return np.array(run.start, dtype=float), inputs
+
+    def readings(self, start: Array, inputs: Array) -> Array:
         """[step, row]"""
-        states = np.vstack([path.start[self.states], path.inputs @ self.pushes + self.drift])
-        for t in range(len(path.inputs)):
+        states = np.vstack([start[self.states], inputs @ self.pushes + self.drift])
+        for t in range(len(inputs)):
             states[t + 1] += states[t] @ self.flow
         return states @ self.rows
 
@@ -78,7 +68,7 @@ class Watched:
 class Runs:
     """A secret run keeps a margin from each face that rounding could cross. A decoy may use the closed cell."""
 
-    def __init__(self, view: Watched, chart: Chart, steps: int, secret: bool) -> None:
+    def __init__(self, view: ObservedPlant, chart: Chart, steps: int, secret: bool) -> None:
         self.view, self.chart, self.steps, self.lp = view, chart, steps, Program()
         plant, self._margin = view.plant, MARGIN * secret
         self.start = self.lp.variables(len(chart.low), chart.low, chart.high)
@@ -109,9 +99,10 @@ class Runs:
             for form, slopes, constant in zip(forms, on_inputs, constants, strict=True)
         ]
 
-    def path(self, point: Array) -> Path:
+    def run_at(self, point: Array) -> tuple[Array, Array]:
+        """The start and the inputs."""
         start = self.chart.matrix[0] + point[self.start] @ self.chart.matrix[1:]
-        return Path(start, self.view.centre + point[self.inputs] * self.view.input_units)
+        return start, self.view.centre + point[self.inputs] * self.view.input_units
 
     def crossings(self, readings: Array, allowed: float) -> list[tuple[int, Array, float]]:
         """The worst steps outside X, each as (step, weights, limit) for a row that is in its own unit."""
@@ -129,7 +120,7 @@ class Runs:
         for z, axis in zip(np.clip(point[self.start], chart.low, chart.high), chart.axes, strict=True):
             for i, c in axis.items():
                 start[i] += decimal(z, _DIGITS) * c
-        inputs = (tuple(map(_short_within, row, self.view.plant.model.inputs)) for row in self.path(point).inputs)
+        inputs = (tuple(map(_short_within, row, self.view.plant.model.inputs)) for row in self.run_at(point)[1])
         return Run(tuple(map(fraction, start)), tuple(inputs))
 
 

@@ -13,8 +13,8 @@ from certify.checker.matrices.balls import Ball
 from certify.checker.matrices.decoys import MAX_CUTS, Rows, supremum
 from certify.checker.matrices.plant import LinearPlant, Mask, spread_by
 from certify.checker.matrices.reach import secret_runs
-from certify.methods.matrices.cells import Cell, Chart
 from certify.methods.matrices.metrics import MARGINAL, fit_metric
+from certify.methods.matrices.polyhedra import Chart, Polyhedron
 from certify.polynomials.numeric import Array, real, regulator, spectral_radius
 
 _SMALL = 40  # States. Up to here, the decoy's start may differ from the secret one in all of them.
@@ -65,7 +65,12 @@ def _widths_in_x(plant: LinearPlant) -> Array:
     return np.array([np.nan if v.low is None or v.high is None else float(v.high - v.low) for v in plant.model.states])
 
 
-def units_of(plant: LinearPlant, *cells: Cell) -> Array:
+def input_units(plant: LinearPlant, otherwise: Array | float) -> Array:
+    """Half the range of each input that has one."""
+    return np.where(np.isfinite(plant.radius) & (plant.radius > 1e-100), plant.radius, otherwise)
+
+
+def units_of(plant: LinearPlant, *cells: Polyhedron) -> Array:
     """A size for each state: its width among the starts, or else in X, or else how far the others move it."""
     ends = np.array([[[real(x) if x is not None else np.nan for x in (s.low, s.high)] for s in c.box] for c in cells])
     units = np.fmax.reduce(ends, axis=(0, 2)) - np.fmin.reduce(ends, axis=(0, 2))
@@ -79,7 +84,7 @@ def units_of(plant: LinearPlant, *cells: Cell) -> Array:
 class Setting:
     """For the secret starts of one chart, and decoy starts in one cell."""
 
-    def __init__(self, plant: LinearPlant, stable: Mask, chart: Chart, decoys: Cell, style: Style) -> None:
+    def __init__(self, plant: LinearPlant, stable: Mask, chart: Chart, decoys: Polyhedron, style: Style) -> None:
         self.plant, self.chart, self.decoys, self.style = plant, chart, decoys, style
         self.units, links = units_of(plant, chart.cell, decoys), plant.a.pattern
         horizon, size = plant.model.horizon, len(plant.still)
@@ -120,9 +125,8 @@ class Setting:
             tracks = tuple(replace(track, steps=math.ceil(track.steps * share)) for track in whole.tracks)
             self.reach = replace(whole, tracks=tracks)
             self.secret = secret_runs(plant, self.rows.matrix, self.reach, self.width)
-            tops = supremum(self.secret.free[-1], Ball.exact(np.zeros((0, self.width)))) + self.secret.swings[-1].sum(
-                -1
-            )
+            tops = supremum(self.secret.free[-1], Ball.exact(np.zeros((0, self.width))))
+            tops = tops + self.secret.swings[-1].sum(-1)
             if (tops + self.row_units < self.rows.tops)[2 * self.rows.outputs :].all():
                 break
 
@@ -210,20 +214,16 @@ class Setting:
         flow, horizon = plant.a.values.mid[moving][:, moving], plant.model.horizon
         work = max(count * len(flow) * (len(flow) + rows.shape[1]), 1)
         readings = rows.shape[1] * (self.width + len(plant.radius))
-        longest = 1 + int(
-            min(self.longest, _REACH_PRODUCTS * self.style.thoroughness / work, _REACH_READINGS / readings)
-        )
+        affordable = min(_REACH_PRODUCTS * self.style.thoroughness / work, _REACH_READINGS / readings)
+        longest = 1 + int(min(self.longest, affordable))
         rate = spectral_radius(flow)
         steps = settling(rate, longest) if horizon is None or rate < 1 - MARGINAL else longest
         steps = steps if horizon is None else min(steps, horizon + 1)
         starts = np.vstack([self.chart.matrix, plant.b.values.mid * np.nan_to_num(plant.radius, posinf=0.0)[:, None]])
         exact = None if plant.b.pattern[:, states].any() or horizon is not None else lambda: plant.exactly(moving)
         span = steps if horizon is None or horizon < steps else min(horizon, 10**9)
-        return Track(
-            tuple(np.flatnonzero(states).tolist()),
-            steps,
-            fit_metric(flow, self.units[moving], starts[:, moving], rows[moving], span, exact),
-        )
+        metric = fit_metric(flow, self.units[moving], starts[:, moving], rows[moving], span, exact)
+        return Track(tuple(np.flatnonzero(states).tolist()), steps, metric)
 
     @property
     def row_units(self) -> Array:

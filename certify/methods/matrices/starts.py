@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from certify.methods.matrices.cells import dense
+from certify.methods.matrices.polyhedra import dense
 from certify.methods.matrices.setting import Setting
 from certify.polynomials.numeric import Array, real
 from opacity_model.floating.highs import TOLERANCE

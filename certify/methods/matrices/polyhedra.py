@@ -20,7 +20,7 @@ from opacity_model.trusted.polynomials import Poly
 
 Direction = tuple[tuple[int, fmpq], ...]
 """The states of a linear form by their place, with their coefficients. The first is 1."""
-_MOST_CELLS = 64
+_MOST_POLYHEDRA = 64
 _ROUNDS = 3  # Of passing bounds from state to state. Chains of conditions are seldom longer.
 _NARROW = 0.5  # A slab becomes a coordinate if it is this much narrower than the box makes it.
 _ZERO, _ONE = fmpq(0), fmpq(1)
@@ -56,16 +56,16 @@ class Slab:
 
 
 @dataclass(frozen=True, eq=False)
-class Cell:
+class Polyhedron:
     """A polyhedron, as the range of each of some linear forms of the states."""
 
     size: int
     slabs: dict[Direction, Slab]
 
-    def limited(self, direction: Direction, sign: int, limit: fmpq, strict: bool = False) -> Cell:
+    def limited(self, direction: Direction, sign: int, limit: fmpq, strict: bool = False) -> Polyhedron:
         """The part where sign * direction <= limit."""
         slab = self.slabs.get(direction, Slab()).limited(sign, limit, strict)
-        return Cell(self.size, self.slabs | {direction: slab})
+        return Polyhedron(self.size, self.slabs | {direction: slab})
 
     @cached_property
     def box(self) -> list[Slab]:
@@ -109,24 +109,24 @@ def _least(slab: Slab, factor: fmpq) -> fmpq | None:
     return None if end is None else factor * end
 
 
-def cells_of(condition: Condition, names: Sequence[str]) -> list[Cell]:
+def polyhedra_of(condition: Condition, names: Sequence[str]) -> list[Polyhedron]:
     """Polyhedra whose union holds the set, and is the set unless it has conditions that are not affine."""
     index = {name: i for i, name in enumerate(names)}
 
-    def within(cells: list[Cell], whole: Region) -> list[Cell]:
+    def within(cells: list[Polyhedron], whole: Region) -> list[Polyhedron]:
         for part in sorted(conjuncts(whole), key=lambda part: isinstance(part, Junction)):
             if isinstance(part, Face):
                 cells = [cut for cell in cells if (cut := _cut(cell, part, index)) is not None]
             elif isinstance(part, Junction):
                 cells = [cell for option in part.parts for cell in within(cells, option) if not cell.empty]
-            if len(cells) > _MOST_CELLS:
-                raise NoProof(f"a start set has more than {_MOST_CELLS} convex pieces")
+            if len(cells) > _MOST_POLYHEDRA:
+                raise NoProof(f"a start set has more than {_MOST_POLYHEDRA} convex pieces")
         return cells
 
-    return [cell for cell in within([Cell(len(names), {})], region(condition)) if not cell.empty]
+    return [cell for cell in within([Polyhedron(len(names), {})], region(condition)) if not cell.empty]
 
 
-def _cut(cell: Cell, face: Face, index: dict[str, int]) -> Cell | None:
+def _cut(cell: Polyhedron, face: Face, index: dict[str, int]) -> Polyhedron | None:
     terms = sorted((index[name], _rational(c)) for name, c in face.form.items() if name != ONE)
     limit = -_rational(face.form.get(ONE, _ZERO))
     if not (terms := [(i, c) for i, c in terms if c]):
@@ -152,7 +152,7 @@ def dense(direction: Direction, size: int) -> Array:
 class Chart:
     """Coordinates z for a cell, with x = origin + z axes. A bounded one runs from -1 to 1, and the others from 0."""
 
-    def __init__(self, cell: Cell) -> None:
+    def __init__(self, cell: Polyhedron) -> None:
         self.cell, size = cell, cell.size
         forms = _coordinates(cell)
         spans = [cell.span(form) for form in forms]
@@ -192,12 +192,12 @@ class Chart:
     def coordinate(self, j: int, names: Sequence[str]) -> Poly:
         return (polynomial(self.forms[j], names) - self.middles[j]) * (1 / self.halves[j])
 
-    def halved(self, j: int) -> tuple[Cell, Cell]:
+    def halved(self, j: int) -> tuple[Polyhedron, Polyhedron]:
         limit = self.middles[j]
         return self.cell.limited(self.forms[j], 1, limit), self.cell.limited(self.forms[j], -1, -limit)
 
 
-def _coordinates(cell: Cell) -> list[Direction]:
+def _coordinates(cell: Polyhedron) -> list[Direction]:
     """The states, with equalities and narrow slabs in place of the widest ones that they mention."""
     forms: list[Direction] = [((i, _ONE),) for i in range(cell.size)]
     reduced: dict[int, dict[int, fmpq]] = {}
