@@ -150,8 +150,7 @@ class PolynomialModel(System):
     def linearised(self, state: Array) -> tuple[Array, Array, Array]:
         """A, B and C at a state, under the middle input. Entries that are not finite become 0."""
         units = self.unit_array(self.states + self.inputs)
-        both = np.nan_to_num(
-            jacobian(self.dynamics, np.concatenate([state, self.input_centre]), units), posinf=0, neginf=0
-        )
+        point = np.concatenate([state, self.input_centre])
+        both = np.nan_to_num(jacobian(self.dynamics, point, units), posinf=0, neginf=0)
         seen = np.nan_to_num(jacobian(self.observe, state, units[: len(state)]), posinf=0, neginf=0)
         return both[:, : len(state)], both[:, len(state) :], seen

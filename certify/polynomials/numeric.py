@@ -183,9 +183,7 @@ class Membership:
             return values[self._rows[id(formula)]]
         if isinstance(formula, AllOf) and len(formula.parts) == len(values) == len(self._rows) > 0:
             return values.min(axis=0)
-        parts = np.array([self._depth(part, values) for part in formula.parts]).reshape(
-            len(formula.parts), values.shape[1]
-        )
+        parts = np.reshape([self._depth(part, values) for part in formula.parts], (len(formula.parts), values.shape[1]))
         return parts.min(axis=0, initial=np.inf) if isinstance(formula, AllOf) else parts.max(axis=0, initial=-np.inf)
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 from flint import fmpq
 
-from certify.checker.certificate import Identity, Proof, Squares, Term
+from certify.checker.certificate import Identity, Proof, Term
 from certify.checker.exact.rules import combination
 from certify.polynomials.numeric import decimal, real
 from certify.proving.local import Local, norm
@@ -102,7 +102,7 @@ def _multipliers(
 ) -> list[Term]:
     terms = []
     for gram, constraint in zip(parts.squares, inequalities, strict=True):
-        squares: Squares | None = None if gram is None else rounding.rounded(gram.basis, solution.grams[gram.index])
+        squares = None if gram is None else rounding.rounded(gram.basis, solution.grams[gram.index])
         if squares is not None:
             weights = tuple(weight * constraint.scale for weight in squares.weights)
             terms.append(Term(replace(squares, weights=weights), constraint.facts))

@@ -153,9 +153,8 @@ class Program:
         if (point := conic.solve(problem)) is None:
             return None
         offsets = self._free + np.cumsum([0, *map(semidefinite.triangle, self._blocks)])
-        return Solution(
-            point[: self._free], [semidefinite.block(point, offsets[k], n) for k, n in enumerate(self._blocks)]
-        )
+        grams = [semidefinite.block(point, offsets[k], size) for k, size in enumerate(self._blocks)]
+        return Solution(point[: self._free], grams)
 
     def _row(self, rows: dict[Monomial, int], m: Monomial) -> int:
         if m not in rows:

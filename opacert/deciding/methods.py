@@ -12,9 +12,9 @@ from functools import partial
 
 from certify.checker import Certificate
 from certify.checker.exact.system import System
-from certify.failures import NoProof
+from certify.failures import Followed, NoProof
 from certify.methods.crowds.finite import automaton
-from certify.methods.exact.leaks.along_run import Followed, prove_leak
+from certify.methods.exact.leaks.along_run import prove_leak
 from certify.methods.matrices.prover import LinearProver
 from certify.scheduler import Attempt
 from certify.strategies.plans import Target

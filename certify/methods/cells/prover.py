@@ -15,11 +15,10 @@ import numpy as np
 from certify.checker import Certificate
 from certify.checker.cells.argument import LeakByCells, Symbols
 from certify.checker.cells.steps import Steps
-from certify.failures import NoProof
+from certify.failures import Followed, NoProof
 from certify.methods.cells import chains, decoys, followed
 from certify.methods.cells.sweep import Resolution, Sweep
 from certify.methods.cells.symbols import worth_having
-from certify.methods.exact.leaks.along_run import Followed
 from opacity_model.model import Model
 from opacity_model.runs import Run
 from opacity_model.trusted.elementary import Array

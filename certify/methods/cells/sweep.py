@@ -73,9 +73,8 @@ class Sweep:
                 raise NoProof(f"with {self.resolution.cells} cells a step, the certificate grows too large")
             pieces = self.steps.entering(t, normals, offsets)
             origins = np.arange(len(pieces)) * offsets.shape[1] // len(pieces)
-            close = slice(
-                1 + normals.shape[1], 1 + normals.shape[1] + self.views[t].shape[1] * (1 + (t < self.steps.last))
-            )
+            first = 1 + normals.shape[1]
+            close = slice(first, first + self.views[t].shape[1] * (1 + (t < self.steps.last)))
             drafts = self._refine(t, pieces, origins, close)
             if (cells := self._merge(t, drafts, close)) is None:
                 return False
@@ -121,13 +120,8 @@ class Sweep:
         room += _SPARE_PIECES * bool(error.max() >= UNDEFINED)
         worst = np.argsort(-error, kind="stable")[: max(0, min(room, (error >= _WORST * error.max()).sum()))]
         if len(worst):
-            found, uncut = best_cuts(
-                pieces.take(worst),
-                tests[:, worst],
-                lambda trials: errors(
-                    self.steps.enclose(t, trials, self.views[t], Symbols(self.resolution.symbols.pairs))
-                ),
-            )
+            enclose, views, pairs = self.steps.enclose, self.views[t], Symbols(self.resolution.symbols.pairs)
+            found, uncut = best_cuts(pieces.take(worst), tests[:, worst], lambda p: errors(enclose(t, p, views, pairs)))
             cuts[worst] = np.where(uncut > _WORST * error[worst], found, UNCUT)
         return cuts
 
@@ -213,7 +207,6 @@ def _together(parts: Sequence[Enclosed]) -> Enclosed:
         arrays = zip(*((form.centre, form.terms, form.rest) for form in forms), strict=True)
         return Affine(*(np.concatenate(array, axis=-1) for array in arrays))
 
-    variables, following, facts, tests = map(
-        join, zip(*((p.variables, p.following, p.facts, p.tests) for p in parts), strict=True)
-    )
+    forms = zip(*((part.variables, part.following, part.facts, part.tests) for part in parts), strict=True)
+    variables, following, facts, tests = map(join, forms)
     return Enclosed(variables, following, facts, tests, parts[0].plain, parts[0].curved)

@@ -12,9 +12,8 @@ from soundness.oracles import FAMILIES
 
 import falsify
 from certify import checker
-from certify.failures import NoProof
+from certify.failures import Followed, NoProof
 from certify.methods.cells.prover import prove_leak
-from certify.methods.exact.leaks.along_run import Followed
 from opacert.presenting import forms
 from opacity_model import load, loads
 from opacity_model.resumable import OutOfTime, Resumable, until

@@ -8,8 +8,8 @@ from deciding.known import case, decided
 
 from certify.checker import verify
 from certify.checker.certificate import Branch, LeakByDescent, Move
-from certify.failures import NoProof
-from certify.methods.exact.leaks.along_run import Followed, prove_leak
+from certify.failures import Followed, NoProof
+from certify.methods.exact.leaks.along_run import prove_leak
 from certify.polynomials.model import PolynomialModel
 from certify.solvers.conic import NAMED, choose
 from opacity_model import loads

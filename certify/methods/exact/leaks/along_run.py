@@ -7,7 +7,6 @@ costates, and polynomial barriers.
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
 from fractions import Fraction
 
 import numpy as np
@@ -15,7 +14,7 @@ from flint import fmpq
 
 from certify.checker.certificate import Branch, Certificate, hat
 from certify.checker.exact.formulas import Atom, Rejected, negation
-from certify.failures import NoProof
+from certify.failures import Followed, NoProof
 from certify.methods.exact.leaks.barriers import barriers
 from certify.methods.exact.leaks.costates import separate
 from certify.methods.exact.leaks.stages import Node, Stages
@@ -29,14 +28,6 @@ from opacity_model.trusted.intervals import rational
 from opacity_model.trusted.polynomials import Poly
 
 _SMALL = 8  # States. Up to here, every bound can afford a linear program.
-
-
-class Followed(NoProof):
-    """No proof was found. `decoy`, if set, is the run that seems to follow the witness."""
-
-    def __init__(self, message: str, decoy: Run | None = None) -> None:
-        super().__init__(message)
-        self.decoy = decoy
 
 
 def prove_leak(
@@ -56,15 +47,10 @@ def prove_leak(
     return certify(system.model, stages.argument(graft(starts, grow)), delta)
 
 
-@dataclass
 class _Builder:
-    stages: Stages
-    method: str
-    degree: int
-    _frames: dict[Node, Array] = field(default_factory=dict)
-
-    def __post_init__(self) -> None:
-        system = self.stages.system
+    def __init__(self, stages: Stages, method: str, degree: int) -> None:
+        self.stages, self.method, self.degree, system = stages, method, degree, stages.system
+        self._frames: dict[Node, Array] = {}
         self._small = len(system.states) <= _SMALL
         self._turns = self.method != "boxes" and not system.linear and self._small and len(system.states) > 1
         watched = system.base(*system.outputs) | set(system.public_states)
