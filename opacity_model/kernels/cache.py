@@ -83,6 +83,7 @@ def _compile_aside(*job: Any) -> subprocess.CompletedProcess[bytes]:
 def _serve(file: Path, source: str, layout: Layout, name: str) -> NoReturn:
     """The other process. One at a time works on a kernel, so that a second waits for the work of the first."""
     gc.disable()
+    sys.modules["scipy"] = None  # type: ignore[assignment]  # numba would load its BLAS, which no kernel uses.
     with contextlib.suppress(OSError, ImportError):  # Windows and some network folders have no locks.
         import fcntl
 
