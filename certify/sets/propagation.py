@@ -6,9 +6,9 @@ If each form d is at most b(d) now, then after a step it is at most F(b)(d). A b
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import closing
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from flint import fmpq
@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from certify.checker.exact.bernstein import supremum
 from certify.checker.exact.formulas import Atom, Formula
 from certify.checker.exact.system import at
+from certify.failures import NoProof
 from certify.polynomials.model import PolynomialModel
 from certify.polynomials.numeric import Array, decimal, is_affine, real
 from certify.proving.boxes import MOST_JUMPS, USUAL_TRADES, branches, highest, lowest, upper_bound
@@ -32,12 +33,19 @@ Bounds = list[fmpq | None]
 Slopes = tuple[NDArray[np.intp], NDArray[np.intp], Array]
 """A sparse Jacobian: rows, columns and values."""
 _BITS = 44
+_MAX_STAGES = 64  # Boxes that have not settled by then seldom do.
 _GROWTH = (fmpq(21, 20), fmpq(5, 4), fmpq(3, 2), fmpq(2), fmpq(3))
 _CUTS = 12  # For one bound of a guessed box. Most guesses are false, and each cut delays finding that out.
 
 
 def shorten(bound: fmpq | None) -> fmpq | None:
     return None if bound is None else round_up(bound, _BITS)
+
+
+def hull(boxes: Iterable[Bounds | None]) -> Bounds | None:
+    """None is an empty box."""
+    possible = [box for box in boxes if box is not None]
+    return [highest(*column) for column in zip(*possible, strict=True)] if possible else None
 
 
 def upper_bounds(know: Knowledge, polys: Sequence[Poly], strength: int, depth: int = 0) -> Bounds | None:
@@ -48,8 +56,7 @@ def upper_bounds(know: Knowledge, polys: Sequence[Poly], strength: int, depth: i
     if strength and 0 < len(jumps := know.open_jumps(polys)) <= MOST_JUMPS:
         with closing(branches(know, jumps[0])) as cases:
             found = [upper_bounds(know, polys, strength, depth) for impossible in cases if not impossible]
-        possible = [bounds for bounds in found if bounds is not None]
-        return [highest(*column) for column in zip(*possible, strict=True)] if possible else None
+        return hull(found)
     polys = [know.on_branch(poly) for poly in polys]
     if strength >= 2:
         return [best_upper_bound(know, poly) for poly in polys]
@@ -96,6 +103,45 @@ class Flow:
 
     def capped(self, bounds: Bounds) -> Bounds:
         return [lowest(shorten(bound), cap) for bound, cap in zip(bounds, self.caps, strict=True)]
+
+    def around(
+        self, pieces: Iterable[Sequence[Formula]], entry: Mapping[str, Poly], strength: int = 2
+    ) -> Bounds | None:
+        """The box around the images of some pieces under a map. None if they are all empty."""
+        images = [form.substitute(entry) for form in self.forms]
+        found = hull(upper_bounds(Knowledge(self.know.lifting, *piece), images, strength) for piece in pieces)
+        return found and self.capped(found)
+
+    def implies(self, bounds: Bounds, goal: Formula, *known: Formula) -> bool:
+        with self.know.assuming(*self.atoms(bounds), *known):
+            return holds(self.know, goal)
+
+    def staged(
+        self,
+        bounds: Bounds,
+        steps: int | None,
+        good: Formula,
+        can_step: Callable[[Bounds], bool] = lambda _: True,
+        depth: int = 0,
+    ) -> tuple[list[Bounds], bool]:
+        """A box for now and for each of some steps, or fewer if the last is kept for ever, and whether it is.
+
+        Each box implies `good`, and passes `can_step` if a step leaves it. Raises `NoProof` if they grow too wide.
+        """
+        boxes: list[Bounds] = []
+        useful = partial(self.implies, goal=good)
+        for stage in range(_MAX_STAGES + 1):
+            if not (useful(bounds) and (stage == steps or can_step(bounds))):
+                raise NoProof(f"the boxes grow too wide in {stage} steps")
+            if stage == steps:
+                return [*boxes, bounds], False
+            if stage.bit_count() <= 1:  # Closing costs many steps.
+                last = self.close(bounds, useful)
+                if (useful(last) or (depth and useful(last := self.widen(bounds, useful)))) and can_step(last):
+                    return [*boxes, last], True
+            boxes.append(bounds)
+            bounds = self.capped(self.step(bounds, depth))
+        raise NoProof(f"no box that steps keep was found within {_MAX_STAGES} stages")
 
     @property
     def costly(self) -> bool:
@@ -295,9 +341,14 @@ def short_of_jumps(tests: Sequence[Poly], box: Knowledge, proved: Callable[[Atom
     return tuple(filter(proved, touching))
 
 
-def reachable(system: PolynomialModel, piece: Sequence[Formula]) -> tuple[Atom, ...]:
-    """A box that holds every run from a piece of the initial set."""
+def state_flow(system: PolynomialModel) -> Flow:
+    """For boxes on the state of a single run."""
     know = Knowledge(system.lifting, system.in_x(system.x), system.in_u(system.u))
-    flow = Flow(system, know, sides(list(system.x.values())), system.following)
-    first = upper_bounds(Knowledge(system.lifting, *piece), flow.forms, 2)
-    return () if first is None else flow.atoms(flow.close(flow.capped(first)))
+    return Flow(system, know, sides(list(system.x.values())), system.following)
+
+
+def reachable(system: PolynomialModel, pieces: Iterable[Sequence[Formula]]) -> tuple[Atom, ...]:
+    """A box that holds every run from some pieces of the initial set."""
+    flow = state_flow(system)
+    first = flow.around(pieces, {})
+    return () if first is None else flow.atoms(flow.close(first))

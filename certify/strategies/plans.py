@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from flint import fmpq
 
 from certify.checker.certificate import Mode
+from certify.failures import NoProof
 from certify.polynomials.numeric import decimal, real
 from opacity_model.trusted.polynomials import Poly
 
@@ -61,7 +62,9 @@ class Target:
         return bool(squared_gap <= self.goal**2)
 
     def delta(self, squared_gap: fmpq) -> fmpq:
-        """The short delta to claim for a gap that `admits` accepts."""
+        """The short delta to claim for a gap. Raises `NoProof` unless `admits` accepts it."""
+        if not self.admits(squared_gap):
+            raise NoProof(f"the best that was found has a gap of {math.sqrt(real(squared_gap)):.6g}")
         if self.fixed:
             return self.goal
         root = math.sqrt(real(squared_gap))

@@ -48,6 +48,14 @@ class Simulation:
             if run.inputs:
                 self.signals[:, :, -k] = held(run, len(self.signals))
 
+    def extremes(self) -> tuple[Array, Array]:
+        """The lowest and the highest value of each state in the secret runs."""
+        states, first = self.system.states, self.starts[:, 0]
+        rises = [minus(Var(name), Const(Fraction(x))) for name, x in zip(states, first.tolist(), strict=True)]
+        simulator = PairSimulator(PairStep(self.system.model, states, {}), [*rises, *(minus(ZERO, r) for r in rises)])
+        above, below = np.split(np.nanmax(simulator.run(self.starts, self.starts, self.signals).worst, axis=1), 2)
+        return first - below, first + above
+
     def run(self, start: Values, policy: Policy, limit: float) -> SimulatedStrategy:
         """Stops early, with a gap that is then only known to be too large, once it passes `limit`."""
         system, simulator = self.system, PolicySimulator(self.system, policy.values)

@@ -4,7 +4,6 @@ import pytest
 from deciding.known import case, decided
 from falsify_tests.fixtures import model
 
-from certify.methods.exact.opacity import attempts
 from certify.polynomials.model import PolynomialModel
 from opacity_model.resumable import checkpoint
 from opacity_model.trusted.metering import TALLY
@@ -36,12 +35,15 @@ def test_a_chain_has_a_total_for_each_stretch_and_a_linear_model_none():
     assert PolynomialModel(case("corner")).totals == []
 
 
-def test_a_motor_that_can_overspeed_is_opaque():
+@pytest.mark.parametrize(("top", "delta", "shrinks"), [(50, "0.37", False), (20, "1", True)])
+def test_a_motor_gets_a_decoy_that_shrinks_the_run_if_it_can_overspeed(top, delta, shrinks):
+    """Full voltage takes it to a speed of 22.5."""
     motor = model(
-        "i=[-10,10];w=[-50,50]", "i=0.8*i-0.02*w+0.1*V;w=0.95*w+0.3*i", "i", "w > 8", "V=[-12,12]",
+        f"i=[-10,10];w=[-{top},{top}]", "i=0.8*i-0.02*w+0.1*V;w=0.95*w+0.3*i", "i", "w > 8", "V=[-12,12]",
         initial="-1 <= i <= 1 and 0 <= w <= 10",
     )  # fmt: skip
-    assert decided(motor, "0.37").verdict == "opaque"
+    (plan,) = decided(motor, delta, claim="opaque", form="matrices").certificate.argument.plans
+    assert (plan.ratio < 1) == shrinks
 
 
 def test_a_filter_before_a_curve_is_proved_below_what_copying_the_input_allows():
@@ -50,12 +52,12 @@ def test_a_filter_before_a_curve_is_proved_below_what_copying_the_input_allows()
     assert any(poly.variables == {"x1", "x1'"} and abs(poly.terms[("x1",)]) != 1 for poly in found)
 
 
-@pytest.mark.parametrize(("home", "dragging"), [(attempts.relations, "relation"), (attempts, "boxes")])
-def test_an_attempt_that_never_ends_leaves_work_for_the_others(home, dragging, monkeypatch):
+@pytest.mark.parametrize("dragging", ["relations.relation", "attempts.boxes"])
+def test_an_attempt_that_never_ends_leaves_work_for_the_others(dragging, monkeypatch):
     def drag(*_):
         while True:
             TALLY.units += 1e5
             checkpoint()
 
-    monkeypatch.setattr(home, dragging, drag)
+    monkeypatch.setattr(f"certify.methods.exact.opacity.{dragging}", drag)
     assert decided(case("corner"), "0.51").verdict == "opaque"

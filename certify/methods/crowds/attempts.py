@@ -14,12 +14,12 @@ from certify.failures import NoProof
 from certify.methods.crowds import following, images
 from certify.methods.crowds.flanking import one_image, two_images, zones
 from certify.methods.crowds.reach import Reach
-from certify.methods.crowds.resting import Values, at_rest, equilibrium
+from certify.methods.crowds.resting import at_rest, equilibrium
 from certify.methods.crowds.sides import Sides
 from certify.methods.crowds.turning import pulled_inputs, turning_off
 from certify.polynomials.model import PolynomialModel
 from certify.proving.search import certify
-from certify.strategies.plans import Target
+from certify.strategies.plans import Target, Values
 from opacity_model.trusted.intervals import fraction
 
 Recipe = tuple[str, Callable[[Target], Certificate]]
@@ -27,8 +27,6 @@ Recipe = tuple[str, Callable[[Target], Certificate]]
 
 
 def _proved(system: PolynomialModel, crowds: Crowds, squared_gap: fmpq, target: Target) -> Certificate:
-    if not target.admits(squared_gap):
-        raise NoProof(f"the best that was found has a gap of {float(squared_gap) ** 0.5:.6g}")
     return certify(system.model, crowds, fraction(target.delta(squared_gap)))
 
 

@@ -13,7 +13,7 @@ from certify.checker.certificate import Branch
 from certify.checker.crowds.argument import ALWAYS, MARKED, OPEN, OUTSIDE, Child, CrowdMode, Crowds, Mark, Start, Step
 from certify.checker.exact.formulas import Atom, direction
 from certify.failures import NoProof
-from certify.methods.crowds.images import FULL, Image, image
+from certify.methods.crowds.images import FULL, SlabImages, image
 from certify.methods.crowds.sides import Sides
 from certify.methods.crowds.subsets import marking_for
 from certify.polynomials.model import PolynomialModel
@@ -34,7 +34,7 @@ def one_image(system: PolynomialModel, reach: Sequence[Atom], sides: Sides, shap
     return Crowds(ALWAYS, Start(0, (found.maps[0],)), (mode,)), found.squared_gap
 
 
-def _relation(system: PolynomialModel, found: Image, slab: int) -> tuple[Atom, ...]:
+def _relation(system: PolynomialModel, found: SlabImages, slab: int) -> tuple[Atom, ...]:
     return tuple(Atom(system.x_hat[name] - value, "==") for name, value in found.maps[slab].items())
 
 
@@ -82,7 +82,7 @@ class _Flank:
     window: int
     duty: Atom
     """Where the decoy is not secret. It is slab 0 of its image."""
-    image: Image
+    image: SlabImages
 
 
 Slabs = tuple[tuple[int, int], ...]

@@ -17,7 +17,7 @@ from certify.checker.certificate import Branch
 from certify.checker.crowds.argument import MARKED, NEVER, Child, CrowdMode, Crowds, Start, Step
 from certify.checker.exact.formulas import Atom
 from certify.failures import NoProof
-from certify.methods.crowds.following import MAX_STATES, Follower, hull
+from certify.methods.crowds.following import MAX_STATES, Follower
 from certify.polynomials.model import PolynomialModel
 from certify.polynomials.numeric import Array, real
 from certify.proving.search import certify
@@ -119,10 +119,10 @@ class _Crowd:
 
         def go_on(choice: _Choice) -> Step | None:
             limits = [Atom(side) for n, (a, b) in choice.cell.items() for side in (system.u[n] - a, -system.u[n] + b)]
-            box = copying.box([*piece, *limits], system.following, system.step(choice.start, system.u))
+            box = copying.box([(*piece, *limits)], system.following, system.step(choice.start, system.u))
             starts.append(choice.start)
             step = Step(len(modes), (Child(len(starts) - 1, system.u),))
-            modes.extend(copying.modes(hull([box]), left, len(modes)))
+            modes.extend(copying.modes(box, left, len(modes)))
             return step
 
         steps = graft(choices, go_on)

@@ -8,14 +8,12 @@ from certify.checker.crowds.argument import SecretAtStart
 from certify.checker.exact.formulas import Atom
 from certify.failures import NoProof
 from certify.polynomials.model import PolynomialModel
-from certify.proving.boxes import highest
 from certify.proving.knowledge import Knowledge
 from certify.proving.search import holds
 from certify.sets.pieces import Piece, flattened, pieces
-from certify.sets.propagation import Bounds, Flow, sides, upper_bounds
+from certify.sets.propagation import reachable, state_flow
 from opacity_model.conditions import And, Condition, complement
 
-_MAX_STAGES = 32  # Boxes that have not settled outside the secret set by then seldom do.
 _BISECTIONS = 6  # For a step of a curved model, on which a plain bound may be too wide.
 
 
@@ -24,30 +22,17 @@ class Reach:
         self.system, model = system, system.model
         self._outside = system.holds(complement(model.secret), system.x)
         self.starts = self._pieces(And((model.state_set, model.initial)))
-        self._first = self._box(self.starts)
-        self._ever: Bounds | None = None
-
-    @property
-    def _flow(self) -> Flow:
-        """A new one for each use, since an attempt may pause while it has facts assumed."""
-        system = self.system
-        know = Knowledge(system.lifting, system.in_x(system.x), system.in_u(system.u))
-        return Flow(system, know, sides(list(system.x.values())), system.following)
+        self._ever: tuple[Atom, ...] | None = None
 
     def _pieces(self, starts: Condition) -> list[Piece]:
         lifting = self.system.lifting
         return pieces(lifting, flattened(lifting, self.system.holds(starts, self.system.x)))
 
-    def _box(self, starts: Sequence[Piece]) -> Bounds:
-        boxes = [upper_bounds(Knowledge(self.system.lifting, *piece), self._flow.forms, 2) for piece in starts]
-        if not (possible := [box for box in boxes if box is not None]):
-            raise NoProof("there is no such start")
-        return self._flow.capped([highest(*column) for column in zip(*possible, strict=True)])
-
     def box(self) -> tuple[Atom, ...]:
         """It holds every run at every step."""
-        self._ever = self._ever or self._flow.close(self._first)
-        return self._flow.atoms(self._ever)
+        if self._ever is None:
+            self._ever = reachable(self.system, self.starts)
+        return self._ever
 
     def secret_start(self) -> bool:
         """Whether some start may be secret."""
@@ -57,27 +42,16 @@ class Reach:
     def never_entered(self) -> SecretAtStart:
         """The argument, without its inner certificate."""
         try:
-            return SecretAtStart(self._stages(self._first), True, None)
+            return SecretAtStart(self._stages(self.starts), True, None)
         except NoProof:
-            starts = self._pieces(self.system.model.decoy_starts)
-            return SecretAtStart(self._stages(self._box(starts)), False, None)
+            return SecretAtStart(self._stages(self._pieces(self.system.model.decoy_starts)), False, None)
 
-    def _stages(self, bounds: Bounds) -> tuple[tuple[Atom, ...], ...]:
-        """Boxes without a secret state for the steps after this box, of which the last holds the runs for ever."""
-        flow, depth = self._flow, 0 if self.system.linear else _BISECTIONS
-
-        def clear(box: Bounds) -> bool:
-            with flow.know.assuming(*flow.atoms(box)):
-                return holds(flow.know, self._outside)
-
-        stages: list[tuple[Atom, ...]] = []
-        while len(stages) != self.system.model.horizon:
-            bounds = flow.capped(flow.step(bounds, depth))
-            if not clear(bounds) or len(stages) == _MAX_STAGES:
-                raise NoProof(f"a run may be secret at step {len(stages) + 1} or later")
-            if (len(stages) + 1).bit_count() == 1:
-                last = flow.close(bounds, clear)
-                if clear(last) or (depth and clear(last := flow.widen(bounds, clear))):
-                    return (*stages, flow.atoms(last))
-            stages.append(flow.atoms(bounds))
-        return tuple(stages)
+    def _stages(self, starts: Sequence[Piece]) -> tuple[tuple[Atom, ...], ...]:
+        """Boxes without a secret state for the steps after the start, of which the last holds the runs for ever."""
+        flow, depth = state_flow(self.system), 0 if self.system.linear else _BISECTIONS
+        if (first := flow.around(starts, {})) is None:
+            raise NoProof("there is no such start")
+        if (horizon := self.system.model.horizon) == 0:
+            return ()
+        second, steps = flow.capped(flow.step(first, depth)), None if horizon is None else horizon - 1
+        return tuple(map(flow.atoms, flow.staged(second, steps, self._outside, depth=depth)[0]))

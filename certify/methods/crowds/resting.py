@@ -15,13 +15,12 @@ from certify.failures import NoProof
 from certify.polynomials.model import PolynomialModel
 from certify.proving.knowledge import Knowledge
 from certify.proving.search import best_upper_bound
+from certify.strategies.plans import Values
 from opacity_model.model import Model, Variable
 from opacity_model.runs import Run
 from opacity_model.trusted.intervals import fraction, rational
 from opacity_model.trusted.polynomials import Poly
 from opacity_model.trusted.simulation import NotARun, simulate
-
-Values = dict[str, Poly]
 
 
 def equilibrium(model: Model) -> tuple[Values, Values] | None:

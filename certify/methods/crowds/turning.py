@@ -16,11 +16,12 @@ from certify.checker.crowds.argument import MARKED, OPEN, OUTSIDE, Child, CrowdM
 from certify.checker.crowds.timing import shorter
 from certify.checker.exact.formulas import TRUE
 from certify.failures import NoProof
-from certify.methods.crowds.following import Follower, hull
+from certify.methods.crowds.following import Follower
 from certify.methods.crowds.reach import Reach
 from certify.methods.crowds.sides import Sides
 from certify.methods.crowds.subsets import marking_for
 from certify.polynomials.model import PolynomialModel
+from certify.proving.boxes import highest
 from certify.sets.propagation import Bounds
 from certify.sets.regions import StartRegion
 from certify.strategies.starts import start_maps
@@ -52,7 +53,7 @@ def turning_off(reach: Reach, sides: Sequence[Sides], inputs: dict[str, Poly], d
     turning = Follower(system, inputs, delta)
     when = TRUE if asked.strong else system.holds(model.secret, x)
 
-    turned = [hull([turning.box([system.in_x(x), *reach.box()], x, x)])]
+    turned = [turning.box([(system.in_x(x), *reach.box())], x, x)]
     while len(turned) == 1 or not turning.outside(turned[-1], when):
         if len(turned) > _MAX_LEAD:
             raise NoProof(f"a decoy may still be secret {_MAX_LEAD} steps after it turned off")
@@ -68,11 +69,11 @@ def turning_off(reach: Reach, sides: Sequence[Sides], inputs: dict[str, Poly], d
         parents = [None, *range(min(time, lead - 1)), *([time] if time + 1 < lead else [])]
         step = Step(min(time + 1, lead), tuple(Child(parent, inputs) for parent in parents))
         mark = Mark(lead + 1, (len(boxes) - 1,))
-        modes.append(CrowdMode(OPEN, None, reach.box(), tuple(map(turning.atoms, boxes)), step, mark))
+        modes.append(CrowdMode(OPEN, None, reach.box(), tuple(map(turning.flow.atoms, boxes)), step, mark))
     # For a strong notion the decoy must stay out of the secret set, and otherwise it need only stay close.
     later = turning if asked.strong else Follower(system, system.u, delta)
     window = shorter(asked.steps, model.horizon)
-    modes += later.modes(hull([turned[-1], *early]), window, lead + 1, OUTSIDE if asked.strong else MARKED)
+    modes += later.modes([*map(highest, turned[-1], *early)], window, lead + 1, OUTSIDE if asked.strong else MARKED)
     return Crowds(marking_for(model), Start(0, (start,)), tuple(modes))
 
 
@@ -86,7 +87,7 @@ def _early(reach: Reach, sides: Sequence[Sides], turning: Follower, lead: int) -
         targets = [StartRegion(system, (*whole.piece, *atoms)) for atoms in sides if len(reach.starts) == 1]
         starts = [values for target in targets for values in start_maps(whole, target)]
     for start in starts:
-        boxes = [hull([turning.box(piece, system.x, start) for piece in reach.starts])]
+        boxes = [turning.box(reach.starts, system.x, start)]
         if turning.close(boxes[0]):
             while len(boxes) < lead:
                 boxes.append(turning.step(boxes[-1]))

@@ -121,8 +121,10 @@ def test_a_secret_set_that_only_a_proof_shows_empty_is_refused():
         decided(loads(text + '[sets]\nsecret = "x > z and z > x"'), 1)
 
 
-def test_a_pendulum_whose_error_rotates_is_opaque():
-    assert decided(case("pendulum"), "0.25").verdict == "opaque"
+def test_a_pendulum_gets_an_invariant_of_its_own_and_a_barrier():
+    (mode,) = decided(case("pendulum"), "0.25", claim="opaque", degree=2).certificate.argument.modes
+    curved = [atom.poly.variables for atom in mode.invariant if atom.poly.degree == 2]
+    assert curved == [{"angle", "rate", "angle'", "rate'"}, {"angle", "rate"}]
 
 
 def test_a_pole_at_no_rational_point_gives_unknown_with_that_reason():

@@ -92,6 +92,7 @@ class Recipe:
 class Attempts:
     planner: Planner
     restrictions: Restrictions
+    _ellipsoid: tuple[Atom, ...] | None = None
 
     @property
     def region(self) -> StartRegion:
@@ -135,7 +136,14 @@ class Attempts:
 
     @cached_property
     def _reach(self) -> tuple[Atom, ...]:
-        return reachable(self.region.system, self.region.piece)
+        return reachable(self.region.system, [self.region.piece])
+
+    def _round_reach(self) -> tuple[Atom, ...]:
+        from certify.methods.exact.opacity.ellipsoids import ellipsoid
+
+        if self._ellipsoid is None:
+            self._ellipsoid = ellipsoid(self.region, *self.planner.simulation.extremes())
+        return self._ellipsoid
 
     def _relations(self, effort: int) -> Iterator[Recipe]:
         def run(decoy: StartRegion, fixed: Values, margins: bool, target: Target) -> PieceArgument:
@@ -166,7 +174,10 @@ class Attempts:
         def run(plan: SimulatedStrategy, target: Target) -> PieceArgument:
             # The paper's form is one barrier and nothing else, so it gets a reach set only if it must.
             reach = self._reach if template.with_states or not stationary else ()
-            return barrier(self.region, plan, self.planner.constraints_of(plan.policy), reach, template, target)
+            constraints = self.planner.constraints_of(plan.policy)
+            if not stationary and self._rotates and (constraints.open or not system.linear):
+                reach += self._round_reach()
+            return barrier(self.region, plan, constraints, reach, template, target)
 
         if len(system.states) > _BARRIER_STATES:
             if self.restrictions.form:

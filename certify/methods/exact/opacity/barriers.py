@@ -16,7 +16,7 @@ from certify.checker.exact.formulas import Atom
 from certify.checker.exact.system import pair
 from certify.failures import NoProof
 from certify.methods.exact.opacity.constraints import Constraints
-from certify.polynomials.numeric import Function, decimal, real, spectral_radius
+from certify.polynomials.numeric import Array, Function, decimal, real, spectral_radius
 from certify.proving.knowledge import Knowledge
 from certify.proving.local import Local, norm
 from certify.proving.squares import require
@@ -50,8 +50,7 @@ def barrier(
             raise synthesis.failure()
     if barriers is None:
         squared, barriers = _tightest(synthesis, lambdas, max(real(target.goal), plan.gap * 1.002) ** 2)
-        if not target.admits(gap := decimal(squared, 9)):
-            raise NoProof(f"the best of degree {template.degree} needs delta = {squared**0.5:.4g}")
+        gap = decimal(squared, 9)
     last = len(barriers) - 1
     system = region.system
     equal = [Atom(system.x_hat[name] - system.x[name], "==") for name in system.public_states]
@@ -61,6 +60,12 @@ def barrier(
     staged = f" in {last + 1} stages" if last else ""
     words = f"a barrier of degree {template.degree}{staged}, under {plan.policy.words}"
     return PieceArgument(plan.start, modes, target.delta(gap), words)
+
+
+def lambdas_for(slopes: Array) -> list[fmpq]:
+    """Between the rate at which a linear step with these slopes shrinks a quadratic, and 1."""
+    slack = 1 - min(spectral_radius(slopes), 0.99) ** 2
+    return [1 - decimal(slack * share, 2) for share in (0.5, 0.15, 0.85, 0.03)]
 
 
 def _tightest(synthesis: _Synthesis, lambdas: Sequence[fmpq], enough: float) -> tuple[float, list[Poly]]:
@@ -113,15 +118,13 @@ class _Synthesis:
         return NoProof(f"the solver gave no solution for one of degree {self.template.degree}")
 
     def lambdas(self) -> list[fmpq]:
-        """Between the rate at which the linearised step shrinks a quadratic of the error, and 1."""
+        """For the error's step, linearised."""
         system, arrival = self.system, self.constraints.arrival
         names = [*map(hat, system.states), *system.states, *system.inputs]
         answer = Function([arrival[hat(name)] for name in self.names], names, system.lifting)
         point = np.concatenate([self.centre, self.centre, system.input_centre])
         slopes = jacobian(answer, point, system.unit_array([*system.states * 2, *system.inputs]))
-        radius = spectral_radius(slopes[:, [system.states.index(name) for name in self.names]])
-        slack = 1 - min(radius, 0.99) ** 2
-        return [1 - decimal(slack * share, 2) for share in (0.5, 0.15, 0.85, 0.03)]
+        return lambdas_for(slopes[:, [system.states.index(name) for name in self.names]])
 
     def solve(self, rate: fmpq, squared_delta: fmpq | None) -> tuple[float, list[Poly]] | None:
         """Barriers for a delta^2, or for the least one, where the last of them obeys B(next) <= rate B."""

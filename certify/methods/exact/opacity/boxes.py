@@ -20,7 +20,7 @@ from certify.polynomials.numeric import real
 from certify.proving.boxes import highest, upper_bound
 from certify.proving.knowledge import Knowledge, Trading
 from certify.proving.search import holds
-from certify.sets.propagation import Bounds, Flow, short_of_jumps, sides, upper_bounds
+from certify.sets.propagation import Bounds, Flow, short_of_jumps, sides
 from certify.sets.regions import StartRegion
 from certify.strategies.plans import PieceArgument, SimulatedStrategy, Target
 from opacity_model.trusted.polynomials import Poly
@@ -111,8 +111,7 @@ class _Search:
 
     def _first(self) -> _Box:
         entry, know = pair(self.system.x, self.plan.start), Knowledge(self.system.lifting, *self.region.piece)
-        bounds = upper_bounds(know, [form.substitute(entry) for form in self.flow.forms], 2)
-        bounds = bounds or [fmpq(0)] * len(self.flow.forms)
+        bounds = self.flow.around([self.region.piece], entry) or [fmpq(0)] * len(self.flow.forms)
         return self._box(bounds, lambda atom: holds(know, at([atom], entry)))
 
     def _next(self, box: _Box) -> _Box:

@@ -44,7 +44,7 @@ class Planner:
     _constraints: dict[Policy, Constraints] = field(default_factory=dict)
 
     @cached_property
-    def _simulation(self) -> Simulation:
+    def simulation(self) -> Simulation:
         return Simulation(self.region, [*self.hints.witnesses, *(pair.secret for pair in self.hints.pairs)])
 
     def _start_maps(self, effort: int) -> list[Values]:
@@ -81,7 +81,7 @@ class Planner:
         key = start, id(policy.values)  # Policies that differ only in how to bound their errors share their values.
         stopped_at, plan = self._plans.get(key, (-1.0, None))
         if plan is None or stopped_at < plan.gap <= limit:
-            plan = self._simulation.run(self._starts[start], policy, limit)
+            plan = self.simulation.run(self._starts[start], policy, limit)
             self._plans[key] = limit, plan
         return replace(plan, policy=policy) if plan.gap <= limit and plan.gap < math.inf else None
 

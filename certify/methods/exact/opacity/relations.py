@@ -1,26 +1,24 @@
 """Opacity by an affine relation: x' = M x + c at every step, under u' = L x + N u + k.
 
-A step must keep the relation, f(M x + c, u') = M f(x, u) + c. Fix the images of enough variables (to themselves,
-their mirror images or a scaling) and that is linear in the rest, so one linear program finds the least gap exactly.
+In a nonlinear model the images of enough variables are first fixed: to themselves, their mirror images or a scaling.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from itertools import cycle, islice, product
+from itertools import islice, product
 
 from flint import fmpq
 
 from certify.checker.certificate import Mode, Move
-from certify.checker.exact.formulas import Atom, Formula
-from certify.failures import NoProof
+from certify.checker.exact.formulas import AllOf, Atom
 from certify.polynomials.model import PolynomialModel
-from certify.polynomials.numeric import atoms_of, conjuncts, decimal, is_affine
+from certify.polynomials.numeric import atoms_of, conjuncts
 from certify.proving.knowledge import Knowledge
 from certify.proving.local import Local
 from certify.sets.regions import StartRegion
-from certify.sets.robust import RobustProgram, compose, value
 from certify.solvers.sos import Unknown
+from certify.strategies.images import ImageProgram
 from certify.strategies.plans import PieceArgument, Target, Values
 from opacity_model.trusted.polynomials import Poly
 
@@ -81,7 +79,7 @@ def relation(
     secret: StartRegion, decoy: StartRegion, reach: Sequence[Atom], fixed: Values, target: Target, margins: bool
 ) -> PieceArgument:
     """`reach` holds every secret run. Without `margins`, a strict inequality is left to the secret's own strictness."""
-    system, program = secret.system, RobustProgram()
+    system, program = secret.system, ImageProgram(secret.system)
     lifting, every = system.lifting, [*system.x.values(), *system.u.values()]
     know = Knowledge(lifting, system.in_x(system.x), *reach)
     anywhere = Local(know, list(system.x.values()), proving=False)
@@ -89,57 +87,22 @@ def relation(
     stepping = Local(know, every + list(system.following.values()), proving=False)
     starting = Local(secret.knowledge(), list(system.x.values()), proving=False)
 
-    unknown = {name: _template(system, program, name) for name in system.states + system.inputs if name not in fixed}
-    image = unknown | {name: Unknown({None: poly}) for name, poly in fixed.items()}
-    # Marked names stand for the unknown images, so that lifting can tell them from the variables themselves.
-    marked = {name: fixed.get(name, Poly.var(name + "?")) for name in image}
-    opened = {name + "?": poly for name, poly in unknown.items()}
+    def template(name: str, sources: Sequence[str]) -> Unknown | Poly:
+        return (
+            fixed[name] if name in fixed else program.affine(name, sources if len(system.states) <= DENSE else [name])
+        )
 
-    def mapped(poly: Poly) -> Unknown:
-        if (result := compose(poly, opened)) is None:
-            raise NoProof("the model is not affine in the variables that are left free")
-        return result
-
-    def inside(formulas: Sequence[Formula], local: Local, margin: bool) -> None:
-        for atom in formulas:
-            if isinstance(atom, Atom) and is_affine(lifting, atom.poly):
-                side = mapped(atom.poly.substitute(marked))
-                if atom.relation == "==":
-                    program.zero(side, local)
-                else:
-                    program.nonnegative(side - Poly.const(decoy.margin(atom) if margin else 0), local)
-
-    for name, poly in system.step(marked, marked).items():
-        program.zero(mapped(poly) - image[name].substitute(system.following), stepping)
-    inside(conjuncts(system.in_x(system.x)), anywhere, False)
-    inside(conjuncts(system.in_u(system.u)), stepping, False)
+    states = {name: template(name, system.states) for name in system.states}
+    inputs = {name: template(name, system.states + system.inputs) for name in system.inputs}
+    program.step(states | inputs, states, stepping)
+    program.keep(system.in_x(system.x), states, anywhere)
+    program.keep(system.in_u(system.u), inputs, stepping)
     anchor = None if decoy.flat else next(iter(decoy.nearest(secret.centre, 1)), None)
-    inside(decoy.faces(anchor), starting, margins)
-    unit = Poly.const(decimal(float(target.goal), 1) or 1)
-    for name in system.model.public:
-        program.zero(image[name] - Poly.var(name), stepping if name in system.u else anywhere)
-    # Outputs that are each judged alone share one bound.
-    gaps = [program.number(0) * unit for _ in range(1 if system.model.norm == "each" else len(system.outputs))]
-    for gap, seen, output in zip(cycle(gaps), system.output(marked), system.outputs):
-        program.nonnegative(gap + mapped(seen) - output, anywhere)
-        program.nonnegative(gap - mapped(seen) + output, anywhere)
+    program.keep(AllOf(tuple(decoy.faces(anchor))), states, starting, decoy.margin if margins else None)
+    program.stay_close(states, anywhere)
 
-    if (point := program.minimise_exactly(sum(gaps, Unknown()))) is None:
-        raise NoProof("no such relation holds")
-    squared = sum((value(gap, point).constant ** 2 for gap in gaps), fmpq(0))
-    if not target.admits(squared):
-        raise NoProof(f"the best has a gap of {float(squared) ** 0.5:.6g}")
-    start = {name: value(image[name], point) for name in system.states}
-    policy = {name: value(image[name], point) for name in system.inputs}
+    delta = target.delta(program.least_squared_gap("no such relation holds"))
+    start, policy = program.solved(states), program.solved(inputs)
     invariant = (*(Atom(system.x_hat[name] - start[name], "==") for name in system.states), *reach)
     words = "an affine relation between the secret run and its decoy"
-    return PieceArgument(start, (Mode(invariant, Move(policy, 0)),), target.delta(squared), words)
-
-
-def _template(system: PolynomialModel, program: RobustProgram, name: str) -> Unknown:
-    sources = system.states + (system.inputs if name in system.u else [])
-    unit = decimal(system.units[name], 1)
-    result = program.number() * Poly.const(unit)
-    for source in sources if len(system.states) <= DENSE else [name]:
-        result += program.number() * (Poly.var(source) * (unit / decimal(system.units[source], 1)))
-    return result
+    return PieceArgument(start, (Mode(invariant, Move(policy, 0)),), delta, words)
