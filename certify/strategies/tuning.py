@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from enum import Enum
 from fractions import Fraction
 
 import numpy as np
@@ -17,7 +18,7 @@ from certify.checker.bounds.argument import Feedback
 from certify.checker.bounds.motion import expression, saturated
 from certify.checker.bounds.slopes import ZERO, minus, plus, times
 from certify.checker.certificate import hat
-from certify.polynomials.numeric import Array, atoms_of, decimal
+from certify.polynomials.numeric import Array, atoms_of, decimal, real
 from certify.sets.regions import StartRegion
 from certify.strategies.inputs import held
 from certify.strategies.pairs import PairSimulator, PairStep, depth, extreme
@@ -29,7 +30,6 @@ from opacity_model.floating.evaluation import Evaluator
 from opacity_model.resumable import checkpoint
 from opacity_model.runs import Run
 from opacity_model.trees import sides_of, substitute
-from opacity_model.trusted.intervals import fraction
 from opacity_model.trusted.polynomials import Poly
 
 _CANDIDATES, _ELITE, _HARD, _CHALLENGERS = 32, 7, 16, 192
@@ -43,7 +43,7 @@ _ROOMS = ((0.004, 1.0), (0.05, 0.3))
 _HOPELESS = 200  # Deltas.
 _GAIN_PRICE = 0.04  # In deltas, for the square of a gain. A gentle policy is easier to prove things of.
 _START_STEP = 0.25  # The first spread of the start map, as a share of the decoys' range.
-_INSET = Fraction(1, 10**6)  # Of a range, to clear a strict bound.
+_INSET = fmpq(1, 10**6)  # Of a range, to clear a strict bound.
 
 
 @dataclass(frozen=True)
@@ -52,13 +52,12 @@ class TunedStrategy:
     feedback: Feedback
 
 
-@dataclass(frozen=True)
-class DecoyKind:
-    """A kind of decoy. It follows `ratio` times the secret run: 1 copies it, -1 mirrors it, and 0 ignores it."""
+class DecoyKind(Enum):
+    """What is tuned besides the start map, in words."""
 
-    ratio: int
-    steers: bool
-    """If not, only the start map is tuned."""
+    COPYING = "the same input"
+    STEERING = "tuned feedback"
+    RESTING = "a constant input"
 
 
 class Tuner:
@@ -75,70 +74,72 @@ class Tuner:
         start: Values,
         reached: Array,
         steps: int,
-        seed: DecoyKind,
+        kind: DecoyKind,
     ) -> None:
-        self.plant, self.secret, self.decoy, self.start, self.seed = plant, secret, decoy, start, seed
+        self.plant, self.secret, self.decoy, self.start = plant, secret, decoy, start
+        self._ratio = 0 if kind is DecoyKind.RESTING else 1  # The decoy follows this multiple of the secret run.
         model, low, high = plant.model, reached.min(axis=1), reached.max(axis=1)
         self._reached, self._centre, self._steps = reached, (low + high) / 2, int(np.clip(steps, *_STEPS))
         self._widths = np.where(high > low, high - low, 1)
         linked = [plant.sets.base(*(atom.poly for atom in atoms_of(part))) for part in decoy.piece]
         pinned = {name for name, (low, high) in decoy.hull.items() if low is not None and low == high}
         tied = {name for names in linked if len(names - pinned) > 1 for name in names}
-        ends = {name: (*secret.hull[name], *decoy.hull[name]) for name in plant.states}
         self._free = {
-            name: [fraction(end) for end in four if end is not None]
-            for name, four in ends.items()
-            if name not in tied and name not in model.public and None not in four and four[2] != four[3]
+            name: (a, b, *decoy.ranges[name])
+            for name, (a, b) in ((name, secret.hull[name]) for name in plant.states)
+            if name in decoy.ranges
+            and name not in tied
+            and name not in model.public
+            and a is not None
+            and b is not None
         }
+        """The states whose start map is tuned, with the ends of their secret range and of their decoys'."""
         fixed = {*model.public, *mentioned(sides_of([model.input_condition]))}
         wide = zip(plant.inputs, plant.input_high > plant.input_low, strict=True)
-        self._steered = [name for name, varies in wide if varies and seed.steers and name not in fixed]
+        self._steered = [
+            name for name, varies in wide if varies and kind is not DecoyKind.COPYING and name not in fixed
+        ]
         states = {name: Var(name) for name in model.state_names}
         self._base = Evaluator([expression(start[name], states) for name in plant.states], model.state_names)
         # A row for each input: its offset, its weight on u, and then its gains on the errors and on the states.
-        self._row = 2 + 2 * len(plant.states) if seed.ratio else 1
+        self._row = 2 + 2 * len(plant.states) if self._ratio else 1
 
     def _first(self) -> tuple[Array, Array]:
         """The unknowns of the plain strategy, and how far to look from them."""
         shares = []
         for name, (a, b, c, d) in self._free.items():
             points = np.repeat(self.secret.points[:, :1], 2, axis=1)
-            points[self.plant.model.state_names.index(name)] = a, b
-            ends = (self._base(points)[self.plant.states.index(name)] - float(c)) / float(d - c)
-            shares += {1: list(ends), -1: [1.0, 0.0], 0: [0.5, 0.5]}[self.seed.ratio]
-        spread = np.tile(
-            [0.1, 0.1, *[0.5] * len(self._widths), *[0.1] * len(self._widths)][: self._row], len(self._steered)
-        )
-        return np.r_[shares, 0 * spread], np.r_[
-            np.full(len(shares), _START_STEP), spread * (1 if self.seed.ratio else 3)
-        ]
+            points[self.plant.model.state_names.index(name)] = real(a), real(b)
+            ends = (self._base(points)[self.plant.states.index(name)] - real(c)) / real(d - c)
+            shares += list(ends) if self._ratio else [0.5, 0.5]
+        row = [0.1, 0.1, *[0.5] * len(self._widths), *[0.1] * len(self._widths)] if self._ratio else [0.1 * 3]
+        spread = np.tile(row, len(self._steered))
+        return np.r_[shares, 0 * spread], np.r_[np.full(len(shares), _START_STEP), spread]
 
     def _shares(self, unknowns: Array) -> Array:
         """Where in the decoys' range each end of the secret range goes, as [state, end, lane]."""
         shares = np.clip(unknowns[: 2 * len(self._free)], 0, 1).reshape(len(self._free), 2, unknowns.shape[1])
-        return shares if self.seed.ratio else shares[:, [0, 0]]
+        return shares if self._ratio else shares[:, [0, 0]]
 
     def _decoys(self, unknowns: Array, starts: Array) -> Array:
         decoys = self._base(starts)
         for (name, ends), (first, last) in zip(self._free.items(), self._shares(unknowns), strict=True):
-            (a, b, c, d), k = map(float, ends), self.plant.states.index(name)
+            (a, b, c, d), k = map(real, ends), self.plant.states.index(name)
             along = (starts[self.plant.rows[k]] - a) / (b - a or 1)
             decoys[k] = c + (d - c) * (first + (last - first) * along)
         return decoys
 
     def _terms(self, name: str) -> tuple[Poly, list[Poly]]:
         """The plain policy for an input, and what each of its unknowns multiplies."""
-        k, ratio = self.plant.inputs.index(name), self.seed.ratio
+        k = self.plant.inputs.index(name)
         low, high = decimal(self.plant.input_low[k], 12), decimal(self.plant.input_high[k], 12)
         middle, width = (low + high) / 2, high - low
         terms = [Poly.const(width), Poly.var(name) - middle]
-        for state, size, offset in zip(self.plant.states, self._error_sizes, self._offsets, strict=True):
-            terms.append(
-                (Poly.var(hat(state)) - Poly.var(state) * ratio - decimal(offset, 4)) * (width / decimal(size, 2))
-            )
+        for state, size in zip(self.plant.states, self._error_sizes, strict=True):
+            terms.append((Poly.var(hat(state)) - Poly.var(state)) * (width / decimal(size, 2)))
         for state, size, centre in zip(self.plant.states, self._widths, self._centre, strict=True):
             terms.append((Poly.var(state) - decimal(centre, 4)) * (width / decimal(size, 2)))
-        return terms[1] * ratio + middle, terms[: self._row]
+        return terms[1] * self._ratio + middle, terms[: self._row]
 
     def _simulator(self, delta: float) -> PairSimulator:
         """Its costs are the gap in deltas, and the price of coming near the edge of X."""
@@ -184,9 +185,7 @@ class Tuner:
         if not len(best):
             return None
         points = self.secret.points
-        errors = self._decoys(best[:, None], points) - self.seed.ratio * points[self.plant.rows]
-        self._offsets = errors.mean(axis=1) * (self.seed.ratio != 1)
-        shares = np.abs(errors - self._offsets[:, None]).max(axis=1) / self._widths
+        shares = np.abs(self._decoys(best[:, None], points) - points[self.plant.rows]).max(axis=1) / self._widths
         varies = np.ptp(self._reached, axis=1) > 0
         self._error_sizes = self._widths * np.clip(shares.max(where=varies, initial=0), 0.03, 1)
         self._pairs = self._simulator(delta)
@@ -198,12 +197,9 @@ class Tuner:
             trials = mean[:, None] + root @ rng.normal(size=(len(mean), _CANDIDATES))
             trials[:, 0], trials[:, 1] = best, mean
             trials[: 2 * len(self._free)] = np.clip(trials[: 2 * len(self._free)], 0, 1)
-            lanes = (
-                np.repeat(trials, starts.shape[1], axis=1),
-                np.tile(starts, _CANDIDATES),
-                np.tile(signals, _CANDIDATES),
-            )
-            costs = self._costs(*lanes).reshape(_CANDIDATES, -1)
+            lanes = np.repeat(trials, starts.shape[1], axis=1)
+            costs = self._costs(lanes, np.tile(starts, _CANDIDATES), np.tile(signals, _CANDIDATES))
+            costs = costs.reshape(_CANDIDATES, -1)
             scores = costs.max(axis=1) + 0.03 * costs.mean(axis=1)
             scores += _GAIN_PRICE * enough * (trials[2 * len(self._free) :] ** 2).sum(axis=0)
             elite = trials[:, np.argsort(scores)[:_ELITE]]
@@ -216,7 +212,7 @@ class Tuner:
             good = good + 1 if max(record, self._worst) <= enough else 0
             if idle >= _PATIENCE or good == _CONFIRMATIONS:
                 break
-        return self._plan(best)
+        return self._strategy(best)
 
     def _hinted(self, hints: Sequence[Run]) -> tuple[Array, Array]:
         """The falsifier's secret runs that start in this piece, with their last inputs held."""
@@ -250,24 +246,22 @@ class Tuner:
         chosen = list(dict.fromkeys([*order[:2], *apart[:4], *order[order < known], *apart, *order]))[:_HARD]
         return every[0][:, chosen], every[1][:, :, chosen]
 
-    def _plan(self, unknowns: Array) -> TunedStrategy | None:
+    def _strategy(self, unknowns: Array) -> TunedStrategy | None:
         policy = {name: Poly.var(name) for name in self.plant.inputs}
         for name, gains in zip(self._steered, unknowns[2 * len(self._free) :].reshape(-1, self._row), strict=True):
             plain, terms = self._terms(name)
             policy[name] = Poly.sum(
                 [plain, *(term * fmpq(round(1000 * g), 1000) for term, g in zip(terms, gains, strict=True))]
             )
-        ratios = {} if self.seed.ratio == 1 else dict.fromkeys(self.plant.states, Fraction(self.seed.ratio))
-        for inset in (0, _INSET):
+        ratios = {} if self._ratio else dict.fromkeys(self.plant.states, Fraction(0))
+        for inset in (fmpq(0), _INSET):
             start = dict(self.start)
             for (name, (a, b, c, d)), shares in zip(self._free.items(), self._shares(unknowns[:, None]), strict=True):
                 first, last = (
-                    c + (d - c) * min(max(Fraction(round(1000 * s), 1000), inset), 1 - inset) for s in shares[:, 0]
+                    c + (d - c) * min(max(fmpq(round(1000 * s), 1000), inset), 1 - inset) for s in shares[:, 0]
                 )
-                slope = (last - first) / (b - a) if b > a else Fraction(0)
-                start[name] = Poly.var(name) * fmpq(*slope.as_integer_ratio()) + fmpq(
-                    *(first - slope * a).as_integer_ratio()
-                )
+                slope = (last - first) / (b - a) if b > a else fmpq(0)
+                start[name] = (Poly.var(name) - a) * slope + first
             if self.secret.maps_to_decoys(start):
                 return TunedStrategy(start, Feedback(policy, ratios))
         return None

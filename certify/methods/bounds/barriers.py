@@ -8,9 +8,9 @@ from fractions import Fraction
 import numpy as np
 
 from certify.failures import NoProof
-from certify.methods.bounds.candidates import Candidate, Candidates
+from certify.methods.bounds.candidates import Candidate
 from certify.methods.bounds.cuts import Broken
-from certify.methods.bounds.exploring import Cloud, Mask, MotionSimulator, clock_for
+from certify.methods.bounds.exploring import Cloud, Mask, MotionSimulator
 from certify.methods.bounds.invariants import Invariant, Unsafe, beyond, kept_box, padded, widened
 from certify.methods.bounds.levels import with_best_level, with_least_level
 from certify.methods.bounds.proofs import PieceProver, Proved
@@ -29,14 +29,9 @@ _PACES = (1, 0.2, 0.03, 3)  # No one multiplier suits every plant: a slow one is
 _REFITS = 6
 
 
-def prove_barrier(
-    piece: PieceProver, candidates: Candidates, candidate: Candidate, degree: int, timed: bool, delta: Fraction
-) -> Proved:
+def prove_barrier(piece: PieceProver, candidate: Candidate, degree: int, delta: Fraction) -> Proved:
     """A degree of 0 asks for no level in both runs together, and so for bounds on each by itself."""
     plan, simulator, cloud = candidate.plan, candidate.simulator, candidate.cloud
-    clock = clock_for(cloud.rate) if timed else None
-    if timed:
-        simulator, cloud = candidates.simulate(plan.start, plan.feedback, clock)
     states, every = list(range(len(piece.plant.states))), list(range(len(simulator.names)))
 
     unsafe = _unsafe(simulator, cloud, float(delta) - _SPARE * (float(delta) - candidate.gap))
@@ -54,7 +49,7 @@ def prove_barrier(
         else:
             invariant = with_least_level(below, states, unsafe)
         try:
-            return piece.prove(plan.start, plan.feedback, clock, invariant, delta, words)
+            return piece.prove(plan.start, plan.feedback, None, invariant, delta, words)
         except Broken as broken:
             if not refits_left:
                 raise

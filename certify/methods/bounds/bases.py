@@ -16,8 +16,7 @@ _RIDGE = 1e-7  # Keeps the basis from growing steep across a thin cloud of sampl
 class Basis:
     """The polynomials of a degree in some of the scaled variables, made orthonormal on samples."""
 
-    def __init__(self, samples: Array, degree: int, used: Sequence[int] | None = None) -> None:
-        rows = range(len(samples)) if used is None else used
+    def __init__(self, samples: Array, degree: int, rows: Sequence[int]) -> None:
         self._monomials = [m for d in range(degree + 1) for m in combinations_with_replacement(rows, d)]
         self._variables, self.size = len(samples), len(self._monomials)
         values = self.monomials(samples[:, :: max(1, samples.shape[1] // 4000)])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
@@ -95,52 +95,51 @@ class Candidates:
             raise NoProof("no affine start map was found")
         return self._plain
 
-    def best(self, seed: DecoyKind, delta: float) -> Candidate:
+    def best(self, kind: DecoyKind, delta: float) -> Candidate:
         """Of its kind. Raises `NoProof` unless it keeps the decoy within delta and X in simulation."""
-        found = self._of_kind(seed, delta)
+        found = self._of_kind(kind, delta)
         if found is None or not found.stays:
             raise NoProof("in simulation, no such decoy kept to X")
         if not found.gap < delta:
             raise NoProof(f"in simulation, the best such decoy has a gap of {found.gap:.4g}")
         return found
 
-    def least_gap(self, seeds: Iterable[DecoyKind], goal: float) -> float:
-        found = [self._of_kind(seed, goal) for seed in seeds]
+    def least_gap(self, goal: float) -> float:
+        found = [self._of_kind(kind, goal) for kind in DecoyKind]
         if (gap := min((one.cost for one in found if one is not None), default=math.inf)) == math.inf:
             raise NoProof("in simulation, no decoy kept to X")
         return gap
 
-    def _of_kind(self, seed: DecoyKind, delta: float) -> Candidate | None:
+    def _of_kind(self, kind: DecoyKind, delta: float) -> Candidate | None:
         """Tuning stops at a comfortable gap, so it is done again only for a much smaller delta."""
-        if seed not in self._found or delta < self._found[seed][0] / 2:
-            self._found[seed] = delta, self._tuned(seed, delta)
-        return self._found[seed][1]
+        if kind not in self._found or delta < self._found[kind][0] / 2:
+            self._found[kind] = delta, self._tuned(kind, delta)
+        return self._found[kind][1]
 
-    def _tuned(self, seed: DecoyKind, delta: float) -> Candidate | None:
+    def _tuned(self, kind: DecoyKind, delta: float) -> Candidate | None:
         decoy, plan, best = self._copying()[0]
-        if seed == DecoyKind(1, True):
-            best = self._of_kind(DecoyKind(1, False), delta)
+        if kind is DecoyKind.STEERING:
+            best = self._of_kind(DecoyKind.COPYING, delta)
             plan = plan if best is None else best.plan
-        if seed.ratio != 1:
-            best = None
-        elif best is not None and best.cost <= _COMFORTABLE * delta and not seed.steers:
+        if kind is DecoyKind.COPYING and best is not None and best.cost <= _COMFORTABLE * delta:
             return best
         sets = self.plant.sets
         runs = self.simulate(sets.x, Feedback(sets.u, {}), None)[1]
-        if not seed.ratio:
+        if kind is DecoyKind.RESTING:
             return self._resting(decoy, plan, runs, delta)
-        tuner = Tuner(self.plant, self.secret, decoy, plan.start, runs.points, runs.steps, seed)
+        tuner = Tuner(self.plant, self.secret, decoy, plan.start, runs.points, runs.steps, kind)
+        steers = kind is DecoyKind.STEERING
         rivals: list[Candidate] = []
         for trial in range(_TRIALS):
             tuned = tuner.tune(delta, _COMFORTABLE, self.hints, trial)
             rivals += filter(None, [None if tuned is None else self._tried(tuned)])
-            if tuned is None or any(rival.cost < _PROMISING * delta for rival in rivals) or not seed.steers:
+            if tuned is None or any(rival.cost < _PROMISING * delta for rival in rivals) or not steers:
                 break
         rival = min(rivals, key=lambda one: (one.cost, one.gap), default=None)
         if rival is None or best is None:
             return rival or best
         # Feedback may also be what keeps the decoy clear of the edge of X, so it needs no gain in the gap.
-        return rival if rival.cost < (1.05 if seed.steers else _WORTH_IT) * best.cost else best
+        return rival if rival.cost < (1.05 if steers else _WORTH_IT) * best.cost else best
 
     def _resting(self, decoy: StartRegion, plan: TunedStrategy, runs: Cloud, delta: float) -> Candidate | None:
         """One decoy for all secret runs, whose outputs should sit in the middle of theirs."""
@@ -158,7 +157,7 @@ class Candidates:
             start = {
                 name: Poly.var(name) if name in plant.model.public else Poly.const(nearest[name]) for name in names
             }
-        found = Tuner(plant, self.secret, decoy, start, runs.points, runs.steps, DecoyKind(0, True)).tune(
+        found = Tuner(plant, self.secret, decoy, start, runs.points, runs.steps, DecoyKind.RESTING).tune(
             delta, _COMFORTABLE, self.hints
         )
         tuned = found or TunedStrategy(start, Feedback(plant.sets.u, dict.fromkeys(plant.states, Fraction(0))))

@@ -16,7 +16,7 @@ from certify.checker.bounds.slopes import minus
 from certify.failures import NoProof
 from certify.methods.bounds.candidates import Candidate, Candidates
 from certify.methods.bounds.cuts import Broken
-from certify.methods.bounds.exploring import Cloud, MotionSimulator, clock_for
+from certify.methods.bounds.exploring import Cloud, MotionSimulator
 from certify.methods.bounds.invariants import Invariant, beyond, kept_box, padded, widened
 from certify.methods.bounds.levels import with_least_level
 from certify.methods.bounds.metrics import Errors, Shape, fit_metric
@@ -45,7 +45,8 @@ class Contractions:
 
     @property
     def _clock(self) -> Fraction | None:
-        return clock_for(self.candidate.cloud.rate) if self.timed else None
+        """It fades as the slowest mode does."""
+        return 1 - Fraction(f"{self.candidate.cloud.rate:.2g}") if self.timed else None
 
     def prove(self, shape: Shape, delta: Fraction) -> Proved:
         simulator, cloud, signs = self._simulate()
@@ -105,19 +106,15 @@ class Contractions:
         pair = self.candidate
         return pair.cloud.points[[pair.simulator.names.index(error(name)) for name in names]]
 
-    def _first_errors(self, names: list[str]) -> Evaluator:
-        model, start = self.piece.plant.model, self.candidate.plan.start
-        states = {name: Var(name) for name in model.state_names}
-        errors = [minus(expression(start[name], states), Var(name)) for name in names]
-        return Evaluator(errors, model.state_names)
-
     def _errors(self) -> Errors:
         model, plan = self.piece.plant.model, self.candidate.plan
         same = shared(model, plan.start, plan.feedback)
         names = [name for name in sources(model, mentioned(list(model.outputs.values()))) if name not in same]
         sizes = np.abs(self._pair_errors(names)).max(axis=1, initial=0)
         widths = np.ptp(self.candidate.cloud.points[[self.piece.plant.states.index(name) for name in names]], axis=1)
-        return Errors(names, np.maximum(sizes, 1e-4 * widths + 1e-100), self._first_errors(names))
+        states = {name: Var(name) for name in model.state_names}
+        first = Evaluator([minus(expression(plan.start[name], states), Var(name)) for name in names], model.state_names)
+        return Errors(names, np.maximum(sizes, 1e-4 * widths + 1e-100), first)
 
     def _signs(self) -> dict[str, int]:
         """The signs that the errors keep in simulation, as far as runs come near an edge of X where they would help."""

@@ -20,7 +20,7 @@ _FIRST_SCAN = 3_000  # Failing boxes in a level, from which a look for a false p
 _SCANNED = 12_000  # Points in one such look: a few for each box.
 _REPORTED = 300  # Weakest points handed to the next fit. More would only slow its linear program.
 _DEPTH = 110  # Halvings. A box that still fails then is all but a point, so the claim has no margin there.
-_BATCH = 16_384  # Boxes bounded at once, which limits the memory and the time between looks at the clock.
+_BATCH = 16_384  # Boxes bounded at once, which limits the memory and the work between two chances to pause.
 _OFF_TARGET = 0.05  # What a gain counts for in a margin that is not positive even at the box's centre.
 _FAIRNESS = 0.05  # What width alone counts for, so that a poor guess cannot starve a variable.
 _ORDER = 1.5  # The loss from a variable grows with about this power of its width: between first and second order.
@@ -40,10 +40,12 @@ def find_cuts(claim: Claim, most: int) -> bytes:
     whole, levels, count = (high - low) * [[float(a < b)] for a, b in claim.box.values()], [], 1
     matters, next_scan = np.zeros(len(low), dtype=bool), _FIRST_SCAN
     for _ in range(_DEPTH):
-        checkpoint()
         codes = np.zeros(low.shape[1], dtype=np.uint8)
-        batches = [slice(k, k + _BATCH) for k in range(0, len(codes), _BATCH)]
-        margins = np.hstack([_in_time(claim, low[:, batch], high[:, batch]) for batch in batches])
+        batches = []
+        for first in range(0, len(codes), _BATCH):
+            checkpoint()
+            batches.append(claim.margins(low[:, first : first + _BATCH], high[:, first : first + _BATCH]))
+        margins = np.hstack(batches)
         failed = ~(margins > 0).any(axis=0)
         levels.append(codes)
         if not failed.any():
@@ -60,11 +62,6 @@ def find_cuts(claim: Claim, most: int) -> bytes:
         codes[failed] = variables + 1
         low, high = halves(low, high, variables)
     raise Broken(claim, ((low + high) / 2)[:, :: 1 + low.shape[1] // _PROBED])
-
-
-def _in_time(claim: Claim, low: Array, high: Array) -> Array:
-    checkpoint()
-    return claim.margins(low, high)
 
 
 def _scan(claim: Claim, low: Array, high: Array, *known: Array) -> None:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from fractions import Fraction
 from functools import cached_property
 
 import numpy as np
@@ -104,15 +103,6 @@ class MotionSimulator:
         return float(np.clip(np.median(slowest), *_RATES))
 
 
-def clock_for(rate: float) -> Fraction:
-    """A clock that fades as the slowest mode does."""
-    return 1 - Fraction(f"{rate:.2g}")
-
-
-def settling(rate: float) -> int:
-    return int(np.clip(_SETTLING / rate, *_STEPS))
-
-
 @dataclass(eq=False)
 class Starts:
     """Secret starts, each with a place between it and its decoy in a last row. Those that break a proof are added."""
@@ -137,7 +127,7 @@ def explore(simulator: MotionSimulator, starts: Starts) -> Cloud | None:
     """Each round restarts runs from the outermost points so far. None if the runs have no bound."""
     rng = np.random.default_rng(0)
     points = entries = simulator.enter(starts.points)
-    steps, filling = settling(simulator.rate(entries)), 0
+    steps, filling = int(np.clip(_SETTLING / simulator.rate(entries), *_STEPS)), 0
     for done in range(1, _MOST_ROUNDS + 1):
         checkpoint()
         before = np.ptp(points, axis=1)

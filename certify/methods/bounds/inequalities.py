@@ -40,9 +40,9 @@ class Blocks:
     """Weights as [sample, row], with maps as [sample, entry, column]."""
 
 
-def scalars(slopes: Array, constant: float = 0.0) -> Blocks:
+def scalars(slopes: Array) -> Blocks:
     """Plain inequalities, on a table of one column."""
-    return Blocks(np.full((len(slopes), 1), constant), [(slopes, np.ones((len(slopes), 1, 1)))])
+    return Blocks(np.zeros((len(slopes), 1)), [(slopes, np.ones((len(slopes), 1, 1)))])
 
 
 @dataclass(frozen=True)

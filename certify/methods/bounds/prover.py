@@ -32,13 +32,7 @@ from opacity_model.model import Model
 from opacity_model.runs import Run
 from opacity_model.trusted.intervals import fraction
 
-COPYING, STEERING, MIRRORING, RESTING = DecoyKind(1, False), DecoyKind(1, True), DecoyKind(-1, True), DecoyKind(0, True)
-_DECOYS = {
-    COPYING: "the same input",
-    STEERING: "tuned feedback",
-    MIRRORING: "a mirror image",
-    RESTING: "a constant input",
-}
+COPYING, STEERING, RESTING = DecoyKind
 
 
 @dataclass(frozen=True)
@@ -49,7 +43,7 @@ class Row:
     degree: int
     most_states: int
     timed: bool = False
-    """With a clock, which lets the bounds tighten as the start fades. It adds a variable."""
+    """For a metric: with a clock, which lets the bounds tighten as the start fades. It adds a variable."""
     in_states: bool = True
     """If not, the metric varies only with the clock."""
     least_states: int = 1
@@ -63,15 +57,8 @@ ORDER = (
     Row("metric", COPYING, 2, 10, timed=True, in_states=False, least_states=6),
     Row("metric", COPYING, 2, 4),  # Follows slopes that vary.
     Row("metric", COPYING, 2, 4, timed=True),  # For a delta near the gap.
-    Row("metric", COPYING, 4, 3),
     Row("barrier", STEERING, 4, 2),  # For runs that reach the edge of X, or errors that need feedback.
     Row("barrier", STEERING, 8, 1),
-    Row("metric", COPYING, 6, 2),  # The rest are the same ideas at a higher price.
-    Row("barrier", MIRRORING, 4, 2),
-    Row("barrier", STEERING, 2, 3),
-    Row("metric", COPYING, 4, 2, timed=True),
-    Row("barrier", STEERING, 6, 2),
-    Row("barrier", STEERING, 4, 2, timed=True),
 )
 # When delta is free, these multiples of the simulated gap are tried: downward from the third while they succeed, and
 # otherwise upward.
@@ -122,10 +109,8 @@ class BoxProver:
             if any(self._covers(fraction(target.goal))):
                 yield self._certificate()
             return
-        gap, limit = (
-            self._least_gap(real(target.goal)),
-            math.inf if target.limit is None else real(target.limit),
-        )
+        gap = self._least_gap(real(target.goal))
+        limit = math.inf if target.limit is None else real(target.limit)
         deltas = sorted(
             {max(fraction(decimal(gap * factor, 3, math.ceil)), fraction(target.goal)) for factor in _FACTORS}
         )
@@ -142,13 +127,10 @@ class BoxProver:
                 deltas, place = deltas[place + 1 :], 0
 
     def _least_gap(self, goal: float) -> float:
-        scale = (
-            goal
-            or float(np.ptp(self._plant.sets.observe(next(iter(self._parts.values())).candidates.starts.points[:-1])))
-            or 1
-        )
+        starts = next(iter(self._parts.values())).candidates.starts.points[:-1]
+        scale = goal or float(np.ptp(self._plant.sets.observe(starts))) or 1
         with np.errstate(all="ignore"):
-            return max(part.candidates.least_gap(_DECOYS, scale) for part in self._parts.values())
+            return max(part.candidates.least_gap(scale) for part in self._parts.values())
 
     def _covers(self, delta: Fraction) -> list[bool]:
         """Whether every piece is proved at delta."""
@@ -160,7 +142,7 @@ class BoxProver:
             return True
         for row in ORDER:
             if row.least_states <= len(self._plant.states) <= row.most_states:
-                words = f"opacity by a {row.invariant} under {_DECOYS[row.decoy]}"
+                words = f"opacity by a {row.invariant} under {row.decoy.value}"
                 for proved in self._scheduler.turn(
                     Attempt(words, (part, row, delta), partial(self._try, part, row, delta))
                 ):
@@ -171,7 +153,7 @@ class BoxProver:
     def _try(self, part: _Part, row: Row, delta: Fraction) -> Iterator[Proved]:
         candidate = part.candidates.best(row.decoy, float(delta))
         if row.invariant == "barrier":
-            yield prove_barrier(part.piece, part.candidates, candidate, row.degree, row.timed, delta)
+            yield prove_barrier(part.piece, candidate, row.degree, delta)
         else:
             key = candidate, row.timed
             part.contractions.setdefault(key, Contractions(part.piece, part.candidates, *key))

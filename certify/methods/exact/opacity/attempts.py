@@ -90,13 +90,10 @@ class Recipe:
 
 @dataclass
 class Attempts:
+    region: StartRegion
     planner: Planner
     restrictions: Restrictions
     _ellipsoid: tuple[Atom, ...] | None = None
-
-    @property
-    def region(self) -> StartRegion:
-        return self.planner.region
 
     def at(self, effort: int, target: Target) -> Iterator[Recipe]:
         count = len(self.region.system.states)

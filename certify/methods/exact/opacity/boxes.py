@@ -97,7 +97,7 @@ class _Search:
             # While the gap climbs to its peak, a later box closes at a smaller delta, which is often worth the wait.
             climbing = stage > 0 and real(gap) > 1.1 * real(peak) and (self.flow.costly or not target.fixed)
             peak = max(peak, gap)
-            due = stage == stages or (_checkpoint(stage) and not climbing and stage <= self.settings.stages)
+            due = stage == stages or (_is_time_to_close(stage) and not climbing and stage <= self.settings.stages)
             total = self._close(history, peak) if due else None
             if total is not None and (target.met(total) or real(total) <= 1.001 * max(real(peak), self.plan.gap**2)):
                 break
@@ -174,13 +174,10 @@ class _Search:
         return None if size is None else max(size, fmpq(0)) ** (1 if several else 2)
 
 
-def _checkpoint(stage: int) -> bool:
+def _is_time_to_close(stage: int) -> bool:
     """0, 2, 4, 8, 16, then two to each doubling: closing costs many steps."""
-    return (
-        stage == 0
-        or (stage > 1 and stage.bit_count() == 1)
-        or (stage > 16 and stage % 3 == 0 and (stage // 3).bit_count() == 1)
-    )
+    is_half_way = stage > 16 and stage % 3 == 0 and (stage // 3).bit_count() == 1
+    return (stage != 1 and stage.bit_count() <= 1) or is_half_way
 
 
 def _root(squared: fmpq | None) -> str:

@@ -79,7 +79,7 @@ class Cover:
             )
 
     def _part(self, region: StartRegion) -> Part:
-        return Part(Attempts(Planner(region, self._decoys, self.hints), self.restrictions))
+        return Part(Attempts(region, Planner(region, self._decoys, self.hints), self.restrictions))
 
     @property
     def delta(self) -> fmpq | None:

@@ -35,19 +35,13 @@ def policies(system: PolynomialModel, state: Array, effort: int) -> Iterator[Pol
         for pull in dict.fromkeys([*least, *(_FINE_PULLS if effort else _PULLS)]):
             for sign in (1,) if pull in least else (1, -1, 0):
                 values = system.u | {name: _pulled(system, name, pull, sign * lean[name]) for name in bounded}
-                way = f"pulled {_share(pull)} of the way to {'a corner' if sign else 'the middle'}"
+                way = f"pulled {float(pull * 100):g}% of the way to {'a corner' if sign else 'the middle'}"
                 if front and pull < 1:
                     yield Policy(f"the input {way} of U", values, dict.fromkeys(front, 1 - pull))
                 yield Policy(f"the input {way} of U", values)
-                if sign == 0 and pull < 1:
-                    yield Policy(f"the input and the state {way}", values, dict.fromkeys(system.states, 1 - pull))
     if free and effort == (1 if bounded else 0) and len(system.states) <= _FEEDBACK_STATES:
         for weight in (1.0, 1e2, 1e4):
             yield from _with_feedback(system, _regulator(system, state, free, weight))
-
-
-def _share(pull: fmpq) -> str:
-    return f"{float(pull * 100):g}%"
 
 
 def _linear_front(system: PolynomialModel) -> list[str]:
