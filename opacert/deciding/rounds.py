@@ -21,15 +21,18 @@ from certify.solvers import conic
 from certify.strategies.plans import Target
 from opacert.deciding.methods import ANY_DEGREE, EFFORTS, METHODS, Method
 from opacert.deciding.provers import Provers, Suggestion
-from opacert.results import Options
+from opacert.results import LEAK_FORMS, Options
 from opacity_model.errors import ModelError
 from opacity_model.model import Model
+from opacity_model.resumable import work_done
 from opacity_model.trusted.intervals import fraction, rational
 
 if TYPE_CHECKING:
     from certify.methods.crowds.prover import Reduction
 
 SEARCH_WORK = 8.0  # Nominal seconds in the first round. Most rounds of the search end far sooner.
+_SEARCH_DUE = (0.0, 1.0, 9.0)  # The work in all by which each of its first rounds is to be under way.
+_BETWEEN_TURNS = 1 / 4  # The share of its work that it then gets between two attempts.
 _DOMAIN_WORK = 2.0  # For showing that the formulas are defined. Each certificate proves that again where it matters.
 _UNLIKELY = 1 / 16  # The share of their work that the methods get for the verdict that the search does not suspect.
 _LATER_REDUCTIONS = 1 / 4  # The same, for each derived model after the first.
@@ -60,23 +63,27 @@ def proofs(
     provers: Provers, claims: Sequence[str], target: Target, share: float = 1.0, before_search: bool = False
 ) -> Iterator[Suggestion]:
     """One turn for each method that serves. It gives the certificates of use that the checker accepts."""
-    asked = fraction(target.goal) if target.fixed else None
     for attempt, work in _turns(provers, claims, target, before_search):
-        for certificate, words in provers.scheduler.turn(attempt, share * work * 2**provers.round):
-            is_opaque, least = certificate.verdict == "opaque", provers.least_opaque
-            if certificate.verdict not in claims or (
-                is_opaque and least is not None and certificate.delta >= fraction(least)
-            ):
-                continue
-            provers.scheduler.announce("checking a certificate")
-            try:
-                verify(provers.model, certificate, asked)
-            except Rejected as error:
-                provers.scheduler.record(attempt.words, NoProof(f"the checker rejected it: {error}"))
-                continue
-            if is_opaque:
-                provers.least_opaque = rational(certificate.delta)
-            yield certificate, words
+        yield from _checked(provers, attempt, share * work, claims, target)
+
+
+def _checked(
+    provers: Provers, attempt: Attempt[Suggestion], work: float, claims: Sequence[str], target: Target
+) -> Iterator[Suggestion]:
+    for certificate, words in provers.scheduler.turn(attempt, work * 2**provers.round):
+        is_opaque, least = certificate.verdict == "opaque", provers.least_opaque
+        is_no_better = is_opaque and least is not None and certificate.delta >= fraction(least)
+        if certificate.verdict not in claims or is_no_better:
+            continue
+        provers.scheduler.announce("checking a certificate")
+        try:
+            verify(provers.model, certificate, fraction(target.goal) if target.fixed else None)
+        except Rejected as error:
+            provers.scheduler.record(attempt.words, NoProof(f"the checker rejected it: {error}"))
+            continue
+        if is_opaque:
+            provers.least_opaque = rational(certificate.delta)
+        yield certificate, words
 
 
 def _turns(
@@ -95,6 +102,8 @@ def _turns(
 
 def _serves(method: Method, provers: Provers, claim: str) -> bool:
     form, degree = provers.options.form, provers.options.degree
+    if claim != "opaque" and form not in LEAK_FORMS:
+        form = None
     if degree is not None and (form is None if claim == "opaque" else degree > 1 and form in (None, "run")):
         form = ANY_DEGREE
     if claim not in method.claims:
@@ -137,12 +146,34 @@ def verdicts(provers: Provers, delta: Fraction, claims: Sequence[str], share: fl
         if any(old.verdict == claim for old in options.earlier):
             yield from proofs(provers, [claim], target, share / 4)
     yield from proofs(provers, claims, target, share, before_search=True)
+    began = work_done()
     for number in rounds(provers):
         # With `search` off, the falsifier runs only once a leak is all that is left to try.
-        needs_witness = "not_opaque" in claims and (number > 0 or len(claims) == 1)
-        if options.witness is None and (options.search or needs_witness):
+        needs_witness = "not_opaque" in claims and (number > 0 or len(claims) == 1) and options.form != "matrices"
+        searches = options.witness is None and (options.search or needs_witness)
+        if searches:
             search(provers, delta, share)
-        suspected = "not_opaque" if options.witness is not None else provers.searching.suspected(delta) or "opaque"
-        likely = suspected if suspected in claims else claims[0]
-        for claim in sorted(claims, key=lambda claim: claim != likely):
-            yield from proofs(provers, [claim], target, share if claim == likely else share * _UNLIKELY)
+        if "opaque" in claims and not _suspects_leak(provers, delta, claims):
+            for attempt, work in _turns(provers, ["opaque"], target, False):
+                yield from _checked(provers, attempt, share * work, ["opaque"], target)
+                if searches and _search_is_due(provers, work_done() - began):
+                    search(provers, delta, share * _BETWEEN_TURNS)
+                if _suspects_leak(provers, delta, claims):
+                    break
+        leaks = _suspects_leak(provers, delta, claims)
+        if "not_opaque" in claims:
+            yield from proofs(provers, ["not_opaque"], target, share if leaks else share * _UNLIKELY)
+        if "opaque" in claims and leaks:
+            yield from proofs(provers, ["opaque"], target, share * _UNLIKELY)
+
+
+def _suspects_leak(provers: Provers, delta: Fraction, claims: Sequence[str]) -> bool:
+    """Whether a leak is the likelier of the claims."""
+    is_suggested = provers.options.witness is not None or provers.searching.suspected(delta) == "not_opaque"
+    return "not_opaque" in claims and (is_suggested or len(claims) == 1)
+
+
+def _search_is_due(provers: Provers, spent: float) -> bool:
+    """A leak that `falsify` would find must not wait for a whole round of attempts at opacity."""
+    level = provers.searching.level
+    return level < len(_SEARCH_DUE) and spent >= _SEARCH_DUE[level]

@@ -33,7 +33,7 @@ class Searching:
         self.found: falsify.Found | None = None
         self.shortest: list[Suspect] = []
         """The shortest beginning of the likeliest leak that still seems to leak, if there is one."""
-        self._level, self._is_under_way = 0, False
+        self.level, self._is_under_way = 0, False
         runs = (old.argument.secret_prefix for old in options.earlier)
         self._stored = [run for run in runs if run is not None and self._fits(run)]
 
@@ -50,11 +50,11 @@ class Searching:
 
     def take_turn(self, delta: Fraction | None, quota: float) -> None:
         """Go on with the round that is under way, or begin the next. With no delta, it seeks the widest gap."""
-        if self._level < _LEVELS:
-            attempt = Attempt("the search for a leak", (self, self._level), partial(self._round, delta))
+        if self.level < _LEVELS:
+            attempt = Attempt("the search for a leak", (self, self.level), partial(self._round, delta))
             for found in self._scheduler.turn(attempt, quota):
                 self.found = found
-            self._level += self._scheduler.has_ended(attempt.key)
+            self.level += self._scheduler.has_ended(attempt.key)
             self.take_stock()
 
     def _round(self, delta: Fraction | None) -> Iterator[falsify.Found]:
@@ -79,11 +79,11 @@ class Searching:
             return None
         if self.found.suspected_leak or self.found.gap > _CLEARLY * delta:
             return "not_opaque"
-        return "opaque" if self._level else None
+        return "opaque" if self.level else None
 
     @property
     def is_thorough(self) -> bool:
-        return self._level >= _THOROUGH
+        return self.level >= _THOROUGH
 
     @property
     def suspects(self) -> list[Suspect]:
