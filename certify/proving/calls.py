@@ -57,11 +57,19 @@ def enclose(
         steps.append(Enclose(kind, name, other))
         return True
 
+    def is_straight(name: str) -> bool:
+        """A ramp on one side of its kink is a straight line, so its slope from there says everything."""
+        low, high = know.span(lifting.calls[name].argument)
+        is_one_sided = (low is not None and low >= 0) or (high is not None and high <= 0)
+        return lifting.calls[name].function == "ramp" and is_one_sided
+
     def origin(name: str) -> Poly | None:
         """The argument from which to take the call's slope, if any."""
         call = lifting.calls[name]
         if (determined := call.argument.substitute(same)) != call.argument:
             same[name] = lifting.call(call.function, determined)
+            if is_straight(name):
+                ask("slope", name, Poly({}))
             return determined
         if name in partners:
             return lifting.calls[partners[name]].argument
@@ -69,8 +77,7 @@ def enclose(
             return None
         bound(call.argument)
         low, high = know.span(call.argument)
-        # A ramp on one side of its kink is a straight line, so its slope says everything.
-        straight = call.function == "ramp" and ((low is not None and low >= 0) or (high is not None and high <= 0))
+        straight = is_straight(name)
         if (value := fmpq(0) if straight else anchor(call.argument)) is None:
             return None
         value = value if low is None or straight else max(value, low)
