@@ -10,7 +10,7 @@ from certify.checker import Certificate
 from opacity_model.model import Model
 from opacity_model.runs import Run
 
-FORMS = ("relation", "boxes", "stationary", "staged", "bounds", "matrices", "run")
+FORMS = ("relation", "boxes", "stationary", "staged", "bounds", "tubes", "matrices", "run")
 """The kinds of argument that can be asked for. All but `run` prove opacity."""
 LEAK_FORMS = ("run", "stationary", "matrices")
 

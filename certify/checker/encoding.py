@@ -17,7 +17,7 @@ from certify.checker.records import atom, each, fields, index, monomial, number,
 from opacity_model.trusted.intervals import fraction, rational
 from opacity_model.trusted.polynomials import Poly
 
-FORMAT = 2
+FORMAT = 3
 """The latest."""
 MAX_CHARACTERS = 500_000_000
 MAX_DELTA_CHARACTERS = 4_000  # Messages quote delta, and Python refuses to print much longer integers.
@@ -59,7 +59,7 @@ def loads(text: str) -> c.Certificate:
         raise Unreadable(f"a certificate may have at most {MAX_CHARACTERS:,} characters")
     try:
         data = typed(json.loads(text, object_pairs_hook=_object), dict)
-        if typed(data["format"], int) not in (1, FORMAT):
+        if typed(data["format"], int) not in range(1, FORMAT + 1):
             raise Unreadable(f"the certificate has format {data['format']}, and this release reads up to {FORMAT}")
         version, verdict, form, delta, argument, named = fields(data, "format verdict form delta argument proofs")
         if len(typed(delta, str)) > MAX_DELTA_CHARACTERS:

@@ -12,6 +12,7 @@ from certify.checker.crowds import argument as crowds
 from certify.checker.exact.formulas import Rejected
 from certify.checker.exact.obligations import Rules
 from certify.checker.matrices import argument as matrices
+from certify.checker.tubes import argument as tubes
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,7 @@ class Family:
 FAMILIES = (
     Family("exact", (Opacity, LeakAlongRun, LeakByDescent), floating=False),
     Family("bounds", bounds.FORMS, floating=True),
+    Family("tubes", tubes.FORMS, floating=True),
     Family("matrices", matrices.FORMS, floating=True),
     Family("cells", cells.FORMS, floating=True),
     Family("crowds", crowds.FORMS, floating=False),

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 from functools import partial
 
-from certify.checker import Certificate
+from certify.checker import Certificate, Rejected
 from certify.checker.exact.system import System
 from certify.failures import Followed, NoProof
 from certify.methods.crowds.finite import automaton
@@ -75,6 +75,12 @@ def bounds_on_boxes(provers: Provers, target: Target, effort: int) -> Attempts:
     yield Attempt("opacity by bounds on boxes", effort, run)
 
 
+def tubes(provers: Provers, target: Target, _: int) -> Attempts:
+    yield Attempt(
+        "opacity by tubes", target.goal, lambda: provers.tubes.certificates(target.below(provers.least_opaque))
+    )
+
+
 def foresight(provers: Provers, target: Target, _: int) -> Attempts:
     from certify.methods.crowds.foresight import prove_with_foresight
 
@@ -131,11 +137,11 @@ def along(way: str, witnesses: slice | None) -> Callable[[Provers, Target, int],
 
 
 def _leak(provers: Provers, way: str, words: str, suspect: Suspect, delta: Fraction) -> Iterator[Suggestion]:
-    failure = NoProof("the witness is not secret at any step in question")
+    failure: Exception = NoProof("the witness is not secret at any step in question")
     for exposed in _steps_in_question(provers, suspect):
         try:
             certificate = _leak_at(provers, way, suspect.run, exposed, delta)
-        except NoProof as error:
+        except (NoProof, Rejected) as error:
             failure = error
             if isinstance(error, Followed) and error.decoy is not None and provers.searching.found is not None:
                 provers.searching.search.add_decoy(error.decoy)
@@ -203,7 +209,12 @@ METHODS = (
     Method(exact_opacity, OPAQUE, 1.5, lambda provers: provers.round == 0 and _suits_exact_first(provers)),
     Method(matrix_opacity, OPAQUE, 16.0, _is_linear, ("matrices",), efforts=4),
     Method(exact_opacity, OPAQUE, 8.0, _has_little_margin, efforts=EFFORTS),
-    Method(bounds_on_boxes, OPAQUE, 16.0, _suits_polynomials, ("bounds",), EFFORTS),
+    # A tube needs no margin in the dynamics, and fails quickly where it fails. With no horizon it is slower, and
+    # most of the invariants that exist are found in less time.
+    Method(bounds_on_boxes, OPAQUE, 2.5, lambda provers: _suits_polynomials(provers) and provers.model.horizon is None),
+    Method(tubes, OPAQUE, 12.0, _suits_polynomials, ("tubes",)),
+    Method(bounds_on_boxes, OPAQUE, 5.0, _suits_polynomials, efforts=EFFORTS),
+    Method(bounds_on_boxes, OPAQUE, 12.0, _suits_polynomials, ("bounds",), EFFORTS),
     # Exact again, for what has no margin, many states or jumps, and for the sums of squares.
     Method(exact_opacity, OPAQUE, 4.0, _suits_polynomials, _EXACT_FORMS, EFFORTS),
     Method(foresight, OPAQUE, 2.0, _suits_polynomials),

@@ -26,6 +26,7 @@ _TURNS = (0.4, 0.8, 1.6, 3.2, 6.4)  # Nominal seconds for each question, in each
 _SHARE = 1 / 4  # Of their usual work, for the methods. These are meant to be easy questions.
 _GROWTH = 4  # From one horizon to the next, until one fails. A proof's time grows with its horizon.
 _LONGEST_HORIZON = 5_000
+_STEPWISE = ("tubes", "boxes")  # The forms that gain from a horizon.
 
 Fact = dict[str, Any]
 """A field of `Result`, with its value."""
@@ -71,8 +72,10 @@ def _first_steps(unknown: Result, scheduler: Scheduler) -> Iterator[Fact]:
     proved, failed = 0, _LONGEST_HORIZON + 1 if model.horizon is None else model.horizon
     while proved + 1 < failed:
         horizon = min(_GROWTH * proved or 1, (proved + failed) // 2)
-        provers = Provers(replace(model, horizon=horizon), Options(unknown.seed, form="boxes"), scheduler)
-        if any(rounds.proofs(provers, ["opaque"], Target(delta, delta), _SHARE)):
+        shorter = (
+            Provers(replace(model, horizon=horizon), Options(unknown.seed, form=form), scheduler) for form in _STEPWISE
+        )
+        if any(any(rounds.proofs(provers, ["opaque"], Target(delta, delta), _SHARE)) for provers in shorter):
             proved = horizon
             yield {"opaque_for": horizon}
         else:

@@ -30,6 +30,7 @@ from opacity_model.trusted.intervals import fraction
 if TYPE_CHECKING:
     from certify.methods.bounds.prover import BoxProver
     from certify.methods.crowds.prover import CrowdProver, Reduction
+    from certify.methods.tubes.prover import TubeProver
 
 Suggestion = tuple[Certificate, str]
 """A certificate, and how it works in words."""
@@ -67,6 +68,12 @@ class Provers:
         from certify.methods.bounds.prover import BoxProver
 
         return BoxProver(self.model, self.scheduler)
+
+    @cached_property
+    def tubes(self) -> TubeProver:
+        from certify.methods.tubes.prover import TubeProver
+
+        return TubeProver(self.model, self.scheduler, self.searching.hardest_runs)
 
     @cached_property
     def crowds(self) -> CrowdProver:

@@ -4,14 +4,20 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
+from certify.checker.bounds.argument import CLOCK
+from certify.checker.bounds.motion import expression, saturated
 from certify.checker.certificate import Branch, Move, Opacity, hat
-from certify.checker.exact.formulas import AllOf, Lifting
+from certify.checker.exact.formulas import AllOf, Atom, Lifting
 from certify.polynomials.numeric import Array, Function, Membership, size
-from opacity_model.model import Model
+from opacity_model.expressions import Var
+from opacity_model.floating.evaluation import Evaluator
+from opacity_model.model import Model, Variable
+from opacity_model.trusted.polynomials import Poly
 
 DRIFT = 1e-8
 """How far rounding may take a pair from the certificate's, as a share of its size."""
@@ -84,3 +90,42 @@ class ModesDecoy(CertifiedDecoy):
         for mode in np.unique(self._modes):
             lost |= (self._modes == mode) & ~(self._invariants[mode](np.vstack([x, x_hat])) >= -DRIFT)
         return lost
+
+
+@dataclass(frozen=True)
+class Rule:
+    """The decoy for one piece of the secret starts."""
+
+    start: Mapping[str, Poly]
+    steering: Sequence[tuple[Variable, Poly]]
+    """The inputs that it does not copy, each with the range to which its polynomial is cut."""
+    clock: float = 0.0
+
+
+class PiecewiseDecoy(CertifiedDecoy):
+    """Each piece comes with the tests that lead to it."""
+
+    def __init__(self, model: Model, pieces: Sequence[tuple[Sequence[Atom], Rule]]) -> None:
+        self._model, self._pieces = model, pieces
+        names = [*model.state_names, *map(hat, model.state_names), *model.input_names, CLOCK]
+        self._values = {name: Var(name) for name in names}
+        self._policies = []
+        for _, rule in pieces:
+            steered = {u.name: saturated(expression(poly, self._values), u) for u, poly in rule.steering}
+            self._policies.append(Evaluator([steered.get(name, Var(name)) for name in model.input_names], names))
+
+    def start(self, x: Array) -> Array:
+        states, depths, starts = self._model.state_names, [], []
+        for path, rule in self._pieces:
+            tests = Evaluator([expression(test.poly, self._values) for test in path], states)(x)
+            depths.append(tests.min(axis=0, initial=np.inf))
+            starts.append(Evaluator([expression(rule.start[name], self._values) for name in states], states)(x))
+        self._chosen = np.argmax(depths, axis=0)
+        return np.take_along_axis(np.array(starts), self._chosen[None, None], axis=0)[0]
+
+    def answer(self, step: int, x: Array, x_hat: Array, u: Array) -> Array:
+        answers = [
+            policy(np.vstack([x, x_hat, u, np.full(x.shape[1], rule.clock**step)]))
+            for policy, (_, rule) in zip(self._policies, self._pieces, strict=True)
+        ]
+        return np.take_along_axis(np.array(answers), self._chosen[None, None], axis=0)[0]

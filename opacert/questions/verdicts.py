@@ -23,7 +23,7 @@ from opacity_model.notions import INITIAL_STATE, notion
 from opacity_model.runs import Run
 from opacity_model.trusted.simulation import NotARun, simulate
 
-_FORMS_WITHOUT_BARRIER = ("relation", "boxes", "bounds", "matrices")
+_FORMS_WITHOUT_BARRIER = ("relation", "boxes", "bounds", "tubes", "matrices")
 
 
 def check(

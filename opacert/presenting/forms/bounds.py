@@ -8,8 +8,6 @@ from fractions import Fraction
 from itertools import combinations_with_replacement
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from certify.checker.bounds.argument import (
     CLOCK,
     Box,
@@ -23,12 +21,11 @@ from certify.checker.bounds.argument import (
 from certify.checker.bounds.boxes import Claim
 from certify.checker.bounds.check import claims_of, pieces_of
 from certify.checker.bounds.claims import Claims
-from certify.checker.bounds.motion import BETWEEN, expression, motion, saturated, shared, sources
+from certify.checker.bounds.motion import BETWEEN, expression, motion, shared, sources
 from certify.checker.bounds.slopes import ONE, ZERO, plus, times
 from certify.checker.certificate import hat, leaves
-from certify.polynomials.numeric import Array
 from opacert.presenting import formulas
-from opacert.presenting.decoys import CertifiedDecoy
+from opacert.presenting.decoys import PiecewiseDecoy, Rule
 from opacert.presenting.forms.view import View
 from opacert.presenting.formulas import Section
 from opacert.presenting.smt.export import Files, set_scripts
@@ -36,7 +33,6 @@ from opacert.presenting.smt.script import Script
 from opacert.presenting.symbolic.shapes import Symbolic, SymbolicCertificate, SymbolicMode, Values
 from opacity_model.conditions import And, Compare, Condition, Or
 from opacity_model.expressions import Const, Expr, Power, Var, mentioned
-from opacity_model.floating.evaluation import Evaluator
 from opacity_model.model import Model, Variable, within_ranges
 from opacity_model.trees import substitute, substitute_in
 
@@ -167,13 +163,13 @@ def _scripts(model: Model, argument: BoxBounds, delta: Fraction) -> Files:
     for k, (path, strategy) in enumerate(pieces):
         route = [model.secret_starts, *(Compare(expression(test.poly, states), test.relation, ZERO) for test in path)]
         if strategy is None:
-            yield _script(model, f"start {k}", model.state_names, route, Or(()))
+            yield script_of(model, f"start {k}", model.state_names, route, Or(()))
             continue
         claims = claims_of(model, strategy, path, delta)
-        yield _script(model, f"start {k}", model.state_names, route, _started(model, claims))
+        yield script_of(model, f"start {k}", model.state_names, route, _started(model, claims))
         for number, claim in enumerate(claims.every()):
             if (stated := _stated(model, claims, claim)) is not None:
-                yield _script(model, f"piece {k} claim {number}", *stated)
+                yield script_of(model, f"piece {k} claim {number}", *stated)
 
 
 def _started(model: Model, claims: Claims) -> Condition:
@@ -219,7 +215,7 @@ def _positive(polynomials: Polynomials, at: Sequence[Expr]) -> list[Condition]:
     return [Compare(plus(*terms), ">=", ZERO) for terms in sums]
 
 
-def _script(
+def script_of(
     model: Model, name: str, names: Sequence[str], premises: Sequence[Condition], goal: _Goal
 ) -> tuple[str, str]:
     script = Script(replace(model, states=tuple(Variable(v, None, None) for v in names), inputs=(), public=()))
@@ -228,39 +224,12 @@ def _script(
     return script.finish(name, [script.holds(premise, values) for premise in premises], [wanted])
 
 
-class _PiecewiseDecoy(CertifiedDecoy):
-    def __init__(self, model: Model, argument: BoxBounds) -> None:
-        self._model, self._pieces = model, [(path, one) for path, one in leaves(argument.pieces) if one is not None]
-        self._names = [*model.state_names, *map(hat, model.state_names), *model.input_names, CLOCK]
-        self._values = {name: Var(name) for name in self._names}
-        self._policies = [self._policy(strategy) for _, strategy in self._pieces]
+def _decoy(model: Model, argument: BoxBounds, _: object) -> PiecewiseDecoy:
+    def rule(strategy: Strategy) -> Rule:
+        policy = strategy.decoy.policy if isinstance(strategy.decoy, Feedback) else {}
+        return Rule(strategy.start, [(u, policy[u.name]) for u in model.inputs if policy], float(strategy.clock or 0))
 
-    def _policy(self, strategy: Strategy) -> Evaluator:
-        decoy = strategy.decoy
-        if isinstance(decoy, Contraction):
-            return Evaluator([*map(Var, self._model.input_names)], self._names)
-        answers = [saturated(expression(decoy.policy[u.name], self._values), u) for u in self._model.inputs]
-        return Evaluator(answers, self._names)
-
-    def start(self, x: Array) -> Array:
-        states, depths, starts = self._model.state_names, [], []
-        for path, strategy in self._pieces:
-            tests = Evaluator([expression(test.poly, self._values) for test in path], states)(x)
-            depths.append(tests.min(axis=0, initial=np.inf))
-            starts.append(Evaluator([expression(strategy.start[name], self._values) for name in states], states)(x))
-        self._chosen = np.argmax(depths, axis=0)
-        return np.take_along_axis(np.array(starts), self._chosen[None, None], axis=0)[0]
-
-    def answer(self, step: int, x: Array, x_hat: Array, u: Array) -> Array:
-        answers = [
-            policy(np.vstack([x, x_hat, u, np.full(x.shape[1], float(strategy.clock or 0) ** step)]))
-            for policy, (_, strategy) in zip(self._policies, self._pieces, strict=True)
-        ]
-        return np.take_along_axis(np.array(answers), self._chosen[None, None], axis=0)[0]
+    return PiecewiseDecoy(model, [(path, rule(one)) for path, one in leaves(argument.pieces) if one is not None])
 
 
-VIEWS = {
-    BoxBounds: View(
-        _sections, _scripts, _not_exported, _symbolic, lambda model, argument, units: _PiecewiseDecoy(model, argument)
-    )
-}
+VIEWS = {BoxBounds: View(_sections, _scripts, _not_exported, _symbolic, _decoy)}

@@ -95,7 +95,7 @@ def test_junk_anywhere_is_refused_without_a_crash(name):
 
 
 @pytest.mark.parametrize(
-    "change", [{"format": 1}, {"format": 3}, {"verdict": "not_opaque"}, {"form": "nonlinear.check"}]
+    "change", [{"format": 1}, {"format": 4}, {"verdict": "not_opaque"}, {"form": "nonlinear.check"}]
 )
 def test_the_head_must_fit_the_form(change):
     with pytest.raises(checker.Unreadable):

@@ -25,7 +25,7 @@ def test_every_form_and_rule_is_stored():
 
 TERM = "proofs/start 0/proofs/0/terms/0"
 UNREADABLE = [
-    ({"format": 3}, "has format 3"),
+    ({"format": 4}, "has format 4"),
     ({"format": True}, "expected int"),
     ({"format": 1.0}, "expected int"),
     ({"verdict": "not_opaque"}, "can only prove opaque"),
