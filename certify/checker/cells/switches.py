@@ -132,8 +132,14 @@ class Switched(Enclosures):
         return self._once("mul", square, base) if exponent % 2 else square
 
     def _larger(self, first: Affine, second: Affine) -> Affine:
-        value = self._switch(first - second, first, second, affine.maximum(first, second))
-        return self._curved("max", value, first, second)
+        lead = first - second
+        if (is_first := (lead.low > 0).all()) or (lead.high < 0).all():
+            # Most kinks lie outside all the pieces. The form is a new one, since forms are told apart by identity.
+            larger = first if is_first else second
+            either = Affine(larger.centre, larger.terms, larger.rest)
+        else:
+            either = affine.maximum(first, second)
+        return self._curved("max", self._switch(lead, first, second, either), first, second)
 
     def _smaller(self, first: Affine, second: Affine) -> Affine:
         return -self._larger(-first, -second)

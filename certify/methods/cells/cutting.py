@@ -36,16 +36,17 @@ class Errors:
         return np.minimum(self._edges[0] - images.low, self._edges[1] + images.high)
 
     def __call__(self, enclosed: Enclosed) -> Array:
-        facts, images, variables = enclosed.facts[: enclosed.plain], enclosed.following, len(enclosed.variables.centre)
-
-        def left_out(forms: Affine) -> Array:
-            return forms.rest + np.abs(forms.terms[variables:]).sum(axis=0)
-
+        facts, images = enclosed.facts[: enclosed.plain], enclosed.following
         scale = self._states * np.maximum(np.fmin(self._depth(images) / self._deepest, 1), _FINEST)
-        shares = left_out(facts) / self._facts
-        total = (left_out(images) / scale).sum(axis=0) + shares[self._close].max(axis=0)
+        shares = left_out(facts, enclosed) / self._facts
+        total = (left_out(images, enclosed) / scale).sum(axis=0) + shares[self._close].max(axis=0)
         binding = np.where(facts.low < 0, shares, 0.0)[self._close.stop :]
         return np.fmin(total + np.where(np.isfinite(binding), binding, 0.0).max(axis=0, initial=0.0), UNDEFINED)
+
+
+def left_out(forms: Affine, enclosed: Enclosed) -> Array:
+    """The part of each form's radius that is not linear in the variables."""
+    return forms.rest + np.abs(forms.terms[len(enclosed.variables.centre) :]).sum(axis=0)
 
 
 def _spread(forms: Affine) -> Array:

@@ -1,13 +1,13 @@
 """A leak along a witness, by ever finer sweeps of cells.
 
-Plain boxes come first. Then the worst remainders get symbols and costates give the boxes sides, which settles linear
-and mildly curved plants. After that the cells are cut and merged, with three times as many in each sweep.
+Plain boxes come first. Then the worst remainders get symbols, and the boxes get sides from costates and from later
+steps, which settles linear and mildly curved plants. After that the cells are cut and merged, ever more finely.
 """
 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from fractions import Fraction
 
 import numpy as np
@@ -17,7 +17,7 @@ from certify.checker.cells.argument import LeakByCells, Symbols
 from certify.checker.cells.steps import Steps
 from certify.failures import Followed, NoProof
 from certify.methods.cells import chains, decoys, followed
-from certify.methods.cells.sweep import Resolution, Sweep
+from certify.methods.cells.sweep import MOST_ROUNDS, Resolution, Sweep
 from certify.methods.cells.symbols import worth_having
 from opacity_model.model import Model
 from opacity_model.runs import Run
@@ -28,7 +28,8 @@ _MOST_BYTES = 14_000_000  # Of arrays, which are a third longer as text.
 _MOST_UNCUT_SWEEPS = 8
 _KEPT_COSTATES = 3
 _GROWTH = 3
-_CHEAP_PIECES = 300  # Times variables. Below this, a sweep's time is mostly NumPy's overhead, and fewer save little.
+_CHEAP_CELLS = 90  # Times variables. Below this, a sweep's time is mostly NumPy's overhead, and fewer save little.
+_PULLED_EACH, _MOST_PULLED = 5, 32  # Pairs of sides, for each state and in all.
 # A linear program costs about the cube of its symbols. One cell can afford many, and thousands only a few.
 _SYMBOLS_UNCUT, _SYMBOLS_CUT = 40, 8
 
@@ -58,6 +59,7 @@ class _Sweeps:
         self.starts = max(steps.starts().shape[1], 1)
         self.views = [_views(steps.model)] * (steps.last + 1)
         self.costates = [np.zeros((len(steps.states), 0))] * (steps.last + 1)
+        self.pulled = min(_PULLED_EACH * len(steps.states), _MOST_PULLED)
         self.decoy: Run | None = None
         self.sweep = Sweep(steps, Resolution(self.starts, 0, 0), self.views, self.costates)
 
@@ -65,7 +67,7 @@ class _Sweeps:
         """Sweeps without cuts, for as long as each shows the next one something new."""
         if self._empties(self.sweep.resolution):
             return self.sweep
-        resolution = Resolution(self.starts, 0, 0, self._symbols(_SYMBOLS_UNCUT))
+        resolution = Resolution(self.starts, 0, 0, self._symbols(_SYMBOLS_UNCUT), self.pulled)
         symbols_are_new = resolution.symbols != Symbols()
         for _ in range(1, _MOST_UNCUT_SWEEPS):
             if not (symbols_are_new or self._learn()):
@@ -76,15 +78,13 @@ class _Sweeps:
         return None
 
     def cut(self, most_cells: int) -> Sweep:
-        states, variables = len(self.steps.states), len(self.steps.states) + len(self.steps.inputs)
-        sides, pieces = 0 if states == 1 else 4 * states - 2, 4 if variables <= 3 else 8
-        cells = 1
-        while cells <= most_cells:
-            count = max(cells, self.starts)
-            if self._empties(Resolution(count, count * pieces, sides, self._symbols(_SYMBOLS_CUT))):
+        states = len(self.steps.states)
+        sides = 0 if states == 1 else 4 * states - 2
+        for cells, pieces, rounds in _refinements(states + len(self.steps.inputs), most_cells):
+            count, symbols = max(cells, self.starts), self._symbols(_SYMBOLS_CUT)
+            if self._empties(Resolution(count, count * pieces, sides, symbols, self.pulled, rounds)):
                 return self.sweep
             self._learn()
-            cells = max(_GROWTH * cells, _CHEAP_PIECES // pieces // variables)
         if len(self.sweep.layers) <= self.steps.last:
             raise NoProof(f"the model may be undefined, or overflow, on the decoys of step {len(self.sweep.layers)}")
         raise Followed(f"with up to {self.sweep.resolution.cells} cells a step, some still hold decoys", self.decoy)
@@ -129,6 +129,18 @@ class _Sweeps:
             if (length := np.linalg.norm(gap)) > max(1.001 * (gap @ self.views[t]).max(), delta):
                 self.views[t], added = np.column_stack([self.views[t], gap / length]), True
         return added
+
+
+def _refinements(variables: int, most_cells: int) -> Iterator[tuple[int, int, int]]:
+    """The cells of each sweep, the pieces for each cell, and the rounds at each step.
+
+    A round costs much however few its pieces, so the first sweeps have few rounds.
+    """
+    cells = max(min(_CHEAP_CELLS // variables, most_cells), 1)
+    yield from (brief for brief in ((cells, 2, 2), (2 * cells, 4, 4)) if brief[0] <= most_cells)
+    while cells <= most_cells:
+        yield cells, 4 if variables <= 3 else 8, MOST_ROUNDS
+        cells *= _GROWTH
 
 
 def _views(model: Model) -> Array:

@@ -15,7 +15,7 @@ from certify.checker.cells.pieces import Indices, Pieces, Weights, extents
 from certify.checker.cells.steps import Enclosed, Steps
 from certify.failures import NoProof
 from certify.methods.cells import merging
-from certify.methods.cells.cutting import UNDEFINED, Errors, best_cuts
+from certify.methods.cells.cutting import UNDEFINED, Errors, best_cuts, left_out
 from certify.methods.cells.programs import SLACK, Programs
 from opacity_model.resumable import checkpoint
 from opacity_model.trusted.affine import Affine
@@ -24,8 +24,9 @@ from opacity_model.trusted.elementary import Array
 _SMALL_ERROR = 1e-3  # Over the whole run. A piece whose error is below its share of this is left as it is.
 _WORST = 0.3  # Of the largest error. Only pieces above this are cut in a round.
 _WORTH_NARROWING = 0.75  # The share of a side that is left.
-_MOST_ROUNDS = 24
+MOST_ROUNDS = 24
 _MOST_NARROWINGS = 3  # Rounds in which nothing is cut.
+_LOST, _LONG_WAY = 0.05, 16  # A remainder's share of a state's range, and steps that are worth not taking.
 _SPARE_PIECES = 200  # For pieces on which the model may be undefined, since no cell could hold their images.
 
 
@@ -35,8 +36,12 @@ class Resolution:
     pieces: int
     """At each step, the cells are cut into this many pieces, whose images are merged into the next cells."""
     sides: int
-    """Of each cell, besides its box and the costates."""
+    """Those of each cell that are carried forward. Its box, the costates and the sides pulled back come on top."""
     symbols: Symbols = Symbols()
+    pulled: int = 0
+    """The most pairs of sides that are pulled back from later steps."""
+    rounds: int = MOST_ROUNDS
+    """At each step after the first, unless the model may be undefined on a piece."""
 
 
 @dataclass(frozen=True)
@@ -61,9 +66,11 @@ class Sweep:
     layers: list[Layer] = field(default_factory=list)
     size: int = 0
     """Bytes of the stages so far."""
+    _pulled: int = 0
+    """How many sides of the latest cells are pulled back."""
 
     def run(self, most_bytes: int) -> bool:
-        """Whether no decoy is left. The sweep stops early, without, if the model may be undefined on a piece."""
+        """Whether no decoy is left. The sweep stops early, without, if it is lost or the model may be undefined."""
         offsets = self.steps.starts()
         normals = np.zeros((len(self.steps.states), 0, offsets.shape[1]))
         for t in range(self.steps.last + 1):
@@ -76,7 +83,7 @@ class Sweep:
             first = 1 + normals.shape[1]
             close = slice(first, first + self.views[t].shape[1] * (1 + (t < self.steps.last)))
             drafts = self._refine(t, pieces, origins, close)
-            if (cells := self._merge(t, drafts, close)) is None:
+            if (cells := self._merge(t, drafts, close)) is None or self._is_lost(t):
                 return False
             normals, offsets = cells
         return not offsets.shape[1]
@@ -94,7 +101,8 @@ class Sweep:
             drafts.append(draft)
             error = np.where(empty, 0.0, errors(enclosed))
             rough = np.flatnonzero(error > _SMALL_ERROR / (1 + self.steps.last) / self.resolution.cells)
-            if not len(rough) or len(drafts) == _MOST_ROUNDS:
+            most_rounds = self.resolution.rounds if t and error.max() < UNDEFINED else MOST_ROUNDS
+            if not len(rough) or len(drafts) >= most_rounds:
                 break
             room = self.resolution.pieces - finished - int((~empty).sum())
             bounds, narrowing = Programs(enclosed.facts[:, rough]).bounds(extents(enclosed.variables[:, rough]))
@@ -141,12 +149,8 @@ class Sweep:
             if not np.isfinite(bounds).all():
                 return None
             box = -bounds[states:], bounds[:states]
-            targets = merging.grouped(*box, self.resolution.cells)
-            normals = np.repeat(self.costates[t + 1][:, :, None], targets.max() + 1, axis=2)
-            if self.resolution.sides:
-                turned = merging.normals(programs, sent, box, targets, self.resolution.sides)
-                normals = np.concatenate([normals, turned], axis=1)
-            normals = _short(normals)
+            targets = merging.grouped(sent, box, self.resolution.cells)
+            normals = self._normals(t, programs, sent, box, targets)
             forms = extents(images, normals[..., targets])
             if normals.shape[1]:
                 bounds, sending = programs.bounds(forms)
@@ -166,6 +170,26 @@ class Sweep:
         cells = offsets.shape[1], normals.shape[1], self._packed(normals, NUMBER), self._packed(offsets, NUMBER)
         self.stages.append(Stage(views.shape[1], self._packed(views, NUMBER), tuple(rounds), *cells))
         return normals, offsets
+
+    def _normals(self, t: int, programs: Programs, sent: Enclosed, box: tuple[Array, Array], targets: Indices) -> Array:
+        """[state, side, cell]. Those pulled back come first, and are not carried on: that would only undo the pull."""
+        resolution, frame = self.resolution, merging.frames(box, targets)
+        parts = [np.repeat(self.costates[t + 1][:, :, None], targets.max() + 1, axis=2)]
+        if resolution.sides:
+            parts.append(merging.carried(programs, sent, targets, frame, resolution.sides, 1 + self._pulled))
+        if resolution.pulled:
+            parts.insert(0, merging.pulled_back(sent, targets, frame[1], resolution.pulled))
+            self._pulled = parts[0].shape[1]
+        return _short(np.concatenate(parts, axis=1))
+
+    def _is_lost(self, t: int) -> bool:
+        """Whether remainders have spread a state over all its range, long before the end. Only cuts mend that."""
+        if self.resolution.pieces or t + _LONG_WAY > self.steps.last or len(self.layers) <= t:
+            return False
+        enclosed, (above, below) = self.layers[t].enclosed, np.split(self.steps.ranges[:, None], 2)
+        images = enclosed.following
+        fills = (images.high > above) & (-images.low > below)
+        return bool((fills & (left_out(images, enclosed) > _LOST * (above + below))).any())
 
     def _packed(self, array: Any, kind: str) -> bytes:
         data = zlib.compress(np.ascontiguousarray(array, kind).tobytes(), 1)
