@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -15,12 +16,13 @@ from certify.polynomials.expansion import Expansion
 from certify.proving.points import breaking
 from certify.proving.search import prove
 from opacity_model import ModelError, format_number
-from opacity_model.expressions import Apply, Expr, mentioned, variables, walk
+from opacity_model.expressions import Apply, Expr, children, mentioned, variables, walk
 from opacity_model.functions import Domain, domain_of
 from opacity_model.model import Model
-from opacity_model.trees import sides_of
+from opacity_model.trees import Call, as_printed, sides_of
 from opacity_model.trusted.intervals import fraction
 
+_TOTAL = ("atan2", "hypot")  # Written out with roots and quotients, which keep to their domains by construction.
 _BOXES = 2_000  # For each call. Most need one box, and what needs more than this is at the end of its domain.
 
 
@@ -48,10 +50,16 @@ def undefined(expansion: Expansion) -> str | None:
 def _partial_calls(model: Model) -> list[Expr]:
     """Those on a state or an input. The reader has refused any on a constant that is outside its domain."""
     sets = sides_of([model.state_condition, model.input_condition, model.initial, model.secret])
-    nodes = [node for node in walk([*model.dynamics, *model.outputs.values(), *sets]) if isinstance(node, Apply)]
+    roots = [*model.dynamics, *model.outputs.values(), *sets]
+    nodes = [node for node in walk(roots, _may_be_undefined) if isinstance(node, Apply)]
     calls: list[Expr] = [node for node in nodes if domain_of(node.op) is not Domain.LINE]
     calls += [Apply("div", (ONE, node.args[1])) for node in nodes if node.op == "div"]
     return [call for call, names in zip(calls, variables(calls), strict=True) if names]
+
+
+def _may_be_undefined(node: Expr) -> Sequence[Expr]:
+    """The parts of a node, less the formula of a function that is defined wherever its arguments are."""
+    return as_printed(node)[1:] if isinstance(node, Call) and node.name in _TOTAL else children(node)
 
 
 def _on_boxes(model: Model, call: Expr) -> bool:
