@@ -10,7 +10,9 @@ import contextlib
 
 from falsify.decoys.search import RunPair
 from falsify.problem import Problem
+from falsify.secrets.ascent import Limits, climb
 from falsify.secrets.search import Incumbent, Stage
+from falsify.secrets.survey import Survey
 from falsify.secrets.witnesses import UPHELD, Judge, Witness, beginning, by_strictness, neighbours, tolerance
 from opacity_model.resumable import OutOfTime
 from opacity_model.runs import Run
@@ -18,6 +20,8 @@ from opacity_model.runs import Run
 _MOST_WITNESSES = 3
 _SHORT_RUN_MARGIN = 0.06  # A run of half the steps is easier to prove, if it passes delta by at least this share.
 _LEAST_MARGIN = 1e-4  # Of delta. It is what the rounding in a proof of the shortest leak may use.
+# The first steps get a coarse search of their own, since what is widest later need not be what leaks soonest.
+_BRIEF_HORIZONS, _BRIEF_RUNS, _BRIEF_WORK = (0, 1, 2, 4, 8), 3, 5.0
 _LONGEST_TIE = 64  # Steps. A proof with no margin is exact, and beyond this too slow.
 
 
@@ -84,13 +88,21 @@ class WitnessSelection:
         clear = [cut for cut in cuts if self.leaks(cut) and cut.pair.gap > bar + 0.25 * min(extras)]
         self._take([*clear[: _MOST_WITNESSES - 1], witness])
 
-    def shortest_leak(self) -> Witness | None:
-        """The shortest beginning of the leak whose gap still passes delta, if it is not the leak itself."""
-        if (leak := self.leak) is None or self._bar is None:
+    def shortest_leak(self, leak: Witness) -> Witness | None:
+        """The shortest run whose gap passes delta, if it is not `leak` itself: another run, or a beginning of that."""
+        if self._bar is None or not self.leaks(leak):
             return None
         goal = self._bar * (1 + _LEAST_MARGIN) + 2 * tolerance(self._problem, leak.pair)
-        cut = beginning(self._judge.search_for(leak.pair), leak, goal, self._judge.effort, worth=1.0)
-        return cut if cut is not leak and self.leaks(cut) else None
+        search, effort = self._judge.search_for(leak.pair), self._judge.effort
+        cut = beginning(search, leak, goal, effort, worth=1.0)
+        cut = cut if self.leaks(cut) else leak
+        for horizon in (steps for steps in _BRIEF_HORIZONS if steps < len(cut.run.inputs)):
+            for pair in Survey(search, horizon, 0).pairs(_BRIEF_RUNS, goal / 2, 1):
+                *_, top = climb(search, pair, Limits(horizon, search.problem.spent + _BRIEF_WORK))
+                other = self._judge.ruling(top)[0] if top.gap > goal else None
+                if other is not None and self.leaks(other):
+                    return self.shortest_leak(other) or other
+        return None if cut is leak else cut
 
     def _take(self, witnesses: list[Witness]) -> None:
         new = {witness.run: witness for witness in witnesses if witness.run not in self._offered}

@@ -148,10 +148,13 @@ class Search:
         with np.errstate(all="ignore"):
             return Found(doubts=("timeout",)) if self._selection is None else self._found(self._selection, ["timeout"])
 
-    def shortest_leak(self) -> tuple[Run, tuple[int, ...]] | None:
-        """The shortest run that the last round's leak suggests, however thin its margin, with its steps in question."""
+    def shortest_leak(self, delta: Number) -> tuple[Run, tuple[int, ...]] | None:
+        """A run that leaks sooner than the best so far, however thin its margin, with its steps in question."""
+        if self._selection is None or (leak := self._selection.leak or self._secret_search.best) is None:
+            return None
+        judge = Judge(self._decoy_search, self._seed, 0)
         with np.errstate(all="ignore"):
-            witness = None if self._selection is None else self._selection.shortest_leak()
+            witness = WitnessSelection(self._problem, judge, to_float(exact(delta)), 0.0, set()).shortest_leak(leak)
         return None if witness is None else (witness.run, self._problem.exposed(witness.pair.secret))
 
     def _fitted(self, run: Run, starts: FloatSet) -> FloatRun | None:

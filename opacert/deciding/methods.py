@@ -28,6 +28,7 @@ ANY_DEGREE = "barrier"
 """The form that `--degree` asks for by itself."""
 EFFORTS = 8
 _FEW_STATES = 3  # Up to here an exact proof of a linear model is quick, and easier to read than one in matrices.
+_CLEAR_GAP = 1.1  # Times delta. A search that has stopped below this has often missed a wider gap, or a decoy.
 _MOST_EXPANDED = 60  # States of a linear model. Beyond, polynomials have nothing to add to the matrices.
 
 Attempts = Iterator[Attempt[Suggestion]]
@@ -123,14 +124,21 @@ def matrix_leak(provers: Provers, target: Target, effort: int) -> Attempts:
     yield Attempt("a leak by a linear program", (delta, effort), run)
 
 
-def along(way: str, witnesses: slice | None) -> Callable[[Provers, Target, int], Attempts]:
-    """A leak along each of some of the search's witnesses or, with None, along the shortest."""
+def along(way: str, witnesses: slice | None, is_long: bool = False) -> Callable[[Provers, Target, int], Attempts]:
+    """A leak along each of some of the search's witnesses or, with None, along the shortest.
+
+    If the first round's margin is thin, a turn that `is_long` waits for the search to widen or refute it.
+    """
     words = "a barrier that falls at each step" if way == "descent" else f"{way} along the witness"
 
     def attempts(provers: Provers, target: Target, _: int) -> Attempts:
-        suspects = provers.searching.shortest if witnesses is None else provers.searching.suspects[witnesses]
-        for suspect in suspects if target.fixed else ():
-            run = partial(_leak, provers, way, words, suspect, fraction(target.goal))
+        if not target.fixed:
+            return
+        searching, delta = provers.searching, fraction(target.goal)
+        if is_long and not provers.round and searching.found is not None and searching.found.gap < _CLEAR_GAP * delta:
+            return
+        for suspect in searching.shortest(delta) if witnesses is None else searching.suspects[witnesses]:
+            run = partial(_leak, provers, way, words, suspect, delta)
             yield Attempt(f"a leak by {words}", (suspect, target.goal), run)
 
     return attempts
@@ -227,12 +235,12 @@ METHODS = (
     # Boxes are exact, the easiest to read, and enough for most monotone models.
     Method(along("boxes", _FIRST), LEAK, 0.5, forms=("run",)),
     # Cells follow hundreds of steps in seconds, and are cut ever finer for strong nonlinearity.
-    Method(along("cells", _FIRST), LEAK, 4.0),
+    Method(along("cells", _FIRST), LEAK, 3.0),
     # Exact again, for what has no margin, or inputs and starts with no bound.
     Method(along("boxes", slice(2)), LEAK, 0.5, forms=("run",)),
     Method(along("polytopes", _FIRST), LEAK, 1.0, forms=("run",)),
-    Method(along("cells", _FIRST), LEAK, 12.0),
-    Method(along("cells", _OTHERS), LEAK, 2.0),
+    Method(along("cells", _FIRST, is_long=True), LEAK, 16.0),
+    Method(along("cells", _OTHERS, is_long=True), LEAK, 2.0),
     Method(along("boxes", slice(3)), LEAK, 1.0, forms=("run",)),
     Method(along("polytopes", slice(3)), LEAK, 2.0, forms=("run",)),
     # Sums of squares, for curved sets in few states.

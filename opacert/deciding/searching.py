@@ -15,6 +15,7 @@ from opacity_model.runs import Run
 
 _LEVELS = 8  # Rounds of the search. Each takes 2.5 times the work of the one before.
 _THOROUGH = 3  # Rounds that `falsify` makes before it says that it found no leak. The first may miss a wide gap.
+_SHORTEST_WORK = 1.0  # Nominal seconds for each turn of the search for a shorter leak.
 _CLEARLY = 1.001  # A gap of this many times delta is no tie, even if the search has yet to confirm it.
 
 
@@ -31,8 +32,7 @@ class Searching:
     def __init__(self, model: Model, options: Options, scheduler: Scheduler) -> None:
         self._model, self._options, self._scheduler = model, options, scheduler
         self.found: falsify.Found | None = None
-        self.shortest: list[Suspect] = []
-        """The shortest beginning of the likeliest leak that still seems to leak, if there is one."""
+        self._shortest: dict[Fraction, list[Suspect]] = {}
         self.level, self._is_under_way = 0, False
         runs = (old.argument.secret_prefix for old in options.earlier)
         self._stored = [run for run in runs if run is not None and self._fits(run)]
@@ -64,7 +64,15 @@ class Searching:
         finally:
             self._is_under_way = False
         yield found
-        self.shortest = [Suspect(*leak) for leak in [search.shortest_leak()] if leak is not None]
+
+    def shortest(self, delta: Fraction) -> list[Suspect]:
+        """The run that seems to leak soonest, if it is not the likeliest to be proved. It is sought once a round."""
+        if self.found is not None and self.found.gap > delta and not self._is_under_way:
+            key = (self, self.level, delta)
+            attempt = Attempt("the search for a shorter leak", key, lambda: [self.search.shortest_leak(delta)])
+            for leak in self._scheduler.turn(attempt, _SHORTEST_WORK):
+                self._shortest[delta] = [] if leak is None else [Suspect(*leak)]
+        return self._shortest.get(delta, [])
 
     def take_stock(self) -> None:
         """Take what a round that was cut has found, unless an earlier round found as much."""
