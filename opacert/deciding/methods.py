@@ -29,6 +29,7 @@ ANY_DEGREE = "barrier"
 EFFORTS = 8
 _FEW_STATES = 3  # Up to here an exact proof of a linear model is quick, and easier to read than one in matrices.
 _CLEAR_GAP = 1.1  # Times delta. A search that has stopped below this has often missed a wider gap, or a decoy.
+_FEW_FOR_INVARIANTS = 4  # States. Beyond, the boxes that an invariant needs multiply, and a tube is the likelier.
 _MOST_EXPANDED = 60  # States of a linear model. Beyond, polynomials have nothing to add to the matrices.
 
 Attempts = Iterator[Attempt[Suggestion]]
@@ -200,6 +201,11 @@ def _suits_polynomials(provers: Provers) -> bool:
     return provers.is_initial_state and (len(provers.model.states) <= _MOST_EXPANDED or not _is_linear(provers))
 
 
+def _suits_tubes_first(provers: Provers) -> bool:
+    model = provers.model
+    return _suits_polynomials(provers) and (model.horizon is not None or len(model.states) > _FEW_FOR_INVARIANTS)
+
+
 def _has_little_margin(provers: Provers) -> bool:
     """So it is with what matrices leave of a linear model, and with an upper end that is being lowered."""
     return _suits_polynomials(provers) and (_is_linear(provers) or provers.least_opaque is not None)
@@ -217,12 +223,13 @@ METHODS = (
     Method(exact_opacity, OPAQUE, 1.5, lambda provers: provers.round == 0 and _suits_exact_first(provers)),
     Method(matrix_opacity, OPAQUE, 16.0, _is_linear, ("matrices",), efforts=4),
     Method(exact_opacity, OPAQUE, 8.0, _has_little_margin, efforts=EFFORTS),
-    # A tube needs no margin in the dynamics, and fails quickly where it fails. With no horizon it is slower, and
-    # most of the invariants that exist are found in less time.
-    Method(bounds_on_boxes, OPAQUE, 2.5, lambda provers: _suits_polynomials(provers) and provers.model.horizon is None),
-    Method(tubes, OPAQUE, 12.0, _suits_polynomials, ("tubes",)),
-    Method(bounds_on_boxes, OPAQUE, 5.0, _suits_polynomials, efforts=EFFORTS),
+    # A tube needs no margin in the dynamics, and one in a few states either holds at once or seldom at all.
+    Method(tubes, OPAQUE, 0.7, _suits_polynomials),
+    Method(tubes, OPAQUE, 12.0, _suits_tubes_first),
+    # Two turns, so that the search can have one between them.
+    Method(bounds_on_boxes, OPAQUE, 8.0, _suits_polynomials, efforts=EFFORTS),
     Method(bounds_on_boxes, OPAQUE, 12.0, _suits_polynomials, ("bounds",), EFFORTS),
+    Method(tubes, OPAQUE, 6.0, _suits_polynomials, ("tubes",)),
     # Exact again, for what has no margin, many states or jumps, and for the sums of squares.
     Method(exact_opacity, OPAQUE, 4.0, _suits_polynomials, _EXACT_FORMS, EFFORTS),
     Method(foresight, OPAQUE, 2.0, _suits_polynomials),
