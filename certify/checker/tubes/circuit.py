@@ -60,6 +60,14 @@ class Circuit:
                 needed.update(other for arg in self._all[number].args for other, _ in arg.terms)
         self.nodes = {number: self._all[number] for number in sorted(needed)}
 
+    @property
+    def size(self) -> int:
+        """Its nodes, the terms of its sums and the knots of its tables, with each of which the work of a step grows."""
+        nodes = self.nodes.values()
+        sums = [*self.roots, *(arg for node in nodes for arg in node.args)]
+        knots = sum(len(node.detail.bends) for node in nodes if isinstance(node.detail, Table))
+        return len(nodes) + sum(len(one.terms) for one in sums) + knots
+
     def _node(self, op: str, *args: Sum, detail: str | Table | Fraction | None = None) -> Sum:
         node = Node(op, args, detail)
         if (number := self._numbers.setdefault(node, len(self._all))) == len(self._all):
@@ -68,7 +76,7 @@ class Circuit:
 
     def _sum_of(self, node: Expr, args: list[Sum]) -> Sum:
         if isinstance(node, Const):
-            return Sum(node.value)
+            return Sum(Fraction(node.value))
         if isinstance(node, Var):
             return self._node("var", detail=node.name)
         if isinstance(node, Power):
@@ -114,18 +122,20 @@ class Circuit:
         (along, first), (other, second) = self._as_table(a), self._as_table(b)
         if along == other or not (along.terms and other.terms):
             lead = weighted_sum([(_ONE, first), (-_ONE, second)]).ramp()
-            return self._node(
-                "table", along if along.terms else other, detail=weighted_sum([(_ONE, lead), (_ONE, second)])
-            )
+            larger = weighted_sum([(_ONE, lead), (_ONE, second)])
+            return self._node("table", along if along.terms else other, detail=larger)
         along, lead = self._as_table(total([(_ONE, a), (-_ONE, b)]))
         return total([(_ONE, b), (_ONE, self._node("table", along, detail=lead.ramp()))])
 
     def _as_table(self, value: Sum) -> tuple[Sum, Table]:
         """A sum t, and the value as a table in t. The first weight in t that is not 0 is 1, so that like sums meet."""
-        if len(value.terms) == 1 and isinstance(inner := (node := self._all[value.terms[0][0]]).detail, Table):
-            return node.args[0], weighted_sum([(value.terms[0][1], inner), (_ONE, Table(value.constant, Fraction(0)))])
+        constant = Table(value.constant, Fraction(0))
+        if len(value.terms) == 1:
+            ((number, own),) = value.terms
+            if isinstance(inner := self._all[number].detail, Table):
+                return self._all[number].args[0], weighted_sum([(own, inner), (_ONE, constant)])
         if not (scale := next((weight for _, weight in value.terms if weight), None)):
-            return Sum(terms=value.terms), Table(value.constant, Fraction(0))
+            return Sum(terms=value.terms), constant
         return total([(1 / scale, Sum(terms=value.terms))]), Table(value.constant, scale)
 
     def _joined(self, value: Sum) -> Sum:
@@ -166,7 +176,7 @@ def whole_range(node: Node) -> Span:
         least, greatest = PRIMITIVES[node.op].least, PRIMITIVES[node.op].greatest
         return -math.inf if least is None else least, math.inf if greatest is None else greatest
     is_even = node.op == "power" and isinstance(node.detail, Fraction) and node.detail % 2 == 0
-    return Fraction(0) if is_even or node.op == "pow" else -math.inf, math.inf
+    return (Fraction(0) if is_even or node.op == "pow" else -math.inf), math.inf
 
 
 def _negated(value: Sum) -> Sum:
@@ -175,4 +185,6 @@ def _negated(value: Sum) -> Sum:
 
 def _times(weight: Fraction, end: End) -> End:
     """For a weight that is not 0, though it may be too small for a float."""
-    return weight * end if isinstance(end, Fraction) else end if weight > 0 else -end
+    if abs(end) == math.inf:
+        return end if weight > 0 else -end
+    return weight * Fraction(end)

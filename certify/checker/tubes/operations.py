@@ -9,7 +9,7 @@ The error is bounded in two ways, and each lane takes the one with the smaller r
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import lru_cache
 
@@ -23,6 +23,7 @@ from certify.checker.tubes.pairs import (
     RUN,
     Mask,
     Pair,
+    Range,
     Symbols,
     mapped,
     middle,
@@ -43,7 +44,7 @@ from opacity_model.trusted.metering import TALLY
 _CELLS = 16  # Into which a curve's range is cut. Its remainder is then within a few percent of the least.
 _SHARES = np.linspace(0, 1, _CELLS + 1)[:, None, None]
 _NEAR_ZERO = 2.0**-200  # A root is bounded from here down by its value here.
-Range = tuple[Array, Array]
+_STEEP = 4  # A cell of a root whose ends differ by this factor is bounded by its top alone.
 
 
 @dataclass(frozen=True)
@@ -82,23 +83,26 @@ def apply(node: Node, args: Sequence[Pair], symbols: Symbols) -> Pair:
     high = np.column_stack([arg.high[:, :2], arg.high[:, :2].max(axis=1)])
     if isinstance(node.detail, Table):
         sides, slope = _table(node.detail, low, high)
+    elif node.op == "power" and node.detail == 2:
+        sides, slope = _square(low[:, :2], high[:, :2])
     else:
-        sides, slope = (
-            _square(low[:, :2], high[:, :2]) if (node.op, node.detail) == ("power", 2) else _curve(node, low, high)
-        )
+        sides, slope = _curve(node, low, high)
     value = np.fmax(sides.value[0], least), np.fmin(sides.value[1], greatest)
-    return _linearised(
-        args, Sides(sides.gains, sides.remainder, value, sides.undefined | arg.undefined), [slope], symbols
-    )
+    return _linearised(args, replace(sides, value=value, undefined=sides.undefined | arg.undefined), [slope], symbols)
 
 
 def _linearised(
     args: Sequence[Pair], sides: Sides, slopes: Sequence[Slope], symbols: Symbols, same: bool = True
 ) -> Pair:
+    """The result, with a new symbol for the run's remainder and one for the decoy's, or else the error's.
+
+    By sides, with gains g and remainders r, the error is (g' - g) a + g' (a' - a) + r' - r.
+    `same` is false if something other than these arguments can part the two sides.
+    """
     same, lanes = same and all(arg.same for arg in args), len(sides.undefined)
-    centres, radii = middle(*sides.remainder)
+    gains, (centres, radii) = np.array(sides.gains), middle(*sides.remainder)
+    # In each of these, the axis after the lanes is the result's form: the run's, then the error's.
     weights, shift, columns = np.zeros((len(args), lanes, 2, 2)), np.zeros((lanes, 2)), np.zeros((lanes, 2, 2))
-    gains = np.array(sides.gains)
     weights[:, :, 0, 0], shift[:, 0], columns[:, 0, 0] = gains[:, :, RUN], centres[:, RUN], radii[:, RUN]
     low, high = np.empty((lanes, 3)), np.empty((lanes, 3))
     low[:, :2], high[:, :2] = sides.value
@@ -121,6 +125,7 @@ def _by_slopes(args: Sequence[Pair], slopes: Sequence[Slope]) -> tuple[Array, Ar
     """The error's weights as [argument, lane, run or error], its centre, its remainder, and plain bounds on it.
 
     s e = mid(s) e + mid(e) (s - mid(s)) + (s - mid(s)) (e - mid(e)), and the middle part is linear in the arguments.
+    `scale` bounds the size of all that is added up, and so its rounding.
     """
     lanes = len(args[0].low)
     weights, (centre, radius, scale, least, most) = np.zeros((len(args), lanes, 2)), np.zeros((5, lanes))
@@ -186,34 +191,39 @@ def _quotient(a: Pair, b: Pair, inverse: Pair, symbols: Symbols) -> Pair:
 
 
 def _jump(test: Pair, a: Pair, b: Pair) -> tuple[Sides, list[Slope]]:
-    """w a + (1 - w) b, where w is 1 or 0. A side that may take either branch is their mean, give or take half."""
+    """w a + (1 - w) b, where w is 1 or 0. A side that may take either branch is their mean, give or take half.
+
+    A branch that a side does not take has a weight of exactly 0 there, so it need not be defined.
+    """
     may_a, may_b = test.high[:, :2] >= 0, test.low[:, :2] < 0
     share, either = np.where(may_a, np.where(may_b, 0.5, 1.0), 0.0), may_a & may_b
     lead = summed(0.0, [1.0, -1.0], [a, b], len(share))
     half = np.where(either, np.maximum(-lead.low[:, :2], lead.high[:, :2]) / 2, 0.0)
     low = np.minimum(np.where(may_a, a.low[:, :2], np.inf), np.where(may_b, b.low[:, :2], np.inf))
     high = np.maximum(np.where(may_a, a.high[:, :2], -np.inf), np.where(may_b, b.high[:, :2], -np.inf))
-    sides = Sides(
-        [share, 1 - share], (-half, half), (low, high), test.undefined | (may_a & a.undefined) | (may_b & b.undefined)
-    )
+    undefined = test.undefined | (may_a & a.undefined) | (may_b & b.undefined)
+    sides = Sides([share, 1 - share], (-half, half), (low, high), undefined)
     # The error is w times a's and 1 - w times b's, but only if both sides take the same branch.
-    together = np.where(test.same | (~either.any(axis=1) & (share[:, RUN] == share[:, DECOY])), 1.0, np.nan)
-    of_a, of_b = (
-        (together * ~may_b[:, RUN], together * may_a[:, RUN]),
-        (together * ~may_a[:, RUN], together * may_b[:, RUN]),
-    )
-    return sides, [Slope(ends, k, 0.0, ends) for k, ends in enumerate((of_a, of_b))]
+    agree = test.same | (~either.any(axis=1) & (share[:, RUN] == share[:, DECOY]))
+    known = np.where(agree, 1.0, np.nan)
+    of_a = known * ~may_b[:, RUN], known * may_a[:, RUN]
+    of_b = known * ~may_a[:, RUN], known * may_b[:, RUN]
+    return sides, [Slope(of_a, 0, 0.0, of_a), Slope(of_b, 1, 0.0, of_b)]
 
 
 @lru_cache(maxsize=256)
 def _floats(table: Table) -> tuple[Array, Array, Array]:
+    """Its knots, its values there, and its slopes before, between and after. A straight line gets a knot at 0."""
     knots, values = [knot for knot, _ in table.bends] or [Fraction(0)], table.values or [table.offset]
     slopes = [slope for _, slope in table.lines] if table.bends else [table.slope] * 2
     return np.array(knots, float), np.array(values, float), np.array(slopes, float)
 
 
 def _table(table: Table, low: Array, high: Array) -> tuple[Sides, Slope]:
-    """Less its chord, a table is furthest out at a knot or an end. The work grows with the knots that are met."""
+    """Less its chord, a table is furthest out at a knot or an end. A mean slope is among those of the lines met.
+
+    It is continuous, so a knot that is rounded moves a value by at most that rounding times the steepest slope.
+    """
     knots, values, slopes = _floats(table)
     # The lines that each range meets, which are `first` to `last`. A knot is off by at most a rounding.
     first, last = (np.searchsorted(knots, ends) for ends in widened(low, high))
@@ -227,17 +237,13 @@ def _table(table: Table, low: Array, high: Array) -> tuple[Sides, Slope]:
     reach = np.abs(knots).max() + np.abs(points).max(axis=0)
     doubt = ROUNDING * (np.abs(values).max() + (np.abs(slopes).max() + np.abs(gains) + TINY) * reach) + TINY
     off = heights - gains * points
-    remainder, value = (
-        (off.min(axis=0) - doubt, off.max(axis=0) + doubt),
-        (heights.min(axis=0) - doubt, heights.max(axis=0) + doubt),
-    )
-    within = (first[:, 2] <= met[:, None]) & (met[:, None] <= last[:, 2])
-    ends = (
-        np.where(within, slopes[met, None], np.inf).min(axis=0),
-        np.where(within, slopes[met, None], -np.inf).max(axis=0),
-    )
+    remainder = off.min(axis=0) - doubt, off.max(axis=0) + doubt
+    value = heights.min(axis=0) - doubt, heights.max(axis=0) + doubt
+    between = (first[:, 2] <= met[:, None]) & (met[:, None] <= last[:, 2])
+    least = np.where(between, slopes[met, None], np.inf).min(axis=0)
+    most = np.where(between, slopes[met, None], -np.inf).max(axis=0)
     TALLY.units += 100 + points.size / 30
-    return Sides([gains], remainder, value, np.zeros(gains.shape, bool)), Slope(ends, 0, 0.0, ends)
+    return Sides([gains], remainder, value, np.zeros(gains.shape, bool)), Slope((least, most), 0, 0.0, (least, most))
 
 
 @lru_cache(maxsize=256)
@@ -254,43 +260,49 @@ def _formulas(op: str, exponent: Fraction) -> tuple[Expr, Expr]:
 
 
 def _curve(node: Node, low: Array, high: Array) -> tuple[Sides, Slope]:
-    """A smooth function and its slope, each less a line, are bounded on cells of the range by affine arithmetic."""
-    exponent = node.detail if isinstance(node.detail, Fraction) else Fraction(0)
+    """A smooth function and its slope, each less a line, are bounded on cells of the range by affine arithmetic.
+
+    Any gain and any curvature would be sound. A cell that leaves the domain or holds a pole has no finite bound.
+    """
     edges = low + (high - low) * _SHARES
     edges[0], edges[-1] = low, high
-    shape, starts, ends = edges[1:].shape, edges[:-1].ravel(), edges[1:].ravel()
-    t = affine.boxes(starts[None], ends[None])[0]
-    value, slope = map(Enclosures({"t": t}), _formulas(node.op, exponent))
-    if node.op == "pow" and (steep := (np.minimum(starts, ends) >= 0) & (4 * starts <= ends + _NEAR_ZERO)).any():
-        # Near 0 it has no slope to go by. But it rises from 0, and so does its slope if the exponent is above 1.
-        tops = np.maximum(np.maximum(starts, ends), _NEAR_ZERO)[None]
-        top, top_slope = map(Enclosures({"t": affine.boxes(tops, tops)[0]}), _formulas(node.op, exponent))
-        value, slope = (
-            _from_zero(steep, top.high, value),
-            _from_zero(steep, top_slope.high if exponent >= 1 else np.nan, slope),
-        )
+    shape = edges[1:].shape
+    t, value, slope = _on_cells(node, edges[:-1].ravel(), edges[1:].ravel())
 
-    def over_cells(form: Affine, gain: Array | float = 0.0) -> Range:
-        form = form - t.scaled(np.broadcast_to(gain, shape).ravel()) if isinstance(gain, np.ndarray) else form
-        lows, highs = (np.broadcast_to(bound, starts.shape).reshape(shape) for bound in (form.low, form.high))
-        return lows.min(axis=0), highs.max(axis=0)
+    def over_cells(form: Affine, gain: Array | None = None) -> Range:
+        if gain is not None:
+            form = form - t.scaled(np.broadcast_to(gain, shape).ravel())
+        return form.low.reshape(shape).min(axis=0), form.high.reshape(shape).max(axis=0)
 
-    centres = np.broadcast_to(slope.centre, starts.shape).reshape(shape)
+    centres = slope.centre.reshape(shape)
     gains = np.nan_to_num(centres, posinf=0, neginf=0).mean(axis=0)
     curvature = np.nan_to_num((centres[-1] - centres[0]) / (edges[-2] - edges[0]), posinf=0, neginf=0)
-    heights, off, slopes, bent = (
-        over_cells(value),
-        over_cells(value, gains),
-        over_cells(slope),
-        over_cells(slope, curvature),
-    )
+    heights, off = over_cells(value), over_cells(value, gains)
+    slopes, bent = over_cells(slope), over_cells(slope, curvature)
     is_partial = node.op == "recip" or domain_of(node.op) is not Domain.LINE
     undefined = is_partial & ~np.isfinite(heights[1] - heights[0])[:, :2]
     sides = Sides([gains[:, :2]], (off[0][:, :2], off[1][:, :2]), (heights[0][:, :2], heights[1][:, :2]), undefined)
     return sides, Slope((slopes[0][:, 2], slopes[1][:, 2]), 0, curvature[:, 2], (bent[0][:, 2], bent[1][:, 2]))
 
 
+def _on_cells(node: Node, starts: Array, ends: Array) -> tuple[Affine, Affine, Affine]:
+    """The argument, the function and its slope.
+
+    Near 0 a real power has no slope to go by. But it rises from 0, and so does its slope if the exponent is above 1.
+    """
+    exponent = node.detail if isinstance(node.detail, Fraction) else Fraction(0)
+    formulas, t = _formulas(node.op, exponent), affine.boxes(starts[None], ends[None])[0]
+    value, slope = map(Enclosures({"t": t}), formulas)
+    if node.op == "pow" and (steep := (np.minimum(starts, ends) >= 0) & (_STEEP * starts <= ends + _NEAR_ZERO)).any():
+        tops = np.maximum(np.maximum(starts, ends), _NEAR_ZERO)[None]
+        top, top_slope = map(Enclosures({"t": affine.boxes(tops, tops)[0]}), formulas)
+        value = _from_zero(steep, top.high, value)
+        slope = _from_zero(steep, top_slope.high if exponent >= 1 else np.nan, slope)
+    return t, value, slope
+
+
 def _from_zero(where: Mask, top: Array | float, otherwise: Affine) -> Affine:
+    """Anything from 0 to `top` in some cells, and `otherwise` in the rest."""
     half = np.where(where, top, 0.0) / 2
     centre, rest = np.where(where, half, otherwise.centre), np.where(where, half + TINY, otherwise.rest)
     return Affine(centre, np.where(where, 0.0, otherwise.terms), rest)

@@ -2,7 +2,9 @@
 
 Each form is terms[0] + sum_k terms[k] xi_k + rest eta, as in `opacity_model.trusted.affine`, whose argument on rounding
 holds here too. Beside the forms are plain bounds on the run, the decoy and the error. They keep what a form cannot,
-such as the ends of a saturation. A form that is not finite says nothing, and a bound is infinite but never NaN.
+such as the ends of a saturation. For each pair of runs, one choice of the symbols xi_k in [-1, 1] fits all forms.
+
+A form that is not finite says nothing. A lower bound is finite or -inf, and an upper one finite or inf: never NaN.
 The first axis of every array runs over the lanes: boxes of starts that are stepped side by side.
 """
 
@@ -22,6 +24,7 @@ from opacity_model.trusted.elementary import Array
 from opacity_model.trusted.metering import TALLY
 
 Mask = NDArray[np.bool_]
+Range = tuple[Array, Array]
 RUN, DECOY, ERROR = range(3)
 _SIDES = np.array([[1.0, 0.0], [1.0, 1.0], [0.0, 1.0]])  # The run, the decoy and the error, from the two forms.
 _NEGLIGIBLE = 2.0**-30  # Of a form's size. A remainder below this is only rounding, and gets no symbol.
@@ -56,24 +59,31 @@ class Pair:
 
 
 def paired(forms: Forms, low: Array, high: Array, same: bool, undefined: Mask) -> Pair:
-    """With the tighter of these bounds, which may be NaN, and those of the forms."""
+    """With the tighter of these bounds and those of the forms. Every operation ends here.
+
+    A bound that is NaN, or infinite on the wrong side, is dropped. A sum can overflow on its way to a small total.
+    """
     centres = forms.terms[:, :, 0] @ _SIDES.T
     reach = forms.radii + (ROUNDING * forms.size @ _SIDES.T + TINY)
-    low, high = np.fmax(np.fmax(centres - reach, low), -np.inf), np.fmin(np.fmin(centres + reach, high), np.inf)
+    low, high = np.fmax(centres - reach, low), np.fmin(centres + reach, high)
+    low, high = np.where(low < np.inf, low, -np.inf), np.where(high > -np.inf, high, np.inf)
     if same:
         low[:, ERROR] = high[:, ERROR] = 0
     if undefined.any():
-        unknown = undefined @ np.array([[True, False, True], [False, True, True]])
+        unknown = np.column_stack([undefined, undefined.any(axis=1)])
         low[unknown], high[unknown] = -np.inf, np.inf
     return Pair(forms, low, high, same, undefined)
 
 
-def mapped(parts: Sequence[tuple[Array | float, Forms]], shift: Array, doubt: Array | float = 0.0) -> Forms:
-    """shift + the sum of weight times (run, error), give or take `doubt`. A weight is a number or [lane, 2, 2]."""
+def mapped(parts: Sequence[tuple[Array | float, Forms]], shift: Array) -> Forms:
+    """shift + the sum of weight times (run, error), where a weight is a number or [lane, 2, 2].
+
+    The shift and each weight may be off by a few roundings.
+    """
     limit_sum(2 * len(parts))
     terms = np.zeros((len(shift), 2, max((forms.terms.shape[2] for _, forms in parts), default=1)))
     terms[:, :, 0] = shift
-    rest = ROUNDING * (np.abs(shift) + doubt) + doubt + TINY
+    rest = ROUNDING * np.abs(shift) + TINY
     for weight, forms in parts:
         loose = forms.rest + ROUNDING * forms.size
         if isinstance(weight, float):
@@ -87,28 +97,33 @@ def mapped(parts: Sequence[tuple[Array | float, Forms]], shift: Array, doubt: Ar
 
 
 def summed(constant: float, weights: Sequence[float], args: Sequence[Pair], lanes: int) -> Pair:
-    """Each number may be off by a rounding. A bound of exactly 0 stays so, as the root of a saturation needs."""
+    """constant + the sum of weight times argument. Each number may be off by a rounding, unless it is 0 or 1."""
     if len(args) == 1 and constant == 0 and weights[0] == 1:
         return args[0]
     shift = np.zeros((lanes, 2))
     shift[:, RUN] = constant
     forms = mapped([(weight, arg.forms) for weight, arg in zip(weights, args, strict=True)], shift)
-    factors = np.array([1.0, *weights])[:, None, None]
-    fixed = np.tile([constant, constant, 0.0], (lanes, 1))
-    lows, highs = np.array([fixed, *(arg.low for arg in args)]), np.array([fixed, *(arg.high for arg in args)])
-    ends = np.where(factors >= 0, [lows, highs], [highs, lows])
-    doubts = (ROUNDING * (np.abs(factors) + TINY) * np.abs(ends) + TINY * (ends != 0)).sum(axis=1)
-    low, high = (factors * ends).sum(axis=1)
+    low, high = _summed_bounds(constant, weights, args, lanes)
     undefined = np.logical_or.reduce([np.zeros((lanes, 2), bool), *(arg.undefined for arg in args)])
-    low, high = low - doubts[0], high + doubts[1]
     apart = [(weight, arg) for weight, arg in zip(weights, args, strict=True) if not arg.same]
     if len(apart) == 1 and apart[0][0] == 1:  # So a shift that nothing depends on stays exactly as it is.
         low[:, ERROR], high[:, ERROR] = apart[0][1].low[:, ERROR], apart[0][1].high[:, ERROR]
     return paired(forms, low, high, not apart, undefined)
 
 
+def _summed_bounds(constant: float, weights: Sequence[float], args: Sequence[Pair], lanes: int) -> Range:
+    """An end that is exactly 0 adds no rounding. So a bound of 0 stays so, as the root of a saturation needs."""
+    factors = np.array([1.0, *weights])[:, None, None]
+    fixed = np.tile([constant, constant, 0.0], (lanes, 1))
+    lows, highs = np.array([fixed, *(arg.low for arg in args)]), np.array([fixed, *(arg.high for arg in args)])
+    ends = np.where(factors >= 0, [lows, highs], [highs, lows])
+    doubts = (ROUNDING * (np.abs(factors) + TINY) * np.abs(ends) + TINY * (ends != 0)).sum(axis=1)
+    low, high = (factors * ends).sum(axis=1)
+    return low - doubts[0], high + doubts[1]
+
+
 class Symbols:
-    """Hands out symbols that no form has yet."""
+    """Hands out symbols that no form has yet. So no form with symbols may be kept once `renewed` renumbers them."""
 
     def __init__(self, used: int) -> None:
         self.used = used
@@ -141,38 +156,40 @@ def middle(low: Array, high: Array) -> tuple[Array, Array]:
     return low / 2 + high / 2, high / 2 - low / 2 + (ROUNDING * (np.abs(low) + np.abs(high)) + TINY)
 
 
-def widened(low: Array, high: Array) -> tuple[Array, Array]:
-    """Ends that came from one operation each, moved out by more than its rounding. An overflow gives NaN."""
+def widened(low: Array, high: Array) -> Range:
+    """Ends that came from one operation each, moved out by more than its rounding. An overflow says nothing."""
     return low - (ROUNDING * np.abs(low) + TINY), high + (ROUNDING * np.abs(high) + TINY)
 
 
 def outward(low: End, high: End) -> tuple[float, float]:
     """The nearest floats that hold the range. Raises `OverflowError` if there are none."""
     first, last = float(low), float(high)
-    return first if first <= low else math.nextafter(first, -math.inf), last if last >= high else math.nextafter(
-        last, math.inf
-    )
+    if first > low:
+        first = math.nextafter(first, -math.inf)
+    if last < high:
+        last = math.nextafter(last, math.inf)
+    return first, last
 
 
 def nonzero(weight: End) -> float:
     """The nearest float, but never 0 or 1 in place of another number, since `summed` takes those to be exact."""
     near = float(weight)
-    return math.nextafter(near, math.inf if weight > near else -math.inf) if near in (0, 1) and weight != near else near
+    if near in (0, 1) and weight != near:
+        return math.nextafter(near, math.inf if weight > near else -math.inf)
+    return near
 
 
 def alike(low: Array, high: Array, symbols: Symbols) -> Pair:
     """Any value in the range, which the decoy shares."""
-    return symbols.boxed(
-        np.column_stack([low, low, np.zeros_like(low)]), np.column_stack([high, high, np.zeros_like(high)]), True
-    )
+    no_error = np.zeros_like(low)
+    return symbols.boxed(np.column_stack([low, low, no_error]), np.column_stack([high, high, no_error]), same=True)
 
 
 def one_side(pair: Pair, side: int) -> Pair:
     """The run's value or the decoy's, as a quantity of its own."""
     weight, shift = np.array([[[1.0, side], [0.0, 0.0]]]), np.zeros((len(pair.low), 2))
-    return paired(
-        mapped([(weight, pair.forms)], shift), pair.low[:, [side] * 3], pair.high[:, [side] * 3], True, pair.undefined
-    )
+    forms = mapped([(weight, pair.forms)], shift)
+    return paired(forms, pair.low[:, [side] * 3], pair.high[:, [side] * 3], True, pair.undefined)
 
 
 def joined(run: Pair, decoy: Pair) -> Pair:

@@ -10,10 +10,15 @@ from certify.checker.tubes.pairs import Pair, Symbols, nonzero, summed
 
 
 class Values:
+    """Each node of a circuit and each root, from the pairs of its variables."""
+
     def __init__(
         self, circuit: Circuit, variables: Mapping[str, Pair], symbols: Symbols, constants: dict[int, Pair]
     ) -> None:
-        """`constants` has the nodes that depend on no variable, from one call to the next on the same lanes."""
+        """`constants` keeps the nodes that depend on no variable, from one call to the next on the same lanes.
+
+        One that has symbols is not kept, since they are renumbered between calls.
+        """
         self._lanes = len(next(iter(variables.values())).low)
         self._sums: dict[int, Pair] = {}
         self.nodes: dict[int, Pair] = {}
@@ -29,9 +34,7 @@ class Values:
 
     def of(self, value: Sum) -> Pair:
         if id(value) not in self._sums:
-            weights, args = (
-                [nonzero(weight) for _, weight in value.terms],
-                [self.nodes[number] for number, _ in value.terms],
-            )
+            weights = [nonzero(weight) for _, weight in value.terms]
+            args = [self.nodes[number] for number, _ in value.terms]
             self._sums[id(value)] = summed(nonzero(value.constant), weights, args, self._lanes)
         return self._sums[id(value)]
