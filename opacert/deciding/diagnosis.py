@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from fractions import Fraction
 
-from certify.methods.matrices.prover import is_linear
+from certify.checker.matrices.plant import is_linear
 from opacert.deciding.provers import Provers
 from opacity_model.review.obstacles import along_pair
 from opacity_model.review.slips import moved_pole

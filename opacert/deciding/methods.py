@@ -14,8 +14,6 @@ from certify.checker import Certificate, Rejected
 from certify.checker.exact.system import System
 from certify.failures import Followed, NoProof
 from certify.methods.crowds.finite import automaton
-from certify.methods.exact.leaks.along_run import prove_leak
-from certify.methods.matrices.prover import LinearProver
 from certify.scheduler import Attempt
 from certify.strategies.plans import Target
 from opacert.deciding.provers import Provers, Suggestion
@@ -98,16 +96,10 @@ def crowds(provers: Provers, target: Target, _: int) -> Attempts:
         yield Attempt(f"opacity by {words}", (number, target.goal), partial(run, words, build))
 
 
-def _linear(provers: Provers) -> LinearProver:
-    if provers.linear is None:
-        raise NoProof("the model is not linear" if provers.is_initial_state else "it is for initial-state opacity")
-    return provers.linear
-
-
 def matrix_opacity(provers: Provers, target: Target, effort: int) -> Attempts:
     def run() -> Iterator[Suggestion]:
-        yield from _linear(provers).prove_opacity(target.below(provers.least_opaque), effort)
-        raise NoProof(_linear(provers).failure)
+        yield from provers.matrices.prove_opacity(target.below(provers.least_opaque), effort)
+        raise NoProof(provers.matrices.failure)
 
     yield Attempt("opacity by matrices", effort, run)
 
@@ -118,9 +110,9 @@ def matrix_leak(provers: Provers, target: Target, effort: int) -> Attempts:
 
     def run() -> Iterator[Suggestion]:
         if given is not None and delta is not None:
-            yield _linear(provers).prove_leak_along(given, delta)
+            yield provers.matrices.prove_leak_along(given, delta)
         else:
-            yield _linear(provers).prove_leak(delta, [one.run for one in provers.searching.suspects], effort)
+            yield provers.matrices.prove_leak(delta, [one.run for one in provers.searching.suspects], effort)
 
     yield Attempt("a leak by a linear program", (delta, effort), run)
 
@@ -176,6 +168,8 @@ def _leak_at(provers: Provers, way: str, witness: Run, exposed: tuple[int, ...],
 
         return prover.prove_leak(provers.model, witness, delta, exposed)
     if way != "descent":
+        from certify.methods.exact.leaks.along_run import prove_leak
+
         return prove_leak(provers.polynomials, witness, delta, way, degree, exposed)
     if exposed:
         raise NoProof("a leak by descent is for initial-state opacity")
@@ -185,12 +179,12 @@ def _leak_at(provers: Provers, way: str, witness: Run, exposed: tuple[int, ...],
 
 
 def _is_linear(provers: Provers) -> bool:
-    return provers.linear is not None
+    return provers.is_linear
 
 
 def is_large_linear(provers: Provers) -> bool:
     """Matrices find their own witness. On a small model the search is as quick, and tells more."""
-    return len(provers.model.states) > _FEW_STATES and _is_linear(provers)
+    return len(provers.model.states) > _FEW_STATES and provers.is_linear
 
 
 def _suits_exact_first(provers: Provers) -> bool:
@@ -198,7 +192,7 @@ def _suits_exact_first(provers: Provers) -> bool:
 
 
 def _suits_polynomials(provers: Provers) -> bool:
-    return provers.is_initial_state and (len(provers.model.states) <= _MOST_EXPANDED or not _is_linear(provers))
+    return provers.is_initial_state and (len(provers.model.states) <= _MOST_EXPANDED or not provers.is_linear)
 
 
 def _suits_tubes_first(provers: Provers) -> bool:
@@ -208,7 +202,7 @@ def _suits_tubes_first(provers: Provers) -> bool:
 
 def _has_little_margin(provers: Provers) -> bool:
     """So it is with what matrices leave of a linear model, and with an upper end that is being lowered."""
-    return _suits_polynomials(provers) and (_is_linear(provers) or provers.least_opaque is not None)
+    return _suits_polynomials(provers) and (provers.is_linear or provers.least_opaque is not None)
 
 
 _SHORTEST, _FIRST, _OTHERS = None, slice(1), slice(1, 3)

@@ -1,6 +1,7 @@
 """What the methods keep for one model from turn to turn, and what each learns for the others.
 
-Each prover is made when it is first needed, and the slow ones are imported only then.
+Each prover is made when it is first needed, and imported only then: most checks spend more time on imports than
+on their proof.
 """
 
 from __future__ import annotations
@@ -14,9 +15,8 @@ from flint import fmpq
 
 from certify.checker import Certificate, Unreadable, loads
 from certify.checker.certificate import Opacity
-from certify.methods.exact.opacity.attempts import Restrictions
-from certify.methods.exact.opacity.cover import Cover
-from certify.methods.matrices.prover import LinearProver, is_linear
+from certify.checker.matrices.plant import is_linear
+from certify.failures import NoProof
 from certify.polynomials.expansion import Expansion
 from certify.polynomials.model import PolynomialModel
 from certify.scheduler import Scheduler
@@ -30,6 +30,8 @@ from opacity_model.trusted.intervals import fraction
 if TYPE_CHECKING:
     from certify.methods.bounds.prover import BoxProver
     from certify.methods.crowds.prover import CrowdProver, Reduction
+    from certify.methods.exact.opacity.cover import Cover
+    from certify.methods.matrices.prover import LinearProver
     from certify.methods.tubes.prover import TubeProver
 
 Suggestion = tuple[Certificate, str]
@@ -60,8 +62,16 @@ class Provers:
         return self.expansion.within(self.round)
 
     @cached_property
-    def linear(self) -> LinearProver | None:
-        return LinearProver(self.model) if self.is_initial_state and is_linear(self.model) else None
+    def is_linear(self) -> bool:
+        return self.is_initial_state and is_linear(self.model)
+
+    @cached_property
+    def matrices(self) -> LinearProver:
+        from certify.methods.matrices.prover import LinearProver
+
+        if not self.is_linear:
+            raise NoProof("the model is not linear" if self.is_initial_state else "it is for initial-state opacity")
+        return LinearProver(self.model)
 
     @cached_property
     def bounds(self) -> BoxProver:
@@ -83,6 +93,9 @@ class Provers:
 
     def cover(self) -> Cover:
         """The exact prover of opacity, with the latest that the search has found."""
+        from certify.methods.exact.opacity.attempts import Restrictions
+        from certify.methods.exact.opacity.cover import Cover
+
         if self._cover is None:
             self._cover = Cover(self.polynomials, Restrictions(self.options.form, self.options.degree), self.scheduler)
             arguments = (old.argument for old in self.options.earlier)

@@ -182,3 +182,12 @@ def plant_of(model: Model) -> LinearPlant:
             return plant
     _LATEST[:] = [plant := LinearPlant(model)]
     return plant
+
+
+def is_linear(model: Model) -> bool:
+    """Whether the dynamics and the outputs are affine."""
+    try:
+        plant_of(model)
+    except (Rejected, ArithmeticError):
+        return False
+    return True

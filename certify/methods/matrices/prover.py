@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from flint import fmpq
 
-from certify.checker import Certificate, Rejected
+from certify.checker import Certificate
 from certify.checker.matrices.argument import LinearDecoy, Plan
 from certify.checker.matrices.plant import Mask, plant_of
 from certify.failures import FAILURES, NoProof
@@ -43,15 +43,6 @@ _MANY_STATES = 40  # Beyond it a decoy that steers takes seconds to find, so a l
 _NEAREST_CELLS = 3
 _SLACK = 1e-9  # Of delta, so that another machine's last bits cannot turn the certificate.
 _WORTH_HALVING = 0.97  # Halves must bring the gap down to this share, or the piece stays whole.
-
-
-def is_linear(model: Model) -> bool:
-    """Whether the dynamics and the outputs are affine."""
-    try:
-        plant_of(model)
-    except (Rejected, ArithmeticError):
-        return False
-    return True
 
 
 @dataclass(eq=False)

@@ -14,10 +14,10 @@ from soundness.oracles import linear
 
 from certify.checker import Rejected
 from certify.checker.matrices.decoys import BoundedDecoy
-from certify.checker.matrices.plant import plant_of
+from certify.checker.matrices.plant import is_linear, plant_of
 from certify.failures import NoProof
 from certify.methods.matrices.metrics import to_bytes
-from certify.methods.matrices.prover import LinearProver, is_linear
+from certify.methods.matrices.prover import LinearProver
 from certify.strategies.plans import Target
 from opacert.presenting import forms
 from opacity_model import from_matrices, loads
