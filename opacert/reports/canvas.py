@@ -22,7 +22,7 @@ from opacity_model.formulas.printing import abridged
 
 SECRET, DECOY, OTHER, BAND = "#c2410c", "#0b5cad", "#86a9cf", "#fbe3cf"
 BAD, BAD_WASH, GOOD, GOOD_WASH, INK, QUIET = "#b3261e", "#f6cdc9", "#16693f", "#c9e8d5", "#1b2530", "#7b8794"
-ZONE = "#e4dcf1"
+ZONE, DECOY_WASH = "#e4dcf1", "#cfe0f3"
 THIN = 0.03
 """A delta that is less than this share of an axis is too small to see on it."""
 _WIDTH = 4.8  # Inches. Narrow, so that the labels can still be read at the width of a phone.

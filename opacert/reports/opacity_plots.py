@@ -4,24 +4,31 @@ from __future__ import annotations
 
 import numpy as np
 
+from opacert.presenting.forms.view import Bands
 from opacert.presenting.phrases import steps
-from opacert.reports import canvas
+from opacert.reports import canvas, tube_plot
 from opacert.reports.canvas import BAD, BAD_WASH, DECOY, INK, Plot
 from opacert.reports.pairs import Pairs
 from opacert.reports.plant import DrawnPlant
-from opacity_model.notions import INITIAL_STATE
 
 _RUNAWAY = 200  # Runs that spread over this many times the size of the starts would shrink them to a dot.
 
 
-def plots(plant: DrawnPlant, pairs: Pairs, delta: float) -> dict[str, Plot]:
-    """The plane of the output that differs most, that of the next if there is one, and the gap."""
+def plots(plant: DrawnPlant, pairs: Pairs, bands: Bands | None, delta: float, runs: str) -> dict[str, Plot]:
+    """Any tube and the plane of the output that differs most, those of the next if there is one, and the gap.
+
+    `runs` is the word for a run that needs a decoy.
+    """
     apart = np.nan_to_num(np.abs(pairs.decoy - pairs.secret)).max(axis=(0, 2))
-    rows = zip(("pairs", "pairs_2"), np.argsort(-apart, kind="stable").tolist(), strict=False)
-    return {key: _plane(plant, pairs, delta, row) for key, row in rows} | {"gap": _gap(plant, pairs, delta)}
+    drawn = {}
+    for suffix, row in zip(("", "_2"), np.argsort(-apart, kind="stable").tolist(), strict=False):
+        if bands is not None:
+            drawn["tube" + suffix] = tube_plot.plot(plant, pairs, bands, delta, row, runs)
+        drawn["pairs" + suffix] = _plane(plant, pairs, delta, row, runs)
+    return drawn | {"gap": _gap(plant, pairs, delta, runs)}
 
 
-def _plane(plant: DrawnPlant, pairs: Pairs, delta: float, row: int) -> Plot:
+def _plane(plant: DrawnPlant, pairs: Pairs, delta: float, row: int, runs: str) -> Plot:
     names, unit = list(plant.model.outputs), plant.precision(row)
     secret, decoy = unit * pairs.secret[:, row], unit * pairs.decoy[:, row]
     starts, delta = [unit * side[row] for side in pairs.starts], unit * delta
@@ -31,7 +38,7 @@ def _plane(plant: DrawnPlant, pairs: Pairs, delta: float, row: int) -> Plot:
         low, high = max(low, np.min(starts) - 5 * reach), min(high, np.max(starts) + 5 * reach)
     if high - low < 2.5 * delta:
         low, high = (low + high) / 2 - 1.25 * delta, (low + high) / 2 + 1.25 * delta
-    figure, (axes,) = canvas.panels(f"{_runs(plant).capitalize()}s against their decoys", height=4.4)
+    figure, (axes,) = canvas.panels(f"{runs.capitalize()}s against their decoys", height=4.4)
     ends = np.array([low, high])
     for edge, far in ((ends + delta, high + delta), (ends - delta, low - delta)):
         axes.fill_between(ends, edge, far, color=BAD_WASH, linewidth=0, label="unsafe")
@@ -39,11 +46,11 @@ def _plane(plant: DrawnPlant, pairs: Pairs, delta: float, row: int) -> Plot:
     axes.plot(secret, decoy, color=DECOY, linewidth=0.9, alpha=0.6, label="pairs of runs")
     axes.plot(*starts, linestyle="none", marker="o", markersize=2.5, color=INK, label="starts")
     axes.set(xlim=(low, high), ylim=(low, high))
-    canvas.label(axes, f"{_runs(plant)}'s {names[row]}", f"decoy's {names[row]}")
+    canvas.label(axes, f"{runs}'s {names[row]}", f"decoy's {names[row]}")
     canvas.legend(figure)
     allowed = f"δ times the precision, or {delta:.6g}," if plant.model.precision else f"δ = {delta:.6g}"
     caption = (
-        f"{secret.shape[1]} {_runs(plant)}s under extreme and random inputs, each against the decoy that the certified "
+        f"{secret.shape[1]} {runs}s under extreme and random inputs, each against the decoy that the certified "
         f"start map and policy give it. In the unsafe region they would be more than {allowed} apart"
     )
     caption += "." if len(names) == 1 else f" in this output alone, which is one of {len(names)}."
@@ -54,12 +61,7 @@ def _plane(plant: DrawnPlant, pairs: Pairs, delta: float, row: int) -> Plot:
     return Plot(figure, caption)
 
 
-def _runs(plant: DrawnPlant) -> str:
-    """For a secret at any time, every run needs a decoy, wherever it starts."""
-    return "secret run" if plant.model.opacity == INITIAL_STATE else "run"
-
-
-def _gap(plant: DrawnPlant, pairs: Pairs, delta: float) -> Plot:
+def _gap(plant: DrawnPlant, pairs: Pairs, delta: float, runs: str) -> Plot:
     figure, (axes,) = canvas.panels("The gap stays within δ", height=4.4)
     low, high = canvas.limits(pairs.secret)
     # At delta = 0 the gap is rounding error, which must not fill the plot.
@@ -74,4 +76,4 @@ def _gap(plant: DrawnPlant, pairs: Pairs, delta: float) -> Plot:
     canvas.legend(figure)
     largest = f"The largest gap drawn is {np.nanmax(gaps):.4g}, where δ is {delta:.6g}." if delta else "δ is 0."
     length = "any length" if plant.model.horizon is None else f"up to {steps(plant.model.horizon)}"
-    return Plot(figure, f"The same pairs, step by step. {largest} The proof covers every {_runs(plant)}, of {length}.")
+    return Plot(figure, f"The same pairs, step by step. {largest} The proof covers every {runs}, of {length}.")

@@ -1,4 +1,4 @@
-"""Certificates by tubes: in words, in sympy, as SMT-LIB, and as a decoy to run."""
+"""Certificates by tubes: in words, in sympy, as SMT-LIB, as a decoy to run, and as bands to draw."""
 
 from __future__ import annotations
 
@@ -6,14 +6,19 @@ from collections.abc import Iterator
 from fractions import Fraction
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from certify.checker.bounds.motion import expression
 from certify.checker.bounds.slopes import ZERO
 from certify.checker.certificate import leaves
 from certify.checker.tubes.argument import Tube, Tubes
+from certify.checker.tubes.check import boxes_of
+from certify.checker.tubes.pairs import ERROR, RUN
+from certify.checker.tubes.stepping import Stepper
 from opacert.presenting import formulas
 from opacert.presenting.decoys import PiecewiseDecoy, Rule
 from opacert.presenting.forms.bounds import script_of
-from opacert.presenting.forms.view import View
+from opacert.presenting.forms.view import Bands, View
 from opacert.presenting.formulas import Section
 from opacert.presenting.phrases import steps
 from opacert.presenting.smt.export import Files, set_scripts
@@ -22,6 +27,7 @@ from opacity_model.conditions import And, Compare, Condition, Or
 from opacity_model.expressions import Const, Var
 from opacity_model.model import Model, Variable
 from opacity_model.trees import substitute_in
+from opacity_model.trusted.elementary import Array
 
 if TYPE_CHECKING:
     from opacert.presenting.symbolic.polynomials import Converter
@@ -93,4 +99,25 @@ def _decoy(model: Model, argument: Tubes, _: object) -> PiecewiseDecoy:
     return decoy
 
 
-VIEWS = {Tubes: View(_sections, _scripts, _not_exported, _symbolic, _decoy)}
+def _bands(model: Model, argument: Tubes, least: int) -> Bands:
+    tubes = _tubes(argument)
+    closes = max((tube.steps for tube in tubes if tube.period is not None), default=None)
+    last = (model.horizon or 0) if closes is None else max(closes, least)
+    hulls = [_hull(model, tube, last) for tube in tubes]
+    ends = np.array([np.fmin.reduce([low for low, _ in hulls]), np.fmax.reduce([high for _, high in hulls])])
+    return Bands(ends[..., RUN], ends[..., ERROR], closes)
+
+
+def _hull(model: Model, tube: Tube, last: int) -> tuple[Array, Array]:
+    """The outputs' bounds over all its boxes, as [step, output, side]. All later steps share those that close it."""
+    low, high = np.full((2, tube.steps + 1, len(model.outputs), 3), np.nan)
+    stepper, count = Stepper(model, tube), len(model.states)
+    for now in (now for box in boxes_of(tube) for now in stepper.slices(*box) if now.alive.any()):
+        step, outputs = min(now.step, tube.steps), now.values.roots[count : count + len(model.outputs)]
+        low[step] = np.fmin(low[step], [y.low[now.alive].min(axis=0) for y in outputs])
+        high[step] = np.fmax(high[step], [y.high[now.alive].max(axis=0) for y in outputs])
+    shown = np.minimum(np.arange(last + 1), tube.steps)
+    return low[shown], high[shown]
+
+
+VIEWS = {Tubes: View(_sections, _scripts, _not_exported, _symbolic, _decoy, bands=_bands)}

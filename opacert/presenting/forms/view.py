@@ -15,6 +15,19 @@ from opacity_model.model import Model
 if TYPE_CHECKING:
     from opacert.presenting.decoys import CertifiedDecoy
     from opacert.presenting.symbolic.polynomials import Converter
+    from opacity_model.trusted.elementary import Array
+
+
+@dataclass(frozen=True)
+class Bands:
+    """What a proof bounds, as [low or high, step, output]. An end may be infinite, and is NaN once no run is left."""
+
+    output: Array
+    """Of the secret run."""
+    error: Array
+    """The decoy's output minus the secret run's."""
+    closes: int | None
+    """The step from which the same bounds hold for ever, if there is one."""
 
 
 @dataclass(frozen=True)
@@ -34,3 +47,5 @@ class View:
     """A derived model and the certificate for it, if the argument holds one. They are presented too."""
     key: str = ""
     """How to read the sections, on a page."""
+    bands: Callable[[Model, Any, int], Bands] | None = None
+    """For a figure, if the argument bounds the outputs step by step. One that closes gives this many steps at least."""
