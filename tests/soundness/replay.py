@@ -8,8 +8,9 @@ import mpmath
 
 from certify.checker.bounds.argument import CLOCK, BoxBounds, Feedback
 from certify.checker.certificate import Branch, Opacity
+from certify.checker.tubes.argument import Tubes
 from opacity_model.conditions import And, Compare, comparisons
-from opacity_model.expressions import Const, Named, Power, Var, variables
+from opacity_model.expressions import Apply, Const, Named, Power, Var, variables
 
 OPERATIONS = {
     "add": sum,
@@ -76,6 +77,8 @@ def _draw(entries, conditions, rng):
     for entry in entries:
         low, high = -100 if entry.low is None else entry.low, 100 if entry.high is None else entry.high
         others = [b for pair in pairs for a, b in (pair, pair[::-1]) if a == Var(entry.name)]
+        sizes = [b for a, b in pairs if a == Apply("abs", (Var(entry.name),))]
+        others += [end for b in sizes for end in (b, Apply("neg", (b,)))]
         edges = [low, high, *(value(b, {}) for b in others if variables([b]) == [frozenset()])]
         nudged = rng.choice(edges) + Fraction(rng.choice([-1, 1]), 10**9)
         anywhere = low + (high - low) * Fraction(rng.randrange(1001), 1000)
@@ -146,14 +149,27 @@ class ByBounds:
         return {name: min(max(x, ends[name][0]), ends[name][1]) for name, x in asked.items()}
 
 
-PLAYERS = {Opacity: ByModes, BoxBounds: ByBounds}
+class ByTubes:
+    def __init__(self, model, argument, state):
+        self.model, self.tube = model, _leaf(argument.pieces, state)
+        self.start = {name: poly_at(poly, state) for name, poly in self.tube.start.items()}
+
+    def answer(self, point):
+        steered = {
+            u: min(max(poly_at(rule.value, point), rule.low), rule.high) for u, rule in self.tube.steering.items()
+        }
+        return {u.name: point[u.name] for u in self.model.inputs} | steered
+
+
+PLAYERS = {Opacity: ByModes, BoxBounds: ByBounds, Tubes: ByTubes}
+WITH_MARGIN = (BoxBounds, Tubes)
+"""Their runs may be rounded, and go on for as long as errors take to grow."""
 
 
 def replay(model, certificate, rng, runs=20, steps=12):
     """(what the first failing decoy did wrong or None, how many pairs of states were compared)."""
     argument, compared = certificate.argument, 0
-    # Bounds on boxes have a margin, so their runs may be rounded, and go on for as long as errors take to grow.
-    step = _rounded_step if isinstance(argument, BoxBounds) else _step
+    step = _rounded_step if isinstance(argument, WITH_MARGIN) else _step
     for _ in range(runs):
         before = {}
         for inputs, state in _secret_run(

@@ -9,7 +9,7 @@ from collections import Counter
 from pathlib import Path
 
 OUTCOMES = ("opaque", "not_opaque", "unknown", "crash", "wrong")
-SLOW = {"plant": 3}  # Times the timeout, since fitting a metric takes a second or two.
+SLOW = {"plant": 3, "loop": 3}  # Times the timeout, since fitting a metric or a decoy takes a second or two.
 
 
 def run(job):

@@ -23,6 +23,17 @@ def test_no_verdict_contradicts_an_oracle(family, seed):
     assert done.outcome not in ("wrong", "crash"), f"{done.detail}\n{done.text}"
 
 
+def test_the_loops_reach_a_tube_and_their_oracle_can_object():
+    done = trials.trial("loop", 0, 60)
+    assert (done.outcome, done.form) == ("opaque", "Tubes"), f"{done.detail}\n{done.text}"
+    case = trials.FAMILIES["loop"](random.Random("loop 0"))
+    subject = trials.loads(case.text)
+    leak = trials.proved(subject, case.delta / 4, trials.Options(claim="not_opaque"), 60)
+    assert trials.objection(case, subject, leak, None) is None
+    assert trials.objection(case, subject, replace(leak, delta=case.delta), None) == "the oracle follows the witness"
+    assert trials.objection(case, subject, replace(certificate("kink"), delta=leak.delta), None)
+
+
 @pytest.mark.parametrize("family", FAMILIES)
 def test_an_oracle_objects_to_a_proved_leak_at_a_huge_delta_and_to_opacity_where_it_leaks(family):
     cases = (FAMILIES[family](random.Random(seed)) for seed in range(100))

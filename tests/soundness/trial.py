@@ -6,12 +6,11 @@ import traceback
 from dataclasses import dataclass
 from fractions import Fraction
 
-from soundness import notion_families, oracles, plant_families
+from soundness import loop_families, notion_families, oracles, plant_families
 from soundness.language_families import LANGUAGE_FAMILIES
-from soundness.replay import PLAYERS, replay
+from soundness.replay import PLAYERS, WITH_MARGIN, replay
 
 from certify import checker
-from certify.checker.bounds.argument import BoxBounds
 from opacert.deciding import rounds
 from opacert.deciding.decide import decide
 from opacert.deciding.methods import METHODS, exact_opacity
@@ -19,11 +18,12 @@ from opacert.results import Options
 from opacity_model import loads
 
 GROUPS = {
-    "initial": oracles.FAMILIES | plant_families.FAMILIES,
+    "initial": oracles.FAMILIES | plant_families.FAMILIES | loop_families.FAMILIES,
     "language": LANGUAGE_FAMILIES,
     "notions": notion_families.FAMILIES,
 }
 FAMILIES = {name: family for group in GROUPS.values() for name, family in group.items()}
+FORMS = {"loop": "tubes"}  # The only way to opacity for a family, which other methods would often decide first.
 
 
 def floating_point_first():
@@ -58,7 +58,7 @@ def objection(case, model, certificate, rng):
         return "the oracle finds a leak"
     if type(certificate.argument) not in PLAYERS:
         return None
-    return replay(model, certificate, rng, runs=6, steps=40 if isinstance(certificate.argument, BoxBounds) else 6)[0]
+    return replay(model, certificate, rng, runs=6, steps=40 if isinstance(certificate.argument, WITH_MARGIN) else 6)[0]
 
 
 def proved(model, delta, options, seconds):
@@ -73,14 +73,17 @@ def proved(model, delta, options, seconds):
 
 def trial(family, seed, seconds):
     rng = random.Random(f"{family} {seed}")
-    case = FAMILIES[family](rng)
+    case, form = FAMILIES[family](rng), FORMS.get(family)
 
     def ended(outcome, detail="", form=""):
         return Trial(family, seed, outcome, detail, f'delta = "{case.delta}"\n{case.text}', form)
 
     try:
         model = loads(case.text)
-        if (first := proved(model, case.delta, Options(seed), seconds)) is None:
+        first = proved(model, case.delta, Options(seed, form=form), seconds)
+        if first is None and form is not None:
+            first = proved(model, case.delta, Options(seed, "not_opaque"), seconds / 3)
+        if first is None:
             return ended("unknown", "the oracle finds a leak" if case.leaks(case.delta) else "the oracle finds no leak")
         if fault := objection(case, model, first, rng):
             return ended("wrong", f"{first.verdict}, but {fault}")
@@ -89,7 +92,7 @@ def trial(family, seed, seconds):
             further = rng.choice([Fraction(1), Fraction(11, 10)])
             claim = "not_opaque" if first.verdict == "opaque" else "opaque"
             delta = case.delta / further if claim == "opaque" else case.delta * further
-            if proved(model, delta, Options(seed, claim), seconds / 5):
+            if proved(model, delta, Options(seed, claim, form=form if claim == "opaque" else None), seconds / 5):
                 return ended("wrong", f"{first.verdict}, but {claim} at {delta}")
     except Exception:
         return ended("crash", traceback.format_exc())
