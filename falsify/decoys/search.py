@@ -18,6 +18,9 @@ from falsify.problem import FloatRun, Meter, Problem
 from opacity_model.floating.tape import Array
 
 _DESCENT_WORK = 100.0
+_EASED_INPUTS, _EASINGS = 4, (0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5, 0.7)  # Shares of the way to the far end.
+_MOST_RELEASES = 4  # Each descent may end behind another saturation.
+_HALVINGS = 8  # These place the edge of a saturation within half a percent of the input's range.
 _AGREED = 1.03
 """Descents from far apart that end within this factor of each other have met at one optimum."""
 
@@ -124,7 +127,8 @@ class DecoySearch:
         inputs = problem.admissible(np.array(kinds + [path.inputs for path in known]).transpose(1, 2, 0))
         valid = which[start_of] >= 0
         start_of, kind_of = start_of[valid], kind_of[valid]
-        return Population(starts.take(start_of, axis=1), which[start_of], inputs.take(kind_of, axis=2))
+        population = Population(starts.take(start_of, axis=1), which[start_of], inputs.take(kind_of, axis=2))
+        return population.joined(_eased(problem, secret)) if same.size and problem.guards.hides else population
 
     def _searched_harder(
         self, problem: Problem, secret: FloatRun, goal: Goal, population: Population, best: Outcome, effort: int
@@ -141,9 +145,24 @@ class DecoySearch:
                 if self._meets_lower_bound(problem, goal.outputs, _gap(best)):
                     return replace(best, settled=True)
                 best, population = self._global_search(problem, secret, goal, population, best, effort)
+            if secret.inputs.size and not smooth:
+                best = self._past_saturations(problem, goal, best)
         elif math.isfinite(_gap(best)):
             return best
         return replace(best, settled=best.settled and not population.inconclusive(problem, goal.outputs, _gap(best)))
+
+    def _past_saturations(self, problem: Problem, goal: Goal, best: Outcome) -> Outcome:
+        """Descend again from the edge of each saturation that hides an input's slope, for as long as that gains."""
+        for _ in range(_MOST_RELEASES):
+            inputs = problem.admissible(_released(self.problem, best.path)[:, :, None])
+            if _gap(best) <= goal.enough or (inputs[:, :, 0] == best.path.inputs).all():
+                break
+            start, before = best.path.start[:, None], _gap(best)
+            released = Population(start, np.maximum(problem.decoys.project(start)[1], 0), inputs)
+            best = _refined(problem, released, np.arange(1), goal, best)
+            if not _gap(best) * _AGREED < before:
+                break
+        return best
 
     def _meets_lower_bound(self, problem: Problem, target: Array, gap: float) -> bool:
         """Whether this gap is as small as the envelope of all decoys allows."""
@@ -200,6 +219,37 @@ def _turning_off(problem: Problem, secret: FloatRun) -> list[Array]:
     for turn in {mark // 2, max(0, mark - 1 - mark // 8)}:
         kinds += [np.where(times < turn, secret.inputs, level) for level in (problem.rest, *problem.inputs.window)]
     return kinds
+
+
+def _eased(problem: Problem, secret: FloatRun) -> Population:
+    """The secret run with one input at a time drawn back, which may keep it just outside the secret set."""
+    (low, high), same = problem.inputs.window, secret.inputs
+    away = np.where(same > (low + high) / 2, low, high) - same
+    inputs = [same + share * axis * away for axis in np.eye(len(low))[:_EASED_INPUTS] for share in _EASINGS]
+    start, which = problem.decoys.project(secret.start[:, None])
+    starts, pieces = np.repeat(start, len(inputs), axis=1), np.repeat(which, len(inputs))
+    return Population(starts, pieces, problem.admissible(np.stack(inputs, axis=2))).taken(np.flatnonzero(pieces >= 0))
+
+
+def _released(problem: Problem, path: FloatRun) -> Array:
+    """The run's inputs, where each that has no effect on its step is moved just far enough to have some."""
+    (low, high), size = problem.inputs.window, path.inputs.shape[1]
+    states = problem.plant.trace(path.start[:, None], path.inputs[:, :, None])[0][:, :, 0]
+    starts, ends = (np.repeat(part, size, axis=0).T for part in (states[:-1], states[1:]))
+    inputs, axes = np.repeat(path.inputs, size, axis=0), np.tile(np.eye(size), (path.steps, 1))
+
+    def acts(moves: Array) -> Array:
+        problem.spend(0.05, moves.size)
+        reached = problem.plant.trace(starts, (inputs + axes * moves[:, None]).T[None])[0][1]
+        return np.asarray((np.abs(reached - ends) > 1e-12 * problem.scale[:, None]).any(axis=0))
+
+    down, up = ((side - path.inputs).ravel() for side in (low, high))
+    far = np.where(acts(down), down, up)
+    far, near = far * (acts(far) & ~acts(far / 2**_HALVINGS)), 0 * far
+    for _ in range(_HALVINGS if far.any() else 0):
+        middle = (near + far) / 2
+        near, far = np.where(acting := acts(middle), near, middle), np.where(acting, middle, far)
+    return path.inputs + far.reshape(path.inputs.shape)
 
 
 def _refined(

@@ -120,9 +120,12 @@ class SecretSearch:
             else:
                 yield from self._confirm(judge)
             due = lasting and horizon < 64 * 2 ** min(level, 8) and problem.spent < end
-            if horizon == self._longest or not (due or (growing and not repeat)):
+            goes_on = due or (growing and not repeat)
+            # A flat gap may open late, as when a charger leaves its limit. So the model's own horizon is always tried.
+            to_the_end = lasting and not repeat and self._longest == problem.most_steps
+            if horizon == self._longest or not (goes_on or to_the_end):
                 return
-            horizon, before = min(4 * horizon, self._longest), gap
+            horizon, before = min(4 * horizon, self._longest) if goes_on else self._longest, gap
 
     def _survey(self, level: int, horizon: int, hinted: list[FloatRun]) -> Survey:
         problem, rng = self.problem, self.decoy_search.rng

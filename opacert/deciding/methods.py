@@ -5,6 +5,7 @@ A method is a function that lists its attempts at one effort, and a row of `METH
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from fractions import Fraction
@@ -26,11 +27,13 @@ ANY_DEGREE = "barrier"
 """The form that `--degree` asks for by itself."""
 EFFORTS = 8
 _FEW_STATES = 3  # Up to here an exact proof of a linear model is quick, and easier to read than one in matrices.
-_CLEAR_GAP = 1.1  # Times delta. A search that has stopped below this has often missed a wider gap, or a decoy.
 _FEW_FOR_INVARIANTS = 4  # States. Beyond, the boxes that an invariant needs multiply, and a tube is the likelier.
+_FEW_STEPS = 32  # Along a longer witness the exact provers seldom end within a brief turn.
 _MOST_EXPANDED = 60  # States of a linear model. Beyond, polynomials have nothing to add to the matrices.
 
 Attempts = Iterator[Attempt[Suggestion]]
+Choice = Callable[[Provers, Fraction], list[Suspect]]
+"""The witnesses to try at a delta."""
 
 
 @dataclass(frozen=True)
@@ -117,24 +120,31 @@ def matrix_leak(provers: Provers, target: Target, effort: int) -> Attempts:
     yield Attempt("a leak by a linear program", (delta, effort), run)
 
 
-def along(way: str, witnesses: slice | None, is_long: bool = False) -> Callable[[Provers, Target, int], Attempts]:
-    """A leak along each of some of the search's witnesses or, with None, along the shortest.
-
-    If the first round's margin is thin, a turn that `is_long` waits for the search to widen or refute it.
-    """
+def along(way: str, choose: Choice) -> Callable[[Provers, Target, int], Attempts]:
+    """A leak along each of some of the search's witnesses."""
     words = "a barrier that falls at each step" if way == "descent" else f"{way} along the witness"
 
     def attempts(provers: Provers, target: Target, _: int) -> Attempts:
-        if not target.fixed:
-            return
-        searching, delta = provers.searching, fraction(target.goal)
-        if is_long and not provers.round and searching.found is not None and searching.found.gap < _CLEAR_GAP * delta:
-            return
-        for suspect in searching.shortest(delta) if witnesses is None else searching.suspects[witnesses]:
-            run = partial(_leak, provers, way, words, suspect, delta)
+        for suspect in choose(provers, fraction(target.goal)) if target.fixed else ():
+            run = partial(_leak, provers, way, words, suspect, fraction(target.goal))
             yield Attempt(f"a leak by {words}", (suspect, target.goal), run)
 
     return attempts
+
+
+def _shortest(provers: Provers, delta: Fraction) -> list[Suspect]:
+    return provers.searching.shortest(delta)
+
+
+def _first(count: int, most_steps: float = math.inf) -> Choice:
+    return lambda provers, _: [one for one in provers.searching.suspects[:count] if len(one.run.inputs) <= most_steps]
+
+
+def _tested(witnesses: slice) -> Choice:
+    """For a long turn, which a thin margin gets only once the search has tried to widen or refute it."""
+    return lambda provers, delta: (
+        provers.searching.suspects[witnesses] if provers.searching.widen(delta) or provers.round else []
+    )
 
 
 def _leak(provers: Provers, way: str, words: str, suspect: Suspect, delta: Fraction) -> Iterator[Suggestion]:
@@ -205,7 +215,6 @@ def _has_little_margin(provers: Provers) -> bool:
     return _suits_polynomials(provers) and (provers.is_linear or provers.least_opaque is not None)
 
 
-_SHORTEST, _FIRST, _OTHERS = None, slice(1), slice(1, 3)
 _EXACT_FORMS = ("relation", "boxes", "stationary", "staged", ANY_DEGREE)
 
 METHODS = (
@@ -231,21 +240,21 @@ METHODS = (
     Method(crowds, OPAQUE, 4.0, lambda provers: not provers.is_initial_state),
     Method(matrix_leak, LEAK, 16.0, is_large_linear, efforts=EFFORTS),
     # The shortest leak says soonest when the secret is out, but its margin is thin, so its turns are brief.
-    Method(along("boxes", _SHORTEST), LEAK, 0.2, forms=("run",)),
-    Method(along("cells", _SHORTEST), LEAK, 0.5),
+    Method(along("boxes", _shortest), LEAK, 0.2, forms=("run",)),
+    Method(along("cells", _shortest), LEAK, 0.5),
     # Boxes are exact, the easiest to read, and enough for most monotone models.
-    Method(along("boxes", _FIRST), LEAK, 0.5, forms=("run",)),
+    Method(along("boxes", _first(1)), LEAK, 0.5, forms=("run",)),
     # Cells follow hundreds of steps in seconds, and are cut ever finer for strong nonlinearity.
-    Method(along("cells", _FIRST), LEAK, 3.0),
+    Method(along("cells", _first(1)), LEAK, 4.0),
     # Exact again, for what has no margin, or inputs and starts with no bound.
-    Method(along("boxes", slice(2)), LEAK, 0.5, forms=("run",)),
-    Method(along("polytopes", _FIRST), LEAK, 1.0, forms=("run",)),
-    Method(along("cells", _FIRST, is_long=True), LEAK, 16.0),
-    Method(along("cells", _OTHERS, is_long=True), LEAK, 2.0),
-    Method(along("boxes", slice(3)), LEAK, 1.0, forms=("run",)),
-    Method(along("polytopes", slice(3)), LEAK, 2.0, forms=("run",)),
+    Method(along("boxes", _first(2, _FEW_STEPS)), LEAK, 0.5, forms=("run",)),
+    Method(along("polytopes", _first(1, _FEW_STEPS)), LEAK, 1.0, forms=("run",)),
+    Method(along("cells", _tested(slice(1))), LEAK, 16.0),
+    Method(along("cells", _tested(slice(1, 3))), LEAK, 2.0),
+    Method(along("boxes", _first(3)), LEAK, 1.0, forms=("run",)),
+    Method(along("polytopes", _first(3)), LEAK, 2.0, forms=("run",)),
     # Sums of squares, for curved sets in few states.
-    Method(along("barriers", _FIRST), LEAK, 1.0, lambda provers: provers.round >= 2, ("run", ANY_DEGREE)),
-    Method(along("descent", _FIRST), LEAK, 16.0, lambda _: False, ("stationary",)),
+    Method(along("barriers", _first(1)), LEAK, 1.0, lambda provers: provers.round >= 2, ("run", ANY_DEGREE)),
+    Method(along("descent", _first(1)), LEAK, 16.0, lambda _: False, ("stationary",)),
     Method(matrix_leak, LEAK, 4.0, _is_linear, ("matrices",), EFFORTS),
 )

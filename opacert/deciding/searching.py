@@ -16,6 +16,7 @@ from opacity_model.runs import Run
 _LEVELS = 8  # Rounds of the search. Each takes 2.5 times the work of the one before.
 _THOROUGH = 3  # Rounds that `falsify` makes before it says that it found no leak. The first may miss a wide gap.
 _SHORTEST_WORK = 1.0  # Nominal seconds for each turn of the search for a shorter leak.
+_AMPLE = 1.1  # Times delta. A search that has stopped below this has often missed a wider gap, or a decoy.
 _CLEARLY = 1.001  # A gap of this many times delta is no tie, even if the search has yet to confirm it.
 
 
@@ -32,8 +33,9 @@ class Searching:
     def __init__(self, model: Model, options: Options, scheduler: Scheduler) -> None:
         self._model, self._options, self._scheduler = model, options, scheduler
         self.found: falsify.Found | None = None
+        self._turn: tuple[Fraction | None, float] = None, 0.0
         self._shortest: dict[Fraction, list[Suspect]] = {}
-        self.level, self._is_under_way = 0, False
+        self.level, self._is_under_way, self._had_leak = 0, False, False
         runs = (old.argument.secret_prefix for old in options.earlier)
         self._stored = [run for run in runs if run is not None and self._fits(run)]
 
@@ -50,6 +52,7 @@ class Searching:
 
     def take_turn(self, delta: Fraction | None, quota: float) -> None:
         """Go on with the round that is under way, or begin the next. With no delta, it seeks the widest gap."""
+        self._turn = delta, quota
         if self.level < _LEVELS:
             attempt = Attempt("the search for a leak", (self, self.level), partial(self._round, delta))
             for found in self._scheduler.turn(attempt, quota):
@@ -63,6 +66,7 @@ class Searching:
             found = search.advance(delta)
         finally:
             self._is_under_way = False
+        self._had_leak |= found.suspected_leak
         yield found
 
     def shortest(self, delta: Fraction) -> list[Suspect]:
@@ -73,6 +77,15 @@ class Searching:
             for leak in self._scheduler.turn(attempt, _SHORTEST_WORK):
                 self._shortest[delta] = [] if leak is None else [Suspect(*leak)]
         return self._shortest.get(delta, [])
+
+    def widen(self, delta: Fraction) -> bool:
+        """Go on with a search that was led by this delta and left a thin margin. Tells whether the margin will do."""
+        if self.found is None:
+            return True
+        for _ in range(self.level, _THOROUGH):
+            if self._turn[0] == delta and self._had_leak and self.found.gap < _AMPLE * delta:
+                self.take_turn(*self._turn)
+        return self.is_thorough or self.found.gap >= _AMPLE * delta
 
     def take_stock(self) -> None:
         """Take what a round that was cut has found, unless an earlier round found as much."""

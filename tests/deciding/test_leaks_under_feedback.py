@@ -7,11 +7,13 @@ from fractions import Fraction
 import pytest
 from deciding.known import case, decided
 
+import falsify
 from certify.methods.domains import undefined
 from certify.polynomials.expansion import Expansion
 from opacert.deciding.bracket import bracket
 from opacert.results import Options
 from opacity_model.resumable import Resumable
+from opacity_model.runs import Run
 
 
 def test_a_leak_that_a_shorter_horizon_proves_is_proved():
@@ -51,3 +53,16 @@ def test_a_bearing_is_known_to_be_defined_with_little_work():
 def test_a_saturated_loop_leaks_at_four_fifths_of_its_delta(name):
     plant = case(f"plants/closed_loop/{name}")
     assert decided(plant, plant.delta * Fraction(4, 5)).verdict == "not_opaque"
+
+
+def test_a_leak_that_opens_late_in_the_horizon_is_found_in_the_first_round():
+    charger = case("plants/closed_loop/ev_fast_charge")
+    assert falsify.search(charger, charger.delta * Fraction(4, 5), rounds=1).suspected_leak
+
+
+def test_a_decoy_behind_a_saturation_is_found():
+    """Full throttle on a climb. A decoy must ease its lever from the start, where small moves change nothing."""
+    metro = replace(case("plants/closed_loop/metro_overspeed"), horizon=24)
+    search = falsify.Search(metro)
+    search.add_secret(Run((Fraction(15),) * 3, ((Fraction(24), Fraction("0.004")),) * 24))
+    assert 0.8 < search.advance(None).gap < 1.3
