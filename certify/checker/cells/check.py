@@ -27,6 +27,17 @@ _MAX_ENTRIES = 20_000_000  # In one array.
 
 def check(model: Model, argument: LeakByCells, delta: Fraction) -> None:
     steps = Steps(model, argument.witness, argument.exposed, delta, (argument.states, argument.inputs))
+    try:
+        _follow(steps, argument)
+    except Rejected:
+        if not steps.tables:
+            raise
+        # A certificate may instead take a long table ramp by ramp, as it does a short one. Both ways are sound.
+        steps.tables = {}
+        _follow(steps, argument)
+
+
+def _follow(steps: Steps, argument: LeakByCells) -> None:
     if len(argument.stages) > steps.last + 1:
         raise Rejected("it has more stages than the witness has steps")
     offsets = steps.starts()
@@ -34,7 +45,7 @@ def check(model: Model, argument: LeakByCells, delta: Fraction) -> None:
     for t, stage in enumerate(argument.stages):
         with scratch():
             pieces = steps.entering(t, normals, offsets)
-            views = unpacked(stage.directions, NUMBER, len(model.outputs), stage.views)
+            views = unpacked(stage.directions, NUMBER, len(steps.model.outputs), stage.views)
             normals, offsets = cells_of(stage, len(steps.states))
             if t == steps.last and stage.cells:
                 raise Rejected("it has cells beyond the witness's last step")

@@ -13,6 +13,7 @@ from certify.checker.cells.covers import cover
 from certify.checker.cells.pieces import ENTRIES_PER_UNIT, Indices, Pieces, along, exactly, extents, joined
 from certify.checker.cells.remainders import Remainders
 from certify.checker.cells.switches import Switched
+from certify.checker.cells.tables import long_tables
 from certify.checker.crowds.timing import check_exposed
 from certify.checker.exact.formulas import Rejected
 from certify.checker.exact.system import System
@@ -74,6 +75,7 @@ class Steps:
         low, high = cover(model.state_set, self.states)
         self.ranges = np.concatenate([high.max(axis=1), -low.min(axis=1)])
         self._never_negative = {v.name for v in model.states + model.inputs if v.low is not None and v.low >= 0}
+        self.tables = long_tables(model)
         self._input_boxes = cover(model.input_set, self.inputs)
 
     def seen(self, t: int) -> list[tuple[Fraction, Fraction]]:
@@ -114,7 +116,7 @@ class Steps:
 
         def at(names: Sequence[str], forms: Sequence[Affine]) -> Switched:
             values = dict(zip(names, forms, strict=True))
-            enclosures = Switched(unknown | values, pieces.settings, tests, remainders)
+            enclosures = Switched(unknown | values, pieces.settings, tests, remainders, self.tables)
             enclosures.never_negative.update(form for name, form in values.items() if name in self._never_negative)
             return enclosures
 

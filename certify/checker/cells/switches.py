@@ -16,6 +16,7 @@ import numpy as np
 
 from certify.checker.cells.pieces import ENTRIES_PER_UNIT, Mask
 from certify.checker.cells.remainders import Remainders
+from certify.checker.cells.tables import Table
 from opacity_model.conditions import And, Compare, Condition
 from opacity_model.expressions import Apply, Const, Expr, Power
 from opacity_model.trusted import affine
@@ -39,9 +40,10 @@ class Switched(Enclosures):
         settings: Mapping[int, Array],
         tests: list[Affine],
         remainders: Remainders,
+        tables: Mapping[int, Table],
     ) -> None:
         super().__init__(variables)
-        self._settings, self._tests, self._remainders = settings, tests, remainders
+        self._settings, self._tests, self._remainders, self._tables = settings, tests, remainders, tables
         self._forms: dict[Hashable, Affine] = {}
         self._constants: set[Affine] = set()
         self.never_negative: set[Affine] = set()
@@ -49,6 +51,10 @@ class Switched(Enclosures):
         self._numbers: dict[Affine, int] = {}
 
     def _enclose(self, node: Expr) -> Affine:
+        if table := self._tables.get(id(node)):
+            if (key := (table.key, x := self(table.clipped))) not in self._forms:
+                self._forms[key] = self._curved("table", table.at(x), x)
+            return self._forms[key]
         if isinstance(node, Apply):
             return self._once(node.op, *map(self, node.args))
         if isinstance(node, Power):

@@ -105,3 +105,29 @@ def test_a_cover_holds_its_set(condition, boxes):
     found, expected = np.array(sorted(zip(low[0], high[0], strict=True))), np.array(boxes)
     assert found.shape == expected.shape and np.allclose(found, expected)
     assert (found[:, 0] < expected[:, 0]).all() and (found[:, 1] > expected[:, 1]).all()
+
+
+def table_plant(places, values, extra=""):
+    table = f"interp(a + u/10, [{', '.join(map(str, places))}], [{', '.join(map(str, values))}]){extra}"
+    return model(
+        "a = [-99, 99]; b = [-1e6, 1e6]",
+        f'a = "a"; b = "{table}"',
+        'y = "b"',
+        'initial = ["b == 0", "a >= 0"]; secret = "a > 0.9"',
+        "u = [-1, 1]",
+    )
+
+
+@pytest.mark.parametrize("width", [1e-3, 0.7, 9, 90])
+def test_a_long_table_is_within_its_form_between_and_beyond_its_points(width):
+    draws = np.random.default_rng(0)
+    places, values = np.cumsum(draws.integers(1, 4, 40)) - 30, draws.integers(-900, 900, 40)
+    steps = Steps(table_plant(places, values), run("1 0", "0"), (0,), Fraction(2), (("a", "b"), ("u",)))
+    low = np.vstack([draws.uniform(-45, 60, 200), np.zeros((2, 200))])
+    pieces = Pieces(low, low + [[width], [0], [0]], np.zeros((2, 0, 200)), np.zeros((0, 200)))
+    with np.errstate(all="ignore"):
+        enclosed = steps.enclose(0, pieces, np.ones((1, 1)), Symbols())
+    form, symbols = enclosed.following[1], np.linspace(-1, 1, 501)[:, None]
+    exact = np.interp(low[0] + width * (symbols + 1) / 2, places, values)
+    assert (np.abs(exact - form.centre - form.terms[0] * symbols) <= form.rest).all()
+    assert len(enclosed.tests.centre) == 2 and (width > 1 or np.median(form.rest) < 1e-6)

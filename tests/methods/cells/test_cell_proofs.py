@@ -17,6 +17,7 @@ from certify.methods.cells.prover import prove_leak
 from opacert.presenting import forms
 from opacity_model import load, loads
 from opacity_model.resumable import OutOfTime, Resumable, until
+from opacity_model.trusted.metering import metered
 
 
 @pytest.mark.parametrize("name", KNOWN)
@@ -127,3 +128,41 @@ def test_a_proof_is_shown_with_its_cells_and_what_it_leaves_out():
     known = KNOWN["the current state"]
     marks, cells = forms.sections(known.prove(0.5).argument, known.model)
     assert marks[1] == ["3"] and cells[1][0] == "step 1: 1 cell, with x in [1.5, 2]" and cells[1][-1] == "step 3: none"
+
+
+def tabled(points, bump=0):
+    """The output after one step is the square of the start, but for a bump at the middle."""
+    places = [Fraction(k, points - 1) for k in range(points)]
+    values = [x * x + bump * (k == points // 2) for k, x in enumerate(places)]
+    table = f"interp(a, [{', '.join(map(str, places))}], [{', '.join(map(str, values))}])"
+    sets = 'initial = "b == 0"; secret = "a > 0.8"'
+    return Known(model("a = [0, 1]; b = [0, 2]", f'a = "a"; b = "{table}"', 'y = "b"', sets), run("1 0", ""), 0.36)
+
+
+def test_a_long_table_costs_little_and_each_of_its_points_counts():
+    known = tabled(1001)
+    with metered(300_000, 300_000):
+        certificate = prove_leak(known.model, known.witness, Fraction("0.35"))
+    checker.verify(known.model, certificate)
+    with pytest.raises(checker.Rejected):
+        checker.verify(tabled(1001, bump=Fraction(3, 4)).model, certificate)
+
+
+def test_a_proof_that_takes_a_long_table_ramp_by_ramp_is_valid(monkeypatch):
+    known = tabled(41)
+    with monkeypatch.context() as patch:
+        patch.setattr("certify.checker.cells.tables.FEWEST_POINTS", 100)
+        certificate = known.prove(0.98)
+    checker.verify(known.model, certificate)
+
+
+def test_a_root_whose_steep_point_no_run_visits_blocks_no_proof():
+    flow = "sign(a - b)*sqrt(abs(a - b))/10"
+    tanks = model(
+        "a = [0, 2]; b = [0, 2]",
+        f'a = "a + u - {flow}"; b = "b + {flow} - 0.12*sqrt(b)"',
+        'y = "b"',
+        'initial = ["1 <= a <= 1.9", "0.4 <= b <= 0.5"]; secret = "a > 1.5"',
+        "u = [0.08, 0.1]",
+    )
+    Known(tanks, run("1.9 0.5", *["0.1"] * 14), 0.085).prove(1)
