@@ -191,6 +191,7 @@ RUNS = {
     "saturation": (plant("x + 0.3*z", "z + 0.3*(clip(-2*x - 2*z, -1, 1) + u)"), finite(14, cuts=even_cuts(1))),
     "jump": (plant("if(x > 0.6, 0.7*x - z, 0.8*x + 0.2) + u/9", "0.5*z + 0.1*abs(x)"), finite(10, start=SHIFTED)),
     "constant": (plant("x - (0.2 + z)*x/(1 + x^2) + exp(1/3)*u/9"), finite(12, start=SHIFTED, coordinates=SLANTED)),
+    "a constant with a symbol": (plant("x/2 + u + if(exp(1e-20) >= 1, 0.3, -0.3)", "z/2"), finite(9, order=0)),
     "steering": (plant("0.9*x + u*cos(z)/3", "0.8*z + 0.2*sin(x)"), finite(12, steering=FEEDBACK)),
     "no symbols kept": (plant("0.7*x - 0.6*z + u", "0.6*x + 0.7*tanh(z)", ("x", "x*z")), finite(10, order=0)),
     "few symbols kept": (plant("0.7*x - 0.6*z + u", "0.6*x + 0.7*z + 0.02*x^2", ("x", "z")), finite(13, order=3)),

@@ -154,12 +154,12 @@ BROKEN = {
     "a decoy above X": (plant("x/2 + 0.6 + u", ranges="[-4, 1.4]"), tube(), "at step 1 the decoy's x may pass 1.4"),
     "a decoy below X": (plant(z="-x", z_range="[-0.9, 4]"), tube(), "at step 1 the decoy's z may fall below -0.9"),
     "a decoy out by less than a rounding": (
-        plant("clip(9*x, 0, 1.1 + 1e-30)", ranges="[0, 1.1]", y=("z",), horizon=1),
+        plant(z="max(-2*x, -1.1 - 1e-30)", z_range="[-1.1, 4]", horizon=1),
         finite(1),
-        "at step 1 the decoy's x may pass 1.1",
+        "at step 1 the decoy's z may fall below -1.1",
     ),
     "a decoy that breaks a condition": (state("x + z <= 1.2", x="x + 0.3"), tube(), f"at step 1 {CONDITION}"),
-    "a decoy on a strict edge": (state("z < 1", z="min(2*x, 1)"), tube(), f"at step 1 {CONDITION}"),
+    "a decoy on a strict edge": (state("z > 0", z="max(1 - 2*x, 0)"), tube(), f"at step 1 {CONDITION}"),
     "a decoy that breaks an equation": (state("z == 0", z="-max(x - 0.7, 0)"), tube(), f"at step 1 {CONDITION}"),
     "a decoy in a hole": (state("x <= 2 or x >= 3", x="x + 1.5", horizon=1), finite(1), f"at step 1 {CONDITION}"),
     "a decoy nearer to the part that the run does not meet": (
@@ -176,6 +176,7 @@ BROKEN = {
     "an unknown operation": (with_formula(Apply("floor", (Var("x"),))), tube(), "has no bound in a tube"),
     # The induction.
     "an error that creeps": (plant("1.00001*x", ranges="[-inf, inf]", y=("x/9",)), tube(), UNSETTLED),
+    "an error that creeps down": (plant("x", "z - x/1e6", ("z",), z_range="[-inf, inf]"), tube(), UNSETTLED),
     "a run that creeps to a jump": (
         plant("x/2 + if(z > 1e6, 2*x, 0)", "z + 1", ranges="[-inf, inf]", z_range="[-inf, inf]", y=("x/1e9",)),
         tube(),
