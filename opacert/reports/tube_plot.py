@@ -43,7 +43,7 @@ def plot(plant: DrawnPlant, pairs: Pairs, bands: Bands, delta: float, row: int, 
 
     caption = (
         f"The bands are the checker's own bounds. The upper holds {name} on every {runs}. The lower holds the decoy's "
-        f"{name} minus the run's: at most {np.nanmax(np.abs(error_band)):.4g} in size, where {allowed:.6g} is allowed"
+        f"{name} minus the run's, and reaches {np.nanmax(np.abs(error_band)):.4g}, where {allowed:.6g} is allowed"
     )
     caption += "." if len(model.outputs) == 1 else f" in this output alone, which is one of {len(model.outputs)}."
     caption += " The lines are simulated."
