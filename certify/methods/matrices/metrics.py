@@ -71,15 +71,22 @@ def _balanced(flow: Array, units: Array) -> tuple[Array, Array]:
 
 
 def _by_lyapunov(flow: Array, rows: Array) -> Array:
-    """The basis for P = the sum of F^k (I + seen) F'^k, by doubling on its square root."""
-    seen = rows / (np.abs(rows).max(initial=0.0) or 1.0)
+    """The basis for P = the sum of F^k (I + seen) F'^k, by doubling on its square root.
+
+    F is squared in its Schur form, where rounding cannot move the modes. In a form such as the companion of a finely
+    sampled plant, the powers of F pass 1e6 before they fade, and their squares would be all rounding.
+    """
+    from scipy.linalg import schur
+
+    flow, turn = schur(flow)
+    seen = turn.T @ rows / (np.abs(rows).max(initial=0.0) or 1.0)
     root = _squared_up(np.hstack([np.eye(len(flow)) * 0.03, seen]))
     for _ in range(60):
         root = _squared_up(np.hstack([root, flow @ root]))
         flow = flow @ flow
         if not np.abs(flow).max() > 1e-8:
             break
-    return np.linalg.inv(root).astype(float)
+    return np.asarray(np.linalg.inv(root) @ turn.T)
 
 
 def _squared_up(wide: Array) -> Array:

@@ -73,6 +73,22 @@ def test_a_dense_plant_needs_no_polynomials_of_its_dynamics():
     assert 0.999 * threshold < highest(plant).delta < threshold
 
 
+@pytest.mark.parametrize(("order", "step"), [(4, 0.02), (3, 0.002), (6, 0.2)])
+def test_finely_sampled_lags_in_companion_form_are_bracketed(order, step):
+    """They start at rest. The output is the last state, so no error in it outgrows that of the start, 0.1."""
+    denominator, names = np.poly(np.exp(-step / np.arange(1, order + 1))), [f"x{k}" for k in range(order)]
+    plant = from_matrices(
+        np.vstack([-denominator[1:], np.eye(order - 1, order)]),
+        np.eye(order, 1) * denominator.sum(),
+        np.eye(order)[-1:],
+        states=dict.fromkeys(names, (-np.inf, np.inf)),
+        inputs={"u": (-1, 1)},
+        initial=["abs(x0) <= 1", *(f"{x} == x0" for x in names[1:])],
+        secret="x0 > 0.9",
+    )
+    assert 0.099 < highest(plant).delta < 0.1 < lowest(plant).delta < 0.101
+
+
 def test_a_sampled_spring_that_rounding_makes_grow_needs_a_horizon():
     source = TEXTS["spring"].replace("0.8*p + 0.6*v", "v").replace("0.8*v - 0.6*p", "-p") + "[continuous]\ndt = 0.1\n"
     prover = LinearProver(loads(source))
