@@ -51,6 +51,11 @@ class TunedStrategy:
     start: Values
     feedback: Feedback
 
+    def stiffened(self, factor: int) -> TunedStrategy:
+        """With each correction of the input multiplied. It holds the decoy in about the same place, but harder."""
+        policy = {u: Poly.var(u) + (value - Poly.var(u)) * factor for u, value in self.feedback.policy.items()}
+        return TunedStrategy(self.start, Feedback(policy, self.feedback.ratios))
+
 
 class DecoyKind(Enum):
     """What is tuned besides the start map, in words."""
@@ -209,7 +214,7 @@ class Tuner:
             covariance = 0.55 * root @ root.T + 0.45 * steps @ steps.T / _ELITE + 1e-6 * np.diag(spread**2)
             mean, root = elite.mean(axis=1), np.linalg.cholesky(covariance).astype(float)
             starts, signals = self._challengers(rng, best, starts, signals, _CHALLENGERS)
-            good = good + 1 if max(record, self._worst) <= enough else 0
+            good = good + 1 if max(record, self.worst) <= enough else 0
             if idle >= _PATIENCE or good == _CONFIRMATIONS:
                 break
         return self._strategy(best)
@@ -239,7 +244,8 @@ class Tuner:
             new_starts = np.where(varied & (rng.random(count) < 0.6), starts[:, parents], new_starts)
         every = np.hstack([starts, new_starts]), np.dstack([signals, new_signals])
         costs = self._costs(np.repeat(unknowns[:, None], known + count, axis=1), *every)
-        self._worst = float(costs.max())
+        self.worst = float(costs.max())
+        """In deltas, the highest cost that the adversary found for the latest strategy."""
         order = np.argsort(-costs, kind="stable")
         # The worst few, the worst from each of several starts, and then those that beat earlier strategies.
         apart = order[np.sort(np.unique(every[0][:, order], axis=1, return_index=True)[1])]

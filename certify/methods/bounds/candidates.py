@@ -20,6 +20,7 @@ from certify.strategies.plans import Values
 from certify.strategies.plant import SampledPlant
 from certify.strategies.starts import start_maps
 from certify.strategies.tuning import DecoyKind, TunedStrategy, Tuner
+from opacity_model.expressions import Apply, walk
 from opacity_model.floating.evaluation import Evaluator
 from opacity_model.runs import Run
 from opacity_model.trusted.polynomials import Poly
@@ -29,6 +30,8 @@ _LONG_REST = 2000  # Steps.
 _START_MAPS, _RESTING_STARTS = 4, 24
 _COMFORTABLE = 0.5  # A gap of this share of delta leaves a proof room enough, so tuning stops there.
 _PROMISING, _TRIALS = 0.82, 4  # Above this share of delta, feedback is tuned afresh, up to so many times.
+_SURPRISE = 1.2  # So it is if its gap is this many times the worst cost that tuning saw.
+_STIFFENINGS = (8, 4, 2)  # Factors on the feedback of a plant that jumps. The first that does not widen the gap serves.
 _WORTH_IT = 0.95  # A tuned strategy must bring the gap down to this share, since a plain one is easier to prove.
 
 
@@ -74,6 +77,16 @@ class Candidates:
             raise NoProof("in simulation the runs have no bound")
         return simulator, cloud
 
+    @cached_property
+    def _runs(self) -> Cloud:
+        """Of the secret runs alone."""
+        return self.simulate(self.plant.sets.x, Feedback(self.plant.sets.u, {}), None)[1]
+
+    @cached_property
+    def _seen(self) -> Array:
+        """Their outputs."""
+        return Evaluator(list(self.plant.model.outputs.values()), self.plant.states)(self._runs.points)
+
     def _tried(self, plan: TunedStrategy) -> Candidate | None:
         try:
             simulator, cloud = self.simulate(plan.start, plan.feedback, None)
@@ -97,6 +110,9 @@ class Candidates:
 
     def best(self, kind: DecoyKind, delta: float) -> Candidate:
         """Of its kind. Raises `NoProof` unless it keeps the decoy within delta and X in simulation."""
+        # With nothing public, one decoy would have to be within delta of both ends of each output's range.
+        if kind is DecoyKind.RESTING and not self.plant.model.public and np.ptp(self._seen, axis=1).max() > 2 * delta:
+            raise NoProof("in simulation, an output ranges over more than twice delta")
         found = self._of_kind(kind, delta)
         if found is None or not found.stays:
             raise NoProof("in simulation, no such decoy kept to X")
@@ -123,8 +139,7 @@ class Candidates:
             plan = plan if best is None else best.plan
         if kind is DecoyKind.COPYING and best is not None and best.cost <= _COMFORTABLE * delta:
             return best
-        sets = self.plant.sets
-        runs = self.simulate(sets.x, Feedback(sets.u, {}), None)[1]
+        runs = self._runs
         if kind is DecoyKind.RESTING:
             return self._resting(decoy, plan, runs, delta)
         tuner = Tuner(self.plant, self.secret, decoy, plan.start, runs.points, runs.steps, kind)
@@ -133,19 +148,34 @@ class Candidates:
         for trial in range(_TRIALS):
             tuned = tuner.tune(delta, _COMFORTABLE, self.hints, trial)
             rivals += filter(None, [None if tuned is None else self._tried(tuned)])
-            if tuned is None or any(rival.cost < _PROMISING * delta for rival in rivals) or not steers:
+            if tuned is None or not steers:
+                break
+            # A gap above all that the adversary saw shows a weakness that the tuning was blind to.
+            expected = max(_COMFORTABLE, _SURPRISE * tuner.worst)
+            if any(rival.cost < min(_PROMISING, expected) * delta for rival in rivals):
                 break
         rival = min(rivals, key=lambda one: (one.cost, one.gap), default=None)
+        if rival is not None and steers and self._jumps:
+            rival = self._stiffest(rival, delta)
         if rival is None or best is None:
             return rival or best
         # Feedback may also be what keeps the decoy clear of the edge of X, so it needs no gain in the gap.
         return rival if rival.cost < (1.05 if steers else _WORTH_IT) * best.cost else best
 
+    @cached_property
+    def _jumps(self) -> bool:
+        return any(isinstance(node, Apply) and node.op == "if" for node in walk(self.plant.model.dynamics))
+
+    def _stiffest(self, gentle: Candidate, delta: float) -> Candidate:
+        """However fine the boxes, those on a jump mix its branches. To a proof that is a disturbance to be held off."""
+        bearable = max(1.05 * gentle.cost, _COMFORTABLE * delta)
+        stiffer = (self._tried(gentle.plan.stiffened(factor)) for factor in _STIFFENINGS)
+        return next((one for one in stiffer if one and one.cost < bearable), gentle)
+
     def _resting(self, decoy: StartRegion, plan: TunedStrategy, runs: Cloud, delta: float) -> Candidate | None:
         """One decoy for all secret runs, whose outputs should sit in the middle of theirs."""
         plant, names = self.plant, self.plant.model.state_names
-        outputs = list(plant.model.outputs.values())
-        seen = Evaluator(outputs, plant.states)(runs.points)
+        outputs, seen = list(plant.model.outputs.values()), self._seen
         middle, start = (seen.min(axis=1) + seen.max(axis=1)) / 2, plan.start
         if points := list(decoy.exact_points(_RESTING_STARTS)):
             places = np.array([[real(point[name]) for point in points] for name in names])

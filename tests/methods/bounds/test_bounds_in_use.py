@@ -37,6 +37,14 @@ def test_a_plant_is_proved(name, delta):
     opacert.verify(model, result.certificate)
 
 
+def test_a_decoy_steers_clear_of_a_jump_at_the_edge_of_x():
+    """A car with dry friction. Its decoy starts slower, so under the same input it would pass v = 0 first."""
+    model = opacert.load(CASES / "speed_floor.toml")
+    result = opacert.certify(model, timeout=250, form="bounds")
+    assert result.verdict == "opaque"
+    opacert.verify(model, result.certificate)
+
+
 def test_certify_prints_the_strategy_and_verify_takes_its_file(tmp_path):
     shutil.copy(PLANTS / "fishery.toml", tmp_path)
     done = run("certify fishery.toml --form bounds --delta 0.6 --timeout 250 --certificate proof.json", tmp_path)
