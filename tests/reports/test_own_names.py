@@ -31,7 +31,8 @@ def opaque():
 
 
 def leak():
-    return opacert.check(MODEL, "0.1", opacity="current-state")
+    """No start is secret, so the leak takes some steps, whose states and inputs are drawn."""
+    return opacert.check(opacert.loads(METER.replace("> 0.8", "> 1.6"), opacity="current-state"), "0.1")
 
 
 def unknown():
