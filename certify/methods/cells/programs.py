@@ -47,7 +47,7 @@ class Programs:
         used, weights = np.zeros((pieces, count, n + 1), np.int64), np.zeros((pieces, count, n + 1))
         points = np.zeros(goals.shape)
         scratch = _scratch(self.rows.shape[1], n)
-        TALLY.units += 70 + count * n * n * int((self.rows[:, :, -1] < 0.5).sum()) / 2000
+        TALLY.units += 70 + count * n * n * int((self.rows[:, :, -1] < 0.5).sum()) / 3000
         maximise = compiled(simplex, _MAXIMISE, "maximise")
         maximise(self.rows, np.ascontiguousarray(goals), rays, used, weights, points, *scratch)
         return used, weights, points

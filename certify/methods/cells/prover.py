@@ -28,7 +28,9 @@ _MOST_BYTES = 14_000_000  # Of arrays, which are a third longer as text.
 _MOST_UNCUT_SWEEPS = 8
 _KEPT_COSTATES = 3
 _GROWTH = 3
-_CHEAP_CELLS = 90  # Times variables. Below this, a sweep's time is mostly NumPy's overhead, and fewer save little.
+# Times variables. Below these, a sweep's time is mostly NumPy's overhead, and fewer save little.
+_CHEAP_CELLS, _CHEAP_PIECES = 90, 300
+_SHORT_RUN = 32  # Steps.
 _PULLED_EACH, _MOST_PULLED = 5, 32  # Pairs of sides, for each state and in all.
 # A linear program costs about the cube of its symbols. One cell can afford many, and thousands only a few.
 _SYMBOLS_UNCUT, _SYMBOLS_CUT = 40, 8
@@ -80,7 +82,7 @@ class _Sweeps:
     def cut(self, most_cells: int) -> Sweep:
         states = len(self.steps.states)
         sides = 0 if states == 1 else 4 * states - 2
-        for cells, pieces, rounds in _refinements(states + len(self.steps.inputs), most_cells):
+        for cells, pieces, rounds in _refinements(self.steps, most_cells):
             count, symbols = max(cells, self.starts), self._symbols(_SYMBOLS_CUT)
             if self._empties(Resolution(count, count * pieces, sides, symbols, self.pulled, rounds)):
                 return self.sweep
@@ -131,15 +133,20 @@ class _Sweeps:
         return added
 
 
-def _refinements(variables: int, most_cells: int) -> Iterator[tuple[int, int, int]]:
+def _refinements(steps: Steps, most_cells: int) -> Iterator[tuple[int, int, int]]:
     """The cells of each sweep, the pieces for each cell, and the rounds at each step.
 
-    A round costs much however few its pieces, so the first sweeps have few rounds.
+    A round costs much however few its pieces, so the first sweep has few rounds, and along a long run the second too.
     """
-    cells = max(min(_CHEAP_CELLS // variables, most_cells), 1)
-    yield from (brief for brief in ((cells, 2, 2), (2 * cells, 4, 4)) if brief[0] <= most_cells)
+    variables = len(steps.states) + len(steps.inputs)
+    cells, pieces = max(min(_CHEAP_CELLS // variables, most_cells), 1), 4 if variables <= 3 else 8
+    if cells <= most_cells:
+        yield cells, 2, 2
+    if 2 * cells <= most_cells and steps.last > _SHORT_RUN:
+        yield 2 * cells, 4, 4
+    cells = max(min(_CHEAP_PIECES // pieces // variables, most_cells), 1)
     while cells <= most_cells:
-        yield cells, 4 if variables <= 3 else 8, MOST_ROUNDS
+        yield cells, pieces, MOST_ROUNDS
         cells *= _GROWTH
 
 
