@@ -101,13 +101,14 @@ class _Bracketing:
         upper = math.inf if self.best.upper is None else float(self.best.upper)
         self.best = replace(self.best, estimate=min(found.gap, upper))
         top = min(found.gap, upper, 2 * float(self._ceiling))
-        for shortfall in (min(self.tolerance / 8, 1e-3), self.tolerance / 2, 0.03, 0.08, 0.2, 0.5, 0.9):
+        # An easy delta comes second, so that there is a lower end before the hard ones take their turns.
+        for shortfall in (min(self.tolerance / 8, 1e-3), 0.2, self.tolerance / 2, 0.03, 0.08, 0.5, 0.9):
             delta = decimal(top * (1 - shortfall), 6 if shortfall < 0.03 else 3, math.floor)
             if self.best.lower is not None and fraction(delta) <= self.best.lower * (1 + self.tolerance / 16):
-                return
+                continue
             for certificate, _ in rounds.proofs(provers, ["not_opaque"], Target(delta, delta), _LEAK_SHARE):
                 self._record(certificate)
-                return
+                break
 
     def _drop_upper(self) -> None:
         lower = fmpq(0) if self.best.lower is None else rational(self.best.lower)
