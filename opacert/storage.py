@@ -17,6 +17,7 @@ from opacert.arguments import StrPath
 from opacity_model import Model, ModelError, exact, format_number, read_text, write_atomically
 from opacity_model.messages import at, quote
 from opacity_model.notions import INITIAL_STATE
+from opacity_model.rewriting import sees_inputs
 from opacity_model.runs import Run
 from opacity_model.written_runs import WrittenRun, rewritten_run, written_names, written_run
 
@@ -88,7 +89,7 @@ def _in_object(data: Mapping[str, Any], model: Model) -> tuple[Run, tuple[int, .
     run, exposed = data.get("witness"), data.get("exposed") or []
     if not isinstance(run, dict) or "start" not in run or not isinstance(run.get("inputs"), list):
         raise _no_witness(f"'witness' should hold a 'start' and a list of 'inputs', and is {json.dumps(run):.60}")
-    if model.held and not run["inputs"]:
+    if sees_inputs(model) and not run["inputs"]:
         raise ModelError("in this model every step has inputs, the last one too. Give those of step 0.")
     if not isinstance(exposed, list) or not all(type(step) is int for step in exposed):
         raise ModelError(f"expected whole numbers as the exposed steps, found {quote(exposed)}.")

@@ -12,7 +12,8 @@ from opacity_model.conditions import EVERYWHERE, And, Compare, Condition, comple
 from opacity_model.expressions import Const, Expr, Named, Var, same, variables, walk
 
 SAMPLING_WORDS = re.compile(
-    r"sampled with dt = \S+ by (zero-order hold|\w+ (Euler|fourth-order Runge-Kutta) steps?)(, its matrices .*)?"
+    r"sampled with dt = (?P<dt>\S+) by "
+    r"(zero-order hold|\w+ (Euler|fourth-order Runge-Kutta) steps?)(, its matrices .*)?"
 )
 """What every release has said of a model that it sampled."""
 
@@ -26,6 +27,31 @@ class Variable:
     high: Fraction | None
     irrational: tuple[Expr | None, Expr | None] = field(default=(None, None), repr=False)
     """The formula of an end such as pi. `low` or `high` then lies just outside it, and the model's set has the rest."""
+    # Like `irrational`, these are a record of what the model's sets and dynamics say.
+    whole: bool = field(default=False, repr=False)
+    values: tuple[Fraction, ...] = field(default=(), repr=False)
+    """If there are any, it takes no others."""
+    change: Fraction | None = field(default=None, repr=False)
+    """The most by which an input changes in a step."""
+
+
+@dataclass(frozen=True)
+class Time:
+    """The name of the time, which starts at 0, and what a step adds to it."""
+
+    name: str
+    step: Fraction
+
+
+@dataclass(frozen=True)
+class Delay:
+    """The state that is delay(formula, steps, first), and its next value, the `source`."""
+
+    state: Variable
+    source: Expr
+    formula: Expr
+    steps: int
+    first: Expr
 
 
 @dataclass(frozen=True)
@@ -36,6 +62,8 @@ class Continuous:
     dt: Fraction
     method: str
     substeps: int
+    digital: tuple[str, ...] = ()
+    """The states and definitions that are worked out at a sample, and held until the next."""
 
 
 @dataclass(frozen=True)
@@ -76,7 +104,15 @@ class Model:
     ranged: tuple[str, ...] = ()
     """The states that stand for constants known only by a range."""
     held: Mapping[str, str] = field(default_factory=dict)
-    """The states that hold an input of the same step, each with the input that is its next value."""
+    """The states that hold an input of the same step, each with the input that is its next value or its change."""
+    held_set: Condition = EVERYWHERE
+    """U as it was written, if it has become a condition on those states."""
+    every: Mapping[str, int] = field(default_factory=dict)
+    """The period of each output that has one."""
+    clocks: Mapping[int, str] = field(default_factory=dict)
+    """For each period above 1, the state that counts down to the next report."""
+    time: Time | None = None
+    delays: tuple[Delay, ...] = ()
     notes: tuple[str, ...] = field(default=(), compare=False)
     """Likely slips that were seen on reading. Like `continuous`, they are not saved."""
     continuous: Continuous | None = field(default=None, compare=False)
@@ -104,6 +140,12 @@ class Model:
     @cached_property
     def input_names(self) -> tuple[str, ...]:
         return tuple(entry.name for entry in self.inputs)
+
+    @cached_property
+    def memory(self) -> Mapping[str, Expr]:
+        """The states that stand for the time, the clocks and the delays, each with its value at the start."""
+        counters = [*([self.time.name] if self.time else []), *self.clocks.values()]
+        return dict.fromkeys(counters, Const(Fraction(0))) | {delay.state.name: delay.first for delay in self.delays}
 
     @cached_property
     def causes(self) -> Mapping[str, frozenset[str]]:

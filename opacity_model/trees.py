@@ -11,6 +11,8 @@ from opacity_model.expressions import Apply, Expr, Named, Power, Var, children, 
 Argument = Expr | Condition | tuple[Expr, ...]
 SAME_AS = "="
 """The name of a call that is printed as its one argument, of which its body is another form."""
+DELAY = "delay"
+"""The name of a call whose body is a state, and whose arguments are about an earlier step."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +29,10 @@ def meaning(node: Expr) -> Expr:
     return node
 
 
+def is_delay(node: Expr) -> bool:
+    return isinstance(node, Call) and node.name == DELAY
+
+
 def sides_of(conditions: Iterable[Condition]) -> list[Expr]:
     """Both sides of every comparison."""
     return [side for part in conditions for compare in comparisons(part) for side in (compare.left, compare.right)]
@@ -35,8 +41,14 @@ def sides_of(conditions: Iterable[Condition]) -> list[Expr]:
 def substitute(
     roots: Sequence[Expr], values: Mapping[str, Expr], rename: Callable[[str, Expr], Expr] = lambda _, body: body
 ) -> list[Expr]:
-    """Replace variables, keeping what is shared. A definition that changes becomes `rename(name, new body)`."""
+    """Replace variables or definitions, keeping what is shared. One that changes becomes `rename(name, new body)`."""
     done: dict[int, Expr] = {}
+
+    def is_replaced(node: Expr) -> bool:
+        return isinstance(node, Var | Named) and not isinstance(node, Call) and node.name in values
+
+    def parts(node: Expr) -> Sequence[Expr]:
+        return () if is_replaced(node) else children(node) if is_delay(node) else as_printed(node)
 
     def changed(node: Expr) -> Expr:
         return done[id(node)]
@@ -46,10 +58,14 @@ def substitute(
             return _with_sides(argument, changed)
         return tuple(map(changed, argument)) if isinstance(argument, tuple) else changed(argument)
 
-    for node in walk(roots, as_printed):
-        below = [*map(changed, children(node))]
-        if all(changed(part) is part for part in as_printed(node)):
-            done[id(node)] = values.get(node.name, node) if isinstance(node, Var) else node
+    for node in walk(roots, parts):
+        below = [*map(changed, parts(node))]
+        if isinstance(node, Var | Named) and is_replaced(node):
+            done[id(node)] = values[node.name]
+        elif all(changed(part) is part for part in parts(node)):
+            done[id(node)] = node
+        elif is_delay(node):
+            done[id(node)] = below[0]
         elif isinstance(node, Apply):
             done[id(node)] = Apply(node.op, tuple(below))
         elif isinstance(node, Power):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Mapping, Sequence
 from fractions import Fraction
 from itertools import groupby
@@ -11,6 +10,8 @@ from opacert.presenting.formulas import Section, number
 from opacity_model import Model, format_condition, format_number
 from opacity_model.notions import INITIAL_STATE, notion
 from opacity_model.rewriting import as_written
+from opacity_model.rewriting.names import glossary
+from opacity_model.rewriting.names import in_own_names as in_own_names
 from opacity_model.runs import Run
 from opacity_model.written_runs import written_run
 
@@ -82,19 +83,9 @@ def same_public(model: Model) -> str:
     return f" with the same {listed(public)}" if public else ""
 
 
-def in_own_names(model: Model, text: str) -> str:
-    """With `next(u)` for the input that rewriting adds where a state holds the input u."""
-    for name, following in model.held.items():
-        text = re.sub(rf"\b{re.escape(following)}\b", f"next({name})", text)
-    return text
-
-
 def notation(model: Model) -> list[str]:
     """What a certificate's formulas mean by the names that the model does not have."""
-    notes = ["hat(x) is the decoy's x."]
-    for name in list(model.held)[:1]:
-        notes.append(f"{name} is the input of this step, and next({name}) that of the next.")
-    return notes
+    return ["hat(x) is the decoy's x.", *glossary(model)]
 
 
 def hidden(model: Model, delta: Fraction) -> str:
@@ -102,7 +93,7 @@ def hidden(model: Model, delta: Fraction) -> str:
     asked, shared = notion(model.opacity), same_public(model)
     run = "run" if model.horizon is None else f"run of up to {steps(model.horizon)}"
     close = _in_precision(model, delta) if model.precision else f"{outputs(model)} within {format_number(delta)} of it"
-    follows = f"{shared} keeps {close} at every step"
+    follows = f"{shared} keeps {close} at every {'report' if model.clocks else 'step'}"
     if asked.initial:
         return (
             f"For every {run} from a secret start, some run from a non-secret start{follows}, so an observer can never "

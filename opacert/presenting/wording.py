@@ -76,7 +76,8 @@ def _leak(model: Model, certificate: Certificate) -> str:
         return f"There is a secret run that no decoy can follow. {story}"
     feedback = [f"{u} = {polynomial(value, max_terms=6)}" for u, value in argument.secret_policy.items()]
     applied = f" and apply {phrases.listed(feedback)}" if feedback else ""
-    start = phrases.assignments(dict(zip(model.state_names, argument.secret_prefix.start, strict=True)))
+    values = zip(model.state_names, argument.secret_prefix.start, strict=True)
+    start = phrases.assignments({x: value for x, value in values if x not in model.memory})
     return f"Start at {start}{applied}. {story}"
 
 

@@ -13,10 +13,7 @@ from opacity_model.messages import listing
 JUMP = "Write if(condition, a, b), as in if(x < 5, 1, 0)."
 ROUND_BRACKETS = "Use round brackets, and plain names such as x1."
 _REMAINDER = "There is no remainder. To wrap a value that is at most one period over, write if(x >= 6, x - 6, x)."
-_TIME = (
-    'There is no built-in time. Make it a state: {0} = [0, inf] in [states], {0} = "{0} + 1" in [dynamics] (or '
-    '{0} = "1" with [continuous]), and {0} == 0 in the initial set.'
-)
+_TIME = 'No name is time unless it is declared so. Add the line time = "{0}" above the first [table].'
 _SPELLINGS = {
     "ln": "log(x)",
     "lg": "log10(x), or log(x)/log(2) for base 2",
@@ -62,7 +59,7 @@ _WAYS = {
     "rand randn random normal uniform noise": "Nothing is random. Make it an input, whose range holds its values.",
     "diff der derivative dot": "Give each state's derivative in [dynamics], and add [continuous].",
     "integral integrate sum cumsum": "Write a sum out with +. For a sum over time, add a state that accumulates it.",
-    "delay prev pre": 'For an earlier value, add a state for each step of delay: x1 = "x", x2 = "x1", and so on.',
+    "delay prev pre lag": "For an earlier value, write delay(formula, steps, first), as in delay(x, 1, 0).",
 }
 _FUNCTIONS = {name: way for names, way in _WAYS.items() for name in names.split()}
 _NAMES = {
@@ -89,7 +86,7 @@ WORDS = {
     "in": "Write a range as 0 <= x <= 1, and a few values as u == 0 or u == 1.",
 }
 _NOW = re.compile(r"[(\[]\s*(?:[ktn]|time)\s*[)\]]")
-_SHIFTED = re.compile(r"[(\[]\s*(?:[ktn]|time)\s*([-+\u2212])")
+_SHIFTED = re.compile(r"[(\[]\s*(?:[ktn]|time)\s*([-+\u2212])\s*(\w+(?=\s*[)\]]))?")
 _INDEX = re.compile(r"[(\[]\s*[0-9]+\s*[)\]]")
 
 
@@ -107,9 +104,10 @@ def for_index(name: str, rest: str) -> str:
     if shifted := _SHIFTED.match(rest):
         if shifted[1] == "+":
             return "A formula has no time index, and cannot use a later value. Write that value's own formula."
+        steps = shifted[2] or "N"
         return (
-            "A formula has no time index. For an earlier value, add a state for each step of delay: "
-            f'{name}_1 = "{name}", {name}_2 = "{name}_1", and so on in [dynamics].'
+            f"A formula has no time index. For its value {steps} steps ago, write delay({name}, {steps}, 0), with its "
+            "value before the start in place of 0."
         )
     if _INDEX.match(rest):
         return f"A name stands for one number, so give each entry its own, such as {name}1. For a product, add *."

@@ -16,6 +16,7 @@ from opacity_model.conditions import And, Compare, Condition, Or, complement
 from opacity_model.errors import ModelError
 from opacity_model.expressions import Const, Expr
 from opacity_model.formulas import derived, mends
+from opacity_model.formulas.delays import ARGUMENTS, Delays
 from opacity_model.formulas.derived import DERIVED
 from opacity_model.formulas.numbers import exact
 from opacity_model.formulas.scope import Scope
@@ -23,7 +24,7 @@ from opacity_model.formulas.tokens import Token, tokenize
 from opacity_model.functions import FUNCTIONS
 from opacity_model.limits import MAX_NESTING
 from opacity_model.messages import excerpt, quote, suggestion
-from opacity_model.trees import Argument
+from opacity_model.trees import DELAY, Argument, is_delay
 
 _COMPARISONS = ("<", "<=", "==", "!=", ">=", ">")
 _LOOK_AHEAD = 30  # Characters after a name that may show it to have an index.
@@ -37,6 +38,7 @@ class Context:
     allowed: int = -1
     rule: str = ""
     hats: bool = False
+    delays: Delays | None = None
 
 
 def parse_expression(text: str, context: Context) -> Expr:
@@ -214,13 +216,14 @@ class _Parser:
             if name in FUNCTIONS or name in DERIVED:
                 mend = mends.WORDS.get(name) or f"Write {name}(...)."
                 self.fail(f"'{name}' is a function. {mend}", start)
-            known = [word for word in self.scope.names if word.isidentifier()]
+            known = [word for word, node in self.scope.names.items() if word.isidentifier() and not is_delay(node)]
             self.fail(f"unknown name {quote(name)}. {mends.for_name(name, known)}", start)
         if self.next.kind == "[":
             self.fail(f"'{name}' takes no index. {mends.for_index(name, self.ahead())} {mends.ROUND_BRACKETS}", start)
         node = self.scope.names[name]
         if other := self.scope.outsider(node, self.context.allowed):
             shown = f"hat({other[:-1]})" if other.endswith("'") else other
+            shown = "a delay" if is_delay(self.scope.names[other]) else shown
             subject = f"'{shown}'" if other == name else f"'{name}' depends on '{shown}', which"
             self.fail(f"{subject} cannot be used here: {self.context.rule}.", start)
         self.scope.used.add(name)
@@ -230,6 +233,8 @@ class _Parser:
         name, start = function.text, function.start
         if name == "hat" and self.context.hats:
             return self.decoy_state(start)
+        if name == DELAY:
+            return self.delayed(start)
         if name in self.scope.names and name not in FUNCTIONS:
             mend = mends.for_index(name, self.ahead())
             mend += f" To use the function {name}, rename this one." * (name in DERIVED)
@@ -254,7 +259,19 @@ class _Parser:
         return self.build(start, self.scope.apply, name, *args)
 
     def derived_call(self, name: str, start: int) -> Expr:
-        wanted = DERIVED[name][0]
+        return self.build(start, derived.call, self.scope, name, *self.arguments(name, DERIVED[name][0], start))
+
+    def delayed(self, start: int) -> Expr:
+        """The formula is about an earlier step, so it may use an input even where the present step may not."""
+        outer = self.context
+        if outer.delays is None:
+            self.fail(f"a delay cannot be used here: {outer.rule or 'only a model has delays'}.", start)
+        self.context = Context(self.scope, delays=outer.delays)
+        args = self.arguments(DELAY, ARGUMENTS, start)
+        self.context = outer
+        return self.build(start, outer.delays.call, *args)
+
+    def arguments(self, name: str, wanted: tuple[str, ...], start: int) -> list[Argument]:
         usage = f"Write {name}({', '.join(wanted)})."
         args: list[Argument] = []
         for kind in wanted:
@@ -273,7 +290,7 @@ class _Parser:
         if self.next.kind == ",":
             self.fail(f"{name} has too many arguments. {usage} Decimals have a point, as in 0.5.", start, self.next.end)
         self.expect(")")
-        return self.build(start, derived.call, self.scope, name, *args)
+        return args
 
     def table(self, usage: str) -> tuple[Expr, ...]:
         if self.next.kind != "[":

@@ -105,7 +105,15 @@ def range_ends(variable: Variable) -> tuple[str, str]:
 
 
 def format_range(variable: Variable) -> str:
-    return f"[{', '.join(range_ends(variable))}]"
+    """The values that it may take, as in `[0, 6], whole numbers only` or `{0, 2}`."""
+    text = f"[{', '.join(range_ends(variable))}]"
+    if variable.values:
+        text = f"{{{', '.join(map(format_number, variable.values))}}}"
+    if variable.whole:
+        text += ", whole numbers only"
+    if variable.change is not None:
+        text += f", changing by at most {format_number(variable.change)} in a step"
+    return text
 
 
 def format_point(point: Mapping[str, Fraction], digits: int = 20) -> str:

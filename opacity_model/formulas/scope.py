@@ -70,6 +70,10 @@ class Scope:
         self._sizes[id(node)] = node, Size(degree=1, mentions=1 << len(self._variables))
         self._variables.append(name)
 
+    @property
+    def variable_count(self) -> int:
+        return len(self._variables)
+
     def declare(self, name: str, body: Expr) -> Expr:
         self.names[name] = self.checked(Named(name, body))
         return self.names[name]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import sys
+from collections.abc import Mapping
 from typing import Any
 
 from opacity_model.errors import ModelError
@@ -13,6 +14,7 @@ from opacity_model.formulas.tokens import canonical_name
 from opacity_model.functions import FUNCTIONS
 from opacity_model.limits import MAX_DEPTH
 from opacity_model.messages import quote
+from opacity_model.trees import DELAY
 
 _CONSTANTS = {"Pi": "(4*atan(1))", "Exp1": "exp(1)", "Infinity": "inf", "NegativeInfinity": "-inf"}
 _SUM, _PRODUCT, _ATOM = range(3)
@@ -88,6 +90,8 @@ def as_entry(value: Any) -> Any:
         return entries[0] if len(entries) == 1 else entries
     if is_sympy(value):
         return _text(value, _SUM, 0)
+    if isinstance(value, Mapping):
+        return {key: item if isinstance(item, bool) else as_entry(item) for key, item in value.items()}
     if isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0:
         return [as_entry(item) for item in value]
     return value
@@ -104,6 +108,8 @@ def _text(node: Any, least: int, depth: int) -> str:
     kind, binding = type(node).__name__, _ATOM
     if is_variable(node):
         text = as_name(node)
+    elif kind == DELAY:
+        text = f"{DELAY}({', '.join(map(below, node.args))})"
     elif isinstance(node, sys.modules["sympy"].core.function.AppliedUndef):
         raise unusable(node)
     elif kind in _CONSTANTS:

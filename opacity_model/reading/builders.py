@@ -14,10 +14,9 @@ from opacity_model.reading.documents import KEYS, check_keys, named_table
 from opacity_model.reading.matrices.sources import columns_of
 from opacity_model.reading.reader import build
 from opacity_model.reading.symbols import check_names, false_assumptions, symbols_in
-from opacity_model.rewriting import as_written
 
 Ranges = Mapping[Any, Any] | Sequence[Any]
-"""Each name or symbol with its (low, high), or the pairs alone, in order."""
+"""Each name or symbol with its (low, high) or a table such as {"values": [0, 2]}, or those alone, in order."""
 
 
 class Settings(TypedDict, total=False):
@@ -37,6 +36,9 @@ class Settings(TypedDict, total=False):
     horizon: int
     public: Any
     precision: Any
+    every: Any
+    time: Any
+    digital: Mapping[Any, Any]
 
 
 def from_sympy(
@@ -49,7 +51,9 @@ def from_sympy(
     with at(settings.get("name", "model"), ", "):
         document = _document(states, inputs, secret, settings)
         if not isinstance(dynamics, Mapping):
-            dynamics = paired(list(document["states"]), items_of(dynamics), "[dynamics]")
+            names, formulas = list(document["states"]), items_of(dynamics)
+            flowing = [x for x in names if x not in document.get("digital", ())]
+            dynamics = paired(names if len(formulas) == len(names) else flowing, formulas, "[dynamics]")
         elif dynamics and all(is_variable(key) and key.is_Derivative for key in dynamics):
             dynamics = _by_state(dynamics, document)
         if not isinstance(outputs, Mapping):
@@ -90,12 +94,13 @@ def from_matrices(
 def _built(document: dict[str, Any], settings: Settings, given: list[Any]) -> Model:
     symbols = symbols_in([given, settings])
     check_names(symbols, {name for key in ("states", "inputs", "parameters") for name in document[key]})
-    if (precision := settings.get("precision")) is not None:
-        if not isinstance(precision, Mapping):
-            names = list(document.get("outputs") or as_written(build(document, "model")).outputs)
-            values = items_of(precision)
-            precision = paired(names, values * len(names) if len(values) == 1 else values, "[precision]")
-        document["precision"] = entries_of(precision, "precision")
+    for key, entries in (("precision", settings.get("precision")), ("every", settings.get("every"))):
+        if entries is not None and not isinstance(entries, Mapping):
+            names = list(document.get("outputs") or build(document, "model").outputs)
+            values = items_of(entries)
+            entries = paired(names, values * len(names) if len(values) == 1 else values, f"[{key}]")
+        if entries is not None:
+            document[key] = entries_of(entries, key)
     model = build(document, "model")
     return replace(model, notes=(*model.notes, *false_assumptions(symbols, model)))
 
@@ -123,6 +128,13 @@ def _document(states: Ranges, inputs: Ranges, secret: Any, settings: Settings) -
             sets[key] = [*items_of(sets.get(key, [])), *conditions]
     if "horizon" in given:
         document["horizon"] = given["horizon"]
+    if "time" in given:
+        with at("time"):
+            document["time"] = as_name(given["time"])
+    if "digital" in given:
+        if not isinstance(given["digital"], Mapping):
+            raise ModelError('digital: expected names with their formulas, as in {"push": "-2*x"}.')
+        document["digital"] = formulas_of(given["digital"], "digital")
     if "public" in given:
         with at("public"):
             document["public"] = list(map(as_name, items_of(given["public"])))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
 
@@ -49,13 +49,15 @@ def sampling_time(entries: Table, constant: Context) -> Fraction:
     return period
 
 
-def sample(entries: Table, rates: Mapping[str, Expr], constant: Context) -> Sampled:
+def sample(entries: Table, rates: Mapping[str, Expr], constant: Context, digital: Sequence[str] = ()) -> Sampled:
+    """The `digital` definitions keep the value that they have at the sample, as every variable without a rate does."""
     check_keys(entries, KEYS["continuous"], "[continuous]", SETTINGS)
     scope, period, substeps = constant.scope, sampling_time(entries, constant), _substeps(entries, constant)
     lead = f"sampled with dt = {format_number(period)} by"
+    held = [name for name in digital if scope.size(scope.names[name]).mentions]
     with at("[continuous] method"):
         method = one_of(("zoh", *ORDERS), entries.get("method", "zoh"), "method")
-        rows, is_exact = affine_rows(rates if method == "zoh" or substeps > 1 else {}, scope)
+        rows, is_exact = affine_rows(_as_inputs(rates, held) if method == "zoh" or substeps > 1 else {}, scope)
         bent = [x for x in rates if x not in rows]
         if method == "zoh" and bent:
             raise ModelError(
@@ -72,8 +74,15 @@ def sample(entries: Table, rates: Mapping[str, Expr], constant: Context) -> Samp
         if not bent and len(rows) <= MAX_HOLD_VARIABLES:  # Substeps of a linear plant are one matrix, however many.
             dynamics, rounded = _by_matrices(rows, period, ORDERS[method], substeps, is_exact, scope)
             return Sampled(dynamics, f"{words}, {_ROUNDED}" if rounded else words, origin)
-        stepper = _Stepper(origin, expression(entries["dt"], constant), scope)
+        stepper = _Stepper(origin, expression(entries["dt"], constant), scope, held)
         return Sampled(stepper.steps(), words, origin, stepper.definitions)
+
+
+def _as_inputs(rates: Mapping[str, Expr], held: Sequence[str]) -> Mapping[str, Expr]:
+    """The rates, with a variable in place of each definition that is held."""
+    if not held:
+        return rates
+    return dict(zip(rates, substitute([*rates.values()], {name: Var(name) for name in held}), strict=True))
 
 
 def _substeps(entries: Table, constant: Context) -> int:
@@ -89,8 +98,9 @@ def _substeps(entries: Table, constant: Context) -> int:
 class _Stepper:
     """Euler's and Runge and Kutta's steps as formulas. Each stage is a definition, so that the model prints short."""
 
-    def __init__(self, origin: Continuous, dt: Expr, scope: Scope) -> None:
+    def __init__(self, origin: Continuous, dt: Expr, scope: Scope, held: Sequence[str]) -> None:
         self.origin, self.scope = origin, scope
+        self._held = {name: scope.names[name] for name in held}
         self.length = dt if origin.substeps == 1 else self._over(dt, origin.substeps)
         self.definitions: dict[str, Expr] = {}
         self._suffix = ""
@@ -126,7 +136,8 @@ class _Stepper:
         rates = self.origin.rates
         if all(isinstance(value, Var) for value in point.values()):
             return dict(rates)
-        moved = substitute(list(rates.values()), point, lambda name, body: self._define(f"{name}_at{stage}", body))
+        values = {**point, **self._held}
+        moved = substitute(list(rates.values()), values, lambda name, body: self._define(f"{name}_at{stage}", body))
         return dict(zip(rates, moved, strict=True))
 
     def _advance(self, point: Mapping[str, Expr], time: Expr, slopes: Mapping[str, Expr]) -> dict[str, Expr]:
@@ -147,7 +158,10 @@ def _by_matrices(
     rows: Mapping[str, Affine], dt: Fraction, order: int | None, steps: int, is_exact: bool, scope: Scope
 ) -> tuple[tuple[Expr, ...], bool]:
     """The step of x' = A x + B u + c, from the transition of dt [[A, B, c], [0, 0, 0]], and whether it is rounded."""
-    held = [name for name, node in scope.names.items() if isinstance(node, Var) and name not in rows]
+    driving = {name for row in rows.values() for name in row}
+    held = [
+        name for name, node in scope.names.items() if name not in rows and (isinstance(node, Var) or name in driving)
+    ]
     if len(rows) + len(held) > MAX_HOLD_VARIABLES:
         raise ModelError(
             f"zero-order hold has a limit of {MAX_HOLD_VARIABLES} states and inputs, since it couples them all. "

@@ -18,12 +18,14 @@ from opacity_model.formulas.tokens import INVISIBLE
 from opacity_model.limits import MAX_FILE_BYTES, MAX_NESTING
 from opacity_model.messages import at, excerpt, quote, suggestion
 
-FORMAT = 2
-"""The latest. A model that needs nothing new is still written in format 1, so that older releases can read it."""
-SETTINGS = ("format", "name", "delta", "expect", "sampled", "opacity", "horizon", "public")
+FORMAT = 3
+"""The latest. A model is written in the earliest format that has all it needs, so that older releases can read it."""
+SETTINGS = ("format", "name", "delta", "expect", "sampled", "opacity", "horizon", "public", "time")
 DECLARING = ("parameters", "states", "inputs", "definitions")
+_TABLES = ("dynamics", "digital", "outputs", "precision", "every", "linear", "continuous", "sets")
 KEYS = {
-    "top level": (*SETTINGS, *DECLARING, "dynamics", "outputs", "precision", "linear", "continuous", "sets"),
+    "top level": (*SETTINGS, *DECLARING, *_TABLES),
+    "variable": ("range", "whole", "values", "change"),
     "linear": ("A", "B", "C", "D", "E", "file", "outputs"),
     "continuous": ("dt", "method", "substeps"),
     "sets": ("secret", "initial", "state", "input"),
@@ -52,7 +54,7 @@ _MENDS = (
     ("", r"=\s*[-+]?[0-9]+,[0-9]|,0[0-9]", "Write decimals with a point, as in 0.5."),
     ("", r"=\s*[(\]].*,|\[[^\]]*,[^(]*\)\s*$", "A range is closed: [low, high]. Strict bounds go under [sets]."),
     ("", r"=\s*\[[^\"']*(;|[0-9] +-?[0-9])", "Separate entries with commas, and write a matrix as [[1, 0], [0, 1]]."),
-    ("", r"=\s*\{[^=]*,", 'For a few values, give a range here, and a set such as "u == 0 or u == 1" in [sets].'),
+    ("", r"=\s*\{[^=]*,", "For a few values, write { values = [0, 1] }."),
     ("", r"^\s*```", "Remove the Markdown fence."),
     ("", r"=\s*(#|$)", "The value is missing."),
     ("", r";\s*$", "Remove the semicolon."),

@@ -55,6 +55,20 @@ def read_precision(document: Table, outputs: Collection[str], constant: Context)
     return precision
 
 
+def read_every(document: Table, outputs: Collection[str], constant: Context) -> dict[str, int]:
+    entries = named_table(document, "every")
+    check_keys(entries, outputs, "[every]", SETTINGS)
+    periods = {}
+    for name in filter(entries.__contains__, outputs):
+        with at(f"[every] {name}"):
+            period = constant.scope.rational(expression(entries[name], constant))
+            if period.denominator != 1 or not 1 <= period <= MAX_HORIZON:
+                found = quote(format_number(period))
+                raise ModelError(f"expected a whole number of steps from 1 to {MAX_HORIZON:,}, found {found}.")
+        periods[name] = int(period)
+    return periods
+
+
 def read_public(document: Table, scope: Scope, variables: Collection[str], fixed: Collection[str]) -> tuple[str, ...]:
     """The names among `variables` that the observer knows. A `fixed` parameter must follow from them."""
     written = document.get("public", [])

@@ -1,9 +1,10 @@
-"""Ranges [low, high], of states, inputs and constants."""
+"""The values that a state, an input or a constant may take: a range [low, high], or a table that says more."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from dataclasses import replace
 from decimal import ROUND_CEILING, ROUND_FLOOR
 from decimal import Context as Rounding
 from fractions import Fraction
@@ -15,10 +16,11 @@ from opacity_model.formulas.parser import Context
 from opacity_model.formulas.printing import range_ends
 from opacity_model.messages import at, quote
 from opacity_model.model import Variable
-from opacity_model.reading.documents import SETTINGS, Table, expression
+from opacity_model.reading.documents import KEYS, SETTINGS, Table, check_keys, expression
 from opacity_model.trusted.intervals import Undefined, evaluate
 
-_MOST_VALUES = 8
+_MOST_SHOWN = 8
+_MOST_VALUES = 1_000  # Each is a case in every proof.
 _DIGITS = 15  # Of the rational just outside an end such as pi. A float holds that many.
 
 
@@ -26,16 +28,64 @@ def read_ranges(entries: Table, key: str, constant: Context) -> tuple[Variable, 
     variables = []
     for name, ends in entries.items():
         with at(f"[{key}] {name}"):
-            variables.append(_variable(name, ends, key, constant))
+            read = _described(name, ends, key, constant) if isinstance(ends, Mapping) else _ranged(name, ends, constant)
+            variables.append(read)
     return tuple(variables)
 
 
-def _variable(name: str, ends: object, key: str, constant: Context) -> Variable:
+def _described(name: str, entries: Table, key: str, constant: Context) -> Variable:
+    check_keys(entries, KEYS["variable"], "in { }")
+    if ("range" in entries) == ("values" in entries):
+        raise ModelError("expected either a range or values, as in { range = [0, 6], whole = true }.")
+    if "range" in entries:
+        variable = _ranged(name, entries["range"], constant)
+    else:
+        variable = _listed(name, entries["values"], constant)
+    if not isinstance(whole := entries.get("whole", False), bool):
+        raise ModelError(f"whole: expected true or false, found {quote(whole)}.")
+    if whole:
+        variable = _whole(variable)
+    if "change" not in entries:
+        return variable
+    with at("change"):
+        if key != "inputs":
+            raise ModelError("only an input can have a limit on its change.")
+        if (change := _number(entries["change"], constant)) < 0:
+            raise ModelError(f"the limit must be at least 0, not {format_number(change)}.")
+    return replace(variable, change=change)
+
+
+def _listed(name: str, written: object, constant: Context) -> Variable:
+    with at("values"):
+        if not isinstance(written, list | tuple) or not 1 <= len(written) <= _MOST_VALUES:
+            raise ModelError(f"expected a list of 1 to {_MOST_VALUES:,} numbers, found {quote(written)}.")
+        values = sorted({_number(value, constant) for value in written})
+    return Variable(name, values[0], values[-1], values=tuple(values))
+
+
+def _whole(variable: Variable) -> Variable:
+    """With its ends moved in to whole numbers."""
+    if odd := [value for value in variable.values if value.denominator > 1]:
+        raise ModelError(f"the value {format_number(odd[0])} is not whole. Remove it, or remove `whole`.")
+    if any(variable.irrational):
+        raise ModelError("a range of whole numbers needs rational ends. Write the least and the greatest.")
+    low = None if variable.low is None else Fraction(math.ceil(variable.low))
+    high = None if variable.high is None else Fraction(math.floor(variable.high))
+    if low is not None and high is not None and low > high:
+        raise ModelError(f"there is no whole number in [{', '.join(range_ends(variable))}].")
+    return replace(variable, low=low, high=high, whole=not variable.values)
+
+
+def _number(value: object, constant: Context) -> Fraction:
+    return exact(constant.scope.rational(expression(value, constant)))
+
+
+def _ranged(name: str, ends: object, constant: Context) -> Variable:
     if not isinstance(ends, list | tuple):
         mend = " Move it above the first [table]." if name in SETTINGS else ""
         raise ModelError(f"expected a range [low, high], found {quote(ends)}.{mend}")
     if len(ends) != 2:
-        mend = _for_a_list(name, ends, key)
+        mend = _for_a_list(name, ends)
         raise ModelError(f"a range is [low, high], but this has {len(ends)} entries. {mend}".strip())
     (low, low_formula), (high, high_formula) = _end(ends[0], "-", constant), _end(ends[1], "+", constant)
     variable = Variable(name, low, high, (low_formula, high_formula))
@@ -45,7 +95,7 @@ def _variable(name: str, ends: object, key: str, constant: Context) -> Variable:
     return variable
 
 
-def _for_a_list(name: str, ends: Sequence[object], key: str) -> str:
+def _for_a_list(name: str, ends: Sequence[object]) -> str:
     """What to write in place of a list that is no range."""
     if name in SETTINGS:
         return "Move it above the first [table]."
@@ -56,14 +106,8 @@ def _for_a_list(name: str, ends: Sequence[object], key: str) -> str:
     mends = []
     if len(ends) <= 4 and all(isinstance(end, int) for end in ends):
         mends.append("Write decimals with a point: 0.5, not a decimal comma as in 0,5.")
-    with suppress(ModelError):
-        values = sorted(exact(str(end)) for end in ends)
-        shown = [f"{name} == {format_number(value)}" for value in values[:_MOST_VALUES]]
-        condition = " or ".join(shown + ["..."] * (len(values) > _MOST_VALUES))
-        mends.append(
-            f"For these values only, write {name} = [{format_number(values[0])}, {format_number(values[-1])}] here, "
-            f'and {"input" if key == "inputs" else "state"} = "{condition}" in [sets].'
-        )
+    shown = [*map(quote, ends[:_MOST_SHOWN]), *["..."] * (len(ends) > _MOST_SHOWN)]
+    mends.append(f"For these values only, write {name} = {{ values = [{', '.join(shown)}] }}.")
     return " ".join(mends)
 
 

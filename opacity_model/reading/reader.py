@@ -6,6 +6,7 @@ import graphlib
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from fractions import Fraction
 from itertools import pairwise
 from pathlib import Path
 
@@ -13,14 +14,14 @@ from opacity_model.conditions import EVERYWHERE, And, Condition
 from opacity_model.errors import ModelError
 from opacity_model.expressions import Expr
 from opacity_model.files import StrPath, read_text
+from opacity_model.formulas.delays import Delays
 from opacity_model.formulas.parser import Context, parse_condition
 from opacity_model.formulas.scope import Scope
 from opacity_model.formulas.tokens import canonical_name, tokenize
 from opacity_model.limits import MAX_VARIABLES
 from opacity_model.messages import at, listing, one_of, quote, suggestion
-from opacity_model.model import SAMPLING_WORDS, Model, closure
+from opacity_model.model import SAMPLING_WORDS, Model, Variable, closure
 from opacity_model.notions import INITIAL_STATE
-from opacity_model.reading.discretisation import sample
 from opacity_model.reading.documents import (
     DECLARING,
     KEYS,
@@ -35,7 +36,15 @@ from opacity_model.reading.documents import (
     table,
 )
 from opacity_model.reading.linear import read_linear
-from opacity_model.reading.observer import read_delta, read_horizon, read_opacity, read_precision, read_public
+from opacity_model.reading.loops import digital_entries, read_delays, read_time, sample_loop, time_name
+from opacity_model.reading.observer import (
+    read_delta,
+    read_every,
+    read_horizon,
+    read_opacity,
+    read_precision,
+    read_public,
+)
 from opacity_model.reading.others import spelled_out
 from opacity_model.reading.ranges import read_ranges
 from opacity_model.review.wellposed import check_secret, check_wellposed
@@ -105,9 +114,11 @@ def _read(document: Table, name: str, overrides: Overrides | None, folder: Path 
     declared = _declarations(document)
     changed = _changes(declared["parameters"], overrides)
     parameters = {**declared["parameters"], **changed}
-    ranged = {key: value for key, value in parameters.items() if isinstance(value, list | tuple)}
+    ranged = {key: value for key, value in parameters.items() if isinstance(value, list | tuple | Mapping)}
     fixed = {key: value for key, value in parameters.items() if key not in ranged}
-    variables = dict.fromkeys((*declared["states"], *ranged, *declared["inputs"]))
+    time = time_name(document, declared)
+    timed = [time] if time else []
+    variables = dict.fromkeys((*declared["states"], *timed, *ranged, *declared["inputs"]))
     if len(variables) > MAX_VARIABLES:
         raise ModelError(f"[states]: there are more states and inputs than the limit of {MAX_VARIABLES:,}.")
     for variable in variables:
@@ -115,18 +126,21 @@ def _read(document: Table, name: str, overrides: Overrides | None, folder: Path 
     rule = "this must be a constant, made of numbers and parameters"
     constant = Context(scope, 0, rule + " that have one value" * bool(ranged))
     of_parameters = Context(scope, scope.mask(ranged), rule)
-    of_states = Context(scope, scope.mask((*declared["states"], *ranged)), "this set depends on states alone")
+    delays = Delays(scope, scope.mask(ranged), (name for entries in declared.values() for name in entries))
+    anything = Context(scope, delays=delays)
+    of_states = Context(scope, ~scope.mask(declared["inputs"]), "this set depends on states alone", delays=delays)
     of_inputs = Context(scope, scope.mask(declared["inputs"]), "the set of inputs depends on inputs alone")
     formulas = {key: ("parameters", value, of_parameters) for key, value in fixed.items()}
-    formulas |= {key: ("definitions", value, Context(scope)) for key, value in declared["definitions"].items()}
+    for place in ("definitions", "digital"):
+        formulas |= {key: (place, value, anything) for key, value in declared[place].items()}
     bodies, needs = _declare_formulas(formulas, scope, staged="sampled" in document)
     states, inputs = (read_ranges(declared[key], key, constant) for key in ("states", "inputs"))
 
-    dynamics, outputs = _equations(document, folder, of_parameters)
-    definitions, sampling = {key: bodies[key] for key in declared["definitions"]}, _earlier_sampling(document, scope)
-    continuous = None
+    dynamics, outputs = _equations(document, folder, of_parameters, anything)
+    definitions = {key: bodies[key] for key in formulas if key not in fixed}
+    sampling, continuous = _earlier_sampling(document, scope), None
     if "continuous" in document:
-        sampled = sample(table(document, "continuous"), dict(zip(declared["states"], dynamics, strict=True)), constant)
+        sampled = sample_loop(document, dict(zip(declared["states"], dynamics, strict=True)), time, anything, constant)
         dynamics, sampling, definitions = sampled.dynamics, sampled.words, {**definitions, **sampled.definitions}
         continuous = sampled.continuous
 
@@ -134,18 +148,23 @@ def _read(document: Table, name: str, overrides: Overrides | None, folder: Path 
     check_keys(sets, KEYS["sets"], "[sets]", SETTINGS)
     if "secret" not in sets:
         raise ModelError('[sets]: there is no secret. Add the table, with a line such as secret = "x > 0".')
+    constants = read_ranges(ranged, "parameters", constant)
     written = Written(
         states=states,
-        ranged=read_ranges(ranged, "parameters", constant),
+        ranged=constants,
         inputs=inputs,
         dynamics=dict(zip(declared["states"], dynamics, strict=True)),
         outputs=outputs,
         precision=read_precision(document, outputs, constant),
+        every=read_every(document, outputs, constant),
+        time=read_time(time, sampling),
         public=read_public(document, scope, variables, fixed),
-        secret=_set(sets, "secret", Context(scope)),
+        secret=_set(sets, "secret", anything),
         initial=_set(sets, "initial", of_states),
         state_condition=_set(sets, "state", of_states),
         input_condition=_set(sets, "input", of_inputs),
+        # Last, since a set may have one.
+        delays=read_delays(delays, (*states, *constants, *inputs, *(Variable(t, Fraction(0), None) for t in timed))),
     )
     with at("expect"):
         expect = one_of(("opaque", "not_opaque"), document.get("expect", "opaque"), "verdict")
@@ -163,7 +182,7 @@ def _read(document: Table, name: str, overrides: Overrides | None, folder: Path 
     )
     # Last, once every formula has been read.
     used = closure(needs, scope.used)
-    unused = tuple(key for key in (*ranged, *formulas) if key not in used)
+    unused = tuple(key for key in (*timed, *ranged, *formulas) if key not in used)
     if idle := [key for key in changed if key in unused]:
         raise ModelError(
             f"--set: the model never uses {quote(idle[0])}, so its value changes nothing. If the file was written by "
@@ -199,12 +218,16 @@ def _earlier_sampling(document: Table, scope: Scope) -> str | None:
     return words
 
 
-def _equations(document: Table, folder: Path | None, constant: Context) -> tuple[tuple[Expr, ...], dict[str, Expr]]:
+def _equations(
+    document: Table, folder: Path | None, constant: Context, anything: Context
+) -> tuple[tuple[Expr, ...], dict[str, Expr]]:
     """The right-hand side for each state, and the outputs."""
-    anything = Context(constant.scope)
     outputs = expressions(document, "outputs", named_table(document, "outputs"), anything)
     if "linear" not in document:
-        dynamics = tuple(expressions(document, "dynamics", named_table(document, "states"), anything).values())
+        states = named_table(document, "states")
+        at_rest = {x: 0 for x in digital_entries(document) if x in states}
+        equations = {"dynamics": at_rest | named_table(document, "dynamics")}
+        dynamics = tuple(expressions(equations, "dynamics", states, anything).values())
     elif "dynamics" in document:
         raise ModelError("[linear]: this table takes the place of [dynamics]. Remove one of them.")
     else:
@@ -220,6 +243,9 @@ def _equations(document: Table, folder: Path | None, constant: Context) -> tuple
 
 def _declarations(document: Table) -> dict[str, Table]:
     declared: dict[str, Table] = {key: named_table(document, key) for key in DECLARING}
+    declared["digital"] = {
+        key: value for key, value in digital_entries(document).items() if key not in declared["states"]
+    }
     homes: dict[str, str] = {}
     for key, entries in declared.items():
         for name in entries:
@@ -244,6 +270,9 @@ def _changes(parameters: Table, overrides: Overrides | None) -> dict[str, object
                 raise ModelError(f"{quote(name)} is given twice. Keep one value.")
         ranged = isinstance(value, str) and value.startswith("[") and value.endswith("]")
         values[name] = str(value)[1:-1].split(",") if ranged else value
+        was_whole = isinstance(parameters[name], Mapping) and parameters[name].get("whole") is True
+        if was_whole and isinstance(values[name], list | tuple):
+            values[name] = {"range": values[name], "whole": True}
     return values
 
 

@@ -118,7 +118,7 @@ def _at_an_end(model: Model, decoy: Array, differs: Array) -> Iterator[str]:
         is_state = entry in model.states and entry.name not in model.held
         reach = _AT_END * (high - low if high - low < np.inf else np.ptp(values))
         for end, word in ((entry.high, "top"), (entry.low, "bottom")):
-            if end is None or not is_free or entry.name in model.ranged or entry.name in model.held.values():
+            if end is None or not is_free or entry.name in (*model.ranged, *model.memory, *model.held.values()):
                 continue
             at_end = np.abs(values - to_float(end)) <= reach
             where = f"the best decoy's {entry.name} is at {format_number(end)}, the {word} of its range"

@@ -24,6 +24,7 @@ from opacity_model.model import Continuous, Model
 from opacity_model.notions import INITIAL_STATE
 from opacity_model.reading.discretisation import ORDERS
 from opacity_model.review.slips_of_sets import idle_parts
+from opacity_model.rewriting import as_written
 from opacity_model.trees import sides_of
 from opacity_model.trusted.linear import piecewise
 
@@ -78,7 +79,7 @@ def _trial_runs(model: Model, thorough: bool) -> Runs | None:
         return None
     if not thorough and sum(len(getattr(formula, "args", ())) for formula in model.dynamics) > _MOST_TERMS:
         return None
-    if not thorough and any(test.op == "==" for test in comparisons(model.state_condition)):
+    if not thorough and any(test.op == "==" for test in comparisons(as_written(model).state_condition)):
         return None  # In an automaton, leaving X is how an event is barred.
     count, steps = _THOROUGH if thorough else _QUICK
     steps, rng = min(steps, model.horizon or steps), np.random.default_rng(0)
@@ -95,6 +96,8 @@ def _trial_runs(model: Model, thorough: bool) -> Runs | None:
     changes = rng.random((steps, len(lanes))) < np.resize([0, 0, 0, 1, 0.2, 0.03], len(lanes))
     picks = (lanes * (lanes < 3) + rng.integers(count, size=len(lanes)) * (lanes >= 3)) + np.cumsum(changes, axis=0)
     inputs = choices[:, picks % choices.shape[1]].transpose(1, 0, 2)
+    for slow in (x.name for x in model.states if x.change is not None):
+        inputs[:, model.input_names.index(model.held[slow])] = 0  # An input that drifts out of U is no exit from X.
     step, states = Evaluator(model.dynamics, model.state_names + model.input_names), [starts]
     for now in inputs:
         states.append(step(np.vstack([states[-1], now])))
@@ -163,12 +166,15 @@ def _example(model: Model, runs: Runs, among: Array) -> str:
     values = list(zip(model.state_names, start, strict=True))
     if (runs.inputs[: steps + 1, :, lane] == runs.inputs[0, :, lane]).all():
         values += zip(model.input_names, runs.inputs[0, :, lane], strict=True)
-    point = listing((f"{name} = {value + 0:.6g}" for name, value in values if name not in model.held.values()), 8)
+    added = {*model.memory, *model.held.values()}
+    point = listing((f"{name} = {value + 0:.6g}" for name, value in values if name not in added), 8)
     return f"from {point}, {f'at step {steps} ' * bool(steps)}{outcome}"
 
 
 def _wrong_kind_of_time(model: Model, runs: Runs | None) -> Iterator[str]:
     origin = model.continuous
+    if origin and origin.digital:
+        return  # Its poles are those of a loop that is sampled by design.
     if origin and origin.rates:
         rates = _rate_poles(model, origin, runs)
         if rates is not None:
@@ -230,7 +236,7 @@ def moved_pole(model: Model) -> str | None:
     origin = model.continuous
     with np.errstate(all="ignore"):
         poles = _step_poles(model, coupled_only=True) if "rounded" in model.sampling else None
-        rates = _rate_poles(model, origin, None) if origin and origin.rates else None
+        rates = _rate_poles(model, origin, None) if origin and origin.rates and not origin.digital else None
     if poles is not None and (abs(np.abs(poles) - 1) < _ON_CIRCLE).any():
         cause = "rounding its matrices"
     elif rates is not None and (np.abs(rates.real) < _ON_CIRCLE * np.abs(rates.imag)).any():
@@ -245,7 +251,7 @@ def moved_pole(model: Model) -> str | None:
 
 def _step_poles(model: Model, coupled_only: bool = False) -> Array | None:
     """Those of a linear model, without the states that only hold a constant or an input."""
-    added = {*model.ranged, *model.held}
+    added = {*model.ranged, *model.held, *model.memory}
     step = {x: formula for x, formula in zip(model.state_names, model.dynamics, strict=True) if x not in added}
     matrix = _matrix(list(step.values()), list(step))
     if matrix is None:

@@ -13,7 +13,8 @@ from opacity_model.model import SAMPLING_WORDS, Model, Variable
 from opacity_model.notions import INITIAL_STATE, notion
 from opacity_model.review.points import PointSearch
 from opacity_model.review.wellposed import ranges_of
-from opacity_model.rewriting import as_written
+from opacity_model.rewriting import Written, as_written
+from opacity_model.trees import sides_of
 
 
 def describe(model: Model) -> str:
@@ -30,10 +31,9 @@ def describe(model: Model) -> str:
         lines.append(f"Runs have at most {model.horizon:,} step{'s' * (model.horizon != 1)}")
     if SAMPLING_WORDS.fullmatch(model.sampling or ""):
         lines.append(f"A continuous-time model, {model.sampling}")
-    seen = [
-        equation + (f", to within {format_number(written.precision[name])} times delta" if written.precision else "")
-        for name, equation in zip(written.outputs, _equations(written.outputs), strict=True)
-    ]
+    if time := written.time:
+        lines.append(f"{time.name} is the time, which starts at 0 and grows by {format_number(time.step)} in a step")
+    seen = [_sensor(name, written) for name in written.outputs]
     subject = "A start" if at_start else "A step"
     sections = {
         "Parameters": [*_equations(model.parameters), *(f"{line}, a constant" for line in _ranges(written.ranged))],
@@ -41,7 +41,7 @@ def describe(model: Model) -> str:
         "Inputs": [*_ranges(written.inputs), *_conditions(written.input_condition)],
         **_motion(model, written.dynamics),
         "The observer sees": [*seen, *(f"{name}, exactly" for name in written.public)],
-        "A run starts where": _conditions(model.initial) or ["any state will do"],
+        "A run starts where": _conditions(written.initial) or ["any state will do"],
         f"{subject} is secret if": [format_condition(model.secret)],
         f"{subject} is a decoy's if": [format_condition(complement(model.secret))],
     }
@@ -50,17 +50,29 @@ def describe(model: Model) -> str:
     return "\n".join(lines)
 
 
+def _sensor(name: str, written: Written) -> str:
+    line = f"{name} = {format_expression(written.outputs[name])}"
+    if written.precision:
+        line += f", to within {format_number(written.precision[name])} times delta"
+    if (period := written.every.get(name, 1)) > 1:
+        line += f", only at steps 0, {period}, {2 * period} and so on"
+    return line
+
+
 def _motion(model: Model, step: Mapping[str, Expr]) -> dict[str, list[str]]:
     """The definitions and the step. With substeps, the derivatives stand in for their many stages."""
-    definitions, dynamics = model.definitions, _equations({f"next {x}": f for x, f in step.items()})
-    if model.continuous is None or model.continuous.substeps == 1:
-        return {"Definitions": _equations(definitions), "Dynamics": dynamics}
-    rates = model.continuous.rates
-    stages = _names_in(step) - _names_in(rates)
+    origin = model.continuous
+    digital = origin.digital if origin else ()
+    held = {f"next {x}" if x in step else x: step.get(x) or model.definitions[x] for x in digital}
+    flowing = {x: formula for x, formula in step.items() if x not in digital}
+    rates = origin.rates if origin and origin.substeps > 1 else {}
+    stages = _names_in(flowing) - _names_in(rates) if rates else set()
+    definitions = {name: body for name, body in model.definitions.items() if name not in stages and name not in digital}
     return {
-        "Definitions": _equations({name: body for name, body in definitions.items() if name not in stages}),
-        "Derivatives": _equations({f"d{x}/dt": rate for x, rate in rates.items()}),
-        "Dynamics": [] if stages else dynamics,
+        "Definitions": _equations(definitions),
+        "Worked out at each sample, and held until the next": _equations(held),
+        "Derivatives": _equations({f"d{x}/dt": rate for x, rate in rates.items() if x in step}),
+        "Dynamics": [] if stages else _equations({f"next {x}": formula for x, formula in flowing.items()}),
     }
 
 
@@ -88,8 +100,11 @@ def warnings(model: Model) -> list[str]:
     from opacity_model.review.slips import run_warnings  # It simulates runs, and so loads NumPy.
 
     found = [f"'{name}' is never used. Remove it, or check the formulas that should use it." for name in model.unused]
-    driving = mentioned(model.dynamics)
-    if idle := [name for name in model.input_names if name not in driving]:  # One that a state holds is in use.
+    written = as_written(model)
+    delayed = [delay.source for delay in written.delays]
+    driving = mentioned([*written.dynamics.values(), *delayed, *written.outputs.values(), *sides_of([model.secret])])
+    driving |= mentioned(sides_of([model.held_set]))
+    if idle := [entry.name for entry in written.inputs if entry.name not in driving]:
         found.append(f"No equation uses the input {listing(idle)}. Remove it, or check [dynamics].")
     found += trivialities(model)
     return found + run_warnings(model)
@@ -128,6 +143,7 @@ def _facts(model: Model) -> dict[str, str]:
     facts |= {} if model.horizon is None else {"the horizon": str(model.horizon)}
     facts |= {"what is public": ", ".join(written.public)} if written.public else {}
     facts |= {"the sampling": model.sampling} if model.sampling else {}
+    facts |= {"the name of the time": written.time.name} if written.time else {}
     facts |= {f"parameter {name}": format_expression(body) for name, body in model.parameters.items()}
     facts |= {f"parameter {entry.name}": format_range(entry) for entry in written.ranged}
     for kind, entries in (("state", written.states), ("input", written.inputs)):
@@ -139,6 +155,7 @@ def _facts(model: Model) -> dict[str, str]:
     ):
         facts |= {f"{kind} {name}": format_expression(formula) for name, formula in formulas.items()}
     facts |= {f"the precision of {name}": format_number(value) for name, value in written.precision.items()}
+    facts |= {f"the period of {name}": str(period) for name, period in written.every.items()}
     return facts | {f"the {key} set": format_condition(c) for key, c in written.sets.items() if c != EVERYWHERE}
 
 

@@ -21,6 +21,7 @@ from opacity_model.notions import INITIAL_STATE
 from opacity_model.review import spans
 from opacity_model.review.points import Point, PointSearch, box_at, certain, enclose, everywhere_defined, is_cleared
 from opacity_model.rewriting import as_written
+from opacity_model.rewriting.names import in_own_names, spoken_names
 from opacity_model.trees import Call, meaning, sides_of
 
 _ZERO = Const(Fraction(0))
@@ -47,11 +48,12 @@ def ranges_of(model: Model) -> dict[str, spans.Span]:
 def check_wellposed(model: Model) -> None:
     """Raise `ModelError` with a point where a formula is undefined, or if no initial state is secret."""
     in_x, in_u = model.state_condition, model.input_condition
+    places = {x: f"[dynamics] {x}" for x in model.state_names} | spoken_names(model)
     groups: list[tuple[Condition, Mapping[str, Sequence[Expr]]]] = [
         (EVERYWHERE, {"[sets] state": sides_of([in_x]), "[sets] input": sides_of([in_u])}),
         (in_x, {"[sets] initial": sides_of([model.initial]), "[sets] secret": sides_of([model.secret])}),
         (in_x, {f"[outputs] {name}": [output] for name, output in model.outputs.items()}),
-        (And((in_x, in_u)), {f"[dynamics] {x}": [f] for x, f in zip(model.state_names, model.dynamics, strict=True)}),
+        (And((in_x, in_u)), {places[x]: [f] for x, f in zip(model.state_names, model.dynamics, strict=True)}),
     ]
     search = PointSearch(ranges_of(model))
     for domain, formulas in groups:
@@ -59,8 +61,11 @@ def check_wellposed(model: Model) -> None:
         uses = _uses([root for roots in formulas.values() for root in roots]) if doubtful else {}
         for place, node in doubtful:
             if id(node) in uses:
-                with at(place):
+                try:
                     _check_defined(node, uses[id(node)], domain, search)
+                except ModelError as error:
+                    with at(place):
+                        raise ModelError(in_own_names(model, str(error))) from None
     check_secret(model)
 
 
@@ -194,7 +199,7 @@ def check_secret(model: Model) -> None:
         if model.held and is_empty(model.input_condition):
             key, condition, within = "input", written.input_condition, "within the ranges of [inputs]"
     elif is_empty(model.initial, model.state_condition):
-        key, condition, within = "initial", model.initial, "in the state set"
+        key, condition, within = "initial", written.initial, "in the state set"
     elif at_start:
         key, condition, within = "secret", model.secret, "in the initial set"
         if not is_empty(model.secret, model.state_condition):

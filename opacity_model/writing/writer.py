@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 
 from opacity_model.conditions import EVERYWHERE, And, Condition
 from opacity_model.errors import ModelError
@@ -13,7 +13,6 @@ from opacity_model.formulas.numbers import format_number
 from opacity_model.formulas.printing import format_condition, format_expression, range_ends
 from opacity_model.model import Model, Variable
 from opacity_model.notions import INITIAL_STATE
-from opacity_model.reading.documents import FORMAT
 from opacity_model.rewriting import as_written
 from opacity_model.trees import Call, sides_of
 
@@ -29,7 +28,8 @@ def dumps(model: Model) -> str:
     """TOML that needs no other file. Matrices are written as formulas, and a sampled model as its discrete step."""
     written = as_written(model)
     formulas = [*written.dynamics.values(), *written.outputs.values(), *sides_of(written.sets.values())]
-    settings = {"format": str(FORMAT if _needs_format_2(model, formulas) else 1), "name": _string(model.name)}
+    formulas += [part for delay in written.delays if delay.steps == 1 for part in (delay.formula, delay.first)]
+    settings = {"format": str(_format(model, formulas)), "name": _string(model.name)}
     if model.delta is not None:
         settings["delta"] = _number(format_number(model.delta))
     settings["expect"] = _string(model.expect)
@@ -39,6 +39,8 @@ def dumps(model: Model) -> str:
         settings["horizon"] = str(model.horizon)
     if written.public:
         settings["public"] = f"[{', '.join(map(_string, written.public))}]"
+    if written.time:
+        settings["time"] = _string(written.time.name)
     if model.sampling is not None:
         settings["sampled"] = _string(model.sampling)
     named = _named_formulas(model, formulas)
@@ -50,20 +52,32 @@ def dumps(model: Model) -> str:
         "dynamics": _formulas(written.dynamics),
         "outputs": _formulas(written.outputs),
         "precision": {name: _number(format_number(value)) for name, value in written.precision.items()},
+        "every": {name: str(period) for name, period in written.every.items()},
         "sets": {key: _set(part) for key, part in written.sets.items() if key == "secret" or part != EVERYWHERE},
     }
     blocks = [_lines(settings), *(f"[{key}]\n{_lines(entries)}" for key, entries in tables.items() if entries)]
     return "\n".join(blocks)
 
 
-def _needs_format_2(model: Model, formulas: Iterable[Expr]) -> bool:
+def _format(model: Model, formulas: Iterable[Expr]) -> int:
+    """The earliest that has all that the model needs."""
+    nodes = list(walk([*formulas, *model.parameters.values(), *model.definitions.values()]))
+    return 3 if _needs_format_3(model, nodes) else 2 if _needs_format_2(model, nodes) else 1
+
+
+def _needs_format_3(model: Model, nodes: Iterable[Expr]) -> bool:
+    if model.every or model.time or model.delays:
+        return True
+    return any(entry.whole or entry.values or entry.change is not None for entry in model.states + model.inputs)
+
+
+def _needs_format_2(model: Model, nodes: Iterable[Expr]) -> bool:
     if model.opacity != INITIAL_STATE or model.horizon is not None or model.norm != "euclidean":
         return True
     if model.public or model.precision or model.ranged or model.held:
         return True
     if any(any(entry.irrational) for entry in model.states + model.inputs):
         return True
-    nodes = walk([*formulas, *model.parameters.values(), *model.definitions.values()])
     return any(isinstance(node, Call) or (isinstance(node, Apply) and node.op in ("if", "pow")) for node in nodes)
 
 
@@ -95,11 +109,19 @@ def _number(text: str) -> str:
 
 
 def _ranges(variables: Iterable[Variable]) -> dict[str, str]:
-    def ends(variable: Variable) -> Iterator[str]:
-        for text, formula in zip(range_ends(variable), variable.irrational, strict=True):
-            yield _number(text) if formula is None else _string(text)
+    return {variable.name: _declaration(variable) for variable in variables}
 
-    return {variable.name: f"[{', '.join(ends(variable))}]" for variable in variables}
+
+def _declaration(variable: Variable) -> str:
+    texts = zip(range_ends(variable), variable.irrational, strict=True)
+    ends = ", ".join(_number(text) if formula is None else _string(text) for text, formula in texts)
+    values = ", ".join(_number(format_number(value)) for value in variable.values)
+    entries = [f"values = [{values}]" if values else f"range = [{ends}]"]
+    if variable.whole:
+        entries.append("whole = true")
+    if variable.change is not None:
+        entries.append(f"change = {_number(format_number(variable.change))}")
+    return f"{{ {', '.join(entries)} }}" if values or len(entries) > 1 else f"[{ends}]"
 
 
 def _formulas(formulas: Mapping[str, Expr]) -> dict[str, str]:

@@ -54,6 +54,24 @@ FILE_ROWS = [
     ("precision.y", FORMULAS, "1", "2"),
     *((f"sets.{key}", FORMULAS, "'z > 0.1'", "'z > 0.2'") for key in ("secret", "initial", "state")),
     ("sets.input", FORMULAS, "'u > 0.1'", "'u > 0.2'"),
+    ("every.y", FORMULAS, "2", "3"),
+    ("every.y", FORMULAS | {"precision.y": "2"}, None, "1"),
+    ("time", FORMULAS, "'t'", "'k'"),
+    ("time", SAMPLED, None, "'t'"),
+    ("digital.d", SAMPLED | {"definitions.d": None}, "'a*x'", "'a*z'"),
+    ("digital.z", SAMPLED | {"dynamics.z": None}, "'x'", "'u'"),
+    ("dynamics.x", FORMULAS, "'delay(u, 2, 0)'", "'delay(u, 3, 0)'"),
+    ("dynamics.x", FORMULAS, "'delay(u, 2, 0)'", "'delay(u, 2, 1)'"),
+    *(
+        row
+        for place in ("states.z", "inputs.u", "parameters.a")
+        for row in (
+            (f"{place}.range", FORMULAS | {place: None}, "[0, 1]", "[0, 2]"),
+            (f"{place}.whole", FORMULAS | {place: None, f"{place}.range": "[0, 1]"}, "false", "true"),
+            (f"{place}.values", FORMULAS | {place: None}, "[0, 1]", "[0, '1/3', 1]"),
+        )
+    ),
+    ("inputs.u.change", FORMULAS | {"inputs.u": None, "inputs.u.range": "[0, 1]"}, "0.5", "0.25"),
     ("continuous.dt", SAMPLED, "0.5", "0.25"),
     ("continuous.method", SAMPLED, "'zoh'", "'rk4'"),
     ("continuous.substeps", SAMPLED, "2", "3"),
@@ -67,7 +85,7 @@ FILE_ROWS = [
 CANDIDATE_ROWS = [("barrier", "'x'"), ("level", "2"), ("policy.u", "'-u'"), ("start.x", "'z'")]
 # What could have no effect, and the words of its refusal.
 REFUSED_ROWS = [
-    ("format", FORMULAS, "3", "newer than format"),
+    ("format", FORMULAS, "4", "newer than format"),
     ("sampled", FORMULAS, "'every 4 steps'", "has no effect"),
     ("sampled", SAMPLED, "'sampled with dt = 0.5 by one Euler step'", "sampled already"),
     (
@@ -80,6 +98,16 @@ REFUSED_ROWS = [
     ("public", FORMULAS, "['y']", "'y' is not an input"),
     ("continuous.method", FORMULAS, "'rk4'", "sampling time is missing"),
     ("dynamics.w", FORMULAS, "'x'", "unknown key 'w'"),
+    ("every.w", FORMULAS, "2", "unknown key 'w'"),
+    ("digital.w", FORMULAS, "'x'", "stands beside"),
+    ("digital.z", SAMPLED, "'x'", "no derivative but 0"),
+    ("digital.u", SAMPLED, "'x'", "also in"),
+    ("time", FORMULAS, "'x'", "also in"),
+    ("states.z", FORMULAS, "{ range = [0, 1], change = 1 }", "only an input"),
+    ("parameters.a", FORMULAS, "{ range = [0, 1], change = 1 }", "only an input"),
+    ("inputs.u", FORMULAS, "{ range = [0, 1], values = [0, 1] }", "either a range or values"),
+    ("inputs.u", FORMULAS, "{ values = [0, 0.5], whole = true }", "is not whole"),
+    ("inputs.u", FORMULAS, "{ range = [0, 1], stray = 1 }", "unknown key"),
     ("precision.w", FORMULAS, "1", "unknown key 'w'"),
     ("dynamics.x", LINEAR, "'x'", "takes the place of"),
     ("outputs.w", LINEAR, "'x'", "gives the outputs already"),
@@ -111,6 +139,7 @@ def test_every_key_has_a_row():
     paths = {row[0] for row in FILE_ROWS} | {"format"}  # It has no meaning but to be refused if it is too new.
     tested = {"top level": {path.partition(".")[0] for path in paths}}
     tested["candidate"] = {path.partition(".")[0] for path, _ in CANDIDATE_ROWS} | {"format"}
+    tested["variable"] = {path.split(".")[2] for path in paths if path.count(".") == 2}
     for place in KEYS.keys() - tested.keys():
         tested[place] = {path.partition(".")[2] for path in paths if path.startswith(f"{place}.")}
     assert tested == {place: set(keys) for place, keys in KEYS.items()}
@@ -120,7 +149,9 @@ def test_every_key_has_a_row():
 def test_a_key_changes_the_model_and_is_saved(folder, key, rest, one, other):
     first, second = (loads(toml(rest | {key: value}), folder=folder) for value in (one, other))
     assert first != second and loads(dumps(second)) == second
-    if key.startswith(("parameters", "definitions", "continuous")):  # A record of the value would not be enough.
+    if key.startswith(
+        ("parameters", "definitions", "continuous", "digital")
+    ):  # A record of the value would not be enough.
         assert (first.dynamics, first.states) != (second.dynamics, second.states)
 
 
@@ -181,6 +212,11 @@ def test_an_override_that_would_have_no_effect_is_refused(text, overrides, words
         {"states.x": "[0, 'b']"},
         {"parameters.a": "[0, 'b']"},
         {"precision.y": "'b'"},
+        {"every.y": "'b'"},
+        {"inputs.u": "{ values = [0, 'b'] }"},
+        {"inputs.u": "{ range = [0, 9], change = 'b' }"},
+        {"dynamics.x": "'delay(x, b, 0)'"},
+        {"dynamics.x": "'delay(x, 1, b)'"},
         {"dynamics.x": "'x^b'"},
         {"sets.initial": "'z < b'"},
         {"continuous.dt": "'b'"},
@@ -222,6 +258,9 @@ ARGUMENT_ROWS = {
     "horizon": 0,
     "public": ["u"],
     "precision": 2,
+    "every": 2,
+    "time": "t",
+    "digital": {"push": "-x"},
     "dynamics": ["z", "x + u"],
     "outputs": ["z"],
     "A": 2 * A,

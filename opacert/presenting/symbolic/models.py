@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from fractions import Fraction
 from itertools import pairwise
 from typing import Any
@@ -14,7 +14,7 @@ from opacity_model.conditions import And, Compare, Condition, Or
 from opacity_model.expressions import Const, Expr, Named, Power, Var, walk
 from opacity_model.model import Model, Variable
 from opacity_model.rewriting import as_written
-from opacity_model.trees import SAME_AS, Argument, Call, as_printed, sides_of
+from opacity_model.trees import DELAY, SAME_AS, Argument, Call, as_printed, sides_of
 
 Symbolic = Any  # sympy has no type annotations.
 RELATIONS = {"<": sympy.Lt, "<=": sympy.Le, "==": sympy.Eq, ">=": sympy.Ge, ">": sympy.Gt}
@@ -22,10 +22,13 @@ RELATIONS = {"<": sympy.Lt, "<=": sympy.Le, "==": sympy.Eq, ">=": sympy.Ge, ">":
 
 @dataclass(frozen=True)
 class SymbolicModel:
-    """Each field means what the key of that name does in a model file. A range is a pair, and a set is a relation."""
+    """Each field means what the key of that name does in a model file. A set is a relation.
 
-    states: Mapping[Symbolic, tuple[Symbolic, Symbolic]]
-    inputs: Mapping[Symbolic, tuple[Symbolic, Symbolic]]
+    A range is a pair, or a dict where the file has a table such as { values = [0, 2] }.
+    """
+
+    states: Mapping[Symbolic, Any]
+    inputs: Mapping[Symbolic, Any]
     parameters: Mapping[Symbolic, Symbolic]
     definitions: Mapping[Symbolic, Symbolic]
     dynamics: Mapping[Symbolic, Symbolic]
@@ -36,14 +39,16 @@ class SymbolicModel:
     initial: Symbolic
     state: Symbolic
     input: Symbolic
+    every: Mapping[Symbolic, int] = field(default_factory=dict)
+    time: Symbolic | None = None
 
 
 def symbolic_model(model: Model, names: bool) -> SymbolicModel:
     """With `names`, parameters and definitions stay symbols. Otherwise their values stand in their place."""
     written, convert = as_written(model), _Converter(names)
 
-    def ranges(entries: Sequence[Variable]) -> dict[Symbolic, tuple[Symbolic, Symbolic]]:
-        return {sympy.Symbol(entry.name): convert.ends(entry) for entry in entries}
+    def ranges(entries: Sequence[Variable]) -> dict[Symbolic, Any]:
+        return {sympy.Symbol(entry.name): convert.declaration(entry) for entry in entries}
 
     def formulas(entries: Mapping[str, Expr]) -> dict[Symbolic, Symbolic]:
         return {sympy.Symbol(name): convert.expression(body) for name, body in entries.items()}
@@ -57,6 +62,8 @@ def symbolic_model(model: Model, names: bool) -> SymbolicModel:
         outputs=formulas(written.outputs),
         precision={sympy.Symbol(name): number(value) for name, value in written.precision.items()},
         public=tuple(map(sympy.Symbol, written.public)),
+        every={sympy.Symbol(name): period for name, period in written.every.items()},
+        time=sympy.Symbol(written.time.name) if written.time else None,
         **{key: convert.condition(part) for key, part in written.sets.items()},
     )
 
@@ -106,6 +113,7 @@ _CALLS: dict[str, Callable[..., Symbolic]] = {
     SAME_AS: lambda written: written,
     "pi": lambda: sympy.pi,
     "if": _jump,
+    DELAY: sympy.Function(DELAY),
     "clip": lambda x, low, high: sympy.Min(sympy.Max(x, low), high),
     "interp": _table,
     "atan2": _atan2,
@@ -129,6 +137,16 @@ class _Converter:
         if isinstance(condition, Compare):
             return RELATIONS[condition.op](*map(self.expression, sides_of([condition])))
         return (sympy.And if isinstance(condition, And) else sympy.Or)(*map(self.condition, condition.parts))
+
+    def declaration(self, entry: Variable) -> Any:
+        entries: dict[str, Any] = (
+            {"values": [*map(number, entry.values)]} if entry.values else {"range": self.ends(entry)}
+        )
+        if entry.whole:
+            entries["whole"] = True
+        if entry.change is not None:
+            entries["change"] = number(entry.change)
+        return entries["range"] if entries.keys() == {"range"} else entries
 
     def ends(self, entry: Variable) -> tuple[Symbolic, Symbolic]:
         low, high = (
