@@ -50,6 +50,7 @@ class Apply:
     """`add`, `mul`, `min`, `max` of two or more arguments; `div` of two; `neg` or another function of one.
 
     `if` of (t, a, b) is a where t >= 0 and b where t < 0. A branch need be defined only where it is taken.
+    `floor` of a is the greatest whole number that is at most a. It and `if` are the only operations that jump.
     `pow` of (a, p) is a^p for a >= 0, where p is a `Const` above 0.
     """
 

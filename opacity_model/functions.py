@@ -76,6 +76,18 @@ PRIMITIVES = {
 }  # fmt: skip
 FUNCTIONS = (*PRIMITIVES, "abs", "min", "max")
 """All that an expression can call."""
+REMAINDERS = ("mod", "%")
+"""The names of a call whose `floor` counts whole periods, where any other stands for a value that is rounded."""
+
+
+def ceiling(x: Expr) -> Expr:
+    return _call("neg", _call("floor", _call("neg", x)))
+
+
+def nearest(x: Expr) -> Expr:
+    """The nearest whole number, and at a half the even one: floor(x/2 + 1/4) + ceil(x/2 - 1/4)."""
+    above, below = (_call("add", _call("mul", _HALF, x), Const(Fraction(side, 4))) for side in (1, -1))
+    return _call("add", _call("floor", above), ceiling(below))
 
 
 def domain_of(op: str) -> Domain:

@@ -12,6 +12,7 @@ from certify.checker.crowds import argument as crowds
 from certify.checker.exact.formulas import Rejected
 from certify.checker.exact.obligations import Rules
 from certify.checker.matrices import argument as matrices
+from certify.checker.rounding import argument as rounding
 from certify.checker.tubes import argument as tubes
 
 
@@ -32,6 +33,7 @@ FAMILIES = (
     Family("matrices", matrices.FORMS, floating=True),
     Family("cells", cells.FORMS, floating=True),
     Family("crowds", crowds.FORMS, floating=False),
+    Family("rounding", rounding.FORMS, floating=False),
 )
 FORMS = {kind.form: kind for family in FAMILIES for kind in family.forms}
 """By the names that stored certificates give them."""

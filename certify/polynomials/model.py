@@ -137,10 +137,22 @@ class PolynomialModel(System):
         squares = [gap * gap for gap in self.gaps]
         return squares if self.model.norm == "each" else [Poly.sum(squares)]
 
+    def tests_of(self, jump: str) -> list[Poly]:
+        """A call jumps where one of these reaches 0. A floor with many levels has none."""
+        call = self.lifting.calls[jump]
+        levels = self._ranges.levels(jump)[1:] if call.function == "floor" else [0]
+        return [call.argument - level for level in levels]
+
+    @cached_property
+    def level_edges(self) -> list[Poly]:
+        """The planes at which a floor in the outputs jumps."""
+        floors = [name for name in calls_in(self.lifting, self.outputs) if name.startswith("floor#")]
+        return [test for name in floors for test in self.tests_of(name) if is_affine(self.lifting, test)]
+
     def jump_tests(self, state: Values) -> list[Poly]:
         """The tests of the model's jumps that are polynomials in the state alone, at a state."""
         calls = calls_in(self.lifting, [*self.following.values(), *self.outputs])
-        tests = [self.lifting.calls[name].argument for name in calls if is_jump(name)]
+        tests = [test for name in calls if is_jump(name) for test in self.tests_of(name)]
         return [test.substitute(state) for test in tests if test.variables <= self.x.keys()]
 
     @cached_property
@@ -151,6 +163,9 @@ class PolynomialModel(System):
         """A, B and C at a state, under the middle input. Entries that are not finite become 0."""
         units = self.unit_array(self.states + self.inputs)
         point = np.concatenate([state, self.input_centre])
-        both = np.nan_to_num(jacobian(self.dynamics, point, units), posinf=0, neginf=0)
-        seen = np.nan_to_num(jacobian(self.observe, state, units[: len(state)]), posinf=0, neginf=0)
+        if any(call.function == "floor" for call in self.lifting.calls.values()):  # Differences see only one level.
+            both, seen = self.dynamics.slopes(point[:, None])[0], self.observe.slopes(state[:, None])[0]
+        else:
+            both, seen = jacobian(self.dynamics, point, units), jacobian(self.observe, state, units[: len(state)])
+        both, seen = (np.nan_to_num(matrix, posinf=0, neginf=0) for matrix in (both, seen))
         return both[:, : len(state)], both[:, len(state) :], seen

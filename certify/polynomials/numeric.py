@@ -20,7 +20,7 @@ from opacity_model.trusted.polynomials import Monomial, Poly
 Array = NDArray[np.float64]
 
 _FUNCTIONS: dict[str, Callable[[Array], Array]] = {
-    **{name: getattr(np, name) for name in PRIMITIVES},
+    **{name: getattr(np, name) for name in (*PRIMITIVES, "floor")},
     "recip": np.reciprocal,
     "ramp": lambda a: np.maximum(a, 0.0),
     STEP: lambda a: np.heaviside(a, 1.0),
@@ -74,8 +74,8 @@ def calls_in(lifting: Lifting, polys: Iterable[Poly]) -> list[str]:
 
 
 def is_jump(name: str) -> bool:
-    """Whether a variable is a call of `step`, which is 1 where a branch of `if` is taken, and else 0."""
-    return name.startswith(STEP + "#")
+    """Whether a variable is a call of `floor`, or of `step`: 1 where a branch of `if` is taken, and else 0."""
+    return name.startswith((STEP + "#", "floor#"))
 
 
 def base_variables(lifting: Lifting, polys: Sequence[Poly]) -> set[str]:

@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 from flint import fmpq
 
-from certify.checker.certificate import Cases, Derive, Enclose, Identity, Lemma, Proof, Split, Term
+from certify.checker.certificate import Cases, Derive, Identity, Lemma, Proof, Split, Term
 from certify.checker.exact.bernstein import supremum
 from certify.checker.exact.formulas import AllOf, Atom, Formula, negation
 from certify.checker.exact.rules import coordinates
@@ -212,7 +212,7 @@ def centre_of(know: Knowledge, argument: Poly) -> fmpq:
 def branches(know: Knowledge, jump: str) -> Generator[Proof | None, None, None]:
     """Know each case of a jump in turn. Yields a proof that the case cannot occur, if there is a quick one."""
     with know.assuming():
-        know.enclose(Enclose("definition", jump))
+        know.enclose(know.cases_of(jump))
         for case in know.choice(len(know.known) - 1).parts:
             test = len(know.known)
             with know.assuming(case):
@@ -222,7 +222,7 @@ def branches(know: Knowledge, jump: str) -> Generator[Proof | None, None, None]:
 def by_branches(know: Knowledge, jump: str, refute: Callable[[], Proof | None]) -> Proof | None:
     """A proof by the cases of a jump, if `refute` finds one in each that can occur."""
     with know.assuming():
-        know.enclose(request := Enclose("definition", jump))
+        know.enclose(request := know.cases_of(jump))
         choice = len(know.known) - 1
     proofs = []
     with closing(branches(know, jump)) as cases:

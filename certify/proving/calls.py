@@ -84,10 +84,14 @@ def enclose(
         return Poly.const(value if high is None or straight else min(value, high))
 
     def describe(name: str) -> None:
-        other = None if is_jump(name) else origin(name)  # A jump has no slope.
+        call = lifting.calls[name]
+        # A jump has no slope, but a floor can be traded for what it rounds off.
+        if call.function == "floor" and anchor(call.argument) is not None and ask("definition", name):
+            trades.append((name, len(know.known) - 1))
+        other = None if is_jump(name) else origin(name)
         if other is not None and ask("slope", name, other):
             trades.append((name, len(know.known) - 1))
-            made = lifting.call(lifting.calls[name].function, other).variables & lifting.calls.keys()
+            made = lifting.call(call.function, other).variables & lifting.calls.keys()
             for new in sorted(made - set(names)):
                 ask("value", new)
             if not values:

@@ -9,14 +9,16 @@ from typing import Any
 
 from flint import fmpq
 
-from certify.checker.certificate import Identity, Term
-from certify.checker.exact.bernstein import Span
+from certify.checker.certificate import Enclose, Identity, Term
+from certify.checker.exact.bernstein import Span, supremum
 from certify.checker.exact.facts import Facts
 from certify.checker.exact.formulas import AllOf, AnyOf, Atom, Formula, Lifting, direction
+from certify.checker.exact.functions import STEP
 from certify.polynomials.numeric import atoms_of, base_variables, calls_in, is_jump
 from opacity_model.trusted.polynomials import Poly
 
 Where = tuple[tuple[str, int | Poly], ...]
+_FEW_LEVELS = 3  # A floor whose argument spans more is bounded by that argument, so that its levels cost nothing.
 _NEIGHBOURHOOD = 48  # Variables. A network's obligations involve a few neighbours, and its programs should too.
 
 
@@ -158,7 +160,29 @@ class Knowledge(Facts):
         """The jumps that matter to the polynomials and may still go either way, each after those in its own test."""
         polys = [self.on_branch(poly) for poly in polys]
         taken = self.taken(polys)
-        return [name for name in calls_in(self.lifting, polys) if is_jump(name) and name not in taken]
+        jumps = filter(is_jump, calls_in(self.lifting, polys))
+        return [name for name in jumps if name not in taken and self.levels(name)]
+
+    def levels(self, jump: str) -> range:
+        """The values that a jump may take on the box, or none if there are too many to go through."""
+        call = self.lifting.calls[jump]
+        if call.function == STEP:
+            return range(2)
+        argument = self.on_branch(call.argument)
+        below, above = (supremum(side.terms, self.box) for side in (-argument, argument))
+        if below is None or above is None or above + below > _FEW_LEVELS:
+            return range(0)
+        low, high = self.box(jump)
+        first, last = -below if low is None else max(low, -below), above if high is None else min(high, above)
+        return range(int(first.floor()), int(last.floor()) + 1)
+
+    def cases_of(self, jump: str) -> Enclose:
+        """The request for two cases of an open jump. Those of a floor first bound it, and then halve its levels."""
+        if self.lifting.calls[jump].function == STEP:
+            return Enclose("definition", jump)
+        (low, high), levels = self.box(jump), self.levels(jump)
+        level = levels.start if low is None else levels.stop if high is None else ((low + high) / 2).floor() + 1
+        return Enclose("level", jump, Poly.const(int(level)))
 
     def choice_variables(self, index: int) -> set[str]:
         return self.base([atom.poly for atom in atoms_of(self.known[index])])

@@ -127,7 +127,8 @@ def _value(poly: Poly, point: Point, lifting: Lifting) -> Interval:
     # Jumps go first, since a branch that is not taken may be undefined.
     for name in filter(is_jump, sorted(poly.variables)):
         if name in poly.variables:
-            low, high = functions.image(functions.STEP, _value(lifting.calls[name].argument, point, lifting))
+            jump = lifting.calls[name]
+            low, high = functions.image(jump.function, _value(jump.argument, point, lifting))
             poly = poly.substitute({name: Poly.const(low)}) if low == high else poly
     total = intervals.point(0)
     for monomial, c in poly.terms.items():

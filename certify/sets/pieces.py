@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 from certify.checker.certificate import Branch, leaves
@@ -60,6 +60,14 @@ def unkinked(lifting: Lifting, formula: Formula, kinks: int = _MAX_KINKS) -> Bra
     return Branch(test.poly, *halves)
 
 
+def sliced(lifting: Lifting, formula: Formula, tests: Sequence[Poly]) -> Branch[Piece | None] | Piece | None:
+    """As `unkinked`, but cut at the first few of these tests too."""
+    if not (tests := tests[:_MAX_KINKS]):
+        return unkinked(lifting, formula)
+    sides = (Atom(tests[0]), negation(Atom(tests[0])))
+    return Branch(tests[0], *(sliced(lifting, AllOf((formula, side)), tests[1:]) for side in sides))
+
+
 def flattened(lifting: Lifting, formula: Formula) -> Formula:
     """The same set, with each convex kink written as two inequalities: `abs(x) <= 1` is `-1 <= x <= 1`."""
     if not isinstance(formula, Atom):
@@ -99,8 +107,8 @@ def _simplify(know: Knowledge, formula: Formula) -> Formula:
     return decisive if decisive in parts else join(type(formula), parts)
 
 
-def pieces(lifting: Lifting, formula: Formula) -> list[Piece]:
-    return [piece for _, piece in leaves(unkinked(lifting, formula)) if piece is not None]
+def pieces(lifting: Lifting, formula: Formula, tests: Sequence[Poly] = ()) -> list[Piece]:
+    return [piece for _, piece in leaves(sliced(lifting, formula, tests)) if piece is not None]
 
 
 def graft(tree: Branch[S] | S, grow: Callable[[S], Branch[T] | T]) -> Branch[T] | T:

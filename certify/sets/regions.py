@@ -20,7 +20,7 @@ from certify.proving.boxes import middle_of
 from certify.proving.knowledge import Knowledge
 from certify.proving.points import Point, true_at
 from certify.proving.search import holds
-from certify.sets.pieces import Piece, graft, pieces, unkinked
+from certify.sets.pieces import Piece, graft, pieces, sliced
 from certify.sets.propagation import sides, upper_bounds
 from certify.strategies.plans import Values
 from opacity_model.floating import sets
@@ -168,10 +168,10 @@ class StartRegion:
 
 def secret_regions(system: PolynomialModel) -> Branch[StartRegion | None] | StartRegion | None:
     """The secret starts, in pieces that have no unions or kinks. None marks a leaf that is proved empty."""
-    tree = unkinked(system.lifting, system.holds(system.model.secret_starts, system.x))
+    tree = sliced(system.lifting, system.holds(system.model.secret_starts, system.x), system.level_edges)
     return graft(tree, lambda piece: None if piece is None else StartRegion(system, piece))
 
 
 def decoy_regions(system: PolynomialModel) -> list[StartRegion]:
-    found = pieces(system.lifting, system.holds(system.model.decoy_starts, system.x))
+    found = pieces(system.lifting, system.holds(system.model.decoy_starts, system.x), system.level_edges)
     return [StartRegion(system, piece) for piece in found]

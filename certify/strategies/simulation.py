@@ -47,6 +47,8 @@ class Simulation:
             self.starts[:, -k] = run.start
             if run.inputs:
                 self.signals[:, :, -k] = held(run, len(self.signals))
+        if system.level_edges:  # A point on an open side of the piece would read as the next level.
+            self.starts += 10 * ROUNDING * (points.mean(axis=1, keepdims=True) - self.starts)
 
     def extremes(self) -> tuple[Array, Array]:
         """The lowest and the highest value of each state in the secret runs."""

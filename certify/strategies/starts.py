@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 from flint import fmpq
@@ -37,6 +37,8 @@ def _guesses(secret: StartRegion, decoy: StartRegion, hints: Sequence[Array]) ->
     anchors: list[Array | None] = [None] if decoy.flat else [*decoy.nearest(secret.centre, 2)]
     for anchor in anchors:
         faces = decoy.faces(anchor)
+        if system.level_edges:
+            yield _fit(secret, decoy, faces, None, aim=_periods(secret, decoy))
         yield _fit(secret, decoy, faces, None)
         if not system.linear and len(system.states) <= _DENSE:
             yield _fit(secret, decoy, faces, None, shift=False)
@@ -62,6 +64,15 @@ def _around_jumps(secret: StartRegion, faces: list[Atom]) -> Iterator[list[Atom]
         yield [Atom(face.poly, ">") if face.limits[0] in edges and face.relation == ">=" else face for face in faces]
 
 
+def _periods(secret: StartRegion, decoy: StartRegion) -> Values:
+    """The shift that makes up for the jumps in the outputs between two pieces, such as whole turns of a dial."""
+    system, apart = secret.system, decoy.centre - secret.centre
+    slopes = system.linearised(decoy.centre)[2]
+    first, second = system.observe(np.column_stack([secret.centre, decoy.centre])).T
+    shift = np.linalg.pinv(slopes) @ (slopes @ apart - (second - first))
+    return {name: Poly.const(decimal(x, 9)) for name, x in zip(system.states, shift.tolist(), strict=True) if x}
+
+
 def _responses(system: PolynomialModel, state: Array) -> Array:
     """Rows C A^t: how an error in the start shows in the outputs, by the linearised model."""
     a, _, c = system.linearised(state)
@@ -71,9 +82,14 @@ def _responses(system: PolynomialModel, state: Array) -> Array:
 
 
 def _fit(
-    secret: StartRegion, decoy: StartRegion, faces: list[Atom], responses: Array | None, shift: bool = True
+    secret: StartRegion,
+    decoy: StartRegion,
+    faces: list[Atom],
+    responses: Array | None,
+    shift: bool = True,
+    aim: Mapping[str, Poly] = {},
 ) -> Values | None:
-    """The map x + e(x) with the least error: in the outputs if `responses` is given, and else in the states.
+    """The map x + aim + e(x) with the least error: in the outputs if `responses` is given, and else in the states.
 
     Of maps that are equally good, it is the closest to a plain shift, or else the one that moves a start least.
     """
@@ -83,7 +99,7 @@ def _fit(
     moving |= {
         name for face in faces if not is_bound(face) and moving & face.poly.variables for name in face.poly.variables
     }
-    names = sorted(moving) if responses is None else system.states
+    names = sorted(moving | aim.keys()) if responses is None else system.states
     local, program = Local(know, [Poly.var(name) for name in names], proving=False), RobustProgram()
     units = {name: Poly.const(decimal(system.units[name], 1)) for name in names}
     scaled = {name: Poly.var(name) * (1 / units[name].constant) for name in names}
@@ -116,7 +132,7 @@ def _fit(
         shown = sum((errors[name] * Poly.const(decimal(c, 6)) for name, c in zip(names, row, strict=True)), Unknown())
         for side in (shown, -shown):
             program.nonnegative(worst + side, local)
-    images = {name: errors[name] + Poly.var(name) for name in names}
+    images = {name: errors[name] + (Poly.var(name) + aim.get(name, 0)) for name in names}
     for face in faces:
         if face.poly.variables & images.keys() and (image := compose(face.poly, images)) is not None:
             if face.relation == "==":

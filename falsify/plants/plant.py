@@ -64,7 +64,7 @@ class TapePlant(FloatPlant):
         names = dict(zip(model.state_names + model.input_names, x + u, strict=True))
         values = builder.expressions([*model.dynamics, *model.outputs.values()], names)
         self._following, y = values[: len(x)], values[len(x) :]
-        self.smooth = not builder.uses({ops.EITHER, ops.MIN, ops.MAX, ops.ABS})
+        self.smooth = not builder.uses({*ops.JUMPS, ops.MIN, ops.MAX, ops.ABS})
         limits, worst = limits_of(builder, model, x, scale)
         # x - x is NaN when x has overflowed, which no limit would show for a state without bounds.
         free = [v for v, state in zip(x, model.states, strict=True) if state.low is None or state.high is None]
@@ -74,7 +74,7 @@ class TapePlant(FloatPlant):
         self._channels, self._adjoints = y + limits, dict[bool, Tape]()
         self.lean = builder.tape(x + u, self._following, [*y, excess])
         self.cost = len(self.lean.code) + len(x) + len(u)
-        self.jumps = bool((self.lean.code[:, 0] == ops.EITHER).any())
+        self.jumps = bool(np.isin(self.lean.code[:, 0], ops.JUMPS).any())
 
     @cached_property
     def _full(self) -> Tape:

@@ -17,6 +17,7 @@ from certify.checker import Certificate, Unreadable, loads
 from certify.checker.certificate import Opacity
 from certify.checker.matrices.plant import is_linear
 from certify.failures import NoProof
+from certify.methods.rounding import WithoutRounding
 from certify.polynomials.expansion import Expansion
 from certify.polynomials.model import PolynomialModel
 from certify.scheduler import Scheduler
@@ -119,7 +120,13 @@ class Provers:
             return []
         return [(reduction, self._for(reduction)) for reduction in self.crowds.reductions()]
 
-    def _for(self, reduction: Reduction) -> Provers:
+    @cached_property
+    def unrounded(self) -> list[tuple[WithoutRounding, Provers]]:
+        """Likewise the model without the rounding in its outputs, if they have any."""
+        reduction = WithoutRounding(self.model)
+        return [(reduction, self._for(reduction))] if reduction.sensor.rounds else []
+
+    def _for(self, reduction: Reduction | WithoutRounding) -> Provers:
         earlier = []
         for old in self.options.earlier:
             if type(old.argument) is type(reduction.argument) and (inner := getattr(old.argument, "inner", None)):

@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING
 from certify.checker import Rejected, verify
 from certify.failures import NoProof
 from certify.methods.domains import undefined
+from certify.methods.rounding import WithoutRounding
 from certify.scheduler import Attempt, Scheduler
 from certify.solvers import conic
 from certify.strategies.plans import Target
@@ -89,14 +90,27 @@ def _checked(
 def _turns(
     provers: Provers, claims: Sequence[str], target: Target, before_search: bool
 ) -> Iterator[tuple[Attempt[Suggestion], float]]:
+    derives = "opaque" in claims and not before_search
+    if derives:
+        yield from _derived_turns(provers, provers.unrounded, target)
     for method in METHODS:
         if method.before_search == before_search and any(_serves(method, provers, claim) for claim in claims):
             yield from ((attempt, method.work) for attempt in _open_attempts(method, provers, target))
-    if "opaque" in claims and not before_search:
-        for number, (reduction, inner) in enumerate(provers.reduced):
-            inner.round, inner.least_opaque = provers.round, provers.least_opaque
-            for attempt, work in _turns(inner, ["opaque"], target, before_search):
-                attempt = replace(attempt, run=partial(_undone, reduction, attempt))
+    if derives:
+        yield from _derived_turns(provers, provers.reduced, target)
+
+
+def _derived_turns(
+    provers: Provers, reduced: Sequence[tuple[Reduction | WithoutRounding, Provers]], target: Target
+) -> Iterator[tuple[Attempt[Suggestion], float]]:
+    """Those at the opacity of models from which this one's would follow."""
+    for number, (reduction, inner) in enumerate(reduced):
+        inner.round = provers.round
+        if (own := reduction.target(target)) is not None:
+            best = None if provers.least_opaque is None else reduction.target(Target(*[provers.least_opaque] * 2))
+            inner.least_opaque = best and best.goal
+            for attempt, work in _turns(inner, ["opaque"], own, False):
+                attempt = replace(attempt, run=partial(_undone, reduction, attempt, target))
                 yield attempt, work * _LATER_REDUCTIONS if number else work
 
 
@@ -122,10 +136,12 @@ def _open_attempts(method: Method, provers: Provers, target: Target) -> list[Att
     return []
 
 
-def _undone(reduction: Reduction, attempt: Attempt[Suggestion]) -> Iterator[Suggestion]:
+def _undone(
+    reduction: Reduction | WithoutRounding, attempt: Attempt[Suggestion], target: Target
+) -> Iterator[Suggestion]:
     try:
         for inner, words in attempt.run():
-            yield reduction.undo(inner), f"{reduction.words}: {words}"
+            yield reduction.undo(inner, target), f"{reduction.words}: {words}"
     except ModelError as error:  # A derived model may have no secret start.
         raise NoProof(str(error)) from None
 

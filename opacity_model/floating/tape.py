@@ -6,21 +6,22 @@ Constants are data. Nothing here looks at a constant's value, so a tape's code d
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import reduce
+from functools import cache, reduce
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from opacity_model.expressions import Apply, Const, Expr, Power, Var, fold
-from opacity_model.functions import PRIMITIVES
+from opacity_model.expressions import Apply, Const, Expr, Power, Var, children, fold, walk
+from opacity_model.functions import PRIMITIVES, REMAINDERS
 from opacity_model.kernels import interpreter as ops
 from opacity_model.kernels import simplex
 from opacity_model.kernels.cache import compile_ahead, compiled
 from opacity_model.kernels.threads import share
+from opacity_model.trees import Call
 from opacity_model.trusted.metering import TALLY
 
 Array = NDArray[Any]
@@ -36,6 +37,16 @@ def to_float(value: Fraction) -> float:
         return float(value)
     except OverflowError:
         return math.inf if value > 0 else -math.inf
+
+
+def _periods(roots: Sequence[Expr]) -> set[int]:
+    """The `id` of each node that was made in writing a remainder out."""
+
+    def own(call: Call) -> Iterator[Expr]:
+        return walk([call], lambda node: () if any(node is arg for arg in call.args) else children(node))
+
+    calls = (node for node in walk(roots) if isinstance(node, Call) and node.name in REMAINDERS)
+    return {id(node) for call in calls for node in own(call)}
 
 
 def _aligned(rows: int, columns: int) -> Array:
@@ -127,6 +138,8 @@ class Builder:
         return reduce(lambda a, b: self.emit(op, a, b), sorted(values, key=lambda v: -self._earliest[v]))
 
     def expressions(self, roots: Sequence[Expr], names: Mapping[str, int]) -> list[int]:
+        periods = cache(lambda: _periods(roots))
+
         def combine(node: Expr, args: list[int]) -> int:
             if isinstance(node, Const):
                 return self.constant(to_float(node.value))
@@ -138,6 +151,8 @@ class Builder:
             if op == "if":
                 test, then, otherwise = args
                 return self.emit(ops.EITHER, self.emit(ops.WHEN, test, then), self.emit(ops.UNLESS, test, otherwise))
+            if op == "floor":
+                return self.emit(ops.PERIODS if id(node) in periods() else ops.FLOOR, args[0])
             if op == "neg":
                 return self.emit(ops.MUL, self.constant(-1.0), args[0])
             return self.join(_NAMED[op], args) if op in ("add", "mul", "min", "max") else self.emit(_NAMED[op], *args)
@@ -172,6 +187,9 @@ class Builder:
         match op:
             case ops.WHEN | ops.UNLESS:
                 return emit(op, a, one)
+            case ops.FLOOR | ops.PERIODS:
+                # A rounded value gets the slope of its staircase as a whole, or no search could follow it.
+                return one if op == ops.FLOOR else self.zero
             case ops.POW:
                 lowered = emit(ops.POW, emit(ops.MAX, a, self.constant(_LEAST_BASE)), emit(ops.SUB, b, one))
                 return emit(ops.MUL, b, lowered)

@@ -15,6 +15,7 @@ from opacity_model.errors import ModelError
 from opacity_model.expressions import Apply, Const, Expr, Power
 from opacity_model.formulas.numbers import exact
 from opacity_model.formulas.scope import Scope
+from opacity_model.functions import ceiling, nearest
 from opacity_model.trees import SAME_AS, Argument, Call
 
 _ZERO, _ONE, _TWO = (Const(Fraction(n)) for n in range(3))
@@ -171,6 +172,16 @@ def _log10(scope: Scope, x: Expr) -> Expr:
     return scope.apply("div", scope.apply("log", x), scope.apply("log", Const(Fraction(10))))
 
 
+def _mod(scope: Scope, x: Expr, period: Expr) -> Expr:
+    """It has the sign of the period."""
+    return _minus(scope, x, scope.apply("mul", period, scope.apply("floor", scope.apply("div", x, period))))
+
+
+def remainder(scope: Scope, x: Expr, period: Expr) -> Expr:
+    """x % period. It is printed as it was written, since `mod` may be the name of a variable."""
+    return scope.checked(Call("%", _mod(scope, x, period), (x, period)))
+
+
 DERIVED: dict[str, tuple[tuple[str, ...], Callable[..., Expr]]] = {
     "if": (("condition", "a", "b"), _if),
     "sign": (("x",), _sign),
@@ -183,5 +194,9 @@ DERIVED: dict[str, tuple[tuple[str, ...], Callable[..., Expr]]] = {
     "cosh": (("x",), _cosh),
     "log10": (("x",), _log10),
     "hypot": (("x", "y"), _hypot),
+    "floor": (("x",), lambda scope, x: scope.apply("floor", x)),
+    "ceil": (("x",), lambda scope, x: ceiling(x)),
+    "round": (("x",), lambda scope, x: nearest(x)),
+    "mod": (("x", "period"), _mod),
 }
 """Each function's arguments as a message shows them, and what writes it out."""

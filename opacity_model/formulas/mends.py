@@ -12,7 +12,6 @@ from opacity_model.messages import listing
 
 JUMP = "Write if(condition, a, b), as in if(x < 5, 1, 0)."
 ROUND_BRACKETS = "Use round brackets, and plain names such as x1."
-_REMAINDER = "There is no remainder. To wrap a value that is at most one period over, write if(x >= 6, x - 6, x)."
 _TIME = 'No name is time unless it is declared so. Add the line time = "{0}" above the first [table].'
 _SPELLINGS = {
     "ln": "log(x)",
@@ -46,6 +45,11 @@ _SPELLINGS = {
     "acosh arccosh": "log(x + sqrt(x^2 - 1))",
     "atanh arctanh": "log((1 + x)/(1 - x))/2",
     "arctan2": "atan2(y, x)",
+    "rint": "round(x)",
+    "ceiling": "ceil(x)",
+    "fix trunc int": "sign(x)*floor(abs(x))",
+    "rem fmod": "sign(x)*mod(abs(x), abs(p))",
+    "remainder wrap": "mod(x, p), which has the sign of p",
     "norm": "sqrt(x^2 + y^2)",
     "deg2rad radians": "x*pi/180",
     "rad2deg degrees": "x*180/pi",
@@ -54,8 +58,6 @@ _SPELLINGS = {
 }
 _WAYS = {
     **{names: f"Write {spelling}." for names, spelling in _SPELLINGS.items()},
-    "mod rem fmod remainder wrap": _REMAINDER,
-    "floor ceil round rint fix trunc int": "Nothing rounds. For a few levels, write if(x < 1, 0, if(x < 2, 1, 2)).",
     "rand randn random normal uniform noise": "Nothing is random. Make it an input, whose range holds its values.",
     "diff der derivative dot": "Give each state's derivative in [dynamics], and add [continuous].",
     "integral integrate sum cumsum": "Write a sum out with +. For a sum over time, add a state that accumulates it.",
@@ -72,6 +74,7 @@ _NAMES = {
 _CHARACTERS = {
     **dict.fromkeys("{}", f"{ROUND_BRACKETS} For a few values, write u == 0 or u == 1."),
     "'": "Names have only letters, digits and underscores.",
+    "%": "Write a share as a decimal, such as 0.05.",
     "√": "Write sqrt(...).",
     ";": "Join conditions with 'and'.",
     "°": "Angles are in radians: write 30*pi/180.",
@@ -82,7 +85,7 @@ _CHARACTERS = {
 # Keywords of other languages, which stand where an operator should.
 WORDS = {
     **dict.fromkeys(("if", "then", "else", "elif", "elseif"), JUMP),
-    "mod": _REMAINDER,
+    "mod": "Write mod(x, p), or x % p.",
     "in": "Write a range as 0 <= x <= 1, and a few values as u == 0 or u == 1.",
 }
 _NOW = re.compile(r"[(\[]\s*(?:[ktn]|time)\s*[)\]]")
@@ -90,10 +93,7 @@ _SHIFTED = re.compile(r"[(\[]\s*(?:[ktn]|time)\s*([-+\u2212])\s*(\w+(?=\s*[)\]])
 _INDEX = re.compile(r"[(\[]\s*[0-9]+\s*[)\]]")
 
 
-def for_character(character: str, rest: str) -> str:
-    """`rest` is the text after it."""
-    if character == "%":
-        return _REMAINDER if re.match(r"\s*[\w(]", rest) else "Write a share as a decimal, such as 0.05."
+def for_character(character: str) -> str:
     return _CHARACTERS.get(character, "Remove it, or retype it if it was pasted.")
 
 

@@ -1,6 +1,6 @@
 """Formulas to trees, by recursive descent. From the loosest binding to the tightest:
 
-    or,  and,  not,  comparisons (chained),  + -,  * / (left to right),  signs,  ^ (right to left)
+    or,  and,  not,  comparisons (chained),  + -,  * / % (left to right),  signs,  ^ (right to left)
 
 One grammar reads expressions and conditions, since a bracket may open either.
 """
@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass
+from functools import partial
 from typing import NoReturn
 
 from opacity_model.conditions import And, Compare, Condition, Or, complement
@@ -27,6 +28,7 @@ from opacity_model.messages import excerpt, quote, suggestion
 from opacity_model.trees import DELAY, Argument, is_delay
 
 _COMPARISONS = ("<", "<=", "==", "!=", ">=", ">")
+_PRODUCTS = ("*", "/", "%")
 _LOOK_AHEAD = 30  # Characters after a name that may show it to have an index.
 
 
@@ -157,17 +159,18 @@ class _Parser:
     def product(self) -> Expr | Condition:
         first = self.next.start
         node = self.signed()
-        if self.next.kind not in ("*", "/"):
+        if self.next.kind not in _PRODUCTS:
             return node
         factors = [self.number_valued(node, first)]
-        while self.next.kind in ("*", "/"):
+        while self.next.kind in _PRODUCTS:
             op, start = self.take().kind, self.next.start
             factor = self.number_valued(self.signed(), start)
             if op == "*":
                 factors.append(factor)
             else:
                 above = self.build(first, derived.product, self.scope, factors)
-                factors = [self.build(first, self.scope.apply, "div", above, factor)]
+                divide = partial(self.scope.apply, "div") if op == "/" else partial(derived.remainder, self.scope)
+                factors = [self.build(first, divide, above, factor)]
         return self.build(first, derived.product, self.scope, factors)
 
     def signed(self) -> Expr | Condition:
@@ -202,7 +205,7 @@ class _Parser:
         found = "the end" if token.kind == "end" else quote(token.text)
         mend = " For an absolute value, write abs(x)." if token.text == "|" else ""
         if before.kind == token.kind == "/":
-            mend = f" {mends.for_function('floor', ())}"
+            mend = " To divide and round down, write floor(a/b)."
         if token.kind == "[":
             mend = f" {mends.ROUND_BRACKETS}"
         if before.kind in _COMPARISONS and token.kind in _COMPARISONS:

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from decimal import Context as Rounding
 from fractions import Fraction
 from itertools import pairwise
+from typing import cast
 
 from opacity_model.conditions import And, Compare, Condition, Or
 from opacity_model.expressions import Apply, Const, Expr, Named, Power, Var
@@ -29,6 +30,9 @@ def _format(node: Expr, least: int) -> str:
             binding = _PRODUCT if "/" in text else _SIGNED if value < 0 else _ATOM
         case Call(name, _, (Apply() as written,)) if name == SAME_AS:
             return _format(written, least)
+        case Call("%", _, arguments):
+            x, period = cast(tuple[Expr, Expr], arguments)
+            text, binding = f"{_format(x, _PRODUCT)} % {_format(period, _POWER)}", _PRODUCT
         case Call(name, _, arguments):
             text, binding = f"{name}({', '.join(map(_argument, arguments))})" if arguments else name, _ATOM
         case Var(name) | Named(name):

@@ -247,6 +247,8 @@ def _value(op: str, args: Sequence[Fraction]) -> Fraction | None:
             return -first
         case "abs":
             return abs(first)
+        case "floor":
+            return Fraction(math.floor(first))
         case "min" | "max":
             return min(args) if op == "min" else max(args)
         case "div":

@@ -28,6 +28,8 @@ _WRITTEN_OUT = {
     "asinh": "log({0} + sqrt({0}^2 + 1))",
     "acosh": "log({0} + sqrt({0}^2 - 1))",
     "atanh": "(log((1 + {0})/(1 - {0}))/2)",
+    "ceiling": "ceil({0})",
+    "frac": "mod({0}, 1)",
     "UnevaluatedExpr": "{0}",
     # sympy takes a plain symbol for complex, and so brings these in. A formula that is not real is still refused.
     "re": "{0}",

@@ -31,9 +31,10 @@ _SPELLINGS = {
     "not": ("!", "~", "¬", "NOT"),
 }
 _MEANING = {spelling: sign for sign, spellings in _SPELLINGS.items() for spelling in (sign, *spellings)}
+_REMAINDER = r"%(?=\s*[\w(])|(?<![0-9])%(?=\s*-[\w(])"  # Not the per cent sign of 5% - x.
 _TOKEN = re.compile(
     rf"(?P<number>{UNSIGNED})|(?P<raised>⁻?[{_RAISED}]+)|(?P<name>(?:[^\W{_RAISED}]|[\u0300-\u036f])+)"
-    r"|(?P<sign>\*\*|&&|\|\||[<>=!~]=|[-+*/^()\[\],<>=!~&|≤⩽≦≥⩾≧≠∧∨¬])|(?P<stray>\S)"
+    rf"|(?P<sign>{_REMAINDER}|\*\*|&&|\|\||[<>=!~]=|[-+*/^()\[\],<>=!~&|≤⩽≦≥⩾≧≠∧∨¬])|(?P<stray>\S)"
 )
 _RAISED_DOT = re.compile(rf"(?<![\w.^])[0-9]++·(?!10[\^*⁻{_RAISED}])[0-9]")
 
@@ -83,6 +84,6 @@ def tokenize(text: str) -> Iterator[Token]:
                 raise ModelError(f"{error}{excerpt(text, start, end)}") from None
             yield Token("name", name, start, end)
         else:
-            mend = for_character(word, text[end : end + 20])
+            mend = for_character(word)
             raise ModelError(f"unexpected character {quote(word)}. {mend}{excerpt(text, start, end)}")
     yield Token("end", "", len(text), len(text))

@@ -9,7 +9,9 @@ from opacity_model.functions import PRIMITIVES
 
 # `if(t, a, b)` is EITHER(WHEN(t, a), UNLESS(t, b)). A branch that is not taken counts as 0, even if it is NaN.
 ADD, SUB, MUL, DIV, MIN, MAX, CHAIN, LESS, WHEN, UNLESS, EITHER, POW = range(12)
-ABS, FIRST_CALL = 12, 13  # From here on an operation takes one operand.
+# From here on an operation takes one operand. PERIODS is the floor inside a remainder, and differs only in its slope.
+ABS, FLOOR, PERIODS, FIRST_CALL = range(12, 16)
+JUMPS = (EITHER, FLOOR, PERIODS)
 CALLED = dict(enumerate(PRIMITIVES, FIRST_CALL))
 """The name of the function that each further operation calls."""
 # numba cannot pick from a table of functions, so the choice is written out.
@@ -41,6 +43,8 @@ def operate(op: int, x: float, y: float) -> float:
         return y if x < 0.0 else 0.0
     if op == POW:
         return x**y if x >= 0.0 else math.nan
+    if op == FLOOR or op == PERIODS:  # noqa: SIM109
+        return float(np.floor(x))
     return float(_call(op, x))
 
 

@@ -184,6 +184,8 @@ def everywhere_defined(root: Expr, box: Mapping[str, Span], continuous: bool = F
         if isinstance(node, Apply) and node.op == "if":
             taken = spans.branches_taken(values[id(meaning(node.args[0]))])
             return below[0] and all(below[branch] for branch in taken) and not (continuous and len(taken) > 1)
+        if continuous and isinstance(node, Apply) and node.op == "floor" and _is_wide(values[id(node)]):
+            return False
         return all(below) and is_cleared(node, values)
 
     return fold([root], combine)[0]

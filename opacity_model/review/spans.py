@@ -172,6 +172,12 @@ def _real_power(base: Span, exponent: Span) -> Span:
     return Span(base.low, positive.high) if base.has(_ZERO) else positive
 
 
+def _level(end: End) -> End:
+    """The floor of the values at an end."""
+    value, nudge = end
+    return end if isinstance(value, float) else (Fraction(math.ceil(value) - 1 if nudge < 0 else math.floor(value)), 0)
+
+
 def branches_taken(test: Span) -> list[int]:
     """The places, among the arguments of `if`, of the branches that may be taken."""
     return [1] if test.within(NOT_NEGATIVE) else [2] if test.within(negate(POSITIVE)) else [1, 2]
@@ -207,6 +213,8 @@ def apply(op: str, args: Sequence[Span]) -> Span:
             return Span(pick(arg.low for arg in args), pick(arg.high for arg in args))
         case "sqrt":
             return LINE if a.meet(NOT_NEGATIVE).empty else root(a.meet(NOT_NEGATIVE), 2)
+        case "floor":
+            return Span(_level(a.low), _level(a.high))
         case "if":
             return hull([args[branch] for branch in branches_taken(a)])
         case "pow":

@@ -26,6 +26,7 @@ from opacity_model.trusted.metering import TALLY
 ROUNDING = 2.0**-40
 TINY = 2.0**-400  # Far above any underflow, and large enough that a product of two is still a normal float.
 MAX_TERMS = 2_000
+_NARROW = 0.25  # Of a level. A form with a larger radius gains more by keeping its terms. Either way is sound.
 _NO_TERMS = np.zeros((1, 1))
 
 
@@ -157,6 +158,15 @@ def choose(test: Affine, then: Affine, otherwise: Affine) -> Affine:
     )
 
 
+def _floor(a: Affine) -> Affine:
+    """a - 1 < floor(a) <= a, however many levels the form spans. A narrow form gets the range of its levels."""
+    low, high = np.floor(a.low), np.floor(a.high)
+    narrow = ((low == high) | (a.radius < _NARROW)) & np.isfinite(a.size)
+    terms = a.terms if a.terms is _NO_TERMS else np.where(narrow, 0.0, a.terms)
+    centre = np.where(narrow, low / 2 + high / 2, a.centre - 0.5)
+    return _rounded(centre, terms, np.where(narrow, high / 2 - low / 2, a.rest + 0.5), a.size + 1)
+
+
 def _near_tangent(a: Affine, value: Array, slope: Array, bend: Array, doubt: Array, scale: Array) -> Affine:
     """A function that is value + slope (x - centre) + [0, 1] bend + [-1, 1] doubt.
 
@@ -198,6 +208,8 @@ def apply(name: str, a: Affine) -> Affine:
         return _smooth(elementary.SMOOTH[name], a)
     if name == "tan":
         return apply("sin", a) * apply("recip", apply("cos", a))
+    if name == "floor":
+        return _floor(a)
     if name == "abs":
         return maximum(a, -a)
     raise ArithmeticError(f"no bound is known for the function {name}")

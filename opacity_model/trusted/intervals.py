@@ -148,6 +148,8 @@ def image(function: str, a: Interval, bits: int = BITS) -> Interval:
         return Interval(max(a.low, ZERO), max(a.high, ZERO))
     if function == "abs":
         return Interval(max(a.low, -a.high, ZERO), max(-a.low, a.high))
+    if function == "floor":
+        return Interval(fmpq(a.low.floor()), fmpq(a.high.floor()))
     if function == "recip":
         if a.low <= 0 <= a.high:
             raise Undefined("division by zero")

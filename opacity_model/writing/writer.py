@@ -61,12 +61,15 @@ def dumps(model: Model) -> str:
 
 def _format(model: Model, formulas: Iterable[Expr]) -> int:
     """The earliest that has all that the model needs."""
-    nodes = list(walk([*formulas, *model.parameters.values(), *model.definitions.values()]))
+    ends = [end for entry in model.states + model.inputs for end in entry.irrational if end]
+    nodes = list(walk([*formulas, *ends, *model.parameters.values(), *model.definitions.values()]))
     return 3 if _needs_format_3(model, nodes) else 2 if _needs_format_2(model, nodes) else 1
 
 
 def _needs_format_3(model: Model, nodes: Iterable[Expr]) -> bool:
     if model.every or model.time or model.delays:
+        return True
+    if any(isinstance(node, Apply) and node.op == "floor" for node in nodes):
         return True
     return any(entry.whole or entry.values or entry.change is not None for entry in model.states + model.inputs)
 

@@ -336,7 +336,7 @@ def test_sympy_floats_and_relations():
         ({"secret": x == 0}, "sympy.Eq"),
         ({"step": sympy.Symbol("x + z")}, "not a name"),
         ({"step": sympy.Symbol("w")}, "unknown name 'w'"),
-        ({"step": sympy.floor(x)}, "cannot be used"),
+        ({"step": sympy.erf(x)}, "cannot be used"),
         ({"step": sympy.Function("sin")(x)}, "cannot be used"),
         ({"step": sympy.I * x}, "cannot be used"),
     ],

@@ -17,6 +17,8 @@ SHAPES = [
     *("sqrt(abs({}))", "abs({})", "abs({}*exp(u))", "min({}, {})", "max({}, {})", "sign({})", "clip({}, -0.5, 1)"),
     *("if(x > u or u == 0, {}, {})", "interp({}, [-1, 0, 2], [1, 0, 3])", "asin(tanh({})/2)", "acos(tanh({})/2)"),
     *("atan2({}, {})", "sinh(atan({}))", "cosh(atan({}))", "log10(1 + ({})^2)", "hypot({}, {})"),
+    # At its jump an irrational value is only enclosed, so these keep off it.
+    *("floor({} + 0.137)", "ceil({} + 0.137)", "round({} + 0.137)", "mod({} + 0.137, -1.5)"),
 ]
 KNOWN = [
     *("abs(x*exp(u))", "abs(2^x)", "abs(sqrt(x + 1))", "if(x > 0, abs(x*exp(u)), 1)", "sign(x*exp(u))"),

@@ -129,7 +129,7 @@ def plain(update=lambda t, x, u, p: x, output=None, kind=control.nlsys, **more):
         (plain(counts), "keeps a state"),
         (plain(lambda t, x, u, p: p["k"] * x), "KeyError: 'k'"),
         (plain(kind=Doubled), "its method dynamics"),
-        (control.series(tank(), tank("other"), static(lambda u, p: u // 1, "meter")), "'meter'.*floor_divide"),
+        (control.series(tank(), tank("other"), static(lambda u, p: np.fmod(u, 1), "meter")), "'meter'.*fmod"),
         (plain(lambda t, x, u, p: x if x.dtype == object else [*x, 0]), "3 values on numbers, and 2 on symbols"),
     ],
     ids=range(10),

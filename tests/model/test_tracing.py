@@ -95,6 +95,12 @@ FAITHFUL = {
     "constant matrix": lambda s, u: np.linalg.solve(GAINS, s) + scipy.linalg.expm(np.eye(2)) @ s,
     "zero pivot": lambda s, u: np.linalg.solve([[s[0], 2], [2, s[1]]], [1, u[0]]),
     "type test": lambda s, u: s.astype(float) * (2 if isinstance(s[0], float) and s[0] > 0.9999 else 1),
+    "floors": lambda s, u: np.floor(2 * s) + np.ceil(s) / 8 + np.trunc(3 * s) / 64 + s // -0.5,
+    "rounding": lambda s, u: (
+        np.round(2 * s) + np.round(s, 1) + np.rint(s + 1) + (2 * s).round() + np.around(40 * s, -1)
+    ),
+    "Python's rounding": lambda s, u: [round(2 * s[0]) + round(s[1], 1), math.floor(s[0]) + math.ceil(u[0] * s[1])],
+    "remainders": lambda s, u: [s[0] % 0.75 + 1.25 % (2 + s[1]), np.mod(s[1], -0.5) + abs(2 * (s[0] % 1) % 0.75)],
     "edited": edited,
     "filled": filled,
     "arm": arm,
@@ -124,13 +130,9 @@ def remembering():
 
 
 REFUSED = [
-    (lambda s, u: int(s[0]), r"rounds a variable.*test_tracing.py, line \d+"),
-    (lambda s, u: s.astype(int), "rounds"),
-    (lambda s, u: round(s[0], 1), "rounds"),
-    (lambda s, u: np.round(s), "uses rint"),
-    (lambda s, u: math.floor(s[0]), "uses floor"),
-    (lambda s, u: s // 0.5, "uses floor_divide"),
-    (lambda s, u: s[0] % 2, "uses remainder"),
+    (lambda s, u: int(s[0]), r"an int of a variable.*test_tracing.py, line \d+"),
+    (lambda s, u: s.astype(int), "an int"),
+    (lambda s, u: math.remainder(s[0], 2), "needs a plain float"),
     (lambda s, u: scipy.special.erf(s), "uses erf"),
     (lambda s, u: np.add(s, 1, dtype=np.float32), "dtype"),
     (lambda s, u: np.sqrt(s, where=s > 0), "where= without an out="),

@@ -256,3 +256,31 @@ def curved(rng):
 
 
 FAMILIES = {family.__name__: family for family in (automaton, lattice, linear, curved)}
+
+
+ROUNDED_MOVES = {
+    "(x + u + 3) % 7 - 3": lambda x, u: (x + u + 3) % 7 - 3,
+    "round(x/2) + u": lambda x, u: round(Fraction(x, 2)) + u,
+    "floor((x + u)/2)": lambda x, u: math.floor(Fraction(x + u, 2)),
+    "ceil(-2*x/3) - u": lambda x, u: math.ceil(Fraction(-2 * x, 3)) - u,
+    "mod(2*x + u, -4) + 1": lambda x, u: (2 * x + u) % -4 + 1,
+}
+ROUNDED_VIEWS = {
+    "round(x/2)": lambda x: round(Fraction(x, 2)),
+    "floor(x/3)": lambda x: math.floor(Fraction(x, 3)),
+    "ceil(3*x/4)/2": lambda x: Fraction(math.ceil(Fraction(3 * x, 4)), 2),
+    "x % 2.5": lambda x: x % Fraction(5, 2),
+    "mod(x, -3)": lambda x: x % -3,
+}
+
+
+def rounding(rng):
+    """A counter from -3 to 3 that is rounded and wrapped, with ties and negative periods."""
+    move, view, values = rng.choice([*ROUNDED_MOVES]), rng.choice([*ROUNDED_VIEWS]), range(-3, 4)
+    initial = rng.sample(values, rng.randint(2, 5))
+    sets = {"state": values, "initial": initial, "secret": initial[: rng.randint(1, len(initial) - 1)]}
+    written = {key: _among("x", some) for key, some in sets.items()} | {"input": _among("u", [0, 1])}
+    text = _toml({"x": (-3, 3)}, {"u": (0, 1)}, {"x": move}, {"y": view}, written)
+    states, initial, secret = ({(x,) for x in some} for some in sets.values())
+    step, output = lambda x, u: (ROUNDED_MOVES[move](*x, u),), lambda x: (ROUNDED_VIEWS[view](*x),)
+    return _finite_case(rng, text, states, [0, 1], step, output, initial, secret) or rounding(rng)

@@ -8,7 +8,7 @@ EFFORT = 3_000_000  # z3's own count of steps, which unlike a time limit is the 
 
 
 def solver_for(text):
-    solver = z3.SolverFor("QF_NRA")
+    solver = z3.SolverFor("QF_NRA") if "QF_NRA" in text else z3.Solver()
     solver.set(rlimit=EFFORT)
     solver.from_string(text)
     return solver

@@ -108,6 +108,11 @@ class Facts:
             self.add(_definition(call.function, w, a))
         elif request.kind == "value":
             self._confine(w, "value", call.function, [a])
+        elif request.kind == "level" and call.function == "floor" and (level := request.anchor) is not None:
+            if level.variables or level.constant.q != 1:
+                raise Rejected("a level must be a whole number")
+            above, below = (Atom(a - level), Atom(w - level)), (Atom(level - a, ">"), Atom(level - w - 1))
+            self.add(AnyOf((AllOf(above), AllOf(below))))
         elif request.kind == "slope" and request.anchor is not None:
             # The mean value theorem. The name is new, since a fact only mentions slopes up to its own number.
             # A call outlives the facts, so one whose argument held a slope could bring that name in too early.
@@ -141,6 +146,8 @@ def _definition(function: str, w: Poly, a: Poly) -> Formula:
     if function == STEP:
         cases = AnyOf((AllOf((Atom(a), Atom(w - 1, "=="))), AllOf((Atom(-a, ">"), Atom(w, "==")))))
         return AllOf((Atom(w), Atom(-w + 1), cases))
+    if function == "floor":
+        return AllOf((Atom(a - w), Atom(w + 1 - a, ">")))
     if function == "sqrt":
         return AnyOf((Atom(-a, ">"), AllOf((Atom(w), Atom(w * w - a, "==")))))
     if function == "recip":

@@ -15,11 +15,11 @@ from certify.checker.certificate import Branch, LeakAlongRun, Mode, Move, Opacit
 from certify.checker.crowds.argument import ListedCrowds, ListedLeak, Listing, Point
 from certify.checker.crowds.machine import Machine
 from certify.checker.exact.formulas import Atom
-from certify.checker.exact.functions import STEP
 from certify.checker.exact.system import System
 from certify.failures import NoProof
 from certify.methods.crowds.listing import MAX_POINTS, NotFinite, listing, prove_listed
 from certify.methods.crowds.subsets import subsets
+from certify.polynomials.numeric import is_jump
 from certify.proving.search import certify, prove
 from certify.scheduler import within
 from opacity_model.notions import INITIAL_STATE
@@ -60,7 +60,7 @@ class Automaton:
         if not plain or len(machine.points) * len(machine.inputs) > _FEW_MOVES:
             return None
         system.step(system.x, system.u), system.output(system.x)
-        if any(call.function == STEP for call in system.lifting.calls.values()):
+        if any(map(is_jump, system.lifting.calls)):
             return None  # Each proof would have to go through the cases of every jump.
         if isinstance(listed, ListedLeak):
             return _along(machine, listed.witness, delta)

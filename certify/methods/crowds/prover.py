@@ -38,7 +38,10 @@ class Reduction:
     def model(self) -> Model:
         return derived(self.original, self.argument)
 
-    def undo(self, inner: Certificate) -> Certificate:
+    def target(self, outer: Target) -> Target:
+        return outer
+
+    def undo(self, inner: Certificate, outer: Target) -> Certificate:
         return certify(self.original, replace(self.argument, inner=dumps(inner)), inner.delta)
 
 

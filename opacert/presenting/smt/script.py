@@ -87,6 +87,7 @@ class Script:
         self.model = model
         self._loose: set[str] = set()
         """The functions of which only some laws are given."""
+        self._logic = "QF_NRA"
         self._lines: list[str] = []
         self._defined: dict[str, str] = {}
         self._calls: dict[str, dict[str, str]] = {}
@@ -150,6 +151,9 @@ class Script:
             return self.define(f"(ite (>= {args[0]} 0.0) {args[1]} {args[2]})")
         if op in _ARITHMETIC:
             return self.define(f"({_ARITHMETIC[op]} {' '.join(args)})")
+        if op == "floor":
+            self._logic = "QF_NIRA"
+            return self.define(f"(to_real (to_int {args[0]}))")
         if op == "abs":
             return self._operation("max", [args[0], f"(- {args[0]})"])
         if op in ("min", "max"):
@@ -235,7 +239,7 @@ class Script:
             # After sat, this prints the point. (get-model) would make an error of every unsat.
             "(set-option :produce-models true)",
             "(set-option :dump-models true)",
-            "(set-logic QF_NRA)",
+            f"(set-logic {self._logic})",
             *self._lines,
             *(f"(assert {premise})" for premise in premises if premise != "true"),
             f"(assert (not {every(goals)}))",

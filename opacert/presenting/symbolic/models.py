@@ -12,6 +12,7 @@ import sympy
 
 from opacity_model.conditions import And, Compare, Condition, Or
 from opacity_model.expressions import Const, Expr, Named, Power, Var, walk
+from opacity_model.functions import REMAINDERS
 from opacity_model.model import Model, Variable
 from opacity_model.rewriting import as_written
 from opacity_model.trees import DELAY, SAME_AS, Argument, Call, as_printed, sides_of
@@ -117,6 +118,9 @@ _CALLS: dict[str, Callable[..., Symbolic]] = {
     "clip": lambda x, low, high: sympy.Min(sympy.Max(x, low), high),
     "interp": _table,
     "atan2": _atan2,
+    "ceil": sympy.ceiling,
+    "round": lambda x: sympy.floor(x / 2 + sympy.Rational(1, 4)) + sympy.ceiling(x / 2 - sympy.Rational(1, 4)),
+    **dict.fromkeys(REMAINDERS, lambda x, period: sympy.Mod(x, period, evaluate=False)),
     "log10": lambda x: sympy.log(x, 10),
     "hypot": lambda x, y: sympy.sqrt(x**2 + y**2),
 }

@@ -23,7 +23,8 @@ def rebound(value: Any) -> Any:
         return value
     home = str(getattr(value, "__module__", "")).partition(".")[0]
     if home == "math":
-        return getattr(np, value.__name__, value)
+        # Its `remainder` is to the nearest multiple, and NumPy's is not.
+        return value if value.__name__ == "remainder" else getattr(np, value.__name__, value)
     if isinstance(value, MethodType):
         return MethodType(rebound(value.__func__), value.__self__)
     if home == "numpy":

@@ -61,6 +61,21 @@ def _copysign(size: Any, sign: Any) -> Any:
     return abs(size) * (sympy.sign(sign) if size.subs(sign, 0) == 0 else 2 * sympy.Heaviside(sign, 1) - 1)
 
 
+def _kept(name: str, exactly: Callable[..., Any], in_floats: Any) -> Any:
+    """A function that sympy leaves for the reader as it is. It goes by its name there."""
+
+    def value(_: Any, *args: Any) -> Any:
+        return sympy.sympify(exactly(*map(exact, args))) if all(arg.is_Rational for arg in args) else None
+
+    members = {"is_real": True, "eval": classmethod(value), "_imp_": staticmethod(in_floats)}
+    return type(name, (sympy.Function,), members)
+
+
+def _round(a: Any, decimals: int = 0) -> Any:
+    scale = Value(sympy.Integer(10) ** operator.index(decimals))
+    return np.rint(a * scale) / scale
+
+
 _NAMED_ALIKE = (*PRIMITIVES, "sinh", "cosh", "asin", "acos", "atan2", "asinh", "acosh", "atanh", "sign")
 _COMPARISONS = {
     "less": sympy.Lt, "less_equal": sympy.Le, "greater": sympy.Gt, "greater_equal": sympy.Ge,
@@ -83,6 +98,12 @@ _UFUNCS: dict[str, Callable[..., Any]] = {
     "divide": operator.truediv,
     "heaviside": sympy.Heaviside,
     "copysign": _copysign,
+    "floor": sympy.floor,
+    "ceil": sympy.ceiling,
+    "rint": _kept("Round", round, np.rint),
+    "trunc": lambda x: sympy.sign(x) * sympy.floor(abs(x)),
+    "floor_divide": lambda x, y: sympy.floor(x / y),
+    "remainder": _kept("Mod", operator.mod, np.mod),
     "square": lambda x: x**2,
     "reciprocal": lambda x: 1 / x,
     "cbrt": lambda x: sympy.sign(x) * sympy.cbrt(abs(x)),
@@ -182,6 +203,7 @@ def _inverse(a: Any) -> Any:
 # NumPy's own code for these needs floats.
 _FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.interp: _interp,
+    **dict.fromkeys((np.round, np.around), _round),
     np.linalg.inv: _inverse,
     np.linalg.solve: lambda a, b: _inverse(a) @ b,
     np.linalg.det: lambda a: Value(_matrix(a).det("berkowitz")),
@@ -232,10 +254,20 @@ class Value(np.lib.mixins.NDArrayOperatorsMixin):
     def __bool__(self) -> bool:
         return _branch().holds(sympy.Ne(self.expression, 0))
 
-    def __round__(self, *_: Any) -> Any:
-        _refuse("it rounds a variable, for which a model has no formula")
+    def __round__(self, digits: int | None = None) -> Any:
+        return _round(self, digits or 0)
 
-    __int__ = __floor__ = __ceil__ = __trunc__ = __round__
+    def __floor__(self) -> Any:
+        return _applied("floor", self)
+
+    def __ceil__(self) -> Any:
+        return _applied("ceil", self)
+
+    def __trunc__(self) -> Any:
+        return _applied("trunc", self)
+
+    def __int__(self) -> int:
+        _refuse("it makes an int of a variable. Use np.floor or np.trunc, which keep it a float")
 
     def __hash__(self) -> int:
         _refuse("it looks a variable up in a set, a dict or a cache")

@@ -107,7 +107,7 @@ def test_the_two_constants_are_the_nearest_floats():
 
 
 UNARY = {name: getattr(arb, name) for name in ("log", "sqrt", "sin", "cos", "tan", "atan", "tanh")}
-UNARY |= {"exp": small_exp, "recip": lambda x: 1 / x, "abs": abs}
+UNARY |= {"exp": small_exp, "recip": lambda x: 1 / x, "abs": abs, "floor": arb.floor}
 
 
 @pytest.mark.parametrize("name", UNARY)

@@ -1,0 +1,1 @@
+"""Opacity under a sensor that rounds, from opacity under one that does not."""
