@@ -133,7 +133,7 @@ class LeakFinder:
     def _slopes(self, goal: float, effort: int) -> list[Array]:
         """Weights on one output at one step: where the secret starts reach furthest beyond the decoy starts."""
         view, longest = self.view, self._longest(effort)
-        steps = longest if self._rate > 1 - 1e-6 else settling(self._rate, longest)
+        steps = longest if self._rate > 1 - 1e-6 else settling(self.plant, self._rate, longest)
         rows, responses = view.rows[:, : view.outputs], []
         for _ in range(steps + 1):
             responses.append(np.hstack([rows, -rows]).T)

@@ -23,12 +23,23 @@ MARGINAL = 1e-10  # A mode this near the unit circle has no margin that rounding
 _SLOW = (0.99, 1 - 1e-6)  # Sizes from which a mode may get its eigenvectors. The first that is well conditioned serves.
 _WORST_CONDITION = 1e5
 _FAINT = 1e-4  # A mode counts as excited, and as seen, at least this much beside the strongest.
+_DELAY_DECAY = 8  # A norm may fall by a factor of about e to this power along a delay, and stay well conditioned.
 _BITS = 256
 _MOST_EQUATIONS = 600  # For an exact metric: the states, times the modes on the unit circle.
 
 
 def to_bytes(values: Array) -> bytes:
     return np.asarray(values, dtype="<f8").tobytes()
+
+
+def dead_time(flow: Array) -> int:
+    """The number of states that keep nothing of their own value. Each step of a delay is one."""
+    return int(np.count_nonzero(np.diagonal(flow) == 0))
+
+
+def _decay(top: float, lag: int) -> float:
+    """A rate for the norm of a stable flow, between its spectral radius and 1."""
+    return max((3 * top + 1) / 4, 1 - _DELAY_DECAY / max(lag, 1))
 
 
 def fit_metric(
@@ -48,7 +59,7 @@ def fit_metric(
             basis, marginal = found[0] / scale, found[1] > 1 - MARGINAL
             rational = exact() if exact and marginal.any() and len(flow) <= MAX_LOSSLESS_STATES else None
             return Metric(to_bytes(basis), None if rational is None else _lossless(rational, basis, marginal))
-    rate = (3 * top + 1) / 4 if top < 1 - 1e-3 / span else max(top, 1) * (1 + 3 / span)
+    rate = _decay(top, dead_time(flow)) if top < 1 - 1e-3 / span else max(top, 1) * (1 + 3 / span)
     return Metric(to_bytes(_by_lyapunov(balanced / rate, rows) / scale))
 
 
@@ -119,7 +130,7 @@ def _by_modes(flow: Array, slow: float, starts: Array, rows: Array) -> tuple[Arr
     modes *= np.sqrt(excited / gains)[:, None]
     if len(fast):
         block = upper[count:, count:].T
-        fast = _by_lyapunov(block / ((3 * spectral_radius(block) + 1) / 4), fast @ rows) @ fast
+        fast = _by_lyapunov(block / _decay(spectral_radius(block), dead_time(flow)), fast @ rows) @ fast
         # The fast modes will have died out, so they get little of the room.
         fast *= 1e-3 * np.linalg.norm(modes) / np.linalg.norm(fast)
         fast *= min(1.0, 1e-3 * np.linalg.norm(np.sqrt(excited * gains)) / (np.linalg.norm(fast @ rows) or 1e-300))

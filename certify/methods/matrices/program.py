@@ -53,7 +53,8 @@ class DecoyProgram:
         self.setting, self.scale, self.lp = setting, scale, Program(dual_tolerance=_DUAL_TOLERANCE)
         plant, rows, followed = setting.plant, setting.rows, setting.followed
         horizon = plant.model.horizon
-        self.steps = max(settling(setting.rate, setting.longest) + setting.blocks[-1], len(setting.secret.swings) - 1)
+        settled = settling(plant, setting.rate, setting.longest) + setting.blocks[-1]
+        self.steps = max(settled, len(setting.secret.swings) - 1)
         if horizon is not None and (horizon <= self.steps or setting.rate > 1 - 1e-6):
             self.steps = max(min(horizon, setting.longest), 1)
         self._block_at = np.searchsorted(setting.blocks, np.arange(self.steps + 1), "right") - 1

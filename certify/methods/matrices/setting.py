@@ -13,7 +13,7 @@ from certify.checker.matrices.balls import Ball
 from certify.checker.matrices.decoys import MAX_CUTS, Rows, supremum
 from certify.checker.matrices.plant import LinearPlant, Mask, spread_by
 from certify.checker.matrices.reach import secret_runs
-from certify.methods.matrices.metrics import MARGINAL, fit_metric
+from certify.methods.matrices.metrics import MARGINAL, dead_time, fit_metric
 from certify.methods.matrices.polyhedra import Chart, Polyhedron
 from certify.polynomials.numeric import Array, real, regulator, spectral_radius
 
@@ -44,11 +44,12 @@ class Style:
     """A factor on the limits of work."""
 
 
-def settling(rate: float, longest: int) -> int:
-    """The steps in which a motion dies out."""
+def settling(plant: LinearPlant, rate: float, longest: int) -> int:
+    """The steps in which a motion dies out. The rate does not show how long it takes to pass through a delay."""
+    lag = dead_time(plant.a.values.mid)
     if rate >= 1 - MARGINAL:
-        return min(_UNSETTLED, longest)
-    return min(8 + math.ceil(1.2 * math.log(_SETTLED) / math.log(max(rate, 1e-9))), longest)
+        return min(lag + _UNSETTLED, longest)
+    return min(lag + 8 + math.ceil(1.2 * math.log(_SETTLED) / math.log(max(rate, 1e-9))), longest)
 
 
 def stable_states(plant: LinearPlant) -> Mask:
@@ -181,7 +182,7 @@ class Setting:
         if not self.steered.any():
             return [0]
         count, horizon = self.style.blocks, self.plant.model.horizon
-        end = min(settling(self.rate, self.longest) // 2, self.longest if horizon is None else horizon)
+        end = min(settling(self.plant, self.rate, self.longest) // 2, self.longest if horizon is None else horizon)
         lengths, growth = np.ones(count - 1), 1.0
         while lengths.sum() < end and growth < _BLOCK_GROWTH:
             growth *= 1.005
@@ -217,7 +218,7 @@ class Setting:
         affordable = min(_REACH_PRODUCTS * self.style.thoroughness / work, _REACH_READINGS / readings)
         longest = 1 + int(min(self.longest, affordable))
         rate = spectral_radius(flow)
-        steps = settling(rate, longest) if horizon is None or rate < 1 - MARGINAL else longest
+        steps = settling(plant, rate, longest) if horizon is None or rate < 1 - MARGINAL else longest
         steps = steps if horizon is None else min(steps, horizon + 1)
         starts = np.vstack([self.chart.matrix, plant.b.values.mid * np.nan_to_num(plant.radius, posinf=0.0)[:, None]])
         exact = None if plant.b.pattern[:, states].any() or horizon is not None else lambda: plant.exactly(moving)
