@@ -16,6 +16,7 @@ from opacity_model.resumable import checkpoint
 
 LAST = 1 << 30
 """A mark that stands for the last step of a run."""
+_MOST_DEAD_TIME = 10_000  # Steps. A survey of longer runs would outlast any deadline.
 
 
 @dataclass(eq=False)
@@ -83,6 +84,12 @@ class Problem:
     def model_cost(self) -> float:
         """How much more work than a small model this one is allowed."""
         return max(1.0, min(self.plant.cost / 400, 8.0))
+
+    @property
+    def dead_time(self) -> int:
+        """The steps for which a slow output or a delay can keep a difference between two runs out of sight."""
+        longest_delay = max((delay.steps for delay in self.model.delays), default=0)
+        return min(max(self.model.clocks, default=0) + longest_delay, _MOST_DEAD_TIME)
 
     @property
     def most_steps(self) -> int:

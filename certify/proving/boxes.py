@@ -216,7 +216,18 @@ def branches(know: Knowledge, jump: str) -> Generator[Proof | None, None, None]:
         for case in know.choice(len(know.known) - 1).parts:
             test = len(know.known)
             with know.assuming(case):
-                yield know.conflict() or refute_on_box(know, test, 0)
+                yield know.conflict() or refute_on_box(know, test, 0) or _refute_other_run(know, test)
+
+
+def _refute_other_run(know: Knowledge, test: int) -> Proof | None:
+    """Refute the other run's opposite case of the same jump. A box forgets that it is strict, unless it is the goal."""
+    atom = know.known[test]
+    if not isinstance(atom, Atom) or atom.relation != ">=" or not atom.poly.variables.isdisjoint(know.lifting.calls):
+        return None
+    swapped = {name: Poly.var(name[:-1] if name.endswith("'") else name + "'") for name in atom.poly.variables}
+    opposite = Atom(-atom.poly.substitute(swapped), ">")
+    place = next((i for i in know.by_direction[opposite.limits[0]] if know.known[i] == opposite), None)
+    return None if place is None else refute_on_box(know, place, 0)
 
 
 def by_branches(know: Knowledge, jump: str, refute: Callable[[], Proof | None]) -> Proof | None:

@@ -66,7 +66,7 @@ class SecretSearch:
         problem.most_magnification = _MAGNIFICATIONS[min(level, len(_MAGNIFICATIONS) - 1)]
         work = _FIRST_WORK * _GROWTH ** min(level, 40) * problem.model_cost
         longest = int(min(max(64, 2e5 * 2 ** min(level, 4) / problem.plant.cost), 4096 * 4 ** min(level, 2)))
-        self._longest, self._share = min(longest, problem.most_steps), min(work, 10 * _FIRST_WORK) / 2
+        self._longest, self._share = min(longest + problem.dead_time, problem.most_steps), min(work, 10 * _FIRST_WORK) / 2
         hinted, self.suggested, end = self.suggested[-8:], [], problem.spent + work
         if hinted or self.has_new_decoys:
             yield from self._revisit(hinted)
@@ -106,7 +106,8 @@ class SecretSearch:
 
     def _pass(self, judge: Judge, level: int, repeat: int, hinted: list[FloatRun], end: float) -> Iterator[Incumbent]:
         """Surveys at ever longer horizons: some in any case, and in a round's first pass more while the gap grows."""
-        problem, horizon, before = self.problem, min(_FIRST_HORIZONS[repeat % 4], self._longest), 0.0
+        problem, before = self.problem, 0.0
+        horizon = min(_FIRST_HORIZONS[repeat % 4] + problem.dead_time, self._longest)
         while True:
             survey, found = self._survey(level, horizon, hinted), list[RunPair]()
             yield from self._climb_best(survey, found, level, self._limits(1))

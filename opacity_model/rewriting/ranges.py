@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from fractions import Fraction
 
-from opacity_model.conditions import Compare, Condition, Or
+from opacity_model.conditions import And, Compare, Condition, Or
 from opacity_model.expressions import Apply, Const, Var
 from opacity_model.model import Variable
 
+_MOST_SIDE_BY_SIDE = 8
 _MOST_LISTED = 64  # Whole numbers in a range. The provers take a list case by case, so its cost grows with its length.
 
 
@@ -23,9 +24,19 @@ def _conditions(entry: Variable) -> Iterator[Condition]:
         if end is not None:
             yield Compare(variable, op, end)
     if values := entry.values or _few_whole_numbers(entry):
-        yield Or(tuple(Compare(variable, "==", Const(value)) for value in values))
+        yield _one_of(variable, values)
     elif entry.whole:
         yield Compare(variable, "==", Apply("floor", (variable,)))
+
+
+def _one_of(variable: Var, values: Sequence[Fraction]) -> Condition:
+    """A long list is halved again and again, so that a value is found by few comparisons."""
+    if len(values) <= _MOST_SIDE_BY_SIDE:
+        return Or(tuple(Compare(variable, "==", Const(value)) for value in values))
+    lower, upper = values[: len(values) // 2], values[len(values) // 2 :]
+    below = And((Compare(variable, "<=", Const(lower[-1])), _one_of(variable, lower)))
+    above = And((Compare(variable, ">=", Const(upper[0])), _one_of(variable, upper)))
+    return Or((below, above))
 
 
 def _few_whole_numbers(entry: Variable) -> list[Fraction]:

@@ -117,7 +117,7 @@ class DecoyFit:
         with_one = np.vstack([np.eye(1, len(self._places)), self._own.to_states])
         self._copying = rows_of(self._target.scaled, self._own.names) @ with_one
         """The rows that would leave the start as it is."""
-        self._public = [not form.variables.isdisjoint(model.public) for form in self._target.scaled]
+        self._public = np.array([not form.variables.isdisjoint(model.public) for form in self._target.scaled], bool)
         fixed = {*model.public, *mentioned(sides_of([model.input_condition]))}
         free = [u for u in model.inputs if steering and u.name not in fixed and u.low != u.high]
         self._ranges = {u.name: (u.low, u.high) for u in free if u.low is not None and u.high is not None}
@@ -259,7 +259,7 @@ class DecoyFit:
         near = np.abs(rows - self._copying).sum(axis=1) < 10 * _INSET
         terms = [Poly.const(1), *self._own.scaled]
         fitted = [_weighted(row * (1 - _INSET), terms) for row in rows]
-        for copied in (near | self._public, np.array(self._public, bool)):
+        for copied in (near | self._public, self._public):
             scaled = [
                 own if copies else row for own, row, copies in zip(self._target.scaled, fitted, copied, strict=True)
             ]

@@ -70,7 +70,7 @@ class Cover:
         self.hints = Hints()
         self.suspects: list[Point] = []
         """Points that broke a proof, for the falsifier to look at."""
-        self._decoys = decoy_regions(system)[:_MAX_DECOY_PIECES]
+        self._decoys = decoy_regions(system)
         self._tree = graft(secret_regions(system), lambda region: None if region is None else self._part(region))
         self._parts = _parts_of(self._tree)
         if not self._parts:
@@ -79,7 +79,11 @@ class Cover:
             )
 
     def _part(self, region: StartRegion) -> Part:
-        return Part(Attempts(region, Planner(region, self._decoys, self.hints), self.restrictions))
+        decoys = self._decoys
+        if len(decoys) > _MAX_DECOY_PIECES:
+            units = self.system.unit_array(self.system.states)
+            decoys = sorted(decoys, key=lambda decoy: abs((decoy.centre - region.centre) / units).sum())
+        return Part(Attempts(region, Planner(region, decoys[:_MAX_DECOY_PIECES], self.hints), self.restrictions))
 
     @property
     def delta(self) -> fmpq | None:
