@@ -11,7 +11,7 @@ from pathlib import Path
 
 from table import HEAD
 
-ALL = ("plants", "time_to_leak", "kernel", "startup", "barrier", "second_night", "scaling", "levels", "dense")
+ALL = ("plants", "time_to_leak", "kernel", "startup", "barrier", "second_night", "scaling", "levels", "dense", "delays")
 PAGE = Path(__file__).resolve().parent.parent / "docs" / "benchmarks.md"
 
 

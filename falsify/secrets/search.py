@@ -66,7 +66,10 @@ class SecretSearch:
         problem.most_magnification = _MAGNIFICATIONS[min(level, len(_MAGNIFICATIONS) - 1)]
         work = _FIRST_WORK * _GROWTH ** min(level, 40) * problem.model_cost
         longest = int(min(max(64, 2e5 * 2 ** min(level, 4) / problem.plant.cost), 4096 * 4 ** min(level, 2)))
-        self._longest, self._share = min(longest + problem.dead_time, problem.most_steps), min(work, 10 * _FIRST_WORK) / 2
+        self._longest, self._share = (
+            min(longest + problem.dead_time, problem.most_steps),
+            min(work, 10 * _FIRST_WORK) / 2,
+        )
         hinted, self.suggested, end = self.suggested[-8:], [], problem.spent + work
         if hinted or self.has_new_decoys:
             yield from self._revisit(hinted)

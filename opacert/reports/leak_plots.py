@@ -16,6 +16,7 @@ from opacert.reports.plant import DrawnPlant
 from opacity_model.expressions import mentioned
 from opacity_model.floating.tape import Array
 from opacity_model.trees import sides_of
+from opacity_model.rewriting import sees_inputs
 from opacity_model.written_runs import written_names
 
 _MOST_OUTPUTS, _MOST_DOTS, _LEVELS = 3, 30, 400
@@ -117,15 +118,17 @@ def _outputs(plant: DrawnPlant, runs: LeakRuns) -> Plot:
     figure, stack = canvas.panels("What the observer sees", len(rows), 2.8 + 0.8 * len(rows))
     for axes, row in zip(stack, rows, strict=True):
         unit = plant.precision(row)
-        seen, band = runs.secret.outputs[:, row] * unit, delta * unit
+        seen, band = plant.as_reported(runs.secret.outputs[:, row], row), delta * unit
         _draw_secret(axes, runs, seen)
         axes.fill_between(range(len(seen)), seen - band, seen + band, color=BAND, label="within δ")
-        drawn = _draw_decoys(axes, runs, [decoy.outputs[:, row] * unit for decoy in runs.decoys])
+        drawn = _draw_decoys(axes, runs, [plant.as_reported(decoy.outputs[:, row], row) for decoy in runs.decoys])
         _frame(axes, np.append(drawn, seen), seen - band, seen + band, band)
         canvas.label(axes, "step" if axes is stack[-1] else "", names[row], 36 // len(rows))
     canvas.legend(figure)
     times = " times its precision" * bool(plant.model.precision)
     caption = f"The secret run's output, with a band of δ = {delta:.6g}{times} on each side, and the decoys."
+    if plant.model.clocks:
+        caption += " Between reports, a slow output is drawn as it was last seen."
     if _is_thin(runs):
         caption += " At this scale the band is barely wider than the line."
     if len(names) > 1 and plant.model.norm != "each":
@@ -172,7 +175,7 @@ def _secret_state(plant: DrawnPlant, runs: LeakRuns) -> int | None:
 
 def _secret(plant: DrawnPlant, runs: LeakRuns, row: int) -> Plot:
     figure, (axes,) = canvas.panels("The secret set")
-    states, name = runs.secret.states, plant.states[row]
+    states, name = runs.secret.states, plant.label(row)
     _draw_secret(axes, runs, states[:, row])
     drawn = _draw_decoys(axes, runs, [decoy.states[:, row] for decoy in runs.decoys])
     bottom, top = canvas.limits(drawn, states[:, row])
@@ -272,13 +275,14 @@ def _as_written(plant: DrawnPlant, runs: LeakRuns) -> tuple[list[str], Array]:
         values = np.hstack([values, np.full((len(values), 1), np.nan)])
         for name in plant.model.held:
             values[names.index(name)] = runs.secret.states[:, plant.states.index(name)]
+        values = values if sees_inputs(plant.model) else values[:, :-1]
     return names, values
 
 
 def _inputs(plant: DrawnPlant, runs: LeakRuns) -> Plot:
     """A panel for each input. Of many, those that are alike share one, and failing that they become a map."""
     written, values = _as_written(plant, runs)
-    rows = np.hstack([plant.input_set.low, plant.input_set.high, values])
+    rows = np.hstack([*plant.input_ends, values])
     if len(rows) <= _MOST_INPUTS:
         return _input_lines(written, rows)
     _, firsts, counts = np.unique(rows, axis=0, return_index=True, return_counts=True)
@@ -306,8 +310,9 @@ def _input_lines(names: Sequence[str], rows: Array) -> Plot:
 
 def _input_map(plant: DrawnPlant, runs: LeakRuns) -> Plot:
     (written, values), count = _as_written(plant, runs), len(plant.inputs)
-    low = np.where(np.isfinite(plant.input_set.low), plant.input_set.low, np.nanmin(values, axis=1, keepdims=True))
-    high = np.where(np.isfinite(plant.input_set.high), plant.input_set.high, np.nanmax(values, axis=1, keepdims=True))
+    low, high = plant.input_ends
+    low = np.where(np.isfinite(low), low, np.nanmin(values, axis=1, keepdims=True))
+    high = np.where(np.isfinite(high), high, np.nanmax(values, axis=1, keepdims=True))
     shares = np.where(high > low, (values - low) / (high - low), 0.5)
     figure, (axes,) = canvas.panels("The secret run's inputs")
     extent = (0, values.shape[1], count - 0.5, -0.5)

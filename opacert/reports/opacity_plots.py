@@ -30,7 +30,7 @@ def plots(plant: DrawnPlant, pairs: Pairs, bands: Bands | None, delta: float, ru
 
 def _plane(plant: DrawnPlant, pairs: Pairs, delta: float, row: int, runs: str) -> Plot:
     names, unit = list(plant.model.outputs), plant.precision(row)
-    secret, decoy = unit * pairs.secret[:, row], unit * pairs.decoy[:, row]
+    secret, decoy = plant.as_reported(pairs.secret[:, row], row), plant.as_reported(pairs.decoy[:, row], row)
     starts, delta = [unit * side[row] for side in pairs.starts], unit * delta
     low, high = canvas.limits(secret, decoy, *starts)
     reach = float(np.ptp(starts)) + delta

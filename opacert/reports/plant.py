@@ -11,6 +11,7 @@ from opacity_model import Model
 from opacity_model.floating.cells import cells
 from opacity_model.floating.sets import FloatSet, region
 from opacity_model.floating.tape import Array
+from opacity_model.rewriting.names import in_own_names
 
 _SLACK = 1e-10  # How far outside a set a point may lie by rounding, as a share of its size.
 
@@ -56,6 +57,25 @@ class DrawnPlant:
     def precision(self, row: int) -> float:
         """What the model has divided an output by. Figures undo that, to be in the user's own units."""
         return float(self.model.precision.get(list(self.model.outputs)[row], 1))
+
+    def as_reported(self, values: Array, row: int) -> Array:
+        """An output's values, step by step, in the user's units. A slow one keeps the value of its last report."""
+        period = self.model.every.get(list(self.model.outputs)[row], 1)
+        return np.asarray(values[np.arange(len(values)) // period * period] * self.precision(row))
+
+    def label(self, row: int) -> str:
+        """What the user calls a state."""
+        return in_own_names(self.model, self.states[row])
+
+    @cached_property
+    def input_ends(self) -> tuple[Array, Array]:
+        """The least and the greatest of each input. Where its change is limited, U bounds only that change."""
+        low, high = self.input_set.low.copy(), self.input_set.high.copy()
+        for place, state in enumerate(self.model.states):
+            if state.change is not None:
+                row = self.inputs.index(self.model.held[state.name])
+                low[row], high[row] = self.state_set.low[place], self.state_set.high[place]
+        return low, high
 
     def advance(self, states: Array, inputs: Array) -> Array:
         return self.problem.plant.trace(states, inputs[None])[0][1]

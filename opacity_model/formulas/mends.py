@@ -106,7 +106,7 @@ def for_index(name: str, rest: str) -> str:
             return "A formula has no time index, and cannot use a later value. Write that value's own formula."
         steps = shifted[2] or "N"
         return (
-            f"A formula has no time index. For its value {steps} steps ago, write delay({name}, {steps}, 0), with its "
+            f"A formula has no time index. For an earlier value, write delay({name}, {steps}, 0), with its "
             "value before the start in place of 0."
         )
     if _INDEX.match(rest):

@@ -12,7 +12,7 @@ DISGUISES = {
 }
 
 
-@pytest.mark.parametrize(("name", "delta", "verdict"), [row for row in rows(1, 2, 3, 4) if row[0] not in LARGE])
+@pytest.mark.parametrize(("name", "delta", "verdict"), [row for row in rows(1, 2, 3, 4, 8) if row[0] not in LARGE])
 def test_a_known_answer_is_proved(name, delta, verdict):
     assert decided(case(name), delta).verdict == verdict
 

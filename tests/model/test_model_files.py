@@ -122,7 +122,7 @@ def test_an_error_has_the_file_the_place_the_mend_and_carets(tmp_path):
     ("change", "message"),
     [
         ({"top": "detla = 1"}, "unknown key 'detla'. Did you mean 'delta'"),
-        ({"top": "format = 3\nnovelty = 1"}, "format 3, newer than format 2"),
+        ({"top": "format = 4\nnovelty = 1"}, "format 4, newer than format 3"),
         ({"top": "delta = -1"}, "at least 0"),
         ({"top": "delta = true"}, "delta: expected a number"),
         ({"top": "delta = nan"}, "finite"),

@@ -78,3 +78,26 @@ def test_what_verify_prints_of_a_policy_that_leaves_out_the_input(tmp_path):
 def test_the_json_of_an_unknown():
     data = opacert.as_json(unknown())
     assert data["tried"] == data["advice"] == ["next(load) may leave its range"] and ADDED not in data["reason"]
+
+
+LOOP = opacert.loads("""
+    states = { x = [-inf, inf] }
+    inputs = { u = { range = [0, 1], change = 0.25 } }
+    dynamics = { x = "x/2 + delay(u, 1, 0)" }
+    outputs = { y = "x" }
+    every = { y = 2 }
+    sets = { initial = "0 <= x <= 1", secret = "x > 0.9" }
+""")
+
+
+@pytest.mark.parametrize(
+    ("delta", "opacity", "on_the_page"),
+    [("0.2", "initial-state", "hat(change(u)) = change(u)"), ("0.05", "current-state", "Start at x = ")],
+)
+def test_a_digital_loop(delta, opacity, on_the_page):
+    answer = opacert.check(LOOP, delta, opacity=opacity)
+    page = reports.page(answer)
+    labels = {text.get_text() for figure in reports.figures(answer).values() for text in figure.findobj(Text)}
+    told = " ".join([opacert.explain(answer), page, *labels])
+    assert on_the_page in page and labels
+    assert [name for name in (*LOOP.memory, *LOOP.held.values()) if name in told] == []

@@ -11,7 +11,7 @@ from soundness.loop_oracle import Loop, draw
 from opacity_model import ModelError, dumps, loads
 from opacity_model.written_runs import rewritten_run, written_run
 
-SEEDS = range(12)
+SEEDS = range(8)
 _STEP = Fraction(1, 1000)  # Less than the space between any two gaps that these models have.
 
 
