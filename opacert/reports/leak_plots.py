@@ -15,8 +15,8 @@ from opacert.reports.decoys import DecoyTrace, LeakRuns
 from opacert.reports.plant import DrawnPlant
 from opacity_model.expressions import mentioned
 from opacity_model.floating.tape import Array
-from opacity_model.trees import sides_of
 from opacity_model.rewriting import sees_inputs
+from opacity_model.trees import sides_of
 from opacity_model.written_runs import written_names
 
 _MOST_OUTPUTS, _MOST_DOTS, _LEVELS = 3, 30, 400

@@ -5,7 +5,7 @@
 | A precision for each output              | The output divided by it, and each output judged alone                 |
 | A constant known only by its range       | A state that never changes                                             |
 | An end of a range that is not rational   | A rational end just outside it, and a comparison in the set            |
-| Whole or listed values                   | A condition in the set                                                 |
+| Whole or listed values                   | The conditions of `ranges`                                             |
 | An output or a secret that uses input u  | A state u that holds this step's input, and an input u_next that fills |
 | An input u whose change is limited       | A state u that holds it, and an input u_change that is added to it     |
 | Time, slower outputs and delays          | The states of `memory`                                                 |
@@ -25,8 +25,8 @@ from opacity_model.conditions import EVERYWHERE, And, Compare, Condition, conjun
 from opacity_model.errors import ModelError
 from opacity_model.expressions import Apply, Const, Expr, Var, children, mentioned
 from opacity_model.model import Model, Variable
+from opacity_model.rewriting import ranges
 from opacity_model.rewriting.memory import clocks_for, memories, reported, unreported
-from opacity_model.rewriting.ranges import beyond_ranges, change_of
 from opacity_model.rewriting.written import Written, fresh
 from opacity_model.trees import sides_of, substitute_in
 
@@ -53,15 +53,17 @@ def rewritten(written: Written, taken: Collection[str] = ()) -> Model:
         for name, output in written.outputs.items()
     }
     in_u = [] if held_set == EVERYWHERE else [held_set]
+    starts: list[Condition] = [Compare(Var(one.state.name), "==", one.first) for one in memory]
+    starts += ranges.of_starts(states, And((written.secret, written.initial)))
     return Model(
         states=states,
         inputs=inputs,
         dynamics=dynamics,
         outputs=outputs,
         secret=written.secret,
-        initial=_narrowed(written.initial, [Compare(Var(one.state.name), "==", one.first) for one in memory]),
-        state_condition=_narrowed(written.state_condition, [*in_u, *beyond_ranges(states)]),
-        input_condition=_narrowed(_of_next_inputs(written, drivers), beyond_ranges(inputs)),
+        initial=_narrowed(written.initial, starts),
+        state_condition=_narrowed(written.state_condition, [*in_u, *ranges.of_states(states, inputs, dynamics)]),
+        input_condition=_narrowed(_of_next_inputs(written, drivers), ranges.of_inputs(inputs)),
         public=written.public + tuple(drivers[name].name for name in written.public if name in drivers),
         norm="each" if len(written.precision) > 1 else "euclidean",  # For one output the two are the same.
         precision=written.precision,
@@ -81,7 +83,8 @@ def as_written(model: Model) -> Written:
     states = tuple(x for x in model.states if x.name not in added)
     holders = {model.held[x.name]: x for x in model.states if x.name in model.held}
     holds_u = model.held_set != EVERYWHERE
-    in_u = model.held_set if holds_u else _unnarrowed(model.input_condition, bool(beyond_ranges(model.inputs)))
+    in_u = model.held_set if holds_u else _unnarrowed(model.input_condition, bool(ranges.of_inputs(model.inputs)))
+    x_narrowed = holds_u or bool(ranges.of_states(model.states, model.inputs, model.dynamics))
     step = dict(zip(model.state_names, model.dynamics, strict=True))
     outputs = {name: children(y)[0] if name in model.precision else y for name, y in model.outputs.items()}
     return Written(
@@ -96,8 +99,8 @@ def as_written(model: Model) -> Written:
         delays=model.delays,
         public=tuple(name for name in model.public if name not in holders),
         secret=model.secret,
-        initial=_unnarrowed(model.initial, bool(model.memory)),
-        state_condition=_unnarrowed(model.state_condition, holds_u or bool(beyond_ranges(model.states))),
+        initial=_unnarrowed(model.initial, bool(model.memory) or any(map(ranges.is_unlisted, model.states))),
+        state_condition=_unnarrowed(model.state_condition, x_narrowed),
         input_condition=in_u,
     )
 
@@ -136,7 +139,7 @@ def _driver(holder: Variable, taken: set[str]) -> Variable:
     """The input that gives the holder its next value."""
     if holder.change is None:
         return replace(holder, name=fresh(f"{holder.name}_next", taken))
-    return change_of(holder, holder.change, fresh(f"{holder.name}_change", taken))
+    return ranges.change_of(holder, holder.change, fresh(f"{holder.name}_change", taken))
 
 
 def _following(holder: Variable, driver: Variable) -> Expr:

@@ -11,6 +11,7 @@ DRIVEN = {
     "0.5*h": "0.5*h + u",
     "s == 0": "s == 0 and 0 <= h <= 1",
 }
+CROWD = {"[0, 6]": "[0, 1000]", "4.5": "998.5", "[0, 10]": "[0, inf]"}
 
 
 @pytest.mark.parametrize(
@@ -21,6 +22,8 @@ DRIVEN = {
         ("slow_meter", DRIVEN, "0.027", "opaque"),
         ("slow_meter", {"period = 3": "period = 100", "0.5*h": "0.99*h"}, "0.035", "not_opaque"),
         ("head_count", {"[0, 6]": "[0, 30]", "4.5": "28.5"}, "0.21", "opaque"),
+        ("head_count", CROWD, "0.21", "opaque"),
+        ("head_count", CROWD, "0.19", "not_opaque"),
     ],
 )
 def test_a_longer_loop_is_decided(name, changes, delta, verdict):

@@ -10,6 +10,7 @@ import opacert
 from opacert.storage import read_witness, witness_text
 from opacity_model import ModelError, describe, differences, dumps, from_sympy, loads, warnings
 from opacity_model.runs import Run
+from opacity_model.trusted import intervals
 from opacity_model.written_runs import WrittenRun, rewritten_run, written_run
 
 LOOP = """
@@ -134,6 +135,22 @@ def test_what_has_no_meaning_is_refused_with_its_cause(read, tables, words):
         read(**tables)
 
 
+@pytest.mark.parametrize(("following", "stays"), [("max(n - 2*u, 0)", True), ("n + u/2", False), ("n + x", False)])
+@pytest.mark.parametrize("ends", ["-inf, inf", "-30, 1000"])
+def test_a_long_range_has_just_its_whole_numbers(read, following, stays, ends):
+    model = read(
+        states=f"x = [0, 1]\nn = {{ range = [{ends}], whole = true }}",
+        inputs="u = { values = [0, 1] }",
+        dynamics=f'x = "x"\nn = "{following}"',
+        sets='secret = "n > 7.5"\ninitial = "n >= -20"',
+    )
+    assert loads(dumps(model)) == model
+    for n in (Fraction(k, 2) for k in range(-40, 60)):
+        point = {"x": intervals.point(0), "n": intervals.point(n)}
+        assert intervals.holds(model.initial, point) == (n.denominator == 1)
+        assert intervals.holds(model.state_set, point) == (stays or n.denominator == 1)
+
+
 def test_another_range_keeps_a_parameter_whole():
     assert "people in [0, 9], whole numbers only" in describe(loads(LOOP, overrides={"people": "[0, 9.5]"}))
 
@@ -154,7 +171,7 @@ def test_a_loop_goes_to_sympy_and_back():
     plant = opacert.to_sympy(model)
     fan, people = sympy.symbols("fan people")
     assert plant.dynamics[sympy.Symbol("T")].has(sympy.Function("delay")(fan, 2, people))
-    again = from_sympy(**{key: value for key, value in vars(plant).items() if key != "definitions"})
+    again = from_sympy(**{key: value for key, value in vars(plant).items() if value != {}})
     assert (again.states, again.inputs, again.every, again.time) == (
         model.states,
         model.inputs,

@@ -33,7 +33,7 @@ def draw(rng):
         [parameters]
         p = {{ values = [0, 1] }}
         [states]
-        x = {{ range = [{rng.choice(["-2, 3", "-9.5, 12"])}], whole = true }}
+        x = {{ range = [{rng.choice(["-2, 3", "-9.5, 12", "-3, 99"])}], whole = true }}
         z = {{ values = [0, 1] }}
         [inputs]
         u = {{ {u} }}
