@@ -105,17 +105,17 @@ class Model:
     """The states that stand for constants known only by a range."""
     held: Mapping[str, str] = field(default_factory=dict)
     """The states that hold an input of the same step, each with the input that is its next value or its change."""
+    notes: tuple[str, ...] = field(default=(), compare=False)
+    """Likely slips that were seen on reading. Like `continuous`, they are not saved."""
+    continuous: Continuous | None = field(default=None, compare=False)
     held_set: Condition = EVERYWHERE
-    """U as it was written, if it has become a condition on those states."""
+    """U as it was written, if it has become a condition on the states in `held`."""
     every: Mapping[str, int] = field(default_factory=dict)
     """The period of each output that has one."""
     clocks: Mapping[int, str] = field(default_factory=dict)
     """For each period above 1, the state that counts down to the next report."""
     time: Time | None = None
     delays: tuple[Delay, ...] = ()
-    notes: tuple[str, ...] = field(default=(), compare=False)
-    """Likely slips that were seen on reading. Like `continuous`, they are not saved."""
-    continuous: Continuous | None = field(default=None, compare=False)
 
     def __eq__(self, other: object) -> bool:
         """As a dataclass compares, but with the definitions in one walk, since each may hold all the earlier ones."""
