@@ -20,7 +20,7 @@ from opacity_model.reading.matrices.tables import check_order
 _CHANGES_THE_SYSTEM = re.compile(r"(input|output|internal|io|state)_?(delay|offset)s?(matrix)?|offsets", re.IGNORECASE)
 # A workspace may use these for anything. Only an identified model has a noise variance, and its noise is an input.
 _MAY_CHANGE_IT = re.compile(r"\w*(delay|offset|dead_?time)\w*|noisevariance", re.IGNORECASE)
-_MEND = "Write a delay as a state for each step, an offset as a constant in [dynamics], and noise as an input."
+_MEND = "Write a delay as delay(u, steps, 0), an offset as a constant in [dynamics], and noise as an input."
 _LABELS = {"StateName": "state", "InputName": "input", "OutputName": "output"}
 _TIMES = ("Ts", "ts", "dt")
 
