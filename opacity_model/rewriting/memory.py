@@ -10,9 +10,14 @@ from collections.abc import Iterator, Mapping
 from fractions import Fraction
 from typing import NamedTuple
 
-from opacity_model.expressions import Apply, Const, Expr, Var, children
-from opacity_model.model import Variable
+from flint import fmpq
+
+from opacity_model.conditions import comparisons, difference
+from opacity_model.expressions import Apply, Const, Expr, Var, children, mentioned, walk
+from opacity_model.model import Time, Variable
 from opacity_model.rewriting.written import Written, fresh
+from opacity_model.trusted.intervals import fraction
+from opacity_model.trusted.linear import ONE, piecewise
 
 _ZERO = Const(Fraction(0))
 
@@ -30,13 +35,45 @@ def clocks_for(every: Mapping[str, int], taken: set[str]) -> dict[int, str]:
 
 def memories(written: Written, clocks: Mapping[int, str]) -> Iterator[Memory]:
     if time := written.time:
-        yield Memory(Variable(time.name, Fraction(0), None), _ZERO, _plus(time.name, time.step))
+        yield _time(time, _last_switch(written, time.name))
     for period, name in clocks.items():
         # The range has a step to spare at each end, so that no bound on the clock need be exact.
         state = Variable(name, Fraction(-1), Fraction(period))
         yield Memory(state, _ZERO, _at_a_report(name, Const(Fraction(period - 1)), _plus(name, Fraction(-1))))
     for delay in written.delays:
         yield Memory(delay.state, delay.first, delay.source)
+
+
+def _time(time: Time, last_switch: Fraction | None) -> Memory:
+    """Time stops once it has no more effect, so that a bounded plant stays bounded, and a finite one finite."""
+    following = _plus(time.name, time.step)
+    if last_switch is None:
+        return Memory(Variable(time.name, Fraction(0), None), _ZERO, following)
+    stop = (last_switch // time.step + 1) * time.step
+    return Memory(Variable(time.name, Fraction(0), stop + time.step), _ZERO, Apply("min", (following, Const(stop))))
+
+
+def _last_switch(written: Written, time: str) -> Fraction | None:
+    """If the time is only ever compared with rational numbers, one that is at least 0 and at least each of those."""
+    switches = [Fraction(0)]
+
+    def is_switch(test: Expr) -> bool:
+        if mentioned([test]) != {time} or not isinstance(form := piecewise([test])[0], dict):
+            return False
+        slope, level = form.get(time), form.get(ONE, fmpq(0))
+        if not (isinstance(slope, fmpq) and isinstance(level, fmpq) and slope):
+            return False
+        switches.append(fraction(-level / slope))
+        return True
+
+    def beside_switches(node: Expr) -> tuple[Expr, ...]:
+        is_jump = isinstance(node, Apply) and node.op == "if"
+        return children(node)[1:] if is_jump and is_switch(children(node)[0]) else children(node)
+
+    tests = [difference(compare) for part in written.sets.values() for compare in comparisons(part)]
+    formulas = [*written.dynamics.values(), *written.outputs.values(), *(delay.source for delay in written.delays)]
+    formulas += [test for test in tests if not is_switch(test)]
+    return None if Var(time) in walk(formulas, beside_switches) else max(switches)
 
 
 def reported(output: Expr, clock: str | None) -> Expr:

@@ -58,6 +58,23 @@ def test_time_runs_on_between_samples_and_a_delay_does_not(read, values, method)
     assert values(again.dynamics, x=1, z=0, t=1, x_delay1=4, u=0) == [Fraction(9, 4), 2, Fraction(3, 2), 1]
 
 
+@pytest.mark.parametrize(
+    ("output", "secret", "after_99"),
+    [
+        ("if(t >= 5, x, 0)", "x > 0.5", 6),
+        ("if(2*t == 7, x, 0)", "x > 0.5 and t < 8", 9),
+        ("if(t >= 5, t, 0)", "x > 0.5", 100),
+        ("if(t >= 5*x, x, 0)", "x > 0.5", 100),
+        ("if(sin(t) >= 0, x, 0)", "x > 0.5", 100),
+        ("if(delay(t, 1, 0) >= 5, x, 0)", "x > 0.5", 100),
+        ("x", "x > t/200", 100),
+    ],
+)
+def test_time_stops_only_once_it_has_no_more_effect(read, values, output, secret, after_99):
+    model = read('time = "t"', outputs=f'y = "{output}"', sets=f'secret = "{secret}"')
+    assert values([model.dynamics[2]], t=99) == [after_99] and loads(dumps(model)) == model
+
+
 def test_delays_of_one_formula_share_their_states_in_any_order_of_reading(read):
     first = read(outputs='y = "delay(x + u, 3, 0) + delay(z, 1, 2) - delay(x + u, 1, 0)"')
     second = read(outputs='y = "delay(z, 1, 2) - delay(x + u, 1, 0) + delay(x + u, 3, 0)"')
