@@ -19,7 +19,7 @@ import sys
 import tempfile
 import threading
 from functools import cache
-from importlib.util import find_spec
+from importlib.machinery import PathFinder
 from pathlib import Path
 from types import ModuleType
 from typing import Any, NoReturn
@@ -66,7 +66,7 @@ def _job(source: str | ModuleType, layout: Layout, name: str) -> tuple[Any, ...]
     """A kernel's file, and then what to compile. The file is named by all that the code is made from."""
     job = (source if isinstance(source, str) else inspect.getsource(source), layout, name)
     # Importing numba for its version, or the reader of packages' metadata, would take long.
-    numba_version = Path(getattr(find_spec("numba"), "origin", "")).with_name("_version.py")
+    numba_version = Path(getattr(PathFinder.find_spec("numba"), "origin", "")).with_name("_version.py")
     texts = [file.read_bytes() for file in (*sorted(_HERE.glob("*.py")), numba_version) if file.is_file()]
     identity = (job, texts, list(PRIMITIVES), llvmlite.__version__, llvm.get_process_triple(), _processor())
     return cache_folder().absolute() / "kernels" / hashlib.sha256(repr(identity).encode()).hexdigest()[:32], *job

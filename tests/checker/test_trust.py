@@ -165,8 +165,8 @@ def test_switches_are_numbered_alike_however_many_constants_come_between():
 
     def switches(others):
         remainders, tests = Remainders(np.zeros((1, 1)), np.ones((1, 1)), Symbols()), []
-        now = Switched({}, {}, tests, remainders)
-        later = Switched({"x": now(two)}, {}, tests, remainders)
+        now = Switched({}, {}, tests, remainders, {})
+        later = Switched({"x": now(two)}, {}, tests, remainders, {})
         for k in range(others):
             now(Const(Fraction(3 + k)))
         for test in (x, two):

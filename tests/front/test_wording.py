@@ -196,7 +196,7 @@ def test_the_search_s_own_findings_name_the_obstacle():
 
 
 def test_one_round_of_the_search_does_not_count_as_a_decoy_for_every_run():
-    """The first round sees a gap of 2.1 on this plant, and the second a leak."""
+    """One round can see far less than the true gap, so it shows nothing about the runs that it did not try."""
     model, told = opacert.load(CASES / "plants" / "closed_loop" / "ev_fast_charge.toml"), []
 
     def stop_once_searched(interim):
@@ -205,5 +205,5 @@ def test_one_round_of_the_search_does_not_count_as_a_decoy_for_every_run():
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        decide(model, Fraction(27), Options(), time.monotonic() + 600, stop_once_searched)
+        decide(model, Fraction(100), Options(), time.monotonic() + 600, stop_once_searched)
     assert "cut the search short" in told[0] and "for every" not in told[0]

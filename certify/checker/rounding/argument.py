@@ -13,6 +13,7 @@ class Unrounded(Form):
 
     form = "unrounded"
     verdict = "opaque"
+    format = 3
 
     inner: str
     """The text of a certificate of opacity for the model with the rounding taken out of its outputs."""
