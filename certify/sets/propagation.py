@@ -14,6 +14,7 @@ import numpy as np
 from flint import fmpq
 from numpy.typing import NDArray
 
+from certify.checker.certificate import Branch, leaves
 from certify.checker.exact.bernstein import supremum
 from certify.checker.exact.formulas import Atom, Formula
 from certify.checker.exact.system import at
@@ -73,8 +74,8 @@ def upper_bounds(know: Knowledge, polys: Sequence[Poly], strength: int, depth: i
 class Flow:
     """`know` holds what is true at every step. The box in it must hold after the step as well.
 
-    A step takes each variable to its value in `arrival`. The forms come as `sides` gives them: each
-    followed by its negative.
+    A step takes each variable to its value in `arrival`, which may have cases. The forms come as `sides` gives
+    them: each followed by its negative.
     """
 
     def __init__(
@@ -82,14 +83,17 @@ class Flow:
         system: PolynomialModel,
         know: Knowledge,
         forms: Sequence[Poly],
-        arrival: Mapping[str, Poly],
+        arrival: Branch[dict[str, Poly]] | dict[str, Poly],
         strength: int = 0,
     ) -> None:
-        self.know, self.forms, self.arrival, self.strength = know, list(forms), arrival, strength
-        self.images = [form.substitute(arrival) for form in forms]
+        self.know, self.forms, self.strength = know, list(forms), strength
+        self._cases = list(leaves(arrival))
+        self._images = [[form.substitute(case) for form in forms] for _, case in self._cases]
         self.caps = [supremum(form.terms, know.box) for form in forms]
         self._owners = [max(form.variables).removesuffix("'") for form in forms]
-        self._paired = [[v for v in sorted(p.variables) if v[-1] == "'" and v[:-1] in p.variables] for p in self.images]
+        self._paired = [
+            [v for v in sorted(p.variables) if v[-1] == "'" and v[:-1] in p.variables] for p in self._images[0]
+        ]
         self._traded: dict[tuple[int, tuple[str, ...]], Poly] = {}
         self._units = system.unit_array(self._owners)
 
@@ -157,11 +161,15 @@ class Flow:
 
     def _some(self, wanted: Sequence[int], bounds: Bounds, depth: int = 0) -> Bounds:
         with self.know.assuming(*self.atoms(bounds)):
-            if self.costly or depth:
-                found = upper_bounds(self.know, [self.images[k] for k in wanted], self.strength, depth)
-                return [bounds[k] for k in wanted] if found is None else found
-            checkpoint()
-            return self._on_box(wanted)
+            if not (self.costly or depth or len(self._cases) > 1):
+                checkpoint()
+                return self._on_box(wanted)
+            found = []
+            for (tests, _), images in zip(self._cases, self._images, strict=True):
+                with self.know.assuming(*tests):
+                    found.append(upper_bounds(self.know, [images[k] for k in wanted], self.strength, depth))
+        widest = hull(found)
+        return [bounds[k] for k in wanted] if widest is None else widest
 
     def _on_box(self, wanted: Sequence[int]) -> Bounds:
         """`upper_bound` of each image. The change of coordinates is the same at every step, so it is reused."""
@@ -178,7 +186,7 @@ class Flow:
         def bound(k: int, traded: tuple[str, ...]) -> fmpq | None:
             if (k, traded) not in self._traded:
                 change = {name: Poly.var("@" + name) + Poly.var(name) - errors[name] for name in traded}
-                self._traded[k, traded] = self.images[k].substitute(change)
+                self._traded[k, traded] = self._images[0][k].substitute(change)
             return supremum(self._traded[k, traded].terms, lambda name: spans.get(name) or self.know.box(name))
 
         def trades(k: int) -> set[tuple[str, ...]]:
@@ -248,7 +256,11 @@ class Flow:
 
     def ensures(self, atom: Atom) -> bool:
         """Whether the atom is proved to hold after a step from what is known now."""
-        return holds(self.know, at([atom], self.arrival), cuts=_CUTS)
+        for tests, case in self._cases:
+            with self.know.assuming(*tests):
+                if not holds(self.know, at([atom], case), cuts=_CUTS):
+                    return False
+        return True
 
     @staticmethod
     def _exceeds(new: fmpq | None, old: fmpq | None) -> bool:
@@ -258,8 +270,8 @@ class Flow:
     def _colours(self) -> list[dict[int, list[int]]]:
         """Groups of bounds that one evaluation of F can probe together, each with the bounds that depend on it."""
         users: dict[str, set[int]] = defaultdict(set)
-        for k, image in enumerate(self.images):
-            for name in self.know.base([image]):
+        for k, images in enumerate(zip(*self._images, strict=True)):
+            for name in self.know.base(list(images)):
                 users[name].add(k)
         groups: list[tuple[dict[int, list[int]], set[int]]] = []
         for j, form in enumerate(self.forms):

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 from flint import fmpq
 
-from certify.checker.certificate import Mode
+from certify.checker.certificate import Branch, Mode
 from certify.failures import NoProof
 from certify.polynomials.numeric import decimal, real
 from opacity_model.trusted.polynomials import Poly
@@ -22,9 +22,13 @@ class Policy:
     """The decoy's input, as a function of x, x' and u."""
 
     words: str
-    values: Values
+    values: Branch[Values] | Values
     ratios: Mapping[str, fmpq] = field(default_factory=dict)
     """For some states, the r for which x' - r x is expected to vary least. For the others it is 1."""
+
+    @property
+    def has_cases(self) -> bool:
+        return isinstance(self.values, Branch)
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from fractions import Fraction
+from functools import partial
 
 import numpy as np
 
 from certify.checker.bounds.slopes import ZERO, minus, plus, times
-from certify.checker.certificate import hat
+from certify.checker.certificate import Branch, hat
 from certify.checker.exact.formulas import AllOf, Atom, Formula
 from certify.polynomials.floating import condition, expression
 from certify.polynomials.model import PolynomialModel
@@ -76,15 +77,14 @@ class Simulation:
 class PolicySimulator(PairSimulator):
     """For a policy in polynomials. Its costs are the gap, how far the decoy breaks a constraint, and each |x' - x|."""
 
-    def __init__(self, system: PolynomialModel, policy: Values) -> None:
-        answers = {name: expression(value, system.lifting) for name, value in policy.items()}
+    def __init__(self, system: PolynomialModel, policy: Branch[Values] | Values) -> None:
+        answers = {name: _by_cases(system, policy, partial(_answer, system, name)) for name in system.inputs}
         step = PairStep(system.model, system.states, answers)
         sizes = [Apply("abs", (output,)) for output in system.model.outputs.values()]
         gap = minus(step.gap, times(_DRIFT, plus(*sizes)))
         public = [Atom(system.x_hat[name] - system.x[name], "==") for name in system.public_states]
-        in_x, in_u = (
-            _outside(system, part) for part in (AllOf((system.in_x(system.x_hat), *public)), system.in_u(policy))
-        )
+        in_x = _outside(system, AllOf((system.in_x(system.x_hat), *public)))
+        in_u = _by_cases(system, policy, lambda values: _outside(system, system.in_u(values)))
         broken = Apply("max", (in_x, Apply("if", (step.taken, in_u, ZERO))))
         errors = [Apply("abs", (minus(decoy, Var(name)),)) for name, decoy in step.decoy_now.items()]
         largest = extreme("max", [Apply("abs", (value,)) for value in step.secret_next.values()])
@@ -95,6 +95,17 @@ class PolicySimulator(PairSimulator):
         ends = self.run(secret, decoy, signals)
         gaps, broken = ends.worst[:2]
         return np.where((broken <= ROUNDING) & np.isfinite(gaps), gaps, np.inf), ends
+
+
+def _answer(system: PolynomialModel, name: str, values: Values) -> Expr:
+    return expression(values[name], system.lifting) if name in values else Var(name)
+
+
+def _by_cases(system: PolynomialModel, policy: Branch[Values] | Values, of: Callable[[Values], Expr]) -> Expr:
+    if not isinstance(policy, Branch):
+        return of(policy)
+    sides = [_by_cases(system, side, of) for side in (policy.then, policy.otherwise)]
+    return Apply("if", (expression(policy.test, system.lifting), *sides))
 
 
 def _outside(system: PolynomialModel, formula: Formula) -> Expr:

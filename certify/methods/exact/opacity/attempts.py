@@ -154,13 +154,18 @@ class Attempts:
                     yield Recipe((decoy, k, margins), "an affine relation", partial(run, decoy, fixed, margins))
 
     def _boxes(self, asked: BoxSettings, count: int, effort: int, target: Target) -> Iterator[Recipe]:
-        def run(plan: SimulatedStrategy, target: Target) -> PieceArgument:
+        def run(plan: SimulatedStrategy, settings: BoxSettings, target: Target) -> PieceArgument:
             return boxes(self.region, plan, self.planner.constraints_of(plan.policy), target, settings)
 
-        settings = replace(asked, stages=asked.stages << min(effort, _MOST_DOUBLINGS))
-        for plan in islice(self.planner.plans(effort, target), count):
+        def suits(plan: SimulatedStrategy) -> bool:
+            return not (plan.policy.has_cases and (asked.totals or asked.depth))
+
+        for plan in islice(filter(suits, self.planner.plans(effort, target)), count):
+            # The tests of a policy with cases are lost on a box alone.
+            settings = BoxSettings(stages=16, strength=1) if plan.policy.has_cases else asked
+            settings = replace(settings, stages=settings.stages << min(effort, _MOST_DOUBLINGS))
             key = "boxes", id(plan.start), plan.policy, settings
-            yield Recipe(key, "boxes on the error", partial(run, plan))
+            yield Recipe(key, "boxes on the error", partial(run, plan, settings))
 
     def _barriers(self, asked: Template, count: int, effort: int, target: Target) -> Iterator[Recipe]:
         from certify.methods.exact.opacity.barriers import barrier

@@ -7,11 +7,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from flint import fmpq
 
-from certify.checker.certificate import Mode, Move, hat
+from certify.checker.certificate import Mode, Move, hat, leaves
 from certify.checker.exact.formulas import Atom
 from certify.checker.exact.system import pair
 from certify.failures import NoProof
@@ -20,6 +21,7 @@ from certify.polynomials.numeric import Array, Function, decimal, real, spectral
 from certify.proving.knowledge import Knowledge
 from certify.proving.local import Local, norm
 from certify.proving.squares import require
+from certify.sets.pieces import graft
 from certify.sets.regions import StartRegion
 from certify.solvers.sos import Program, Unknown, monomials
 from certify.strategies.plans import PieceArgument, SimulatedStrategy, Target, Template
@@ -55,7 +57,8 @@ def barrier(
     system = region.system
     equal = [Atom(system.x_hat[name] - system.x[name], "==") for name in system.public_states]
     modes = tuple(
-        Mode((Atom(-b), *reach, *equal), Move(plan.policy.values, min(k + 1, last))) for k, b in enumerate(barriers)
+        Mode((Atom(-b), *reach, *equal), graft(plan.policy.values, partial(Move, mode=min(k + 1, last))))
+        for k, b in enumerate(barriers)
     )
     staged = f" in {last + 1} stages" if last else ""
     words = f"a barrier of degree {template.degree}{staged}, under {plan.policy.words}"
@@ -107,6 +110,7 @@ class _Synthesis:
         # What the invariant of the secret run and the room for the errors settle between them, the barrier need not.
         self._open = [one for one in constraints.open if not replace(constraints, open=[one]).met([*reach, *room])]
         self.centre = region.centre
+        ((_, self._arrival),) = leaves(constraints.arrival)  # A policy with cases gets no barrier.
         self._answered = False
         self.start = Local(region.knowledge(), list(system.x.values()), proving=False)
         self.unit = decimal(max(plan.gap, 1e-9), 2) ** 2
@@ -119,7 +123,7 @@ class _Synthesis:
 
     def lambdas(self) -> list[fmpq]:
         """For the error's step, linearised."""
-        system, arrival = self.system, self.constraints.arrival
+        system, arrival = self.system, self._arrival
         names = [*map(hat, system.states), *system.states, *system.inputs]
         answer = Function([arrival[hat(name)] for name in self.names], names, system.lifting)
         point = np.concatenate([self.centre, self.centre, system.input_centre])
@@ -155,7 +159,7 @@ class _Synthesis:
                 program.nonnegative(steepness - _LEAST_STEEPNESS)
                 for v in map(hat, self.names):
                     program.nonnegative(b - steepness * (Poly.var(v) ** (self.template.degree // 2 * 2) - 1), box)
-        arrival = self.constraints.arrival
+        arrival = self._arrival
         with know.assuming():
             images = [form.substitute(arrival) for form in self.forms.values()]
             local = Local(know, [*images, *self.forms.values()], proving=False)

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 from flint import fmpq
 
@@ -20,6 +21,7 @@ from certify.polynomials.numeric import real
 from certify.proving.boxes import highest, upper_bound
 from certify.proving.knowledge import Knowledge, Trading
 from certify.proving.search import holds
+from certify.sets.pieces import graft
 from certify.sets.propagation import Bounds, Flow, short_of_jumps, sides
 from certify.sets.regions import StartRegion
 from certify.strategies.plans import PieceArgument, SimulatedStrategy, Target
@@ -54,7 +56,8 @@ def boxes(
     squared_gap, found = search.run()
     count = len(found)
     modes = tuple(
-        Mode(search.atoms(box), Move(plan.policy.values, min(k + 1, count - 1))) for k, box in enumerate(found)
+        Mode(search.atoms(box), graft(plan.policy.values, partial(Move, mode=min(k + 1, count - 1))))
+        for k, box in enumerate(found)
     )
     words = f"bounds on the error{f' in {count} stages' if count > 1 else ''}, under {plan.policy.words}"
     return PieceArgument(plan.start, modes, target.delta(squared_gap), words)
@@ -192,7 +195,7 @@ def _forms(
     forms = [system.x_hat[name] - system.x[name] * plan.policy.ratios.get(name, 1) for name in names]
     if settings.totals:
         forms += [total.substitute(system.x_hat) - total for total in system.totals]
-    if constraints.open or not system.linear or plan.policy.ratios:
+    if constraints.open or not system.linear or plan.policy.ratios or plan.policy.has_cases:
         forms += [system.x[name] for name in names]
     if constraints.open or system.lifting.calls or (not system.linear and len(names) <= 4):
         forms += [system.x_hat[name] for name in names]

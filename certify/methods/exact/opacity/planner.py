@@ -124,9 +124,9 @@ class Planner:
         first = [] if effort else list(islice(survivors, 1))
         if first and first[0].gap <= real(target.goal):
             yield first.pop()
-        # Among those that are good enough, the plainest come first.
+        # Among those that are good enough, the plainest come first, unless one guards X: they have had their turn.
         found = [*first, *survivors]
-        found.sort(key=lambda plan: float(f"{max(plan.gap, real(target.goal)):.3g}"))
+        found.sort(key=lambda plan: (float(f"{max(plan.gap, real(target.goal)):.3g}"), not plan.policy.has_cases))
         # Copying the input is the easiest policy to prove things of, so it is never far down the list.
         copying = next((k for k, plan in enumerate(found) if plan.policy.values == self.region.system.u), 0)
         if copying > 1 and not target.fixed:
@@ -141,8 +141,9 @@ class Planner:
     def admissible_first(self, effort: int, target: Target) -> Iterator[SimulatedStrategy]:
         """Plans whose policy keeps to X and U unaided come first, since a barrier can seldom see to that as well."""
         later = []
-        # Ratios matter only to boxes, and each policy that has them also comes without.
-        for plan in islice((plan for plan in self.plans(effort, target) if not plan.policy.ratios), 12):
+        # Ratios and cases are for boxes alone.
+        plain = (plan for plan in self.plans(effort, target) if not (plan.policy.ratios or plan.policy.has_cases))
+        for plan in islice(plain, 12):
             if self.constraints_of(plan.policy).open:
                 later.append(plan)
             else:

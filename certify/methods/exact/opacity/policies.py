@@ -9,18 +9,21 @@ from itertools import product
 import numpy as np
 from flint import fmpq
 
-from certify.checker.certificate import hat
-from certify.checker.exact.formulas import AnyOf
+from certify.checker.certificate import Branch, hat
+from certify.checker.exact.formulas import AnyOf, Atom
 from certify.polynomials.model import PolynomialModel
 from certify.polynomials.numeric import Array, affine, atoms_of, conjuncts, is_affine, regulator
 from certify.proving.boxes import upper_bound
 from certify.proving.knowledge import Knowledge
+from certify.proving.search import holds
+from certify.sets.pieces import pieces
 from certify.strategies.plans import Policy, Values
 from opacity_model.trusted.polynomials import Poly
 
 _PULLS = [fmpq(1, 20), fmpq(1, 5), fmpq(1, 50), fmpq(1, 2), fmpq(1)]
 _FINE_PULLS = [fmpq(1, 10), fmpq(1, 40), fmpq(1, 100), fmpq(1, 400)]
 _FEEDBACK_STATES = 24
+_RESCUED_STATES = 6  # Each side of X can add a case, and each case a linear program for each bound.
 
 
 def policies(system: PolynomialModel, state: Array, effort: int) -> Iterator[Policy]:
@@ -42,6 +45,8 @@ def policies(system: PolynomialModel, state: Array, effort: int) -> Iterator[Pol
     if free and effort == (1 if bounded else 0) and len(system.states) <= _FEEDBACK_STATES:
         for weight in (1.0, 1e2, 1e4):
             yield from _with_feedback(system, _regulator(system, state, free, weight))
+    if bounded and effort == 1 and len(system.states) <= _RESCUED_STATES:
+        yield from _rescues(system, state)
 
 
 def _linear_front(system: PolynomialModel) -> list[str]:
@@ -141,3 +146,35 @@ def _with_feedback(system: PolynomialModel, feedback: Values) -> Iterator[Policy
     for pull in (fmpq(1, 10), fmpq(1, 2), fmpq(1)) if bounded else ():
         roomy = {name: _pulled(system, name, pull) + feedback[name] for name in bounded}
         yield Policy("feedback on the error, with room made for it", plain | roomy)
+
+
+def _rescues(system: PolynomialModel, state: Array) -> Iterator[Policy]:
+    """Copy the input unless that would take the decoy out of X, and then push back as gently as will do."""
+    if system.lifting.calls:
+        return
+    effect, free = system.linearised(state)[1], _steerable(system)
+    hulls = [Knowledge(system.lifting, *piece) for piece in pieces(system.lifting, system.in_u(system.u))]
+    know = Knowledge(system.lifting, system.in_x(system.x_hat), system.in_u(system.u))
+    tree: Branch[Values] | Values = dict(system.u)
+
+    def room(values: Values, name: str, sign: int) -> Poly:
+        return (system.step(system.x_hat, values)[name] - system.range(name)[sign < 0]) * sign
+
+    def safe(values: Values, name: str, sign: int) -> bool:
+        return holds(know, Atom(room(values, name, sign)), cuts=0)
+
+    for (row, name), sign in product(enumerate(system.states), (1, -1)):
+        if system.range(name)[sign < 0] is None or safe(system.u, name, sign):
+            continue
+        upward = {v: bool(slope * sign > 0) for v, slope in zip(system.inputs, effect[row], strict=True) if slope}
+        upward = {v: up for v, up in upward.items() if v not in system.public_inputs}
+        # First the inputs that vary freely go to their ends. If that fails too, the near end of another piece of U.
+        pushes = [{v: system.range(v)[up] for v, up in upward.items() if v in free}]
+        pushes += [{v: hull.box(v)[not up] for v, up in upward.items()} for hull in hulls if len(hulls) > 1]
+        first, *others = (system.u | {v: Poly.const(b) for v, b in push.items() if b is not None} for push in pushes)
+        last = None if safe(first, name, sign) else next((v for v in others if safe(v, name, sign)), None)
+        if first != system.u or last:
+            rescue = first if last is None else Branch(room(first, name, sign), first, last)
+            tree = Branch(room(system.u, name, sign), tree, rescue)
+    if isinstance(tree, Branch):
+        yield Policy("the same input, unless the decoy would leave X", tree)
