@@ -247,6 +247,9 @@ CHANGES = {
     "horizon": 3,
     "public": ["w"],
     "precision": 0.5,
+    "every": 2,
+    "time": "t",
+    "digital": {"held": "2 * p"},
 }
 
 
@@ -257,7 +260,7 @@ def test_every_argument_changes_the_model_or_is_refused(make, dt):
     given = SAME | ({} if dt else {"dt": 0.5, "method": "rk4"})
     before = from_statespace(make(dt), **given)
     for key, value in CHANGES.items():
-        if dt and key in ("dt", "method", "substeps"):
+        if dt and key in ("dt", "method", "substeps", "digital"):
             with pytest.raises(ModelError, match="dt|" + key):
                 from_statespace(make(dt), **given | {key: value})
         else:
